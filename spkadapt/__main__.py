@@ -1,0 +1,3 @@
+from spkadapt.cli.main import main
+
+main()

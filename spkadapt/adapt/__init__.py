@@ -1,0 +1,1 @@
+"""Speaker adaptation: one module for each method."""

@@ -1,0 +1,1 @@
+"""Noise compensation on the model's side."""

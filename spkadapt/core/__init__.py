@@ -1,0 +1,1 @@
+"""Errors, array types, kernels and threads: what every other package needs."""

@@ -1,0 +1,62 @@
+"""The count of items done and skipped that ends every command."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+from spkadapt.core.errors import SpkadaptError, UtteranceError
+from spkadapt.core.parallel import map_ordered
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+log = logging.getLogger("spkadapt")
+
+
+class Tally:
+    """Counts items. An estimator also adds the frames that it used and its gain in log-likelihood."""
+
+    def __init__(self, on_progress: Callable[[], None] | None = None) -> None:
+        self.done = 0
+        self.skipped: dict[str, str] = {}
+        self.frames = 0.0
+        self.gain = 0.0
+        self._on_progress = on_progress
+        self._lock = threading.Lock()
+
+    def succeed(self, count: int = 1) -> None:
+        with self._lock:
+            self.done += count
+            if self._on_progress:
+                self._on_progress()
+
+    def skip(self, key: str, cause: object) -> None:
+        with self._lock:
+            if key not in self.skipped:
+                self.skipped[key] = str(cause)
+                log.warning("skipping %s: %s", key, cause)
+
+    def add_gain(self, gain: float, frames: float) -> None:
+        with self._lock:
+            self.gain += gain
+            self.frames += frames
+
+    def run(
+        self, work: Callable[[str, Item], Result], items: Iterable[tuple[str, Item]], threads: int = 1
+    ) -> Iterator[tuple[str, Result]]:
+        """Apply `work` to keyed items in order, skipping those for which it raises UtteranceError."""
+
+        def attempt(pair: tuple[str, Item]) -> tuple[str, Result | UtteranceError]:
+            try:
+                return pair[0], work(*pair)
+            except UtteranceError as error:
+                return pair[0], error
+            except SpkadaptError as error:
+                raise type(error)(f"{pair[0]}: {error}") from None
+
+        for key, outcome in map_ordered(attempt, items, threads):
+            if isinstance(outcome, UtteranceError):
+                self.skip(key, outcome)
+            else:
+                self.succeed()
+                yield key, outcome

@@ -1,0 +1,1 @@
+"""Corpus preparation: one module for each corpus."""

@@ -1,0 +1,1 @@
+"""Error rates, significance and time-marked transcripts."""

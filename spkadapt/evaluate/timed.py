@@ -1,0 +1,44 @@
+"""Time-marked transcripts: CTM and Praat's TextGrid."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Timed:
+    """A word or phone, with its times in seconds from the start of the utterance."""
+
+    text: str
+    start: float
+    end: float
+    confidence: float | None = None
+
+
+def format_ctm(key: str, items: Iterable[Timed]) -> str:
+    lines = []
+    for item in items:
+        confidence = "" if item.confidence is None else f" {item.confidence:.2f}"
+        lines.append(f"{key} 1 {item.start:.3f} {item.end - item.start:.3f} {item.text}{confidence}\n")
+    return "".join(lines)
+
+
+def format_textgrid(tiers: Mapping[str, Sequence[Timed]], duration: float) -> str:
+    """Interval tiers in the long text format; gaps become empty intervals."""
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", "xmin = 0", f"xmax = {duration:.3f}"]
+    lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
+    for number, (name, items) in enumerate(tiers.items(), 1):
+        intervals, time = [], 0.0
+        for item in [*items, Timed("", duration, duration)]:
+            intervals += [Timed("", time, item.start), item]
+            time = item.end
+        intervals = [interval for interval in intervals if interval.end - interval.start > 1e-6]
+        lines += [f"    item [{number}]:", '        class = "IntervalTier"', f"        name = {_quoted(name)}"]
+        lines += ["        xmin = 0", f"        xmax = {duration:.3f}", f"        intervals: size = {len(intervals)}"]
+        for index, interval in enumerate(intervals, 1):
+            fields = f"xmin = {interval.start:.3f}", f"xmax = {interval.end:.3f}", f"text = {_quoted(interval.text)}"
+            lines += [f"        intervals [{index}]:", *(" " * 12 + field for field in fields)]
+    return "\n".join(lines) + "\n"
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'

@@ -1,0 +1,82 @@
+"""Word error rates, their confidence intervals, and paired comparisons."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spkadapt.core.arrays import F64, I64, Array, sum_by
+from spkadapt.io.symbols import fold
+
+REPLICATIONS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """Rows of insertions, deletions, substitutions and reference words, one for each key."""
+
+    keys: list[str]
+    counts: I64
+
+    @property
+    def errors(self) -> int:
+        return int(self.counts[:, :3].sum())
+
+    @property
+    def words(self) -> int:
+        return int(self.counts[:, 3].sum())
+
+    @property
+    def wer(self) -> float:
+        """In percent."""
+        return 100 * self.errors / max(self.words, 1)
+
+    @property
+    def rates(self) -> F64:
+        """Each key's WER."""
+        return 100 * self.counts[:, :3].sum(axis=1) / np.maximum(self.counts[:, 3], 1)
+
+    def grouped(self, group_of: Mapping[str, str]) -> "Errors":
+        names, groups = np.unique([group_of.get(key, key) for key in self.keys], return_inverse=True)
+        return Errors(names.tolist(), sum_by(groups, self.counts, len(names)).astype(np.int64))
+
+    def resampled(self, seed: int = 0) -> Array:
+        """Bootstrap replicates of the WER. Tables with the same keys are resampled alike."""
+        rng, count = np.random.default_rng(seed), len(self.keys)
+        totals = np.column_stack([self.counts[:, :3].sum(axis=1), self.counts[:, 3]]).astype(np.float64)
+        batch = max(1, min(REPLICATIONS, 2_000_000 // count))
+        draws = (rng.integers(count, size=(batch, count)) for _ in range(REPLICATIONS // batch))
+        sums = np.concatenate([totals[draw].sum(axis=1) for draw in draws])
+        return 100 * sums[:, 0] / np.maximum(sums[:, 1], 1)
+
+    def interval(self, seed: int = 0) -> tuple[float, float]:
+        """The 95% bootstrap interval over keys (Bisani and Ney, 2004)."""
+        low, high = np.quantile(self.resampled(seed), [0.025, 0.975])
+        return float(low), float(high)
+
+
+def count_errors(
+    references: Mapping[str, Sequence[str]],
+    hypotheses: Mapping[str, Sequence[str]],
+    equivalents: Mapping[str, str] | None = None,
+    ignore_case: bool = True,
+) -> Errors:
+    """Compare transcripts; a missing hypothesis is empty. `equivalents` maps words to the word they count as."""
+    from kaldialign import edit_distance
+
+    plain = fold if ignore_case else str
+    same = {plain(word): plain(other) for word, other in (equivalents or {}).items()}
+    keys, rows = sorted(references), []
+    for key in keys:
+        sides = references[key], hypotheses.get(key, ())
+        reference, hypothesis = ([same.get(word, word) for word in map(plain, side)] for side in sides)
+        found = edit_distance(reference, hypothesis) if reference else {"ins": len(hypothesis), "del": 0, "sub": 0}
+        rows.append([found["ins"], found["del"], found["sub"], len(reference)])
+    return Errors(keys, np.array(rows, np.int64).reshape(-1, 4))
+
+
+def paired_p_value(first: Errors, second: Errors, seed: int = 0) -> float:
+    """The two-sided bootstrap probability of no difference between two systems on the same keys."""
+    difference = first.resampled(seed) - second.resampled(seed)
+    rarer = min(np.count_nonzero(difference <= 0), np.count_nonzero(difference >= 0))
+    return min(1.0, 2 * (int(rarer) + 1) / (len(difference) + 1))

@@ -1,0 +1,1 @@
+"""Result rows, tables and reports of the recipes."""

@@ -1,0 +1,1 @@
+"""From audio to features, with noise processing between the power spectrum and the mel bank."""

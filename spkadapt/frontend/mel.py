@@ -1,0 +1,74 @@
+"""From power spectra to mel bands and cepstra."""
+
+import functools
+
+import numpy as np
+
+from spkadapt.core.arrays import F32, F64, Array
+from spkadapt.core.errors import require
+from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
+from spkadapt.frontend.spectrum import TINY, Spectra
+
+
+def _mel(hertz: Array | float) -> Array:
+    return 1127 * np.log1p(np.asarray(hertz) / 700)
+
+
+@functools.lru_cache(maxsize=256)
+def mel_bank(frames: FrameOptions, options: FbankOptions, warp: float = 1.0) -> F32:
+    """Triangular filters (bins x bands). A warp below 1 moves them up, as a short vocal tract needs."""
+    nyquist = frames.sample_frequency / 2
+    low, high = options.low_freq, options.high_freq + nyquist * (options.high_freq <= 0)
+    require(low < high <= nyquist, f"a mel bank from {low:g} to {high:g} Hz does not fit below {nyquist:g} Hz")
+    edges = np.linspace(_mel(low), _mel(high), options.num_mel_bins + 2)
+    if warp != 1:
+        require(0.5 <= warp <= 2, f"the warp factor {warp} is outside 0.5 to 2")
+        knee_low = options.vtln_low * max(1, warp)
+        knee_high = (options.vtln_high + nyquist * (options.vtln_high < 0)) * min(1, warp)
+        before, after = [low, knee_low, knee_high, high], [low, knee_low / warp, knee_high / warp, high]
+        ordered = min(np.diff(before).min(), np.diff(after).min()) > 0
+        require(ordered, "--vtln-low and --vtln-high must lie between --low-freq and --high-freq")
+        edges = _mel(np.interp(700 * np.expm1(edges / 1127), before, after))
+    centres = _mel(np.arange(frames.num_bins) * frames.sample_frequency / frames.fft_size)[:, None]
+    rising = (centres - edges[:-2]) / (edges[1:-1] - edges[:-2])
+    falling = (edges[2:] - centres) / (edges[2:] - edges[1:-1])
+    bank = np.maximum(np.minimum(rising, falling), 0)
+    bank[frames.fft_size // 2 :] = 0
+    require(bank.any(axis=0).all(), "a mel band covers no FFT bin; lower --num-mel-bins")
+    return bank.astype(np.float32)
+
+
+@functools.cache
+def cepstral_matrix(options: MfccOptions) -> F64:
+    """The liftered cosine transform (cepstra x bands)."""
+    order, count = np.arange(options.num_ceps)[:, None], options.num_mel_bins
+    matrix = np.sqrt((2 - (order == 0)) / count) * np.cos(np.pi / count * (np.arange(count) + 0.5) * order)
+    if lifter := options.cepstral_lifter:
+        matrix *= 1 + lifter / 2 * np.sin(np.pi * order / lifter)
+    if options.htk_compat:
+        matrix[0] *= np.sqrt(2)
+        matrix = np.roll(matrix, -1, axis=0)
+    return matrix
+
+
+def mel_features(utterances: list[Spectra], frames: FrameOptions, options: FbankOptions, warp: float) -> list[F32]:
+    """Static features of utterances that share one power-mean normalisation (thesis 4.62), if it is on."""
+    bank = mel_bank(frames, options, warp)
+    bands = [np.maximum((s.power if options.use_power else np.sqrt(s.power)) @ bank, TINY) for s in utterances]
+    if options.power_mean and bands:
+        mean = (np.concatenate(bands, dtype=np.float64) ** options.power_mean).mean(axis=0)
+        bands = [band / (mean ** (1 / options.power_mean)).astype(np.float32) for band in bands]
+    return [_finish(band, spectra.log_energy, options) for band, spectra in zip(bands, utterances)]
+
+
+def _finish(bands: F32, log_energy: F32, options: FbankOptions) -> F32:
+    features = np.log(bands) if options.use_log_fbank else bands
+    if options.energy_floor:
+        log_energy = np.maximum(log_energy, np.float32(np.log(options.energy_floor)))
+    if isinstance(options, MfccOptions):
+        features = features @ cepstral_matrix(options).T.astype(np.float32)
+        if options.use_energy:
+            features[:, -1 if options.htk_compat else 0] = log_energy
+    elif options.use_energy:
+        features = np.column_stack([features, log_energy] if options.htk_compat else [log_energy, features])
+    return features

@@ -1,0 +1,138 @@
+"""A whole front end: its settings, and the steps from audio to the features that a model scores."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spkadapt.core.arrays import F32, Array, check_finite
+from spkadapt.core.errors import require
+from spkadapt.core.options import Options, option
+from spkadapt.core.parallel import once
+from spkadapt.frontend import transforms
+from spkadapt.frontend.denoise import NoiseOptions, denoise
+from spkadapt.frontend.mel import mel_features
+from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
+from spkadapt.frontend.pheq import Target
+from spkadapt.frontend.spectrum import Spectra, conform, power_spectra
+from spkadapt.io.audio import Audio
+from spkadapt.io.store import fingerprint, stored
+
+Views = tuple[Spectra, ...]  # Processed spectra, then the original ones if deltas come from them.
+
+
+@stored("context-options")
+@dataclass(frozen=True)
+class ContextOptions(Options):
+    """Normalisation of the statics, and what is added from neighbouring frames."""
+
+    cmvn: str = option("speaker", "What the features are normalised over.", ("speaker", "utterance", "none"))
+    norm_vars: bool = option(False, "Normalise variances as well as means.")
+    context: str = option("deltas", "Append derivatives, or splice frames.", ("deltas", "splice"))
+    delta_order: int = option(2, "Highest derivative.", low=0, high=9)
+    delta_window: int = option(2, "Frames on each side of a derivative.", low=1, high=99)
+    left_context: int = option(4, "Frames spliced from before.", low=0, high=99)
+    right_context: int = option(4, "Frames spliced from after.", low=0, high=99)
+
+
+@stored("front-end")
+@dataclass(frozen=True, eq=False)
+class FrontEnd:
+    """Everything that turns audio into features. The defaults are Kaldi's recipes': 13 MFCCs and deltas."""
+
+    frames: FrameOptions = field(default_factory=FrameOptions)
+    bands: FbankOptions = field(default_factory=lambda: MfccOptions(use_energy=False))
+    noise: NoiseOptions = field(default_factory=NoiseOptions)
+    context: ContextOptions = field(default_factory=ContextOptions)
+    target: Target | None = None
+    projection: F32 | None = None
+
+    def __post_init__(self) -> None:
+        if self.projection is not None:
+            fits = self.projection.ndim == 2 and self.projection.shape[1] - self.expanded_dim in (0, 1)
+            require(fits, f"the projection is {self.projection.shape}, but the features have {self.expanded_dim} dimensions")
+            check_finite(self.projection, "the projection")
+
+    @property
+    def expanded_dim(self) -> int:
+        context = self.context
+        copies = context.delta_order if context.context == "deltas" else context.left_context + context.right_context
+        return self.bands.dim * (copies + 1)
+
+    @property
+    def dim(self) -> int:
+        return self.expanded_dim if self.projection is None else len(self.projection)
+
+    @property
+    def frame_seconds(self) -> float:
+        return self.frames.shift_size / self.frames.rate
+
+    @once
+    def statics_fingerprint(self) -> str:
+        return fingerprint([self.frames, self.bands, self.noise, self.target])
+
+    def spectra(self, audio: Audio, key: str = "", true_noise: Audio | None = None, convert: bool = False) -> Views:
+        """Power spectra after noise processing. `convert` resamples and picks a channel as needed."""
+        original = power_spectra(conform(audio, self.frames, convert), self.frames, key)
+        if self.noise.denoise == "none":
+            return (original,)
+        noise = None
+        if true_noise is not None and self.noise.tracker == "oracle":
+            noise = power_spectra(conform(true_noise, self.frames, convert), self.frames, key).power
+        return self.process(original, noise)
+
+    def process(self, original: Spectra, true_noise: F32 | None = None) -> Views:
+        power = denoise(original.power, self.noise, self.frames.rate, self.target, true_noise)
+        change = np.log((power.sum(axis=1) + 1e-10) / (original.power.sum(axis=1) + 1e-10))
+        processed = Spectra(power, original.log_energy + change)
+        return (processed, original) if self.noise.keeps_original else (processed,)
+
+    def statics(self, utterances: list[Views], warp: float = 1.0) -> list[F32]:
+        """Cepstra or bands of one speaker's utterances."""
+        if self.context.cmvn == "utterance" and len(utterances) > 1:
+            return [self.statics([views], warp)[0] for views in utterances]
+        sides = [mel_features(list(view), self.frames, self.bands, warp) for view in zip(*utterances)]
+        return [np.hstack(parts) if len(parts) > 1 else parts[0] for parts in zip(*sides)]
+
+    def normalise(self, statics: list[F32]) -> list[F32]:
+        """CMVN over one speaker's utterances. Power-mean normalisation takes its place."""
+        if self.context.cmvn == "none" or self.bands.power_mean or not statics:
+            return statics
+        stats = [transforms.cmvn_stats(one) for one in statics]
+        if self.context.cmvn == "speaker":
+            stats = [np.sum(stats, axis=0)] * len(stats)
+        return [transforms.apply_cmvn(one, own, self.context.norm_vars) for one, own in zip(statics, stats)]
+
+    @once
+    def _linear_form(self) -> tuple[int, int, F32]:
+        """Context, derivatives and projection are all linear: frames to the left and right, and one matrix."""
+        context, dim = self.context, self.bands.dim
+        if context.context == "deltas":
+            left = right = context.delta_order * context.delta_window
+            filters = transforms.delta_filters(context.delta_order, context.delta_window)
+        else:
+            left, right = context.left_context, context.right_context
+            filters = np.eye(left + right + 1)
+        taps = filters[:, :, None]
+        if self.noise.keeps_original:
+            # What a filter passes of a steady signal comes from the processed centre frame.
+            steady = filters.sum(axis=1, keepdims=True) * (np.arange(left + right + 1) == left)
+            taps = np.stack([steady, filters - steady], axis=2)
+        matrix: Array = np.kron(taps.reshape(len(filters), -1), np.eye(dim))
+        if self.projection is not None:
+            matrix = np.hstack([self.projection[:, : len(matrix)] @ matrix, self.projection[:, len(matrix) :]])
+        return left, right, matrix.astype(np.float32)
+
+    def expand(self, normalised: F32) -> F32:
+        """One utterance's final features."""
+        left, right, matrix = self._linear_form
+        return transforms.apply_transform(transforms.splice(normalised, left, right), matrix)
+
+    def static_shift(self) -> F32:
+        """How the final features move (dim x statics) when every frame's statics move by one."""
+        left, right, matrix = self._linear_form
+        width = self.bands.dim * (1 + self.noise.keeps_original)
+        return matrix[:, : (left + right + 1) * width].reshape(len(matrix), -1, width).sum(axis=1)
+
+    def features(self, audio: Audio, key: str = "", warp: float = 1.0) -> F32:
+        """Features (frames x dim) of one utterance, normalised by itself."""
+        return self.expand(self.normalise(self.statics([self.spectra(audio, key, convert=True)], warp))[0])

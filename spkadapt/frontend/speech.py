@@ -1,0 +1,102 @@
+"""One speaker's utterances, and their features at any warp."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from spkadapt.core.arrays import F32
+from spkadapt.core.errors import InputError, UtteranceError
+from spkadapt.core.tally import Tally
+from spkadapt.frontend.pipeline import FrontEnd, Views
+from spkadapt.io.datadir import AudioReader, Utterance
+from spkadapt.io.store import fingerprint, load, save
+from spkadapt.io.streams import is_command, split_offset
+
+CACHE = "SPKADAPT_FEATURE_CACHE"
+_MOST_KEPT_FRAMES = 400_000  # Spectra take 1 kB a frame.
+
+
+class Speech:
+    """Computes features on demand. Utterances whose audio is unusable are named and left out.
+
+    If the environment names a cache directory, static features are kept there, under a digest of
+    the settings and of the audio files' names, sizes and times.
+    """
+
+    def __init__(self, front_end: FrontEnd, utterances: list[Utterance], tally: Tally, convert: bool = True) -> None:
+        self.front_end = front_end
+        self.utterances = {utterance.key: utterance for utterance in utterances}
+        self._tally = tally
+        self._convert = convert
+        self._spectra: dict[str, Views] = {}
+        self._statics: dict[float, dict[str, F32]] = {}
+
+    def spectra(self, key: str) -> Views:
+        return self._spectra.get(key) or self._analyse(self.utterances[key], AudioReader())
+
+    def _analyse(self, utterance: Utterance, reader: AudioReader) -> Views:
+        oracle = utterance.noise_audio and self.front_end.noise.tracker == "oracle"
+        noise = reader.read(utterance, utterance.noise_audio) if oracle else None
+        return self.front_end.spectra(reader.read(utterance), utterance.key, noise, self._convert)
+
+    def _compute(self, warp: float) -> dict[str, F32]:
+        reader, front_end = AudioReader(), self.front_end
+        together = bool(front_end.bands.power_mean)
+        kept = sum(len(views[0].power) for views in self._spectra.values())
+        statics = {}
+        for key, utterance in list(self.utterances.items()):
+            try:
+                views = self._spectra.get(key) or self._analyse(utterance, reader)
+            except UtteranceError as error:
+                self._tally.skip(key, error)
+                del self.utterances[key]
+                continue
+            if key not in self._spectra and (together or utterance.audio == "-" or kept < _MOST_KEPT_FRAMES):
+                self._spectra[key] = views
+                kept += len(views[0].power)
+            if not together:
+                statics[key] = front_end.statics([views], warp)[0]
+        if together:
+            return dict(zip(self.utterances, front_end.statics([self._spectra[k] for k in self.utterances], warp)))
+        return statics
+
+    def _cache_file(self, warp: float) -> Path | None:
+        if not os.environ.get(CACHE):
+            return None
+        sources: list[object] = [self.front_end.statics_fingerprint, self.front_end.context.cmvn, round(warp, 4)]
+        for utterance in self.utterances.values():
+            # A command's output depends on the files that it names.
+            words = utterance.audio.split() if is_command(utterance.audio) else [split_offset(utterance.audio)[0]]
+            files = [os.stat(word) for word in words if os.path.isfile(word)]
+            if not files:
+                return None
+            sources += [replace(utterance, words=None), [[file.st_size, file.st_mtime_ns] for file in files]]
+        return Path(os.environ[CACHE]) / fingerprint(sources)
+
+    def statics(self, warp: float = 1.0, keep: bool = True) -> dict[str, F32]:
+        """Static features before CMVN. `keep=False` is for warps that are only being tried."""
+        if warp in self._statics:
+            return self._statics[warp]
+        if not keep:
+            return self._compute(warp)
+        file, count = self._cache_file(warp), len(self.utterances)
+        try:
+            statics = load(file, dict) if file and file.exists() else None
+        except InputError:
+            statics = None
+        if statics is None:
+            statics = self._compute(warp)
+            if file and len(statics) == count:
+                file.parent.mkdir(parents=True, exist_ok=True)
+                save(file, statics)
+        self._statics = {warp: statics}
+        return statics
+
+    def features(self, warp: float = 1.0, keep: bool = True) -> dict[str, F32]:
+        statics = self.statics(warp, keep)
+        normalised = self.front_end.normalise(list(statics.values()))
+        return {key: self.front_end.expand(one) for key, one in zip(statics, normalised)}
+
+    def forget_spectra(self) -> None:
+        """Free the spectra, which take twenty times the memory of the statics."""
+        self._spectra = {}

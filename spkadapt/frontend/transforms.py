@@ -1,0 +1,77 @@
+"""Operations on feature matrices: normalisation, deltas, splicing and affine transforms."""
+
+import numpy as np
+
+from spkadapt.core.arrays import F32, F64, Array
+from spkadapt.core.errors import UtteranceError, require
+
+
+def cmvn_stats(features: Array) -> F64:
+    """Kaldi's layout: sums and the count in the first row, sums of squares in the second."""
+    stats = np.zeros((2, features.shape[1] + 1))
+    stats[0, :-1], stats[0, -1] = features.sum(axis=0, dtype=np.float64), len(features)
+    stats[1, :-1] = np.square(features, dtype=np.float64).sum(axis=0)
+    return stats
+
+
+def apply_cmvn(features: Array, stats: Array, norm_vars: bool = False, reverse: bool = False) -> F32:
+    dim = features.shape[1]
+    fits = stats.shape[1] == dim + 1 and len(stats) > norm_vars
+    require(fits, f"the features have dimension {dim}, but the CMVN statistics have {stats.shape[1] - 1}")
+    count = stats[0, -1]
+    if not count >= 1:
+        raise UtteranceError("the CMVN statistics hold no frames")
+    mean = stats[0, :-1] / count
+    deviation = np.sqrt(np.maximum(stats[1, :-1] / count - mean**2, 1e-20)) if norm_vars else np.ones(dim)
+    mean, deviation = mean.astype(np.float32), deviation.astype(np.float32)
+    result = features * deviation + mean if reverse else (features - mean) / deviation
+    return result.astype(np.float32, copy=False)
+
+
+def splice(features: Array, left: int, right: int) -> F32:
+    """Join each frame to its neighbours, repeating the first and last frame at the ends."""
+    count = len(features)
+    rows = np.clip(np.arange(count)[:, None] + np.arange(-left, right + 1), 0, count - 1)
+    spliced = features.astype(np.float32, copy=False).take(rows, axis=0)
+    return spliced.reshape(count, (left + right + 1) * features.shape[1])
+
+
+def delta_filters(order: int, window: int) -> F64:
+    """The filters over time of the statics and each derivative, as rows of equal length."""
+    slope = np.arange(-window, window + 1) / (np.arange(-window, window + 1) ** 2).sum()
+    filters = [np.ones(1)]
+    for _ in range(order):
+        filters.append(np.convolve(filters[-1], slope))
+    return np.array([np.pad(taps, (order - level) * window) for level, taps in enumerate(filters)])
+
+
+def add_deltas(features: Array, order: int = 2, window: int = 2) -> F32:
+    expansion = np.kron(delta_filters(order, window), np.eye(features.shape[1])).astype(np.float32)
+    return splice(features, order * window, order * window) @ expansion.T
+
+
+def add_deltas_of_original(both: Array, order: int = 2, window: int = 2) -> F32:
+    """Of processed and original statics side by side, keep the first and differentiate the second."""
+    require(both.shape[1] % 2 == 0, "processed and original features side by side have an even dimension")
+    processed, original = np.hsplit(both, 2)
+    features = add_deltas(original, order, window)
+    features[:, : processed.shape[1]] = processed
+    return features
+
+
+def apply_transform(features: Array, matrix: Array) -> F32:
+    """Apply a linear transform, or an affine one whose last column is the offset."""
+    dim, columns = features.shape[1], matrix.shape[1]
+    require(columns in (dim, dim + 1), f"the features have dimension {dim}, but the transform has {columns} columns")
+    matrix = matrix.astype(np.float32, copy=False)
+    result = features.astype(np.float32, copy=False) @ matrix[:, :dim].T
+    if columns > dim:
+        result += matrix[:, dim]
+    return result
+
+
+def compose_transforms(outer: Array, inner: Array) -> Array:
+    """The affine transform that applies `inner` and then `outer`; both have an offset column."""
+    composed = outer[:, :-1].astype(np.float64) @ inner
+    composed[:, -1] += outer[:, -1]
+    return composed.astype(np.float32)

@@ -1,0 +1,1 @@
+"""Lexicon, n-gram, context and HMM transducers."""

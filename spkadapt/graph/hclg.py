@@ -1,0 +1,99 @@
+"""The decoding graph HCLG, by Kaldi's recipe, with kaldifst's algorithms."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import kaldifst
+import numpy as np
+
+from spkadapt.core.arrays import check_indices
+from spkadapt.core.errors import InputError, require
+from spkadapt.graph.hmm import HmmMaker, add_self_loops
+from spkadapt.graph.lang import Lang
+from spkadapt.io.fst import ILABEL, Fst, read_fst, write_fst
+from spkadapt.model.transitions import Transitions
+from spkadapt.model.tree import Tree
+
+
+def _to_library(fst: Fst, sort: str) -> Any:
+    with tempfile.TemporaryDirectory() as folder:
+        write_fst(Path(folder) / "fst", fst)
+        converted = kaldifst.StdVectorFst.read(f"{folder}/fst")
+    kaldifst.arcsort(converted, sort)
+    return converted
+
+
+def _from_library(fst: Any) -> Fst:
+    with tempfile.TemporaryDirectory() as folder:
+        fst.write(f"{folder}/fst")
+        return read_fst(Path(folder) / "fst")
+
+
+def _compose_and_optimise(left: Any, right: Any) -> Any:
+    composed = kaldifst.compose(left, right)
+    require(composed.num_states, "the graph is empty: the lexicon and the language model have no sentence in common")
+    try:
+        kaldifst.determinize_star(composed, use_log=True)
+    except RuntimeError:
+        raise InputError("the graph cannot be determinised; the lexicon or grammar lacks disambiguation symbols") from None
+    kaldifst.minimize_encoded(composed)
+    return composed
+
+
+def _hmm_transducer(hmms: HmmMaker, windows: list[list[int]]) -> tuple[Fst, np.ndarray]:
+    """H without self-loops, and for each window the first one that has the same HMM.
+
+    Disambiguation symbols get input labels above the transition-ids.
+    """
+    rows: list[tuple[int, int, int, int, float]] = []
+    unused, spare_label = 1, hmms.transitions.num_ids
+    first_with: dict[tuple, int] = {}
+    merged = np.arange(len(windows), dtype=np.int32)
+    for label, window in enumerate(windows):
+        if len(window) == 1 and window[0] <= 0:
+            rows.append((0, 0, spare_label, label, 0.0))
+            spare_label += 1
+        elif window:
+            merged[label] = first_with.setdefault(tuple(hmms.arcs(tuple(window))[1]), label)
+            if merged[label] == label:
+                unused = hmms.append(rows, unused, tuple(window), 0, 0, label, 0.0)
+    return Fst.from_rows(0, {0: 0.0}, rows), merged
+
+
+def _bypass_epsilons(fst: Fst) -> Fst:
+    """Lead arcs past states whose only arc has no label at all, and drop those states."""
+    count = len(fst.finals)
+    only = np.minimum(fst.offsets[:-1], len(fst.arcs) - 1)
+    passing = (np.diff(fst.offsets) == 1) & np.isinf(fst.finals) & ~fst.arcs[only, :2].any(axis=1)
+    passing[fst.start] = False
+    targets, weights = fst.targets.copy(), fst.weights.copy()
+    keep = ~passing[fst.sources]
+    for _ in range(count):
+        arcs = np.flatnonzero(passing[targets] & keep)
+        if not len(arcs):
+            break
+        weights[arcs] += fst.weights[only[targets[arcs]]]
+        targets[arcs] = fst.targets[only[targets[arcs]]]
+    number = (np.cumsum(~passing) - 1).astype(np.int32)
+    columns = number[fst.sources[keep]], number[targets[keep]], fst.ilabels[keep], fst.olabels[keep], weights[keep]
+    return Fst.from_arcs(int(number[fst.start]), fst.finals[~passing], *columns)
+
+
+def make_hclg(
+    lang: Lang, grammar: Fst, tree: Tree, transitions: Transitions, transition_scale: float = 1.0, self_loop_scale: float = 0.1
+) -> Fst:
+    """Build the graph from transition-ids to words."""
+    hmms = HmmMaker(tree, transitions)
+    lexicon = read_fst(lang.directory / "L_disambig.fst")
+    check_indices(lexicon.ilabels, max(lang.phones.names) + 1, "the lexicon's phone")
+    graph = _compose_and_optimise(_to_library(lexicon, "olabel"), _to_library(grammar, "ilabel"))
+    graph, windows = kaldifst.compose_context(sorted(lang.disambiguators), tree.width, tree.centre, graph)
+    transducer, merged = _hmm_transducer(hmms, windows)
+    contexts = _from_library(graph)
+    contexts.arcs[:, ILABEL] = merged[contexts.ilabels]
+    graph = _to_library(contexts, "ilabel")
+    del contexts
+    graph = _from_library(_compose_and_optimise(_to_library(transducer, "olabel"), graph))
+    graph.arcs[graph.ilabels >= transitions.num_ids, ILABEL] = 0
+    return add_self_loops(_bypass_epsilons(graph), transitions, transitions.costs(transition_scale, self_loop_scale))

@@ -1,0 +1,232 @@
+"""Kaldi's lang directory: symbols, topology and the lexicon transducer."""
+
+import re
+import shutil
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from spkadapt.core.errors import UtteranceError, require
+from spkadapt.core.options import Options, option
+from spkadapt.core.parallel import once
+from spkadapt.graph.lexicon import POSITIONS, Pronunciation, disambiguate, lexicon_fst, mark_positions
+from spkadapt.io.fst import Fst, read_fst, write_fst
+from spkadapt.io.streams import Location, new_directory, write_bytes
+from spkadapt.io.symbols import Symbols, fold
+from spkadapt.io.text import parse_number, read_lines, write_lines
+from spkadapt.io.wire import Writer, reading
+from spkadapt.model.topology import Topology, format_topology, parse_topology
+
+_POSITION = re.compile(r"_[BEIS]$")
+_NOISE_PHONES = ("SIL", "SPN", "NSN", "sil", "spn", "nsn")
+_UNKNOWN_WORDS = ("<unk>", "<spoken_noise>")
+
+
+@dataclass(frozen=True)
+class LangOptions(Options):
+    oov_word: str = option("<UNK>", "Word that stands for unknown words; added, as silence, if the lexicon lacks it.")
+    silence_phone: str = option("SIL", "The optional silence.")
+    noise_phones: str = option("", "Other non-speech phones, joined by commas; SPN and NSN always are.")
+    sil_prob: float = option(0.5, "Probability of silence between words; 0 for none.", low=0, high=0.99)
+    position_dependent_phones: bool = option(True, "Tell phones apart by their place in the word.")
+    strip_stress: bool = option(False, "Drop the stress digits 0, 1 and 2 from phones.")
+
+
+def make_lang(lexicon: list[Pronunciation], directory: Path, options: LangOptions) -> "Lang":
+    """Write a lang directory for a lexicon."""
+    oov = next((entry.word for entry in lexicon if fold(entry.word) == fold(options.oov_word)), options.oov_word)
+    if all(entry.word != oov for entry in lexicon):
+        lexicon = sorted([*lexicon, Pronunciation(oov, (options.silence_phone,))])
+    used = {phone for entry in lexicon for phone in entry.phones}
+    noises = used & {*_NOISE_PHONES, *options.noise_phones.split(",")} - {options.silence_phone}
+    silent, spoken = [options.silence_phone, *sorted(noises)], sorted(used - noises - {options.silence_phone})
+    require(spoken, "the lexicon has no speech phones")
+    marks = list(POSITIONS) if options.position_dependent_phones else []
+    silent_sets = [[phone, *(phone + mark for mark in marks)] for phone in silent]
+    spoken_sets = [[phone + mark for mark in marks or [""]] for phone in spoken]
+    names = [name for variants in silent_sets + spoken_sets for name in variants]
+    require(len(set(names)) == len(names), "phones already end in _B, _E, _I or _S; use --position-dependent-phones=false")
+    placed = [mark_positions(entry) for entry in lexicon] if marks else lexicon
+    # Optional silence competes with words that are silence, so it gets a mark of its own.
+    distinct, highest = disambiguate(placed)
+    disambiguators = [f"#{number}" for number in range(highest + 2)]
+    phones = Symbols.numbered([*names, *disambiguators])
+    words = Symbols.numbered([*sorted({entry.word for entry in lexicon}), "#0", "<s>", "</s>"])
+    silent_ids, spoken_ids = ([phones.ids[n] for s in sets for n in s] for sets in (silent_sets, spoken_sets))
+    topology = Writer(binary=False)
+    format_topology(topology, Topology.standard(spoken_ids, silent_ids))
+    with new_directory(directory, "lang") as new:
+        phones.write(new / "phones.txt")
+        words.write(new / "words.txt")
+        write_bytes(new / "topo", bytes(topology.data))
+        silence = options.silence_phone, options.sil_prob
+        write_fst(new / "L.fst", lexicon_fst(placed, phones, words, *silence))
+        write_fst(new / "L_disambig.fst", lexicon_fst(distinct, phones, words, *silence, disambiguators[-1]))
+        write_lines(new / "lexicon.txt", (f"{entry.word} {' '.join(entry.phones)}" for entry in lexicon))
+        write_lines(new / "oov.txt", [oov])
+        write_lines(new / "oov.int", [str(words.ids[oov])])
+        _write_phone_lists(new / "phones", phones, silent_sets, spoken_sets, disambiguators)
+    return Lang(directory)
+
+
+def _write_phone_lists(
+    directory: Path, phones: Symbols, silent: list[list[str]], spoken: list[list[str]], disambiguators: list[str]
+) -> None:
+    directory.mkdir()
+    silence, speech = ([name for variants in sets for name in variants] for sets in (silent, spoken))
+    lists = {
+        "silence": silence,
+        "context_indep": silence,
+        "nonsilence": speech,
+        "optional_silence": silence[:1],
+        "disambig": disambiguators,
+    }
+    rows = {name: [[phone] for phone in listed] for name, listed in lists.items()} | {"sets": silent + spoken}
+    for name, lines in rows.items():
+        write_lines(directory / f"{name}.txt", (" ".join(line) for line in lines))
+        write_lines(directory / f"{name}.int", (" ".join(str(phones.ids[p]) for p in line) for line in lines))
+    for name, listed in lists.items():
+        write_lines(directory / f"{name}.csl", [":".join(str(phones.ids[phone]) for phone in listed)])
+    if len(silent[0]) > 1:
+        places = {name: POSITIONS.get(name[-2:], "nonword") for name in silence + speech}
+        write_lines(directory / "word_boundary.txt", (f"{name} {place}" for name, place in places.items()))
+        write_lines(directory / "word_boundary.int", (f"{phones.ids[name]} {place}" for name, place in places.items()))
+
+
+class Lang:
+    """A lang directory, ours or Kaldi's. Files are read when first needed."""
+
+    def __init__(self, directory: Location) -> None:
+        self.directory = Path(directory)
+        require((self.directory / "phones.txt").is_file(), f"{directory} is not a lang directory; prepare-lang makes one")
+
+    def _integers(self, name: str) -> list[list[int]]:
+        path = self.directory / name
+        return [
+            [parse_number(int, word, f"{path}, line {number}") for word in line.replace(":", " ").split()]
+            for number, line in read_lines(path)
+        ]
+
+    @once
+    def words(self) -> Symbols:
+        return Symbols.read(self.directory / "words.txt")
+
+    @once
+    def phones(self) -> Symbols:
+        return Symbols.read(self.directory / "phones.txt")
+
+    @once
+    def topology(self) -> Topology:
+        with reading(self.directory / "topo") as reader:
+            return parse_topology(reader)
+
+    @once
+    def lexicon(self) -> "LexiconIndex":
+        return LexiconIndex(read_fst(self.directory / "L.fst"))
+
+    @once
+    def silence_phones(self) -> list[int]:
+        return [phone for line in self._integers("phones/silence.csl") for phone in line]
+
+    @once
+    def optional_silence(self) -> int:
+        listed = self._integers("phones/optional_silence.int")
+        require(listed, f"{self.directory}: phones/optional_silence.int is empty")
+        return listed[0][0]
+
+    @once
+    def disambiguators(self) -> list[int]:
+        return [phone for line in self._integers("phones/disambig.int") for phone in line]
+
+    @once
+    def phone_sets(self) -> list[list[int]]:
+        """Phones that share a root of the tree: the variants of one phone."""
+        if (self.directory / "phones/sets.int").exists():
+            return self._integers("phones/sets.int")
+        sets: dict[str, list[int]] = {}
+        for phone in self.topology.hmm_of:
+            sets.setdefault(self.plain_phone(phone), []).append(phone)
+        return list(sets.values())
+
+    @once
+    def position_sets(self) -> list[list[int]]:
+        """Phones at the same place in a word."""
+        groups = ([n for name, n in self.phones.ids.items() if name.endswith(mark)] for mark in POSITIONS)
+        return [group for group in groups if group]
+
+    @once
+    def oov(self) -> int | None:
+        if (self.directory / "oov.int").exists():
+            return next((word for line in self._integers("oov.int") for word in line), None)
+        return next((found for word in _UNKNOWN_WORDS if (found := self.words.find(word))), None)
+
+    def plain_phone(self, phone: int) -> str:
+        return _POSITION.sub("", self.phones.spell([phone])[0])
+
+    def find_word(self, word: str) -> int | None:
+        return None if word in ("<eps>", "#0") else self.words.find(word)
+
+    def word_ids(self, transcript: Iterable[str]) -> list[int]:
+        """Words in any letter case; unknown ones become the unknown word."""
+        ids = []
+        for word in transcript:
+            if word.lower() not in ("<s>", "</s>"):
+                found = self.find_word(word) or self.oov
+                if found is None:
+                    raise UtteranceError(f"'{word}' is not in the lexicon, which has no unknown word")
+                ids.append(found)
+        return ids
+
+    def copy_to(self, directory: Path) -> None:
+        shutil.copytree(self.directory, directory, copy_function=shutil.copyfile, ignore=shutil.ignore_patterns("G.*", "tmp"))
+        for folder in (directory, *(path for path in directory.rglob("*") if path.is_dir())):
+            folder.chmod(folder.stat().st_mode | 0o700)
+
+
+Move = tuple[int, int, float]  # Phone, target, cost.
+
+
+class LexiconIndex:
+    """Finds the arcs of L that leave a state with a given word, or with none."""
+
+    def __init__(self, fst: Fst) -> None:
+        require(len(fst.finals), "the lexicon transducer is empty")
+        self.fst = fst
+        keys = fst.olabels.astype(np.int64) << 32 | fst.sources
+        self._order = np.argsort(keys, kind="stable")
+        self._keys = keys[self._order]
+        self._moves: dict[tuple[int, int], list[Move]] = {}
+
+    def _between(self, low: int, high: int) -> list[Move]:
+        arcs = self._order[self._keys.searchsorted(low) : self._keys.searchsorted(high)]
+        fst = self.fst
+        return list(zip(fst.ilabels[arcs].tolist(), fst.targets[arcs].tolist(), fst.weights[arcs].tolist()))
+
+    def moves(self, state: int, word: int) -> list[Move]:
+        found = self._moves.get((state, word))
+        if found is None:
+            found = self._moves[state, word] = self._between(word << 32 | state, (word << 32 | state) + 1)
+        return found
+
+    @once
+    def _inside_word(self) -> np.ndarray:
+        """States that belong to a single pronunciation: every arc into them continues it."""
+        fst, count = self.fst, len(self.fst.finals)
+        entries = np.bincount(fst.targets, minlength=count)
+        word_entries = np.bincount(fst.targets[fst.olabels > 0], minlength=count)
+        starts_words = np.bincount(fst.sources[fst.olabels > 0], minlength=count) > 0
+        return ((entries == 1) | (entries == word_entries)) & np.isinf(fst.finals) & ~starts_words
+
+    def pronunciations(self, word: int, optional_silence: int) -> list[tuple[int, ...]]:
+        found = set()
+        waiting = [((phone,), target) for phone, target, _ in self._between(word << 32, (word + 1) << 32)]
+        while waiting:
+            phones, state = waiting.pop()
+            if self._inside_word[state] and len(phones) < 1000:
+                waiting += [((*phones, phone), target) for phone, target, _ in self.moves(state, 0)]
+            else:
+                spoken = tuple(phone for phone in phones if phone)
+                found.add(spoken[:-1] if spoken[1:] and spoken[-1] == optional_silence else spoken)
+        return sorted(found - {()})

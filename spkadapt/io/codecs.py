@@ -1,0 +1,177 @@
+"""The kinds of object that tables hold."""
+
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from spkadapt.core.arrays import F32, I32, Array, rows_of
+from spkadapt.io.compressed import compress
+from spkadapt.io.matrix import format_array, parse_array, refuse_object
+from spkadapt.io.text import decode, normalise
+from spkadapt.io.wire import BINARY_MARK, Reader, Writer
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Codec(Generic[Value]):
+    """How one kind of table entry is read and written."""
+
+    parse: Callable[[Reader], Value]
+    format: Callable[[Value, bool], bytes]  # The flag asks for binary.
+    marked: bool = True  # Whether a binary entry starts with Kaldi's binary mark.
+    typed_by_users: bool = False  # Always text, so decoded like any other text file.
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Weighted labels of each frame. Items are in frame order, and a frame may have none."""
+
+    num_frames: int
+    frames: I32
+    labels: I32
+    weights: F32
+
+    @staticmethod
+    def certain(labels: Array) -> "Posterior":
+        """The posterior of an alignment."""
+        count = len(labels)
+        return Posterior(count, np.arange(count, dtype=np.int32), labels, np.ones(count, np.float32))
+
+    def scaled(self, factors: Array) -> "Posterior":
+        """Multiply each item's weight, dropping those that become zero."""
+        weights = (self.weights * factors).astype(np.float32)
+        keep = weights != 0
+        return Posterior(self.num_frames, self.frames[keep], self.labels[keep], weights[keep])
+
+    @staticmethod
+    def join(parts: "list[Posterior]") -> "Posterior":
+        starts = np.cumsum([0] + [part.num_frames for part in parts])
+        none = np.zeros(0, np.int32)
+        return Posterior(
+            int(starts[-1]),
+            np.concatenate([none, *(part.frames + int(start) for part, start in zip(parts, starts))]),
+            np.concatenate([none, *(part.labels for part in parts)]),
+            np.concatenate([none, *(part.weights for part in parts)], dtype=np.float32),
+        )
+
+
+_SIZED_INTEGER = np.dtype([("size", "i1"), ("value", "<i4")])
+
+
+def _format_array(array: Array, binary: bool) -> bytes:
+    writer = Writer(binary)
+    format_array(writer, array)
+    return bytes(writer.data)
+
+
+def _parse_integers(reader: Reader) -> I32:
+    if not reader.binary:
+        if reader.peek(3) == b"PKL":
+            refuse_object(reader, "integers")
+        return reader.numbers(reader.until(b"\n", required=False).split(), np.int32)
+    if reader.peek(1) != b"\x04":
+        refuse_object(reader, "integers")
+    items = reader.array(_SIZED_INTEGER, reader.integer())
+    # Posteriors start the same way, but go on after the bytes that integers would take.
+    if (items["size"] != 4).any() or reader.peek(1) == b"\x04":
+        reader.fail("expected integers, found posteriors or damaged data; check that this is the right file")
+    return items["value"].astype(np.int32)
+
+
+def _format_integers(values: Array, binary: bool) -> bytes:
+    if not binary:
+        return b"%d " * len(values) % tuple(np.asarray(values).tolist()) + b"\n"
+    items = np.empty(len(values) + 1, _SIZED_INTEGER)
+    items["size"] = 4
+    items["value"] = np.concatenate([[len(values)], values])
+    return BINARY_MARK + items.tobytes()
+
+
+def _parse_posterior(reader: Reader) -> Posterior:
+    if not reader.binary:
+        return _parse_text_posterior(reader)
+    if reader.peek(1) != b"\x04":
+        refuse_object(reader, "posteriors")
+    num_frames = reader.integer()
+    # Counts, labels and weights all take five bytes, so read as many as are certain to follow.
+    data = bytearray()
+    counts: list[int] = []
+    position = 0
+    while len(counts) < num_frames:
+        data += reader.take(5 * (position + num_frames - len(counts)) - len(data))
+        cells = np.frombuffer(bytes(data[5 * position :]), _SIZED_INTEGER)
+        values, first = cells["value"].tolist(), position
+        while position - first < len(values) and len(counts) < num_frames:
+            count = values[position - first]
+            if not 0 <= count < 1 << 20:
+                reader.fail("expected posteriors, found other or damaged data")
+            counts.append(count)
+            position += 1 + 2 * count
+    data += reader.take(5 * position - len(data))
+    cells = np.frombuffer(data, _SIZED_INTEGER)
+    if num_frames < 0 or (cells["size"] != 4).any():
+        reader.fail("expected posteriors, found integers or damaged data; an alignment needs ali-to-post")
+    frames = rows_of(np.cumsum([0, *counts]))
+    where = frames + 1 + 2 * np.arange(len(frames))
+    return Posterior(num_frames, frames, cells["value"][where], cells["value"][where + 1].view(np.float32))
+
+
+def _parse_text_posterior(reader: Reader) -> Posterior:
+    *groups, tail = reader.until(b"\n", required=False).split(b"]")
+    rows = [group.split() for group in groups]
+    if tail.strip() or any(row[:1] != [b"["] or len(row) % 2 == 0 for row in rows):
+        reader.fail("expected posteriors such as '[ 12 1 ] [ 13 0.5 14 0.5 ]'; an alignment needs ali-to-post")
+    words = [word for row in rows for word in row[1:]]
+    frames = rows_of(np.cumsum([0, *(len(row) // 2 for row in rows)]))
+    labels, weights = reader.numbers(words[::2], np.int32), reader.numbers(words[1::2], np.float32)
+    return Posterior(len(rows), frames, labels, weights)
+
+
+def _format_posterior(posterior: Posterior, binary: bool) -> bytes:
+    counts = np.bincount(posterior.frames, minlength=posterior.num_frames)
+    if not binary:
+        items = iter(zip(posterior.labels.tolist(), posterior.weights.tolist()))
+        groups = (b"".join(b"%d %.7g " % next(items) for _ in range(count)) for count in counts)
+        return b"".join(b"[ " + group + b"] " for group in groups) + b"\n"
+    cells = np.empty(len(counts) + 2 * len(posterior.frames), np.int32)
+    cells[np.arange(len(counts)) + 2 * (np.cumsum(counts) - counts)] = counts
+    where = posterior.frames + 1 + 2 * np.arange(len(posterior.frames))
+    cells[where] = posterior.labels
+    cells[where + 1] = posterior.weights.astype(np.float32).view(np.int32)
+    return BINARY_MARK + struct.pack("<bi", 4, len(counts)) + _format_integers(cells, True)[7:]
+
+
+def _parse_tokens(reader: Reader) -> list[str]:
+    return normalise(decode(reader.until(b"\n", required=False), reader.name)).split()
+
+
+def _parse_token(reader: Reader) -> str:
+    tokens = _parse_tokens(reader)
+    if len(tokens) != 1:
+        reader.fail(f"expected one value, found {len(tokens)}")
+    return tokens[0]
+
+
+def _format_number(value: float, binary: bool) -> bytes:
+    writer = Writer(binary)
+    writer.real(value)
+    writer.newline()
+    return bytes(writer.data)
+
+
+MATRIX: Codec[Array] = Codec(lambda reader: parse_array(reader, 2), _format_array)
+VECTOR: Codec[Array] = Codec(lambda reader: parse_array(reader, 1), _format_array)
+INTEGERS: Codec[Array] = Codec(_parse_integers, _format_integers)
+POSTERIOR: Codec[Posterior] = Codec(_parse_posterior, _format_posterior)
+NUMBER: Codec[float] = Codec(Reader.real, _format_number)
+TOKEN: Codec[str] = Codec(_parse_token, lambda token, _: f"{token}\n".encode(), False, True)
+TOKENS: Codec[list[str]] = Codec(_parse_tokens, lambda words, _: f"{' '.join(words)}\n".encode(), False, True)
+
+
+def compressed_matrix(method: int) -> Codec[Array]:
+    """Matrices that are written compressed, by Kaldi's method 1 to 7."""
+    return Codec(MATRIX.parse, lambda m, binary: compress(m, method) if binary else _format_array(m, False))

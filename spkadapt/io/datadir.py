@@ -1,0 +1,198 @@
+"""Kaldi's data directories: wav.scp, segments, utt2spk and text."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from spkadapt.core.errors import InputError, UtteranceError, require
+from spkadapt.io.audio import Audio, read_audio
+from spkadapt.io.store import stored
+from spkadapt.io.streams import Location, is_command, locate
+from spkadapt.io.tables import read_script
+from spkadapt.io.text import normalise, parse_number, read_keyed, read_lists, read_map, write_map
+
+MAX_OVERSHOOT = 0.5  # Seconds that a segment may run past its recording, as in Kaldi.
+SPEAKER_FACTS = ("spk2gender", "spk2age")
+
+
+@stored("utterance")
+@dataclass(frozen=True)
+class Utterance:
+    """A stretch of one recording. `audio` is a file name or a command that ends in `|`."""
+
+    key: str
+    speaker: str
+    audio: str
+    words: list[str] | None = None
+    start: float = 0.0
+    end: float | None = None
+    channel: int | None = None
+    clean_audio: str | None = None  # Parallel signals of noisy speech, for oracle experiments.
+    noise_audio: str | None = None
+
+    @property
+    def is_segment(self) -> bool:
+        return bool(self.start) or self.end is not None or self.channel is not None
+
+
+class AudioReader:
+    """Reads utterances, keeping the last recording for the segments that follow."""
+
+    def __init__(self) -> None:
+        self._latest: tuple[str, Audio] | None = None
+
+    def read(self, utterance: Utterance, source: str | None = None) -> Audio:
+        source = source or utterance.audio
+        if not utterance.is_segment:
+            return read_audio(source)
+        latest = self._latest
+        if latest is None or latest[0] != source:
+            latest = self._latest = source, read_audio(source)
+        audio = latest[1]
+        if utterance.start >= audio.seconds or (utterance.end or 0) > audio.seconds + MAX_OVERSHOOT:
+            raise UtteranceError(f"the segment runs past the end of its recording, at {audio.seconds:.2f} s")
+        audio = audio.cut(utterance.start, utterance.end)
+        if utterance.channel is None:
+            return audio
+        return Audio(audio.channel(utterance.channel)[:, None], audio.rate)
+
+
+@dataclass(frozen=True)
+class DataDir:
+    """Utterances in key order, and what is known about their speakers."""
+
+    utterances: list[Utterance]
+    facts: dict[str, dict[str, str]] = field(default_factory=dict)  # File name, then speaker.
+
+    def by_speaker(self) -> dict[str, list[Utterance]]:
+        groups: dict[str, list[Utterance]] = {}
+        for utterance in self.utterances:
+            groups.setdefault(utterance.speaker, []).append(utterance)
+        return dict(sorted(groups.items()))
+
+    def transcripts(self) -> dict[str, list[str]]:
+        return {u.key: u.words for u in self.utterances if u.words is not None}
+
+    def of_speakers(self, speakers: Iterable[str]) -> "DataDir":
+        wanted = set(speakers)
+        return DataDir([u for u in self.utterances if u.speaker in wanted], self.facts)
+
+    def shard(self, index: int, count: int) -> "DataDir":
+        """Every `count`-th speaker, starting from `index`, which counts from 0."""
+        return self.of_speakers(list(self.by_speaker())[index::count])
+
+    def without_text(self) -> "DataDir":
+        return DataDir([replace(u, words=None) for u in self.utterances], self.facts)
+
+
+def read_recordings(script: Location) -> dict[str, str]:
+    """A wav.scp file, with its paths made absolute."""
+    entries = {}
+    for key, entry in read_script(script).items():
+        quoted = entry[0] == entry[-1] == '"' and not os.path.exists(entry)
+        entry = locate(entry[1:-1] if quoted else entry, script)
+        entries[key] = entry if is_command(entry) or entry == "-" else os.path.abspath(entry)
+    return entries
+
+
+def read_segments(location: Location) -> dict[str, tuple[str, float, float | None, int | None]]:
+    """Recording, start, end (None for -1, the recording's end) and channel of each segment."""
+    segments = {}
+    for number, key, rest in read_keyed(location):
+        where, fields = f"{location}, line {number}", normalise(rest).split()
+        require(len(fields) in (3, 4), f"{where}: expected 'utterance recording start end [channel]'")
+        start, end = (parse_number(float, text, where) for text in fields[1:3])
+        channel = parse_number(int, fields[3], where) if len(fields) == 4 else None
+        require(start >= 0 and (end > start or end == -1), f"{where}: a segment cannot run from {start} to {end}")
+        segments[key] = fields[0], start, None if end == -1 else end, channel
+    return segments
+
+
+def find_file(directory: Path, name: str) -> Path | None:
+    return next((path for path in (directory / name, directory / f"{name}.gz") if path.exists()), None)
+
+
+def read_speakers(directory: Path) -> dict[str, str] | None:
+    if utt2spk := find_file(directory, "utt2spk"):
+        return read_map(utt2spk)
+    if spk2utt := find_file(directory, "spk2utt"):
+        return {key: speaker for speaker, keys in read_lists(spk2utt).items() for key in keys}
+    return None
+
+
+def read_data_dir(directory: Location) -> DataDir:
+    """Read a data directory. Without utt2spk or spk2utt, each utterance is its own speaker."""
+    directory = Path(directory)
+    script = find_file(directory, "wav.scp")
+    if script is None:
+        raise InputError(f"{directory} is not a data directory: it has no wav.scp; make-data-dir builds one")
+    recordings = read_recordings(script)
+    segments_file, text = find_file(directory, "segments"), find_file(directory, "text")
+    segments = read_segments(segments_file) if segments_file else {k: (k, 0.0, None, None) for k in recordings}
+    speakers, words = read_speakers(directory), read_lists(text) if text else {}
+    clean, noise = (
+        read_recordings(path) if (path := find_file(directory, name)) else {} for name in ("clean.scp", "noise.scp")
+    )
+    remedy = "validate-data-dir lists all such problems"
+    utterances = []
+    for key, (recording, start, end, channel) in sorted(segments.items()):
+        require(recording in recordings, f"{segments_file}: recording '{recording}' is not in wav.scp; {remedy}")
+        require(speakers is None or key in speakers, f"{directory}: '{key}' has no speaker in utt2spk; {remedy}")
+        speaker = speakers[key] if speakers else key
+        parallel = clean.get(recording), noise.get(recording)
+        utterances.append(
+            Utterance(key, speaker, recordings[recording], words.get(key), start, end, channel, *parallel)
+        )
+    require(utterances, f"{directory} holds no utterances")
+    facts = {name: read_map(path) for name in SPEAKER_FACTS if (path := find_file(directory, name))}
+    return DataDir(utterances, facts)
+
+
+def key_for(name: str) -> str:
+    """A table key made from a file's or a folder's name."""
+    return re.sub(r"\s+", "_", normalise(name.encode(errors="replace").decode()))
+
+
+def data_from_files(paths: Iterable[Location], speaker: str, words: Mapping[str, list[str]] | None = None) -> DataDir:
+    """Audio files of one speaker, keyed by their names without the extension."""
+    utterances: dict[str, Utterance] = {}
+    for path in paths:
+        key = "stdin" if path == "-" else key_for(Path(path).stem)
+        require(key not in utterances, f"two audio files are named '{key}'; rename one, or use a data directory")
+        # A file's name is never a command, whatever it ends in.
+        audio = "-" if path == "-" else os.path.abspath(path)
+        require(not is_command(audio), f"'{path}' is not an audio file; commands belong in a wav.scp")
+        utterances[key] = Utterance(key, speaker, audio, (words or {}).get(key))
+    return DataDir(list(utterances.values()))
+
+
+def write_data_dir(directory: Path, data: DataDir) -> None:
+    """Write the files of a data directory into an existing directory."""
+    utterances = data.utterances
+    if any(u.is_segment for u in utterances):
+        names: dict[str, str] = {}
+        for u in utterances:
+            names.setdefault(u.audio, f"{u.key}-recording")
+        segments = {
+            u.key: [names[u.audio], u.start, u.end or -1, *([] if u.channel is None else [u.channel])]
+            for u in utterances
+        }
+        write_map(directory / "segments", segments)
+        recordings = {names[u.audio]: u for u in utterances}
+    else:
+        recordings = {u.key: u for u in utterances}
+    speakers = data.by_speaker()
+    files: dict[str, Mapping[str, object]] = {
+        "wav.scp": {key: u.audio for key, u in recordings.items()},
+        "clean.scp": {key: u.clean_audio for key, u in recordings.items() if u.clean_audio},
+        "noise.scp": {key: u.noise_audio for key, u in recordings.items() if u.noise_audio},
+        "utt2spk": {u.key: u.speaker for u in utterances},
+        "spk2utt": {speaker: sorted(u.key for u in own) for speaker, own in speakers.items()},
+        "text": data.transcripts(),
+        **{name: {s: v for s, v in values.items() if s in speakers} for name, values in data.facts.items()},
+    }
+    for name, values in files.items():
+        if values:
+            write_map(directory / name, values)

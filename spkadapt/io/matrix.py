@@ -1,0 +1,95 @@
+"""Kaldi's matrices and vectors, in single or double precision."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from spkadapt.core.arrays import Array
+from spkadapt.io.compressed import read_compressed
+from spkadapt.io.streams import Location, write_bytes
+from spkadapt.io.wire import Reader, Writer, reading
+
+_KNOWN_STARTS = {
+    b"PKL": "a pickled Python object, which is never loaded because it could run code",
+    b"NPY": "a NumPy file",
+    b"RIFF": "audio",
+    b"\xd6\xfd\xb2\x7e": "a graph or a lattice",
+    b"\x04": "integers or posteriors",
+    b"FM ": "a matrix",
+    b"DM ": "a matrix",
+    b"CM": "a compressed matrix",
+    b"FV ": "a vector",
+    b"DV ": "a vector",
+    b"<Tra": "a model",
+    b"SPKA": "one of spkadapt's own objects",
+}
+
+
+def refuse_object(reader: Reader, wanted: str) -> NoReturn:
+    """Raise an error that says what the reader is at instead of the wanted object."""
+    start = reader.peek(4)
+    if not start:
+        reader.fail(f"the data is truncated where {wanted} should start; write it again")
+    found = next((what for mark, what in _KNOWN_STARTS.items() if start.startswith(mark)), repr(start))
+    reader.fail(f"expected {wanted}, found {found}; check that this is the right file")
+
+
+def parse_array(reader: Reader, dimensions: int) -> Array:
+    """Read a vector (1 dimension) or a matrix (2)."""
+    wanted = "a vector" if dimensions == 1 else "a matrix"
+    if not reader.binary:
+        reader.skip_space()
+        if reader.peek(1) != b"[":
+            refuse_object(reader, wanted)
+        reader.take(1)
+        body = reader.until(b"]")
+        if dimensions == 1:
+            return reader.numbers(body.split(), np.float32)
+        rows = [row for line in body.replace(b";", b"\n").splitlines() if (row := line.split())]
+        if len(set(map(len, rows))) > 1:
+            reader.fail("the rows of a text matrix differ in length")
+        values = reader.numbers((word for row in rows for word in row), np.float32)
+        return values.reshape(len(rows), len(rows[0]) if rows else 0)
+    start = reader.peek(3)
+    if dimensions == 2 and start in (b"CM ", b"CM2", b"CM3"):
+        return read_compressed(reader, reader.expect("CM", "CM2", "CM3"))
+    if start not in ((b"FV ", b"DV ") if dimensions == 1 else (b"FM ", b"DM ")):
+        refuse_object(reader, wanted)
+    reader.take(3)
+    shape = [reader.integer() for _ in range(dimensions)]
+    if min(shape) < 0:
+        reader.fail(f"{wanted} has a negative size; the file is damaged")
+    if dimensions == 2 and not min(shape):
+        shape = [0, 0]
+    count = shape[0] * shape[-1] if dimensions == 2 else shape[0]
+    return reader.array("<f4" if start[:1] == b"F" else "<f8", count).reshape(shape)
+
+
+def format_array(writer: Writer, array: Array) -> None:
+    """Write a vector or a matrix; float64 stays double precision."""
+    double = array.dtype == np.float64
+    if not array.size:
+        array = array.reshape((0,) * array.ndim)
+    if writer.binary:
+        writer.token(("D" if double else "F") + ("V" if array.ndim == 1 else "M"))
+        for size in array.shape:
+            writer.integer(size)
+        writer.data += np.ascontiguousarray(array, "<f8" if double else "<f4").tobytes()
+    elif array.ndim == 1 or not array.size:
+        writer.data += b" [ " + b"%.7g " * array.size % tuple(array.ravel().tolist()) + b"]\n"
+    else:
+        row = b"\n  " + b"%.7g " * array.shape[1]
+        writer.data += b" [" + row * len(array) % tuple(array.ravel().tolist()) + b"]\n"
+
+
+def read_matrix(location: Location) -> Array:
+    """Read a file that holds one Kaldi matrix, such as `final.mat`."""
+    with reading(location) as reader:
+        return parse_array(reader, 2)
+
+
+def write_matrix(location: Location, matrix: Array, binary: bool = True) -> None:
+    """Write one Kaldi matrix or vector to a file."""
+    writer = Writer(binary)
+    format_array(writer, matrix)
+    write_bytes(location, bytes(writer.data))

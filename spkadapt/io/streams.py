@@ -1,0 +1,216 @@
+"""Kaldi's extended file names: files, `-`, `command |`, `| command` and `file:offset`.
+
+A `str` may be any of these. A `Path` is always a plain file, which is how system directories and
+profiles are read without ever running a command.
+"""
+
+import contextlib
+import gzip
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from spkadapt.core.errors import InputError, SpkadaptError
+from spkadapt.io.processes import check_exit, commands_allowed, running
+
+Location = str | Path
+GZIP_ERRORS = (gzip.BadGzipFile, EOFError, zlib.error)
+_OFFSET = re.compile(r"(.+):(\d{1,18})")
+
+
+def is_command(location: Location) -> bool:
+    return isinstance(location, str) and location.rstrip().endswith("|")
+
+
+def split_offset(location: Location) -> tuple[str, int | None]:
+    match = _OFFSET.fullmatch(location) if isinstance(location, str) else None
+    return (match[1], int(match[2])) if match and not os.path.exists(location) else (str(location), None)
+
+
+def locate(entry: str, table: Location) -> str:
+    """Resolve an entry of an scp file.
+
+    As in Kaldi, a relative path starts at the working directory. If it is not there, the table's
+    directory and that directory's parent are tried.
+    """
+    if is_command(entry):
+        if not commands_allowed():
+            raise InputError(f"{table} holds the command '{entry}', and commands are turned off")
+        return entry
+    if entry.startswith("~/"):
+        return os.path.expanduser(entry)
+    path = split_offset(entry)[0]
+    if entry == "-" or os.path.isabs(path) or os.path.exists(path):
+        return entry
+    folder = os.path.dirname(os.path.abspath(table))
+    for base in (folder, os.path.dirname(folder)):
+        if os.path.exists(os.path.join(base, path)):
+            return os.path.join(base, entry)
+    return entry
+
+
+@contextlib.contextmanager
+def open_input(location: Location) -> Iterator[BinaryIO]:
+    """Open for reading; gzip is undone, and a command's exit status is checked at the end."""
+    if location in ("-", ""):
+        yield sys.stdin.buffer
+    elif is_command(location):
+        with _command_output(str(location).rstrip()[:-1].strip()) as stream:
+            yield stream
+    else:
+        path, offset = split_offset(location)
+        try:
+            file = open(path, "rb")  # noqa: SIM115
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+        with file:
+            if offset is not None:
+                file.seek(min(offset, os.fstat(file.fileno()).st_size))
+            elif file.peek(3)[:3] == b"\x1f\x8b\x08":
+                try:
+                    yield cast(BinaryIO, gzip.GzipFile(fileobj=file))
+                except GZIP_ERRORS as error:
+                    raise InputError(f"{path} is a damaged or truncated gzip file: {error}") from None
+                return
+            yield file
+
+
+@contextlib.contextmanager
+def _command_output(command: str) -> Iterator[BinaryIO]:
+    with running(command, stdout=subprocess.PIPE) as process:
+        stream = cast(BinaryIO, process.stdout)
+        try:
+            yield stream
+        except InputError:
+            # Bad data from a command that failed: the failure is the cause worth reporting.
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                if process.wait(0.2):
+                    check_exit(process, command)
+            raise
+        while stream.read(1 << 20):
+            pass
+        check_exit(process, command)
+
+
+def read_bytes(location: Location) -> bytes:
+    with open_input(location) as stream:
+        return stream.read()
+
+
+@contextlib.contextmanager
+def open_output(location: Location) -> Iterator[BinaryIO]:
+    """Open for writing. A file appears whole when the block ends, or not at all."""
+    if location in ("-", ""):
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    elif isinstance(location, str) and location.lstrip().startswith("|"):
+        command = location.lstrip()[1:].strip()
+        with running(command, stdin=subprocess.PIPE) as process:
+            stream = cast(BinaryIO, process.stdin)
+            try:
+                yield stream
+                stream.close()
+            except BrokenPipeError:
+                with contextlib.suppress(BrokenPipeError):
+                    stream.close()
+                check_exit(process, command)
+                raise
+            check_exit(process, command)
+    elif _is_device(location):
+        with _explaining(location), open(location, "ab") as device:
+            yield device
+    else:
+        with _explaining(location), _replacing(Path(os.path.realpath(location))) as file:
+            if str(location).endswith(".gz"):
+                with gzip.GzipFile("", "wb", 6, file, mtime=0) as compressed:
+                    yield cast(BinaryIO, compressed)
+            else:
+                yield file
+
+
+def write_bytes(location: Location, data: bytes) -> None:
+    with open_output(location) as stream:
+        stream.write(data)
+
+
+def _is_device(location: Location) -> bool:
+    descriptor = str(location).startswith(("/dev/std", "/dev/fd/"))
+    return descriptor or (os.path.exists(location) and not os.path.isfile(location))
+
+
+@contextlib.contextmanager
+def _explaining(location: Location) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise SpkadaptError(f"cannot write {location}: {error.strerror or error}") from None
+
+
+def _beside(path: Path, purpose: str) -> Path:
+    return path.with_name(f".{path.name[:50]}.{os.urandom(4).hex()}.{purpose}")
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    partial = _beside(path, "partial")
+    try:
+        with open(partial, "xb") as file:
+            yield file
+        if path.exists():
+            shutil.copymode(path, partial)
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def new_directory(path: Path, kind: str) -> Iterator[Path]:
+    """Fill a directory that appears whole when the block ends, or not at all.
+
+    Replacing deletes the old contents, so only an empty directory or one that this function made
+    for the same `kind` of content is replaced.
+    """
+    path = Path(os.path.realpath(path))
+    marker = f".spkadapt-{kind}"
+    if path.exists() and not (path.is_dir() and ((path / marker).exists() or not any(path.iterdir()))):
+        raise InputError(f"{path} exists and is not a {kind} directory made by spkadapt; name a new one")
+    partial, old = _beside(path, "partial"), _beside(path, "old")
+    try:
+        with _explaining(path):
+            partial.mkdir(parents=True)
+            (partial / marker).touch()
+            yield partial
+            if not (path.exists() and _exchange(partial, path)):
+                if path.exists():
+                    path.rename(old)
+                partial.rename(path)
+    finally:
+        if old.exists() and not path.exists():
+            old.rename(path)
+        for leftover in (partial, old):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two directories in one step, where the system can."""
+    import ctypes
+
+    rename = getattr(ctypes.CDLL(None), "renameat2", None)
+    at_working_directory, exchange = -100, 2
+    return bool(rename) and not rename(  # type: ignore[misc]
+        at_working_directory, bytes(first), at_working_directory, bytes(second), exchange
+    )
+
+
+def file_name(key: str) -> str:
+    """A key as one harmless file name: what could be read as a path, an option or shell syntax is %-escaped."""
+    name = re.sub(r"[^\w.+-]|^[.-]", lambda match: "".join(f"%{b:02X}" for b in os.fsencode(match[0])), key)
+    return name if len(os.fsencode(name)) <= 200 else f"{name[:40]}%%{zlib.crc32(os.fsencode(key)):08x}"

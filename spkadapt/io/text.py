@@ -1,0 +1,111 @@
+"""Text files as people save them. Every text input is decoded here and nowhere else."""
+
+import codecs
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TypeVar
+
+from spkadapt.core.errors import InputError
+from spkadapt.io.streams import Location, read_bytes, write_bytes
+
+ENCODING = "SPKADAPT_ENCODING"
+Number = TypeVar("Number", int, float)
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Byte-order marks (in joined files, anywhere), zero-width spaces and DOS's end-of-file mark.
+_INVISIBLE = re.compile("[\ufeff\u200b\u2060\x1a]")
+
+
+def decode(data: bytes, name: Location) -> str:
+    """Unicode is recognised. A legacy code page cannot be, so the user must name it."""
+    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+    head = data[:4096]
+    if not encoding and head.count(0) > len(head) // 8:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    legacy = os.environ.get(ENCODING)
+    for attempt in [encoding] if encoding else ["utf-8", *([legacy] if legacy else [])]:
+        try:
+            text = data.decode(attempt)
+            break
+        except LookupError:
+            raise InputError(f"unknown encoding '{attempt}'; try latin-1, cp1252 or gbk") from None
+        except UnicodeDecodeError as error:
+            line = data.count(b"\n", 0, error.start) + 1
+            problem = f"{name}, line {line}: byte 0x{data[error.start]:02x} is not valid {attempt}"
+    else:
+        raise InputError(f"{problem}; save the file as UTF-8, or name its encoding, as in --encoding=cp1252")
+    if "\0" in text:
+        raise InputError(f"{name} is a binary file, but a text file is expected here")
+    return _INVISIBLE.sub("", text).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def normalise(word: str) -> str:
+    """One spelling for letters that Unicode can write in two ways."""
+    return word if word.isascii() else unicodedata.normalize("NFC", word)
+
+
+def read_lines(location: Location) -> Iterator[tuple[int, str]]:
+    """The non-blank lines, stripped, with their numbers."""
+    for number, line in enumerate(decode(read_bytes(location), location).split("\n"), 1):
+        if line := line.strip():
+            yield number, line
+
+
+def read_fields(location: Location) -> Iterator[tuple[int, list[str]]]:
+    for number, line in read_lines(location):
+        yield number, normalise(line).split()
+
+
+def read_keyed(location: Location) -> Iterator[tuple[int, str, str]]:
+    """Line number, key and the untouched rest of each line. A repeated key is an error."""
+    seen: dict[str, int] = {}
+    for number, line in read_lines(location):
+        key, *rest = line.split(None, 1)
+        key = normalise(key)
+        if seen.setdefault(key, number) != number:
+            raise InputError(
+                f"{location}, lines {seen[key]} and {number}: the key '{key}' appears twice; remove one"
+            )
+        yield number, key, "".join(rest)
+
+
+def read_lists(location: Location) -> dict[str, list[str]]:
+    """A file of `key word word ...` lines, such as `text` or `spk2utt`."""
+    return {key: normalise(rest).split() for _, key, rest in read_keyed(location)}
+
+
+def read_map(location: Location) -> dict[str, str]:
+    """A file of `key value` lines, such as `utt2spk`."""
+    values = {}
+    for number, key, rest in read_keyed(location):
+        if len(rest.split()) != 1:
+            raise InputError(f"{location}, line {number}: expected one value after '{key}', found '{rest}'")
+        values[key] = normalise(rest)
+    return values
+
+
+def parse_number(kind: type[Number], text: str, where: str) -> Number:
+    try:
+        value = kind(text)
+        if abs(value) < (2**31 if kind is int else 1e38):
+            return value
+    except ValueError:
+        pass
+    hint = "; write decimals with a point" if "," in text else ""
+    raise InputError(f"{where}: '{text}' is not {'an integer' if kind is int else 'a number'} in range{hint}")
+
+
+def write_lines(location: Location, lines: Iterable[str]) -> None:
+    write_bytes(location, "".join(f"{line}\n" for line in lines).encode(errors="surrogateescape"))
+
+
+def write_map(location: Location, values: Mapping[str, object]) -> None:
+    """Write `key value` lines in Kaldi's order; a list becomes its items."""
+    rows = ([key, *v] if isinstance(v, list | tuple) else [key, v] for key, v in sorted(values.items()))
+    write_lines(location, (" ".join(map(str, row)) for row in rows))

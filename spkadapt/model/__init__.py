@@ -1,0 +1,1 @@
+"""The acoustic model: Gaussian pool, weights, transitions, tree, scoring and statistics."""

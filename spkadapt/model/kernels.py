@@ -1,0 +1,223 @@
+"""The scoring kernels. They trust their indices: `scoring.py` checks them.
+
+A Gaussian is packed as the row [mean / variance, -1 / (2 variance), constant], so its log density
+is a dot product with the extended frame [x, x * x, 1]. State likelihoods are computed for BLOCK
+frames at once, one frame a lane, so that product, exponential and mixture sum never leave the cache.
+"""
+
+import numpy as np
+
+from spkadapt.core import simd
+from spkadapt.core.arrays import F32, F64, I32, I64
+from spkadapt.core.jit import helper, kernel
+from spkadapt.core.simd import LANES
+
+BLOCK = 2 * LANES
+GROUP = 4  # Gaussians scored together; with two vectors each they fill the processor's pipelines.
+# A shared pool's densities are exponentiated once, against the frame's best. These bounds use all
+# of float32's range; a state more than their difference below the best is floored or redone.
+CEILING, DEPTH = 80.0, -62.0
+LEAST_POSTERIOR = 1e-4
+
+
+@kernel
+def pack_gaussians(means: F32, variances: F32, packed: F32) -> None:
+    dim = means.shape[1]
+    for g in range(len(means)):
+        mean, variance, linear, quadratic = means[g], variances[g], packed[g], packed[g, dim:]
+        constant = dim * np.log(2 * np.pi)
+        for d in range(dim):
+            precision = np.float32(1) / variance[d]
+            linear[d] = mean[d] * precision
+            quadratic[d] = np.float32(-0.5) * precision
+            constant += np.float64(linear[d]) * mean[d]
+        for start in range(0, dim, 16):  # Products of sixteen variances cannot overflow, and save logarithms.
+            product = 1.0
+            for value in variance[start : start + 16]:
+                product *= value
+            constant += np.log(product)
+        packed[g, 2 * dim] = -0.5 * constant
+
+
+@helper
+def score_block(features: F32, first: int, packed: F32, gaussians: I32, frames: F32, scores: F32) -> None:
+    """scores[i, lane] = the log density of gaussians[i] for frame first + lane (the last frame repeats)."""
+    dim, width, last = features.shape[1], packed.shape[1], len(gaussians) - 1
+    for lane in range(BLOCK):
+        frame = features[min(first + lane, len(features) - 1)]
+        for d in range(dim):
+            frames[d, lane] = frame[d]
+            frames[dim + d, lane] = frame[d] * frame[d]
+    for i in range(0, len(gaussians), GROUP):
+        a, b = gaussians[i] * width, gaussians[min(i + 1, last)] * width
+        c, e = gaussians[min(i + 2, last)] * width, gaussians[min(i + 3, last)] * width
+        a0 = a1 = simd.load_spread(packed, a + 2 * dim)
+        b0 = b1 = simd.load_spread(packed, b + 2 * dim)
+        c0 = c1 = simd.load_spread(packed, c + 2 * dim)
+        e0 = e1 = simd.load_spread(packed, e + 2 * dim)
+        for d in range(2 * dim):
+            x0, x1 = simd.load(frames, d * BLOCK), simd.load(frames, d * BLOCK + LANES)
+            p = simd.load_spread(packed, a + d)
+            a0, a1 = simd.fma(p, x0, a0), simd.fma(p, x1, a1)
+            p = simd.load_spread(packed, b + d)
+            b0, b1 = simd.fma(p, x0, b0), simd.fma(p, x1, b1)
+            p = simd.load_spread(packed, c + d)
+            c0, c1 = simd.fma(p, x0, c0), simd.fma(p, x1, c1)
+            p = simd.load_spread(packed, e + d)
+            e0, e1 = simd.fma(p, x0, e0), simd.fma(p, x1, e1)
+        row = i * BLOCK
+        simd.store(scores, row, a0)
+        simd.store(scores, row + LANES, a1)
+        simd.store(scores, row + BLOCK, b0)
+        simd.store(scores, row + BLOCK + LANES, b1)
+        simd.store(scores, row + 2 * BLOCK, c0)
+        simd.store(scores, row + 2 * BLOCK + LANES, c1)
+        simd.store(scores, row + 3 * BLOCK, e0)
+        simd.store(scores, row + 3 * BLOCK + LANES, e1)
+
+
+@helper
+def exponentiate_block(scores: F32, count: int, densities: F32) -> tuple:
+    """Densities scaled so that each frame's best is exp(CEILING); returns the logs of the two halves' scales."""
+    top0, top1 = simd.load(scores, 0), simd.load(scores, LANES)
+    for i in range(count):
+        top0 = simd.maximum(top0, simd.load(scores, i * BLOCK))
+        top1 = simd.maximum(top1, simd.load(scores, i * BLOCK + LANES))
+    ceiling, depth = simd.spread(CEILING), simd.spread(DEPTH)
+    for i in range(count):
+        low = simd.add(simd.subtract(simd.load(scores, i * BLOCK), top0), ceiling)
+        high = simd.add(simd.subtract(simd.load(scores, i * BLOCK + LANES), top1), ceiling)
+        simd.store(densities, i * BLOCK, simd.exp(simd.maximum(low, depth)))
+        simd.store(densities, i * BLOCK + LANES, simd.exp(simd.maximum(high, depth)))
+    return simd.subtract(top0, ceiling), simd.subtract(top1, ceiling)
+
+
+@helper
+def copy_block(block: F32, first: int, likelihoods: F32) -> None:
+    """Transpose a block of states x lanes into the rows of frames x states."""
+    for start in range(0, likelihoods.shape[1], 128):
+        for lane in range(min(BLOCK, len(likelihoods) - first)):
+            row, column = likelihoods[first + lane, start : start + 128], block[start:, lane]
+            for s in range(len(row)):
+                row[s] = column[s]
+
+
+@helper
+def _mix_exactly(scores: F32, half: int, rows: I32, weights: F32, first: int, end: int) -> object:
+    top = simd.load(scores, rows[first] * BLOCK + half)
+    for entry in range(first + 1, end):
+        top = simd.maximum(top, simd.load(scores, rows[entry] * BLOCK + half))
+    total = simd.spread(0)
+    for entry in range(first, end):
+        relative = simd.maximum(simd.subtract(simd.load(scores, rows[entry] * BLOCK + half), top), simd.spread(DEPTH))
+        total = simd.fma(simd.exp(relative), simd.load_spread(weights, entry), total)
+    return simd.add(simd.log(total), top)
+
+
+@kernel
+def state_likelihoods(
+    features: F32, packed: F32, gaussians: I32, offsets: I64, rows: I32, weights: F32, exact: bool, work: F32
+) -> F32:
+    """Log-likelihoods (frames x states). State s mixes gaussians[rows[offsets[s]:offsets[s + 1]]]."""
+    states, count = len(offsets) - 1, len(gaussians) + GROUP
+    shared = len(rows) > 1.5 * len(gaussians)
+    likelihoods = np.empty((len(features), states), np.float32)
+    scores, block, frames = work[:count], work[count : count + states], work[len(work) - packed.shape[1] :]
+    densities = work[count + states :] if exact else scores
+    floor = np.float32(np.exp(DEPTH + 9))
+    for first in range(0, len(features), BLOCK):
+        score_block(features, first, packed, gaussians, frames, scores)
+        scale0 = scale1 = simd.spread(0)
+        if shared:
+            scale0, scale1 = exponentiate_block(scores, len(gaussians), densities)
+        for s in range(states):
+            if shared:
+                low = high = simd.spread(0)
+                for entry in range(offsets[s], offsets[s + 1]):
+                    weight, row = simd.load_spread(weights, entry), rows[entry] * BLOCK
+                    low = simd.fma(weight, simd.load(densities, row), low)
+                    high = simd.fma(weight, simd.load(densities, row + LANES), high)
+                simd.store(block, s * BLOCK, simd.add(simd.log(low), scale0))
+                simd.store(block, s * BLOCK + LANES, simd.add(simd.log(high), scale1))
+                if not exact or simd.largest(simd.subtract(simd.spread(floor), simd.minimum(low, high))) < 0:
+                    continue
+            for half in (0, LANES):
+                simd.store(block, s * BLOCK + half, _mix_exactly(scores, half, rows, weights, offsets[s], offsets[s + 1]))
+        copy_block(block, first, likelihoods)
+    return likelihoods
+
+
+@kernel
+def entry_posteriors(
+    features: F32,
+    frames: I32,
+    pdfs: I32,
+    shares: F32,
+    packed: F32,
+    offsets: I64,
+    members: I32,
+    log_weights: F32,
+    exponent: float,
+    found_items: I32,
+    found_entries: I32,
+    found_weights: F32,
+) -> tuple[int, float]:
+    """Split each item's share of a state among that state's entries, dropping the negligible ones."""
+    dim, width = features.shape[1], packed.shape[1]
+    largest = 0
+    for pdf in pdfs:
+        largest = max(largest, offsets[pdf + 1] - offsets[pdf])
+    extended, scores = np.zeros(width, np.float32), np.empty(largest + LANES, np.float32)
+    extended[2 * dim] = 1
+    found, log_likelihood = 0, 0.0
+    for item in range(len(frames)):
+        frame, squares = features[frames[item]], extended[dim:]
+        for d in range(dim):
+            extended[d] = frame[d]
+            squares[d] = frame[d] * frame[d]
+        first = offsets[pdfs[item]]
+        size = offsets[pdfs[item] + 1] - first
+        top = np.float32(-np.inf)
+        for k in range(size):
+            row, products = members[first + k] * width, simd.spread(0)
+            for d in range(0, width, LANES):
+                products = simd.fma(simd.load(packed, row + d), simd.load(extended, d), products)
+            scores[k] = np.float32(exponent) * simd.total(products) + log_weights[first + k]
+            top = max(top, scores[k])
+        simd.store(scores, size, simd.spread(-np.inf))
+        sums = simd.spread(0)
+        for k in range(0, size, LANES):
+            relative = simd.exp(simd.maximum(simd.subtract(simd.load(scores, k), simd.spread(top)), simd.spread(DEPTH)))
+            simd.store(scores, k, relative)
+            sums = simd.add(sums, relative)
+        total = simd.total(sums)
+        log_likelihood += shares[item] * (np.float64(top) + np.log(total))
+        start, kept = found, np.float32(0)
+        for k in range(size):
+            found_items[found], found_entries[found], found_weights[found] = item, first + k, scores[k]
+            keep = scores[k] >= np.float32(LEAST_POSTERIOR)
+            kept += scores[k] * np.float32(keep)
+            found += keep
+        for k in range(start, found):
+            found_weights[k] *= shares[item] / kept
+    return found, log_likelihood
+
+
+@kernel
+def add_moments(features: F32, frames: I32, rows: I32, weights: F32, first: F64, second: F64) -> None:
+    """Add weighted frames, and their squares, to the given rows."""
+    for item in range(len(frames)):
+        frame, sums, squares = features[frames[item]], first[rows[item]], second[rows[item]]
+        weight = np.float64(weights[item])
+        for d in range(len(frame)):
+            sums[d] += weight * frame[d]
+            squares[d] += weight * frame[d] * frame[d]
+
+
+@kernel
+def add_rows(table: F32, rows: I32, weights: F32, destinations: I32, sums: F32) -> None:
+    """sums[destinations[i]] += weights[i] * table[rows[i]]."""
+    for item in range(len(rows)):
+        source, destination, weight = table[rows[item]], sums[destinations[item]], weights[item]
+        for d in range(len(destination)):
+            destination[d] += weight * source[d]

@@ -1,0 +1,151 @@
+"""Scorers: what the aligner, the decoder and the accumulators are handed for an utterance."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from spkadapt.core import simd
+from spkadapt.core.arrays import F32, I32, I64, Array, check_indices, offsets_of, spans
+from spkadapt.core.errors import UtteranceError
+from spkadapt.core.parallel import PerThread, once
+from spkadapt.io.codecs import Posterior
+from spkadapt.model import kernels
+from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianPosteriors:
+    """Frame frames[i] belongs to entry entries[i], which is Gaussian gaussians[i], with weights[i]."""
+
+    frames: I32
+    entries: I32
+    gaussians: I32
+    weights: F32
+    log_likelihood: float
+
+    @property
+    def count(self) -> float:
+        return float(self.weights.sum(dtype=np.float64))
+
+
+class Scorer(Protocol):
+    """Scores the frames of one utterance."""
+
+    @property
+    def model(self) -> AcousticModel: ...
+
+    def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
+        """Frames x pdfs (all, or those listed). `features` starts at `first_frame` of the utterance."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Some states of a model, with only the Gaussians that they use."""
+
+    gaussians: I32
+    offsets: I64
+    rows: I32  # Each entry's place in `gaussians`.
+    entries: Array
+
+
+def select_states(model: AcousticModel, pdfs: I32 | None) -> Selection:
+    if pdfs is None:
+        gaussians = np.arange(model.num_gaussians, dtype=np.int32)
+        return Selection(gaussians, model.offsets, model.members, np.arange(len(model.members)))
+    check_indices(pdfs, model.num_pdfs, "pdf")
+    sizes = model.offsets[pdfs + 1] - model.offsets[pdfs]
+    entries = spans(model.offsets[pdfs], sizes)
+    members = model.members[entries]
+    place = np.zeros(model.num_gaussians, np.int32)
+    place[members] = 1
+    gaussians = np.flatnonzero(place).astype(np.int32)
+    place[gaussians] = np.arange(len(gaussians))
+    return Selection(gaussians, offsets_of(sizes), place[members], entries)
+
+
+_work: PerThread[list[F32]] = PerThread(lambda: [simd.aligned_zeros(0, kernels.BLOCK)])
+
+
+def work_rows(count: int) -> F32:
+    """This thread's scratch space for the block kernels."""
+    holder = _work.get()
+    if len(holder[0]) < count:
+        holder[0] = simd.aligned_zeros(count, kernels.BLOCK)
+    return holder[0][:count]
+
+
+def pack(means: Array, variances: Array) -> F32:
+    packed = simd.aligned_zeros(len(means), simd.padded(2 * means.shape[1] + 1))
+    kernels.pack_gaussians(means, variances, packed)
+    return packed
+
+
+class GmmScorer:
+    """Scores with a model's own mixtures.
+
+    Unless `exact`, a shared pool's states that lie more than 140 below the frame's best Gaussian
+    are raised to that floor: no search keeps them, and it saves redoing their sums.
+    """
+
+    def __init__(self, model: AcousticModel, exact: bool = False) -> None:
+        self.model = model
+        self._exact = exact
+
+    @once
+    def packed(self) -> F32:
+        return pack(self.model.means, self.model.variances)
+
+    @once
+    def _weights(self) -> F32:
+        return np.maximum(self.model.weights, np.float32(LEAST_WEIGHT))
+
+    @once
+    def _log_weights(self) -> F32:
+        return np.log(self._weights)
+
+    @once
+    def _everything(self) -> tuple[Selection, F32]:
+        return select_states(self.model, None), self._weights
+
+    def with_weights(self, weights: Array) -> "GmmScorer":
+        """A scorer for other weights, which reuses the packed Gaussians."""
+        scorer = GmmScorer(self.model.changed(weights=weights), self._exact)
+        scorer.__dict__["packed"] = self.packed
+        return scorer
+
+    def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
+        """Frames x pdfs (all, or those listed)."""
+        self.model.check_features(features)
+        if pdfs is None:
+            chosen, weights = self._everything
+        else:
+            chosen = select_states(self.model, pdfs)
+            weights = self._weights[chosen.entries]
+        if not len(chosen.gaussians):
+            return np.zeros((len(features), 0), np.float32)
+        pool = len(chosen.gaussians) + kernels.GROUP
+        work = work_rows(pool * (1 + self._exact) + len(chosen.offsets) + self.packed.shape[1])
+        return kernels.state_likelihoods(
+            features, self.packed, chosen.gaussians, chosen.offsets, chosen.rows, weights, self._exact, work
+        )
+
+    def posteriors(self, features: F32, states: Posterior, exponent: float = 1.0) -> GaussianPosteriors:
+        """Turn posteriors of pdfs into posteriors of Gaussians, with densities raised to `exponent`."""
+        model = self.model
+        model.check_features(features)
+        if states.num_frames != len(features):
+            raise UtteranceError(f"it has {len(features)} frames, but its alignment has {states.num_frames}")
+        check_indices(states.labels, model.num_pdfs, "pdf")
+        check_indices(states.frames, len(features), "frame")
+        room = int((model.offsets[states.labels + 1] - model.offsets[states.labels]).sum())
+        items, entries, weights = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.float32)
+        count, log_likelihood = kernels.entry_posteriors(
+            *(features, states.frames, states.labels, states.weights),
+            *(self.packed, model.offsets, model.members, self._log_weights, exponent),
+            *(items, entries, weights),
+        )
+        entries = entries[:count].copy()
+        frames = states.frames.take(items[:count])
+        return GaussianPosteriors(frames, entries, model.members.take(entries), weights[:count].copy(), log_likelihood)

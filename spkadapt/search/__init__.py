@@ -1,0 +1,1 @@
+"""Alignment, decoding, lattices and confidence."""

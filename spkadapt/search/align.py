@@ -1,0 +1,56 @@
+"""Forced alignment."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spkadapt.core.arrays import F32, I32
+from spkadapt.core.errors import UtteranceError
+from spkadapt.core.options import Options, option
+from spkadapt.model.acoustic import AcousticModel
+from spkadapt.model.scoring import Scorer
+from spkadapt.search.decoder import BestPath, SearchGraph, SearchOptions, best_path
+
+
+@dataclass(frozen=True)
+class AlignOptions(Options):
+    """Names and defaults are those of Kaldi's gmm-align-compiled."""
+
+    acoustic_scale: float = option(1.0, "Scale of the acoustic log-likelihoods.", low=1e-6, high=1e3)
+    transition_scale: float = option(1.0, "Scale of the transition probabilities.", low=0, high=1e3)
+    self_loop_scale: float = option(1.0, "Scale of self-loops against leaving a state.", low=0, high=1e3)
+    beam: float = option(200.0, "Beam width.", low=1e-3)
+    retry_beam: float = option(0.0, "Beam of a second try, if the first reaches no end; 0 for none.", low=0)
+
+
+# Kaldi's training scales. Scoring costs the same at any beam here, so the first beam is wider than its 10.
+RECIPE_ALIGNMENT = AlignOptions(acoustic_scale=0.1, self_loop_scale=0.1, beam=30.0, retry_beam=300.0)
+
+
+class _Remembering:
+    """Keeps the first scores, so that a retry of a short utterance only searches again."""
+
+    def __init__(self, scorer: Scorer) -> None:
+        self._scorer = scorer
+        self._opening: F32 | None = None
+
+    @property
+    def model(self) -> AcousticModel:
+        return self._scorer.model
+
+    def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
+        if first_frame:
+            return self._scorer.log_likelihoods(features, pdfs, first_frame)
+        if self._opening is None:
+            self._opening = self._scorer.log_likelihoods(features, pdfs)
+        return self._opening
+
+
+def align(graph: SearchGraph, scorer: Scorer, features: F32, options: AlignOptions) -> BestPath:
+    """The best complete path. Raises UtteranceError if neither beam finds one."""
+    scorer = _Remembering(scorer)
+    for beam in np.unique([options.beam, max(options.beam, options.retry_beam)]):
+        path = best_path(graph, scorer, features, SearchOptions(options.acoustic_scale, float(beam)))
+        if path.complete:
+            return path
+    raise UtteranceError(f"its {len(features)} frames cannot be aligned to its transcript at beam {beam:g}")

@@ -1,0 +1,82 @@
+"""Posteriors of the best path's words.
+
+Every path is aligned to the best one by edit distance, inside the lattice (Xu, Povey, Mangu and
+Zhu, 2011). A word's posterior is the mass of the paths that have the same word in its place. No
+times are needed, so it works on lattices whose words are not aligned.
+"""
+
+import itertools
+
+import numpy as np
+
+from spkadapt.core.arrays import F64, I32, I64
+from spkadapt.core.jit import helper, kernel
+from spkadapt.io.lattice import Lattice
+from spkadapt.search.paths import best_arcs, costs_from_start
+
+_SUBSTITUTED, _INSERTED, _DELETED = range(3)
+_TIE_BREAK = 1e-5
+_MOST_WORDS = 200
+
+
+def word_confidences(lattice: Lattice, costs: F64) -> F64:
+    """One posterior for each word of the best path under these arc costs."""
+    arcs = best_arcs(lattice, costs)
+    before = costs_from_start(lattice, costs, summing=True)
+    shares = np.exp(before[lattice.targets] - before[lattice.sources] - costs)
+    # The work grows with states times words, so a long lattice is cut at states that no arc passes over.
+    furthest = np.maximum.accumulate(lattice.targets)
+    first_arcs = lattice.sources.searchsorted(lattice.sources[arcs])
+    cuts = [0]
+    for place in range(1, len(arcs)):
+        if place - cuts[-1] >= _MOST_WORDS and furthest[first_arcs[place] - 1] <= lattice.sources[arcs[place]]:
+            cuts.append(place)
+    first_arcs = np.append(first_arcs, len(costs))
+    found = []
+    for start, end in itertools.pairwise([*cuts, len(arcs)]):
+        inside, origin = slice(first_arcs[start], first_arcs[end]), lattice.sources[arcs[start]]
+        words = lattice.words[arcs[start:end]]
+        reference = np.zeros(2 * np.count_nonzero(words) + 1, np.int32)
+        reference[1::2] = words[words > 0]
+        sources, targets = lattice.sources[inside] - origin, lattice.targets[inside] - origin
+        found.append(_matches(sources, targets, lattice.words[inside], shares[inside], reference)[1::2])
+    return np.minimum(np.concatenate(found), 1.0)
+
+
+@helper
+def _extend(before: F64, word: int, reference: I32, after: F64, choices: I64) -> None:
+    """One row of the edit-distance table, for an arc with this word."""
+    insertion = (word > 0) * (1 + _TIE_BREAK)
+    after[0], choices[0] = before[0] + insertion, _INSERTED
+    for q in range(1, len(after)):
+        after[q], choices[q] = before[q - 1] + (word != reference[q - 1]), _SUBSTITUTED
+        if before[q] + insertion < after[q]:
+            after[q], choices[q] = before[q] + insertion, _INSERTED
+        if after[q - 1] + (reference[q - 1] > 0) < after[q]:
+            after[q], choices[q] = after[q - 1] + (reference[q - 1] > 0), _DELETED
+
+
+@kernel
+def _matches(sources: I32, targets: I32, words: I32, shares: F64, reference: I32) -> F64:
+    size, states = len(reference) + 1, targets.max() + 1
+    distances, mass = np.zeros((states, size)), np.zeros((states, size))
+    row, choices, matched = np.zeros(size), np.zeros(size, np.int64), np.zeros(size - 1)
+    for q in range(1, size):
+        distances[0, q] = distances[0, q - 1] + (reference[q - 1] > 0)
+    for arc in range(len(words)):
+        _extend(distances[sources[arc]], words[arc], reference, row, choices)
+        for q in range(size):
+            distances[targets[arc], q] += shares[arc] * row[q]
+    mass[states - 1, size - 1] = 1
+    for arc in range(len(words) - 1, -1, -1):
+        _extend(distances[sources[arc]], words[arc], reference, row, choices)
+        carried = 0.0
+        for q in range(size - 1, -1, -1):
+            carried += shares[arc] * mass[targets[arc], q]
+            if choices[q] == _SUBSTITUTED:
+                mass[sources[arc], q - 1] += carried
+                matched[q - 1] += carried * (words[arc] == reference[q - 1])
+            elif choices[q] == _INSERTED:
+                mass[sources[arc], q] += carried
+            carried *= choices[q] == _DELETED
+    return matched

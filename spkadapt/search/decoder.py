@@ -1,0 +1,203 @@
+"""Viterbi beam search over any graph whose input labels are transition-ids."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spkadapt.core.arrays import F32, I32, I64, Array
+from spkadapt.core.errors import InputError, UtteranceError
+from spkadapt.core.options import Options, option
+from spkadapt.core.parallel import PerThread
+from spkadapt.io.fst import Fst
+from spkadapt.io.store import stored
+from spkadapt.model.scoring import Scorer
+from spkadapt.model.transitions import Transitions
+from spkadapt.search import kernels
+from spkadapt.search.kernels import ARC, COLUMN, COST, PREVIOUS, STATE, UNREACHED, WEIGHT, WORD
+
+_CHUNK_FRAMES = 2048  # Tokens are thinned to the surviving paths after each chunk, so memory stays small.
+_SPARE_TOKENS = 1 << 23
+
+
+@stored("search-options")
+@dataclass(frozen=True)
+class SearchOptions(Options):
+    """Names and defaults are Kaldi's."""
+
+    acoustic_scale: float = option(0.1, "Scale of the acoustic log-likelihoods.", low=1e-6, high=1e3)
+    beam: float = option(16.0, "Beam width; wider is slower and more accurate.", low=1e-3)
+    max_active: int = option(2**31 - 1, "Most states kept in a frame, roughly.", low=2)
+    min_active: int = option(20, "Fewest states kept in a frame, whatever the beam.", low=0)
+    beam_delta: float = option(0.5, "Slack on the beam when --max-active narrows it.", low=0)
+    lattice_beam: float = option(10.0, "Beam of lattices.", low=1e-3, high=1e6)
+    word_ins_penalty: float = option(0.0, "Cost added for each word.", low=-1e3, high=1e3)
+    allow_partial: bool = option(True, "Give the best path even if it reaches no final state.")
+
+
+@dataclass(frozen=True, eq=False)
+class BestPath:
+    """One path: a transition-id for each frame, its words' ids, and its unscaled scores."""
+
+    alignment: I32
+    words: I32
+    log_likelihood: float
+    graph_cost: float
+    complete: bool = True
+
+
+class SearchGraph:
+    """A graph laid out for the kernels. `costs`, by transition-id, are added to its weights."""
+
+    def __init__(self, fst: Fst, transitions: Transitions, costs: F32 | None = None, word_penalty: float = 0.0) -> None:
+        if not len(fst.finals):
+            raise UtteranceError("its graph is empty")
+        emitting = fst.ilabels > 0
+        transitions.check_ids(fst.ilabels[emitting])
+        sources = fst.sources
+        self.arcs = fst.arcs[np.argsort(2 * sources.astype(np.int64) + ~emitting, kind="stable")]
+        self.transition_ids = self.arcs[:, COLUMN].copy()
+        self.weights = self.arcs.view(np.float32)
+        if costs is not None:
+            self.weights[:, WEIGHT] += costs[self.transition_ids]
+        if word_penalty:
+            self.weights[:, WEIGHT] += np.float32(word_penalty) * (self.arcs[:, WORD] > 0)
+        pdfs = transitions.table.pdf[self.transition_ids]
+        used = np.bincount(pdfs[self.transition_ids > 0], minlength=transitions.num_pdfs) > 0
+        self.pdfs: I32 | None = None
+        if used.sum() < 0.9 * len(used):  # Otherwise choosing costs more than it saves.
+            self.pdfs = np.flatnonzero(used).astype(np.int32)
+            pdfs = (np.cumsum(used) - 1)[pdfs]
+        self.arcs[:, COLUMN] = pdfs
+        self.num_pdfs = transitions.num_pdfs
+        self.bounds = np.repeat(fst.offsets, 2)[:-1].astype(np.int32)
+        self.bounds[1::2] += np.bincount(sources[emitting], minlength=len(fst.finals)).astype(np.int32)
+        self.start, self.finals = fst.start, fst.finals
+
+
+@dataclass(frozen=True, eq=False)
+class Trellis:
+    """The links that a search kept. Nodes are numbered sparsely, and node 0 is the start."""
+
+    sources: I64
+    targets: I64
+    arcs: I32
+    log_likelihoods: F32
+    ends: I64
+    end_costs: F32
+    complete: bool
+
+
+class _Workspace:
+    """A thread's token arrays. Pages that a search never reaches are never given memory."""
+
+    def __init__(self) -> None:
+        self.slots = np.zeros(0, np.int32)
+
+    def fit(self, states: int) -> None:
+        if states > len(self.slots):
+            self.slots = np.zeros(max(states, 1 << 16), np.int32)
+            size = 2 * len(self.slots) + _SPARE_TOKENS
+            self.tokens, self.rivals = np.empty((size, 4), np.int32), np.empty((_SPARE_TOKENS, 4), np.int32)
+            self.costs, self.rival_costs = self.tokens.view(np.float32), self.rivals.view(np.float32)
+            self.histories, self.pending = np.empty(size, np.int64), np.empty(size, np.int32)
+            self.excess = np.zeros(0, np.float32)
+
+    def unreached(self, count: int) -> F32:
+        if count > len(self.excess):
+            self.excess = np.full(2 * count, UNREACHED)
+        return self.excess[:count]
+
+
+_workspaces = PerThread(_Workspace)
+
+
+def search(graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions, lattice: bool = False) -> Trellis:
+    scorer.model.check_features(features)
+    if scorer.model.num_pdfs < graph.num_pdfs:
+        raise InputError("the graph was made for a model with more pdfs")
+    work = _workspaces.get()
+    work.fit(len(graph.finals))
+    lattice_beam = options.lattice_beam if lattice else 0.0
+    least = min(options.min_active, options.max_active)
+    limits = np.array([options.beam, options.max_active, least, options.beam_delta, options.acoustic_scale, lattice_beam])
+    work.tokens[0], work.histories[0], work.slots[graph.start] = (graph.start, 0, -1, -1), 0, 0
+    pieces, done, active, first_node = [], 0, 1, 0
+    likelihoods = np.zeros((0, 0), np.float32)
+    while True:
+        if not len(likelihoods):
+            likelihoods = scorer.log_likelihoods(features[done : done + _CHUNK_FRAMES], graph.pdfs, done)
+        marks = np.zeros((len(likelihoods) + 2, 2), np.int64)
+        marks[1, 0] = active
+        frames = kernels.advance(
+            *(graph.bounds, graph.arcs, graph.weights, likelihoods, limits, work.slots[: len(graph.finals)]),
+            *(work.tokens, work.costs, work.histories, work.rivals, work.rival_costs, work.pending, marks, not done),
+        )
+        if frames == kernels.ENDLESS_EPSILONS:
+            raise InputError("the graph has a cycle of epsilon arcs with a negative cost")
+        marks, done = marks[: frames + 2], done + frames
+        first, end = marks[-2:, 0].tolist()
+        if first == end:
+            raise UtteranceError("no path through the graph is as long as the utterance")
+        last = np.arange(first, end)
+        excess = np.zeros(len(last), np.float32)
+        if done == len(features):
+            end_costs = graph.finals[work.tokens[first:end, STATE]]
+            complete = bool(np.isfinite(end_costs).any())
+            if not complete and not options.allow_partial:
+                raise UtteranceError("the search reached no final state; try a wider beam")
+            end_costs = end_costs if complete else excess
+            excess = work.costs[first:end, COST] + end_costs
+            excess -= excess.min()
+            keep = np.flatnonzero(excess <= lattice_beam) if lattice else [excess.argmin()]
+            last, excess, end_costs = last[keep], excess[keep], end_costs[keep]
+        previous, token, arcs, frame = _links(work, marks, last, excess, lattice_beam)
+        emits = graph.transition_ids[arcs] > 0
+        scores = np.zeros(len(arcs), np.float32)
+        scores[emits] = likelihoods[frame[emits] - 1, graph.arcs[arcs[emits], COLUMN]]
+        pieces.append((previous + first_node, token + first_node, arcs, scores))
+        if done == len(features):
+            sources, targets, arcs, scores = (np.concatenate(column) for column in zip(*pieces))
+            return Trellis(sources, targets, arcs, scores, last + first_node, end_costs, complete)
+        active, first_node, likelihoods = end - first, first_node + first, likelihoods[frames:]
+        work.tokens[:active], work.histories[:active] = work.tokens[first:end], work.histories[first:end]
+        work.tokens[:active, PREVIOUS] = -1
+
+
+def _links(work: _Workspace, marks: I64, last: I64, last_excess: F32, lattice_beam: float) -> tuple[Array, ...]:
+    """Previous token, token, arc and frame of the links that lead to the tokens `last`."""
+    excess = work.unreached(int(marks[-1, 0]))
+    if lattice_beam:
+        excess[last] = last_excess
+        kernels.prune_tokens(work.tokens, work.costs, work.rivals, work.rival_costs, marks, lattice_beam, excess)
+        kept, rivals = np.flatnonzero(excess <= lattice_beam), work.rivals[: marks[-1, 1]]
+        rivals = rivals[excess[rivals[:, STATE]] <= lattice_beam]
+        slack = rivals.view(np.float32)[:, COST] - work.costs[rivals[:, STATE], COST]
+        rivals = rivals[excess[rivals[:, STATE]] + slack <= lattice_beam]
+        excess[:] = UNREACHED
+        token, rows = np.append(kept, rivals[:, STATE]), np.vstack([work.tokens[kept], rivals])
+        frame = marks[:, 0].searchsorted(token, "right") - 1
+    else:
+        token, frame = kernels.trace_tokens(work.tokens, last, marks, excess).T
+        rows = work.tokens[token]
+    linked = rows[:, PREVIOUS] >= 0
+    return rows[linked, PREVIOUS].astype(np.int64), token[linked], rows[linked, ARC], frame[linked]
+
+
+def link_into(targets: I64, nodes: I64) -> I64:
+    """For each node, a link that has it as target, or -1."""
+    if not len(targets):
+        return np.full(len(nodes), -1)
+    order = np.argsort(targets, kind="stable")
+    links = order[np.minimum(targets.searchsorted(nodes, sorter=order), len(order) - 1)]
+    return np.where(targets[links] == nodes, links, -1)
+
+
+def best_path(graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions) -> BestPath:
+    trellis = search(graph, scorer, features, options)
+    earlier = link_into(trellis.targets, np.append(trellis.sources, trellis.ends))
+    links = kernels.follow(earlier[:-1], earlier[-1:])[0][::-1]
+    arcs = trellis.arcs[links]
+    ids, words = graph.transition_ids[arcs], graph.arcs[arcs, WORD]
+    graph_cost = graph.weights[arcs, WEIGHT].sum(dtype=np.float64) + trellis.end_costs[0]
+    log_likelihood = trellis.log_likelihoods[links].sum(dtype=np.float64)
+    return BestPath(ids[ids > 0], words[words > 0], float(log_likelihood), float(graph_cost), trellis.complete)

@@ -1,0 +1,83 @@
+"""Paths through a lattice: the best one, and the posteriors of arcs and frames."""
+
+import numpy as np
+
+from spkadapt.core.arrays import F64, I32, I64, spans
+from spkadapt.core.errors import UtteranceError
+from spkadapt.core.jit import kernel
+from spkadapt.io.codecs import Posterior
+from spkadapt.io.lattice import Lattice
+from spkadapt.search.decoder import BestPath
+
+_LEAST_POSTERIOR = 1e-3
+
+
+@kernel
+def _sweep(sources: I32, targets: I32, costs: F64, states: int, first: int, summing: bool) -> F64:
+    """Each state's least cost from `first`, or the cost of all paths summed, over arcs in topological order."""
+    totals = np.full(states, np.inf)
+    totals[first] = 0
+    for arc in range(len(costs)):
+        new, old = totals[sources[arc]] + costs[arc], totals[targets[arc]]
+        least = min(new, old)
+        totals[targets[arc]] = least - np.log1p(np.exp(least - max(new, old))) if summing and old < np.inf else least
+    return totals
+
+
+def costs_from_start(lattice: Lattice, costs: F64, summing: bool = False) -> F64:
+    return _sweep(lattice.sources, lattice.targets, costs, lattice.num_states, 0, summing)
+
+
+def costs_to_end(lattice: Lattice, costs: F64, summing: bool = False) -> F64:
+    states = lattice.num_states
+    return _sweep(lattice.targets[::-1], lattice.sources[::-1], costs[::-1], states, states - 1, summing)
+
+
+def arc_costs(lattice: Lattice, acoustic_scale: float, lm_scale: float = 1.0, word_penalty: float = 0.0) -> F64:
+    if not len(lattice.words):
+        raise UtteranceError("its lattice is empty")
+    return lm_scale * lattice.graph_costs + acoustic_scale * lattice.acoustic_costs + word_penalty * (lattice.words > 0)
+
+
+def best_arcs(lattice: Lattice, costs: F64) -> I64:
+    through = costs + costs_to_end(lattice, costs)[lattice.targets]
+    bounds = lattice.sources.searchsorted(np.arange(lattice.num_states, dtype=np.int32)).tolist()
+    arcs, state = [], 0
+    while state < len(bounds) - 1:
+        arcs.append(bounds[state] + int(through[bounds[state] : bounds[state + 1]].argmin()))
+        state = int(lattice.targets[arcs[-1]])
+    return np.array(arcs)
+
+
+def lattice_best_path(lattice: Lattice, costs: F64) -> BestPath:
+    arcs = best_arcs(lattice, costs)
+    alignment = lattice.transition_ids[spans(lattice.offsets[arcs], np.diff(lattice.offsets)[arcs])]
+    words = lattice.words[arcs]
+    scores = float(-lattice.acoustic_costs[arcs].sum()), float(lattice.graph_costs[arcs].sum())
+    return BestPath(alignment, words[words > 0], *scores)
+
+
+def arc_posteriors(lattice: Lattice, costs: F64) -> F64:
+    before, after = costs_from_start(lattice, costs, summing=True), costs_to_end(lattice, costs, summing=True)
+    return np.exp(np.minimum(after[0] - before[lattice.sources] - costs - after[lattice.targets], 0))
+
+
+def state_times(lattice: Lattice) -> I64:
+    """The frame at which each state lies."""
+    lengths = np.diff(lattice.offsets)
+    times = costs_from_start(lattice, lengths.astype(np.float64)).astype(np.int64)
+    if (times[lattice.sources] + lengths != times[lattice.targets]).any():
+        raise UtteranceError("the paths of its lattice differ in length")
+    return times
+
+
+def frame_posteriors(lattice: Lattice, costs: F64) -> Posterior:
+    """Posteriors of transition-ids, without the negligible ones."""
+    times, lengths = state_times(lattice), np.diff(lattice.offsets)
+    keys = spans(times[lattice.sources], lengths) << 32 | np.maximum(lattice.transition_ids, 0)
+    pairs, pair_of_item = np.unique(keys, return_inverse=True)
+    weights = np.bincount(pair_of_item, np.repeat(arc_posteriors(lattice, costs), lengths))
+    pairs, weights = pairs[weights > _LEAST_POSTERIOR], weights[weights > _LEAST_POSTERIOR]
+    frames = (pairs >> 32).astype(np.int32)
+    weights = weights / np.bincount(frames, weights)[frames]
+    return Posterior(int(times[-1]), frames, pairs.astype(np.int32), weights.astype(np.float32))

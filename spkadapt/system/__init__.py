@@ -1,0 +1,1 @@
+"""A trained system's directory, enrolment and transcription."""

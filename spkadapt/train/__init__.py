@@ -1,0 +1,1 @@
+"""Training schedules, as passes over shards of speakers."""
