@@ -24,7 +24,13 @@ def format_ctm(key: str, items: Iterable[Timed]) -> str:
 
 def format_textgrid(tiers: Mapping[str, Sequence[Timed]], duration: float) -> str:
     """Interval tiers in the long text format; gaps become empty intervals."""
-    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", "xmin = 0", f"xmax = {duration:.3f}"]
+    lines = [
+        'File type = "ooTextFile"',
+        'Object class = "TextGrid"',
+        "",
+        "xmin = 0",
+        f"xmax = {duration:.3f}",
+    ]
     lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
     for number, (name, items) in enumerate(tiers.items(), 1):
         intervals, time = [], 0.0
@@ -32,10 +38,22 @@ def format_textgrid(tiers: Mapping[str, Sequence[Timed]], duration: float) -> st
             intervals += [Timed("", time, item.start), item]
             time = item.end
         intervals = [interval for interval in intervals if interval.end - interval.start > 1e-6]
-        lines += [f"    item [{number}]:", '        class = "IntervalTier"', f"        name = {_quoted(name)}"]
-        lines += ["        xmin = 0", f"        xmax = {duration:.3f}", f"        intervals: size = {len(intervals)}"]
+        lines += [
+            f"    item [{number}]:",
+            '        class = "IntervalTier"',
+            f"        name = {_quoted(name)}",
+        ]
+        lines += [
+            "        xmin = 0",
+            f"        xmax = {duration:.3f}",
+            f"        intervals: size = {len(intervals)}",
+        ]
         for index, interval in enumerate(intervals, 1):
-            fields = f"xmin = {interval.start:.3f}", f"xmax = {interval.end:.3f}", f"text = {_quoted(interval.text)}"
+            fields = (
+                f"xmin = {interval.start:.3f}",
+                f"xmax = {interval.end:.3f}",
+                f"text = {_quoted(interval.text)}",
+            )
             lines += [f"        intervals [{index}]:", *(" " * 12 + field for field in fields)]
     return "\n".join(lines) + "\n"
 

@@ -70,7 +70,11 @@ def count_errors(
     for key in keys:
         sides = references[key], hypotheses.get(key, ())
         reference, hypothesis = ([same.get(word, word) for word in map(plain, side)] for side in sides)
-        found = edit_distance(reference, hypothesis) if reference else {"ins": len(hypothesis), "del": 0, "sub": 0}
+        found = (
+            edit_distance(reference, hypothesis)
+            if reference
+            else {"ins": len(hypothesis), "del": 0, "sub": 0}
+        )
         rows.append([found["ins"], found["del"], found["sub"], len(reference)])
     return Errors(keys, np.array(rows, np.int64).reshape(-1, 4))
 

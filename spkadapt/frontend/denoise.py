@@ -24,7 +24,9 @@ class NoiseOptions(Options):
     tracker: str = option(
         "rangachari", "Noise tracker; 'oracle' uses the true noise, 'none' assumes it steady.", TRACKERS
     )
-    masking_db: float = option(15.0, "pHEQ: how far the target's noise mean is below speech.", low=0, high=100)
+    masking_db: float = option(
+        15.0, "pHEQ: how far the target's noise mean is below speech.", low=0, high=100
+    )
     relative_floor_db: float = option(15.0, "Enhancers: the most that a bin is attenuated.", low=0, high=200)
     absolute_floor: float = option(
         0.0, "Enhancers: a floor on power, used instead of the relative one; 0 is off.", low=0, high=1e20
@@ -51,7 +53,11 @@ def track_noise(power: F32, tracker: str, rate: int, true_noise: F32 | None = No
 
 
 def denoise(
-    power: F32, options: NoiseOptions, rate: int, target: pheq.Target | None = None, true_noise: F32 | None = None
+    power: F32,
+    options: NoiseOptions,
+    rate: int,
+    target: pheq.Target | None = None,
+    true_noise: F32 | None = None,
 ) -> F32:
     """Process one utterance's power spectra (frames x bins)."""
     if options.denoise == "none":
@@ -87,7 +93,10 @@ def enhance_audio(samples: F32, rate: int, options: NoiseOptions) -> F32:
     """Enhance a signal, keeping its phase and its length."""
     from scipy.signal import ShortTimeFFT, get_window
 
-    require(options.denoise in ENHANCERS, f"only {', '.join(ENHANCERS)} can write audio; choose one with --denoise")
+    require(
+        options.denoise in ENHANCERS,
+        f"only {', '.join(ENHANCERS)} can write audio; choose one with --denoise",
+    )
     require(options.tracker != "oracle", "the oracle tracker works on spectra and features only")
     transform = ShortTimeFFT(get_window("hann", round(0.032 * rate)), round(0.010 * rate), rate)
     padded = np.pad(samples, (0, max(transform.m_num - len(samples), 0)))

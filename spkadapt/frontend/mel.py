@@ -19,7 +19,9 @@ def mel_bank(frames: FrameOptions, options: FbankOptions, warp: float = 1.0) -> 
     """Triangular filters (bins x bands). A warp below 1 moves them up, as a short vocal tract needs."""
     nyquist = frames.sample_frequency / 2
     low, high = options.low_freq, options.high_freq + nyquist * (options.high_freq <= 0)
-    require(low < high <= nyquist, f"a mel bank from {low:g} to {high:g} Hz does not fit below {nyquist:g} Hz")
+    require(
+        low < high <= nyquist, f"a mel bank from {low:g} to {high:g} Hz does not fit below {nyquist:g} Hz"
+    )
     edges = np.linspace(_mel(low), _mel(high), options.num_mel_bins + 2)
     if warp != 1:
         require(0.5 <= warp <= 2, f"the warp factor {warp} is outside 0.5 to 2")
@@ -51,10 +53,14 @@ def cepstral_matrix(options: MfccOptions) -> F64:
     return matrix
 
 
-def mel_features(utterances: list[Spectra], frames: FrameOptions, options: FbankOptions, warp: float) -> list[F32]:
+def mel_features(
+    utterances: list[Spectra], frames: FrameOptions, options: FbankOptions, warp: float
+) -> list[F32]:
     """Static features of utterances that share one power-mean normalisation (thesis 4.62), if it is on."""
     bank = mel_bank(frames, options, warp)
-    bands = [np.maximum((s.power if options.use_power else np.sqrt(s.power)) @ bank, TINY) for s in utterances]
+    bands = [
+        np.maximum((s.power if options.use_power else np.sqrt(s.power)) @ bank, TINY) for s in utterances
+    ]
     if options.power_mean and bands:
         mean = (np.concatenate(bands, dtype=np.float64) ** options.power_mean).mean(axis=0)
         bands = [band / (mean ** (1 / options.power_mean)).astype(np.float32) for band in bands]

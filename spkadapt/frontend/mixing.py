@@ -47,7 +47,9 @@ class Mixture:
     offset: int
 
 
-def mix(speech: F32, noise: F32, rate: int, snr: float, rng: np.random.Generator, p341: bool = False) -> Mixture:
+def mix(
+    speech: F32, noise: F32, rate: int, snr: float, rng: np.random.Generator, p341: bool = False
+) -> Mixture:
     """Take a random stretch of the noise, looped if it is short, and scale it to the SNR."""
     if not len(speech):
         raise UtteranceError("the audio is empty")

@@ -14,7 +14,9 @@ WINDOWS = ("povey", "hamming", "hanning", "rectangular", "sine", "blackman")
 class FrameOptions(Options):
     """How audio becomes power spectra."""
 
-    sample_frequency: float = option(16000.0, "Sample rate that the features are defined at, in Hz.", low=1000, high=768000)
+    sample_frequency: float = option(
+        16000.0, "Sample rate that the features are defined at, in Hz.", low=1000, high=768000
+    )
     frame_length: float = option(25.0, "Frame length in milliseconds.", low=2, high=1000)
     frame_shift: float = option(10.0, "Frame shift in milliseconds.", low=1, high=1000)
     dither: float = option(1.0, "Standard deviation of the noise added to the samples.", low=0, high=1e4)
@@ -60,14 +62,19 @@ class FbankOptions(Options):
     low_freq: float = option(20.0, "Lower edge of the mel bank in Hz.", low=0)
     high_freq: float = option(0.0, "Upper edge in Hz; zero or less counts down from the Nyquist frequency.")
     vtln_low: float = option(100.0, "Lower knee of the VTLN warping function in Hz.")
-    vtln_high: float = option(-500.0, "Upper knee in Hz; less than zero counts down from the Nyquist frequency.")
+    vtln_high: float = option(
+        -500.0, "Upper knee in Hz; less than zero counts down from the Nyquist frequency."
+    )
     use_energy: bool = option(False, "Add the log frame energy as a feature.")
     energy_floor: float = option(0.0, "Floor on the frame energy.", low=0, high=1e30)
     htk_compat: bool = option(False, "Put energy or C0 last, as HTK does.")
     use_log_fbank: bool = option(True, "Take the logarithm of the band energies.")
     use_power: bool = option(True, "Use the power spectrum; otherwise the magnitude.")
     power_mean: float = option(
-        0.0, "Exponent of power-mean normalisation of the bands (the thesis uses 0.3); 0 is off.", low=0, high=2
+        0.0,
+        "Exponent of power-mean normalisation of the bands (the thesis uses 0.3); 0 is off.",
+        low=0,
+        high=2,
     )
 
     @property

@@ -109,9 +109,13 @@ def estimate_target(utterances: Iterable[Array], seed: int = 0) -> Target:
 def fit_observation(levels: F32, deviations: Array, noise_levels: F32 | None = None) -> TwoGaussians:
     """Weights and means by EM, with the target's variances (eq. 3). A tracked noise mean stays as given."""
     centre, spread = levels.mean(axis=0, dtype=np.float64), levels.std(axis=0, dtype=np.float64)
-    mixture = TwoGaussians(np.full(len(centre), 0.5), np.array([centre - spread, centre + spread]), deviations)
+    mixture = TwoGaussians(
+        np.full(len(centre), 0.5), np.array([centre - spread, centre + spread]), deviations
+    )
     for _ in range(_EM_ITERATIONS):
-        counts, first, _ = _moments(levels, mixture.means[:1] if noise_levels is None else noise_levels, mixture)
+        counts, first, _ = _moments(
+            levels, mixture.means[:1] if noise_levels is None else noise_levels, mixture
+        )
         mixture = TwoGaussians(_speech_weight(counts), mixture.means + first / counts, deviations)
     return mixture
 
@@ -127,7 +131,9 @@ def _moments(levels: F32, noise_levels: Array, mixture: TwoGaussians) -> Array:
     parameters = np.array([noise_log_odds, mixture.means[1], *(0.5 / deviations**2)])
     if levels.shape[1] < simd.LANES:  # The kernel needs one whole vector.
         repeats = (1, simd.LANES)
-        wide = _expectation(np.tile(levels, repeats), np.tile(noise_levels, repeats), np.tile(parameters, repeats))
+        wide = _expectation(
+            np.tile(levels, repeats), np.tile(noise_levels, repeats), np.tile(parameters, repeats)
+        )
         moments = wide[:, : levels.shape[1]]
     else:
         moments = _expectation(levels, noise_levels, parameters)
@@ -147,7 +153,10 @@ def _expectation(levels: F32, noise_levels: F32, parameters: F32) -> F32:
         n0 = s0 = n1 = s1 = n2 = s2 = simd.spread(0)
         for t in range(len(levels)):
             x = simd.load(levels, t * bins + k)
-            n, s = simd.subtract(x, simd.load(noise_levels, t * noise_stride + k)), simd.subtract(x, speech_mean)
+            n, s = (
+                simd.subtract(x, simd.load(noise_levels, t * noise_stride + k)),
+                simd.subtract(x, speech_mean),
+            )
             nn, ss = simd.multiply(n, n), simd.multiply(s, s)
             z = simd.subtract(simd.fma(ss, speech_scale, log_odds), simd.multiply(nn, noise_scale))
             odds = simd.exp(simd.minimum(simd.maximum(z, simd.spread(-30)), simd.spread(30)))
@@ -161,7 +170,9 @@ def _expectation(levels: F32, noise_levels: F32, parameters: F32) -> F32:
 
 
 @helper
-def _rank(x: float, weight: float, noise: float, speech: float, noise_width: float, speech_width: float) -> float:
+def _rank(
+    x: float, weight: float, noise: float, speech: float, noise_width: float, speech_width: float
+) -> float:
     """A rising function of the mixture's CDF that is nearly linear in both tails, so it suits a table."""
     side = 1.0 if x > (1 - weight) * noise + weight * speech else -1.0
     tail = (1 - weight) * math.erfc(side * (x - noise) / (noise_width * math.sqrt(2)))
@@ -196,7 +207,9 @@ class Mapping:
     def __init__(self, target: TwoGaussians) -> None:
         self.target = target
         reach = (_TABLE_REACH + 3) * target.deviations
-        grid = np.linspace((target.means - reach).min(axis=0), (target.means + reach).max(axis=0), 2 * _TABLE_SIZE)
+        grid = np.linspace(
+            (target.means - reach).min(axis=0), (target.means + reach).max(axis=0), 2 * _TABLE_SIZE
+        )
         ranks = self._run(grid, target, None, np.zeros((0, 0)))
         wanted = np.linspace(-_TABLE_REACH, _TABLE_REACH, _TABLE_SIZE)
         self._table = np.array([np.interp(wanted, *columns) for columns in zip(ranks.T, grid.T)], np.float32)

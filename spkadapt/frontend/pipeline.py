@@ -49,13 +49,20 @@ class FrontEnd:
     def __post_init__(self) -> None:
         if self.projection is not None:
             fits = self.projection.ndim == 2 and self.projection.shape[1] - self.expanded_dim in (0, 1)
-            require(fits, f"the projection is {self.projection.shape}, but the features have {self.expanded_dim} dimensions")
+            require(
+                fits,
+                f"the projection is {self.projection.shape}, but the features have {self.expanded_dim} dimensions",
+            )
             check_finite(self.projection, "the projection")
 
     @property
     def expanded_dim(self) -> int:
         context = self.context
-        copies = context.delta_order if context.context == "deltas" else context.left_context + context.right_context
+        copies = (
+            context.delta_order
+            if context.context == "deltas"
+            else context.left_context + context.right_context
+        )
         return self.bands.dim * (copies + 1)
 
     @property
@@ -70,7 +77,9 @@ class FrontEnd:
     def statics_fingerprint(self) -> str:
         return fingerprint([self.frames, self.bands, self.noise, self.target])
 
-    def spectra(self, audio: Audio, key: str = "", true_noise: Audio | None = None, convert: bool = False) -> Views:
+    def spectra(
+        self, audio: Audio, key: str = "", true_noise: Audio | None = None, convert: bool = False
+    ) -> Views:
         """Power spectra after noise processing. `convert` resamples and picks a channel as needed."""
         original = power_spectra(conform(audio, self.frames, convert), self.frames, key)
         if self.noise.denoise == "none":
@@ -119,7 +128,9 @@ class FrontEnd:
             taps = np.stack([steady, filters - steady], axis=2)
         matrix: Array = np.kron(taps.reshape(len(filters), -1), np.eye(dim))
         if self.projection is not None:
-            matrix = np.hstack([self.projection[:, : len(matrix)] @ matrix, self.projection[:, len(matrix) :]])
+            matrix = np.hstack(
+                [self.projection[:, : len(matrix)] @ matrix, self.projection[:, len(matrix) :]]
+            )
         return left, right, matrix.astype(np.float32)
 
     def expand(self, normalised: F32) -> F32:

@@ -75,7 +75,14 @@ def _dithered(samples: F32, options: FrameOptions, key: str) -> F32:
 
 @kernel
 def _cut_frames(
-    samples: F32, shift: int, window: F32, emphasis: float, remove_dc: bool, raw: bool, frames: F32, energy: F32
+    samples: F32,
+    shift: int,
+    window: F32,
+    emphasis: float,
+    remove_dc: bool,
+    raw: bool,
+    frames: F32,
+    energy: F32,
 ) -> None:
     size = len(window)
     keep = np.float32(emphasis)

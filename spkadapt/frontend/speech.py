@@ -23,7 +23,9 @@ class Speech:
     the settings and of the audio files' names, sizes and times.
     """
 
-    def __init__(self, front_end: FrontEnd, utterances: list[Utterance], tally: Tally, convert: bool = True) -> None:
+    def __init__(
+        self, front_end: FrontEnd, utterances: list[Utterance], tally: Tally, convert: bool = True
+    ) -> None:
         self.front_end = front_end
         self.utterances = {utterance.key: utterance for utterance in utterances}
         self._tally = tally
@@ -57,16 +59,24 @@ class Speech:
             if not together:
                 statics[key] = front_end.statics([views], warp)[0]
         if together:
-            return dict(zip(self.utterances, front_end.statics([self._spectra[k] for k in self.utterances], warp)))
+            return dict(
+                zip(self.utterances, front_end.statics([self._spectra[k] for k in self.utterances], warp))
+            )
         return statics
 
     def _cache_file(self, warp: float) -> Path | None:
         if not os.environ.get(CACHE):
             return None
-        sources: list[object] = [self.front_end.statics_fingerprint, self.front_end.context.cmvn, round(warp, 4)]
+        sources: list[object] = [
+            self.front_end.statics_fingerprint,
+            self.front_end.context.cmvn,
+            round(warp, 4),
+        ]
         for utterance in self.utterances.values():
             # A command's output depends on the files that it names.
-            words = utterance.audio.split() if is_command(utterance.audio) else [split_offset(utterance.audio)[0]]
+            words = (
+                utterance.audio.split() if is_command(utterance.audio) else [split_offset(utterance.audio)[0]]
+            )
             files = [os.stat(word) for word in words if os.path.isfile(word)]
             if not files:
                 return None

@@ -62,7 +62,10 @@ def add_deltas_of_original(both: Array, order: int = 2, window: int = 2) -> F32:
 def apply_transform(features: Array, matrix: Array) -> F32:
     """Apply a linear transform, or an affine one whose last column is the offset."""
     dim, columns = features.shape[1], matrix.shape[1]
-    require(columns in (dim, dim + 1), f"the features have dimension {dim}, but the transform has {columns} columns")
+    require(
+        columns in (dim, dim + 1),
+        f"the features have dimension {dim}, but the transform has {columns} columns",
+    )
     matrix = matrix.astype(np.float32, copy=False)
     result = features.astype(np.float32, copy=False) @ matrix[:, :dim].T
     if columns > dim:

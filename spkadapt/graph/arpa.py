@@ -55,7 +55,10 @@ def read_arpa(location: Location, words: Symbols) -> Ngrams:
     for needed in ("<s>", "</s>"):
         require(needed in words.ids, f"the word list lacks {needed}, which a language model needs")
     lines = read_lines(location)
-    require(any(line.lower() == "\\data\\" for _, line in lines), f"{location} is not an ARPA model: it has no \\data\\ line")
+    require(
+        any(line.lower() == "\\data\\" for _, line in lines),
+        f"{location} is not an ARPA model: it has no \\data\\ line",
+    )
     model = Ngrams([], {}, words)
     declared: dict[int, int] = {}
     seen: dict[int, int] = {}
@@ -75,7 +78,9 @@ def read_arpa(location: Location, words: Symbols) -> Ngrams:
             continue
         where, fields = f"{location}, line {number}", line.split()
         if not 0 < len(fields) - order <= 2:
-            raise InputError(f"{where}: expected a log-probability, {order} word(s) and perhaps a back-off weight")
+            raise InputError(
+                f"{where}: expected a log-probability, {order} word(s) and perhaps a back-off weight"
+            )
         seen[order] = seen.get(order, 0) + 1
         for word in fields[1 : order + 1]:
             if word not in ids:
@@ -92,7 +97,9 @@ def read_arpa(location: Location, words: Symbols) -> Ngrams:
         raise InputError(f"{location} is truncated: it has no \\end\\ line")
     for order, count_seen in seen.items():
         if count_seen != declared.get(order):
-            log.warning("%s declares %s %d-grams but holds %d", location, declared.get(order), order, count_seen)
+            log.warning(
+                "%s declares %s %d-grams but holds %d", location, declared.get(order), order, count_seen
+            )
     _check_vocabulary(model, [word for word, found in ids.items() if not found], location)
     return model
 
@@ -104,7 +111,12 @@ def _check_vocabulary(model: Ngrams, unknown: list[str], location: Location) -> 
     require((end,) in unigrams, f"{location} has no unigram for </s>, so no sentence could end")
     unigrams.setdefault((begin,), _NEVER)
     if unknown:
-        log.warning("%d words of %s are not in the lexicon and are left out: %s", len(unknown), location, " ".join(unknown[:5]))
+        log.warning(
+            "%d words of %s are not in the lexicon and are left out: %s",
+            len(unknown),
+            location,
+            " ".join(unknown[:5]),
+        )
 
 
 def prune(model: Ngrams, most: int) -> Ngrams:
@@ -146,7 +158,11 @@ def _write_by_number(model: Ngrams, path: Path) -> None:
     begin, end = model.words.ids["<s>"], model.words.ids["</s>"]
     orders = [model.orders[0]]
     for grams in model.orders[1:]:
-        usable = {g: v for g, v in grams.items() if begin not in g[1:] and end not in g[:-1] and g[:-1] in orders[-1]}
+        usable = {
+            g: v
+            for g, v in grams.items()
+            if begin not in g[1:] and end not in g[:-1] and g[:-1] in orders[-1]
+        }
         if not usable:
             break
         orders.append(usable)
@@ -174,7 +190,11 @@ def grammar_fst(model: Ngrams) -> Fst:
             "kaldilm.arpa2fst(a[1], a[2], a[3], a[4], a[5], read_symbol_table=a[6])"
         )
         arguments = [arpa, output, ids["<s>"], ids["#0"], ids["</s>"], symbols]
-        done = subprocess.run([sys.executable, "-P", "-c", program, *map(str, arguments)], capture_output=True)
+        done = subprocess.run(
+            [sys.executable, "-P", "-c", program, *map(str, arguments)], capture_output=True
+        )
         if done.returncode or not os.path.exists(output):
-            raise SpkadaptError(f"the language model could not be compiled: {done.stderr.decode(errors='replace')[-300:]}")
+            raise SpkadaptError(
+                f"the language model could not be compiled: {done.stderr.decode(errors='replace')[-300:]}"
+            )
         return read_fst(output)

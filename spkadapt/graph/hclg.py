@@ -32,11 +32,16 @@ def _from_library(fst: Any) -> Fst:
 
 def _compose_and_optimise(left: Any, right: Any) -> Any:
     composed = kaldifst.compose(left, right)
-    require(composed.num_states, "the graph is empty: the lexicon and the language model have no sentence in common")
+    require(
+        composed.num_states,
+        "the graph is empty: the lexicon and the language model have no sentence in common",
+    )
     try:
         kaldifst.determinize_star(composed, use_log=True)
     except RuntimeError:
-        raise InputError("the graph cannot be determinised; the lexicon or grammar lacks disambiguation symbols") from None
+        raise InputError(
+            "the graph cannot be determinised; the lexicon or grammar lacks disambiguation symbols"
+        ) from None
     kaldifst.minimize_encoded(composed)
     return composed
 
@@ -76,12 +81,23 @@ def _bypass_epsilons(fst: Fst) -> Fst:
         weights[arcs] += fst.weights[only[targets[arcs]]]
         targets[arcs] = fst.targets[only[targets[arcs]]]
     number = (np.cumsum(~passing) - 1).astype(np.int32)
-    columns = number[fst.sources[keep]], number[targets[keep]], fst.ilabels[keep], fst.olabels[keep], weights[keep]
+    columns = (
+        number[fst.sources[keep]],
+        number[targets[keep]],
+        fst.ilabels[keep],
+        fst.olabels[keep],
+        weights[keep],
+    )
     return Fst.from_arcs(int(number[fst.start]), fst.finals[~passing], *columns)
 
 
 def make_hclg(
-    lang: Lang, grammar: Fst, tree: Tree, transitions: Transitions, transition_scale: float = 1.0, self_loop_scale: float = 0.1
+    lang: Lang,
+    grammar: Fst,
+    tree: Tree,
+    transitions: Transitions,
+    transition_scale: float = 1.0,
+    self_loop_scale: float = 0.1,
 ) -> Fst:
     """Build the graph from transition-ids to words."""
     hmms = HmmMaker(tree, transitions)
@@ -96,4 +112,6 @@ def make_hclg(
     del contexts
     graph = _from_library(_compose_and_optimise(_to_library(transducer, "olabel"), graph))
     graph.arcs[graph.ilabels >= transitions.num_ids, ILABEL] = 0
-    return add_self_loops(_bypass_epsilons(graph), transitions, transitions.costs(transition_scale, self_loop_scale))
+    return add_self_loops(
+        _bypass_epsilons(graph), transitions, transitions.costs(transition_scale, self_loop_scale)
+    )

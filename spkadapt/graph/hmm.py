@@ -19,7 +19,9 @@ class HmmMaker:
     """The forward transitions of each phone in context."""
 
     def __init__(self, tree: Tree, transitions: Transitions) -> None:
-        require(tree.num_pdfs == transitions.num_pdfs, "the tree and the model have different numbers of pdfs")
+        require(
+            tree.num_pdfs == transitions.num_pdfs, "the tree and the model have different numbers of pdfs"
+        )
         self.tree = tree
         self.transitions = transitions
         self._made: dict[tuple[int, ...], tuple[int, list[tuple[int, int, int]]]] = {}
@@ -35,7 +37,9 @@ class HmmMaker:
                 hmm = self.transitions.topology.hmm_of[phone]
                 ids = [self.first_id(window, number) for number in range(len(hmm) - 1)]
             except KeyError:
-                raise InputError(f"the model lacks phone {phone}; the lang directory, tree and model must match") from None
+                raise InputError(
+                    f"the model lacks phone {phone}; the lang directory, tree and model must match"
+                ) from None
             moves = [
                 (number, target, ids[number] + index)
                 for number, state in enumerate(hmm)
@@ -43,8 +47,14 @@ class HmmMaker:
                 if target != number
             ]
             last = len(hmm) - 1
-            first = int(all(target for _, target, _ in moves))  # State 0 needs a place only if it is re-entered.
-            rows = [(ENTRY, EXIT if target == last else target - first, i) for source, target, i in moves if not source]
+            first = int(
+                all(target for _, target, _ in moves)
+            )  # State 0 needs a place only if it is re-entered.
+            rows = [
+                (ENTRY, EXIT if target == last else target - first, i)
+                for source, target, i in moves
+                if not source
+            ]
             rows += [(s - first, EXIT if t == last else t - first, i) for s, t, i in moves if s >= first]
             self._made[window] = last - first, rows
         return self._made[window]

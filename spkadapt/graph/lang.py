@@ -26,7 +26,9 @@ _UNKNOWN_WORDS = ("<unk>", "<spoken_noise>")
 
 @dataclass(frozen=True)
 class LangOptions(Options):
-    oov_word: str = option("<UNK>", "Word that stands for unknown words; added, as silence, if the lexicon lacks it.")
+    oov_word: str = option(
+        "<UNK>", "Word that stands for unknown words; added, as silence, if the lexicon lacks it."
+    )
     silence_phone: str = option("SIL", "The optional silence.")
     noise_phones: str = option("", "Other non-speech phones, joined by commas; SPN and NSN always are.")
     sil_prob: float = option(0.5, "Probability of silence between words; 0 for none.", low=0, high=0.99)
@@ -36,7 +38,9 @@ class LangOptions(Options):
 
 def make_lang(lexicon: list[Pronunciation], directory: Path, options: LangOptions) -> "Lang":
     """Write a lang directory for a lexicon."""
-    oov = next((entry.word for entry in lexicon if fold(entry.word) == fold(options.oov_word)), options.oov_word)
+    oov = next(
+        (entry.word for entry in lexicon if fold(entry.word) == fold(options.oov_word)), options.oov_word
+    )
     if all(entry.word != oov for entry in lexicon):
         lexicon = sorted([*lexicon, Pronunciation(oov, (options.silence_phone,))])
     used = {phone for entry in lexicon for phone in entry.phones}
@@ -47,7 +51,10 @@ def make_lang(lexicon: list[Pronunciation], directory: Path, options: LangOption
     silent_sets = [[phone, *(phone + mark for mark in marks)] for phone in silent]
     spoken_sets = [[phone + mark for mark in marks or [""]] for phone in spoken]
     names = [name for variants in silent_sets + spoken_sets for name in variants]
-    require(len(set(names)) == len(names), "phones already end in _B, _E, _I or _S; use --position-dependent-phones=false")
+    require(
+        len(set(names)) == len(names),
+        "phones already end in _B, _E, _I or _S; use --position-dependent-phones=false",
+    )
     placed = [mark_positions(entry) for entry in lexicon] if marks else lexicon
     # Optional silence competes with words that are silence, so it gets a mark of its own.
     distinct, highest = disambiguate(placed)
@@ -72,7 +79,11 @@ def make_lang(lexicon: list[Pronunciation], directory: Path, options: LangOption
 
 
 def _write_phone_lists(
-    directory: Path, phones: Symbols, silent: list[list[str]], spoken: list[list[str]], disambiguators: list[str]
+    directory: Path,
+    phones: Symbols,
+    silent: list[list[str]],
+    spoken: list[list[str]],
+    disambiguators: list[str],
 ) -> None:
     directory.mkdir()
     silence, speech = ([name for variants in sets for name in variants] for sets in (silent, spoken))
@@ -92,7 +103,9 @@ def _write_phone_lists(
     if len(silent[0]) > 1:
         places = {name: POSITIONS.get(name[-2:], "nonword") for name in silence + speech}
         write_lines(directory / "word_boundary.txt", (f"{name} {place}" for name, place in places.items()))
-        write_lines(directory / "word_boundary.int", (f"{phones.ids[name]} {place}" for name, place in places.items()))
+        write_lines(
+            directory / "word_boundary.int", (f"{phones.ids[name]} {place}" for name, place in places.items())
+        )
 
 
 class Lang:
@@ -100,7 +113,10 @@ class Lang:
 
     def __init__(self, directory: Location) -> None:
         self.directory = Path(directory)
-        require((self.directory / "phones.txt").is_file(), f"{directory} is not a lang directory; prepare-lang makes one")
+        require(
+            (self.directory / "phones.txt").is_file(),
+            f"{directory} is not a lang directory; prepare-lang makes one",
+        )
 
     def _integers(self, name: str) -> list[list[int]]:
         path = self.directory / name
@@ -180,7 +196,12 @@ class Lang:
         return ids
 
     def copy_to(self, directory: Path) -> None:
-        shutil.copytree(self.directory, directory, copy_function=shutil.copyfile, ignore=shutil.ignore_patterns("G.*", "tmp"))
+        shutil.copytree(
+            self.directory,
+            directory,
+            copy_function=shutil.copyfile,
+            ignore=shutil.ignore_patterns("G.*", "tmp"),
+        )
         for folder in (directory, *(path for path in directory.rglob("*") if path.is_dir())):
             folder.chmod(folder.stat().st_mode | 0o700)
 

@@ -101,5 +101,7 @@ def lexicon_fst(
         for phone in entry.phones[:-1]:
             rows.append((state, unused, phones.ids[phone], word, cost))
             state, word, cost, unused = unused, 0, 0.0, unused + 1
-        rows += [(state, target, phones.ids[entry.phones[-1]], word, cost + extra) for target, extra in endings]
+        rows += [
+            (state, target, phones.ids[entry.phones[-1]], word, cost + extra) for target, extra in endings
+        ]
     return Fst.from_rows(start, {between: 0.0}, sorted(rows, key=lambda row: row[3]))

@@ -142,7 +142,9 @@ def encode_wave(audio: Audio, floating: bool = False) -> bytes:
         samples = np.clip(np.rint(audio.samples), -32768, 32767).astype("<i2")
     channels, width = samples.shape[1], samples.itemsize
     frame = channels * width
-    layout = _PLAIN_FORMAT.pack(3 if floating else 1, channels, audio.rate, audio.rate * frame, frame, 8 * width)
+    layout = _PLAIN_FORMAT.pack(
+        3 if floating else 1, channels, audio.rate, audio.rate * frame, frame, 8 * width
+    )
     body = b"WAVEfmt " + struct.pack("<I", 16) + layout + b"data" + struct.pack("<I", samples.nbytes)
     return b"RIFF" + struct.pack("<I", len(body) + samples.nbytes) + body + samples.tobytes()
 

@@ -124,7 +124,9 @@ def _parse_text_posterior(reader: Reader) -> Posterior:
     *groups, tail = reader.until(b"\n", required=False).split(b"]")
     rows = [group.split() for group in groups]
     if tail.strip() or any(row[:1] != [b"["] or len(row) % 2 == 0 for row in rows):
-        reader.fail("expected posteriors such as '[ 12 1 ] [ 13 0.5 14 0.5 ]'; an alignment needs ali-to-post")
+        reader.fail(
+            "expected posteriors such as '[ 12 1 ] [ 13 0.5 14 0.5 ]'; an alignment needs ali-to-post"
+        )
     words = [word for row in rows for word in row[1:]]
     frames = rows_of(np.cumsum([0, *(len(row) // 2 for row in rows)]))
     labels, weights = reader.numbers(words[::2], np.int32), reader.numbers(words[1::2], np.float32)

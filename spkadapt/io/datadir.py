@@ -105,7 +105,9 @@ def read_segments(location: Location) -> dict[str, tuple[str, float, float | Non
         require(len(fields) in (3, 4), f"{where}: expected 'utterance recording start end [channel]'")
         start, end = (parse_number(float, text, where) for text in fields[1:3])
         channel = parse_number(int, fields[3], where) if len(fields) == 4 else None
-        require(start >= 0 and (end > start or end == -1), f"{where}: a segment cannot run from {start} to {end}")
+        require(
+            start >= 0 and (end > start or end == -1), f"{where}: a segment cannot run from {start} to {end}"
+        )
         segments[key] = fields[0], start, None if end == -1 else end, channel
     return segments
 
@@ -130,16 +132,23 @@ def read_data_dir(directory: Location) -> DataDir:
         raise InputError(f"{directory} is not a data directory: it has no wav.scp; make-data-dir builds one")
     recordings = read_recordings(script)
     segments_file, text = find_file(directory, "segments"), find_file(directory, "text")
-    segments = read_segments(segments_file) if segments_file else {k: (k, 0.0, None, None) for k in recordings}
+    segments = (
+        read_segments(segments_file) if segments_file else {k: (k, 0.0, None, None) for k in recordings}
+    )
     speakers, words = read_speakers(directory), read_lists(text) if text else {}
     clean, noise = (
-        read_recordings(path) if (path := find_file(directory, name)) else {} for name in ("clean.scp", "noise.scp")
+        read_recordings(path) if (path := find_file(directory, name)) else {}
+        for name in ("clean.scp", "noise.scp")
     )
     remedy = "validate-data-dir lists all such problems"
     utterances = []
     for key, (recording, start, end, channel) in sorted(segments.items()):
-        require(recording in recordings, f"{segments_file}: recording '{recording}' is not in wav.scp; {remedy}")
-        require(speakers is None or key in speakers, f"{directory}: '{key}' has no speaker in utt2spk; {remedy}")
+        require(
+            recording in recordings, f"{segments_file}: recording '{recording}' is not in wav.scp; {remedy}"
+        )
+        require(
+            speakers is None or key in speakers, f"{directory}: '{key}' has no speaker in utt2spk; {remedy}"
+        )
         speaker = speakers[key] if speakers else key
         parallel = clean.get(recording), noise.get(recording)
         utterances.append(
@@ -155,12 +164,16 @@ def key_for(name: str) -> str:
     return re.sub(r"\s+", "_", normalise(name.encode(errors="replace").decode()))
 
 
-def data_from_files(paths: Iterable[Location], speaker: str, words: Mapping[str, list[str]] | None = None) -> DataDir:
+def data_from_files(
+    paths: Iterable[Location], speaker: str, words: Mapping[str, list[str]] | None = None
+) -> DataDir:
     """Audio files of one speaker, keyed by their names without the extension."""
     utterances: dict[str, Utterance] = {}
     for path in paths:
         key = "stdin" if path == "-" else key_for(Path(path).stem)
-        require(key not in utterances, f"two audio files are named '{key}'; rename one, or use a data directory")
+        require(
+            key not in utterances, f"two audio files are named '{key}'; rename one, or use a data directory"
+        )
         # A file's name is never a command, whatever it ends in.
         audio = "-" if path == "-" else os.path.abspath(path)
         require(not is_command(audio), f"'{path}' is not an audio file; commands belong in a wav.scp")

@@ -35,7 +35,9 @@ class Fst:
     def __post_init__(self) -> None:
         require(len(self.offsets) == len(self.finals) + 1, "a graph's states are inconsistent")
         require(len(self.arcs) < 2**31, "a graph may have at most 2**31 arcs")
-        require(0 <= self.start < len(self.finals) or not len(self.finals), "a graph has no valid start state")
+        require(
+            0 <= self.start < len(self.finals) or not len(self.finals), "a graph has no valid start state"
+        )
         check_offsets(self.offsets, len(self.arcs), "a graph's arcs")
         check_indices(self.targets, len(self.finals), "a graph's target state")
         check_indices(self.arcs[:, :2], 2**31, "a graph's label")
@@ -73,7 +75,9 @@ class Fst:
         return Fst(start, np.asarray(finals, np.float32), offsets, arcs[np.argsort(sources, kind="stable")])
 
     @staticmethod
-    def from_rows(start: int, finals: dict[int, float], rows: list[tuple[int, int, int, int, float]]) -> "Fst":
+    def from_rows(
+        start: int, finals: dict[int, float], rows: list[tuple[int, int, int, int, float]]
+    ) -> "Fst":
         """Build from rows of source, target, input label, output label and weight."""
         columns = np.array(rows, np.float64).reshape(-1, 5).T
         weights = np.full(int(max(start, *finals, columns[:2].max(initial=0))) + 1, np.inf, np.float32)
@@ -117,7 +121,9 @@ def parse_header(reader: Reader, wanted: str) -> FstHeader:
             string(), unpack("<q")
     if not 0 <= num_states < 2**31:
         reader.fail("the number of states is unknown or impossible; rewrite the file with fstconvert")
-    return FstHeader(layout, arc_type, bool(flags & _ALIGNED) or version == 1, start, num_states, num_arcs, size)
+    return FstHeader(
+        layout, arc_type, bool(flags & _ALIGNED) or version == 1, start, num_states, num_arcs, size
+    )
 
 
 def format_header(arc_type: str, start: int, num_states: int) -> bytes:
@@ -183,8 +189,14 @@ def parse_fst(reader: Reader) -> Fst:
         return _parse_text(reader)
     header = parse_header(reader, "a graph in OpenFst's binary format")
     if header.arc_type != "standard" or header.layout not in ("vector", "const"):
-        reader.fail(f"expected a vector or const graph with standard arcs, found {header.layout!a}, {header.arc_type!a}")
-    parts = _parse_vector(reader, header.num_states) if header.layout == "vector" else _parse_const(reader, header)
+        reader.fail(
+            f"expected a vector or const graph with standard arcs, found {header.layout!a}, {header.arc_type!a}"
+        )
+    parts = (
+        _parse_vector(reader, header.num_states)
+        if header.layout == "vector"
+        else _parse_const(reader, header)
+    )
     with reader.checking():
         return Fst(header.start, *parts)
 

@@ -48,7 +48,9 @@ class Lattice:
         """Build from arcs in any order, keeping only those on a path from `start` to END."""
         order = _topological_order(start, rows)
         number = {state: index for index, state in enumerate(order)}
-        rows = sorted((row for row in rows if row[0] in number and row[1] in number), key=lambda r: number[r[0]])
+        rows = sorted(
+            (row for row in rows if row[0] in number and row[1] in number), key=lambda r: number[r[0]]
+        )
         lattice = Lattice(
             np.array([number[row[0]] for row in rows], np.int32),
             np.array([number[row[1]] for row in rows], np.int32),
@@ -124,7 +126,9 @@ def _parse_text(reader: Reader) -> tuple[int, list[Row]]:
         labels = reader.numbers(b" ".join(string).replace(b"_", b" ").split(), np.int32).tobytes()
         costs = reader.numbers((graph, acoustic), np.float32).tolist()
         target, word = (END, 0) if len(numbers) == 1 else (numbers[1], numbers[-1])
-        rows.append((numbers[0], target, word, *costs, _label_bytes(numbers[2]) if len(numbers) == 4 else labels))
+        rows.append(
+            (numbers[0], target, word, *costs, _label_bytes(numbers[2]) if len(numbers) == 4 else labels)
+        )
     return rows[0][0] if rows else 0, rows
 
 

@@ -55,7 +55,9 @@ def to_json(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"$array": value.dtype.str, "shape": list(value.shape)}
     if type(value) in _kinds:
         kind = _kinds[type(value)]
-        fields = {field.name: to_json(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
+        fields = {
+            field.name: to_json(getattr(value, field.name), arrays) for field in dataclasses.fields(value)
+        }
         return {"$kind": kind, "$version": _classes[kind][1], **fields}
     if isinstance(value, dict):
         # Keys may be users' words, which must not be mistaken for the markers above.
@@ -75,7 +77,9 @@ def from_json(node: Any, take_array: Callable[[str, list[int]], np.ndarray] | No
     if "$kind" not in node:
         return {key.removeprefix("$"): from_json(item, take_array) for key, item in node.items()}
     kind = node["$kind"]
-    require(kind in _classes, f"it holds a '{kind}', which is unknown here: the wrong file, or a newer release's")
+    require(
+        kind in _classes, f"it holds a '{kind}', which is unknown here: the wrong file, or a newer release's"
+    )
     cls, version = _classes[kind]
     require(
         node["$version"] <= version,

@@ -24,9 +24,15 @@ class Symbols:
 
     @staticmethod
     def read(location: Location) -> "Symbols":
-        ids = {name: parse_number(int, text, f"{location}, symbol {name}") for name, text in read_map(location).items()}
+        ids = {
+            name: parse_number(int, text, f"{location}, symbol {name}")
+            for name, text in read_map(location).items()
+        }
         require(len(set(ids.values())) == len(ids), f"{location}: two symbols have the same id")
-        require(all(0 <= n < _LARGEST_ID for n in ids.values()), f"{location}: ids must be from 0 to {_LARGEST_ID}")
+        require(
+            all(0 <= n < _LARGEST_ID for n in ids.values()),
+            f"{location}: ids must be from 0 to {_LARGEST_ID}",
+        )
         return Symbols(ids)
 
     def write(self, location: Location) -> None:
@@ -44,7 +50,9 @@ class Symbols:
         try:
             return [self.names[number] for number in numbers]
         except KeyError as error:
-            raise InputError(f"id {error.args[0]} is not in the symbol table; is it this graph's table?") from None
+            raise InputError(
+                f"id {error.args[0]} is not in the symbol table; is it this graph's table?"
+            ) from None
 
 
 def fold(name: str) -> str:

@@ -53,7 +53,9 @@ def _scan(location: str, codec: Codec[Value], forgiving: bool) -> Generator[tupl
             while reader.skip_space():
                 key = normalise(reader.token())
                 if not key.isprintable():
-                    reader.fail(f"{key[:20]!a} is not a key: this is no archive, or of another kind of object")
+                    reader.fail(
+                        f"{key[:20]!a} is not a key: this is no archive, or of another kind of object"
+                    )
                 reader.key = key
                 offset = reader.tell() if rereadable else None
                 yield key, _parse_entry(reader, codec), offset
@@ -87,7 +89,9 @@ class TableLookup(Generic[Value]):
     unless the option `o` (asked once) or `cs` (asked in sorted order) says that they may go.
     """
 
-    def __init__(self, rspecifier: str, codec: Codec[Value], utt2spk: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, rspecifier: str, codec: Codec[Value], utt2spk: Mapping[str, str] | None = None
+    ) -> None:
         self._name = rspecifier
         self._specifier = parse_specifier(rspecifier, writing=False)
         self._codec = codec
@@ -152,8 +156,13 @@ class TableLookup(Generic[Value]):
         if self._unread is None or ("s" in options and self._last_read > wanted):
             return None
         for key, value, offset in self._unread:
-            require(key not in self._values and key not in self._entries, f"{self._name}: '{key}' appears twice")
-            require("s" not in options or key > self._last_read, f"{self._name} is not sorted at '{key}'; drop 's'")
+            require(
+                key not in self._values and key not in self._entries, f"{self._name}: '{key}' appears twice"
+            )
+            require(
+                "s" not in options or key > self._last_read,
+                f"{self._name} is not sorted at '{key}'; drop 's'",
+            )
             self._last_read = key
             if offset is not None:
                 self._entries[key] = f"{os.path.abspath(str(self._specifier.archive))}:{offset}"
@@ -185,11 +194,15 @@ class TableWriter(Generic[Value]):
             else:
                 if script is not None:
                     plain = archive != "-" and not archive.startswith("|") and not archive.endswith(".gz")
-                    require(plain, f"an scp file cannot point into '{archive}'; write the archive to a plain file")
+                    require(
+                        plain, f"an scp file cannot point into '{archive}'; write the archive to a plain file"
+                    )
                     self._script = files.enter_context(open_output(script))
                 self._archive = files.enter_context(open_output(archive))
                 if self._script:
-                    files.callback(self._script.flush)  # A full disk must show before the archive is replaced.
+                    files.callback(
+                        self._script.flush
+                    )  # A full disk must show before the archive is replaced.
             self._files = files.pop_all()
         return self
 

@@ -28,7 +28,9 @@ def read_accs(location: Location) -> tuple[ModelStats, I64 | None]:
             sizes = [reader.expect(token) and reader.integer() for token in ("<VECSIZE>", "<NUMCOMPONENTS>")]
             reader.expect("<FLAGS>")
             _ = reader.take(3) if reader.binary else reader.token()
-            parts = [reader.expect(token) and parse_array(reader, min(i + 1, 2)) for i, token in enumerate(_PARTS)]
+            parts = [
+                reader.expect(token) and parse_array(reader, min(i + 1, 2)) for i, token in enumerate(_PARTS)
+            ]
             reader.expect("</GMMACCS>")
             shape = sizes[1], states[0][1].shape[1] if states else sizes[0]
             if [np.shape(part) for part in parts] != [shape[:1], shape, shape]:

@@ -4,7 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, F64, I32, I64, Array, Mask, check_indices, check_offsets, offsets_of, rows_of
+from spkadapt.core.arrays import (
+    F32,
+    F64,
+    I32,
+    I64,
+    Array,
+    Mask,
+    check_indices,
+    check_offsets,
+    offsets_of,
+    rows_of,
+)
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.parallel import once
 from spkadapt.io.store import stored
@@ -32,17 +43,27 @@ class AcousticModel:
 
     def __post_init__(self) -> None:
         shaped = self.means.ndim == 2 and self.means.size and self.means.shape == self.variances.shape
-        require(shaped and self.members.shape == self.weights.shape == (self.weights.size,), "the model's sizes disagree")
+        require(
+            shaped and self.members.shape == self.weights.shape == (self.weights.size,),
+            "the model's sizes disagree",
+        )
         check_offsets(self.offsets, len(self.members), "the model's states")
         check_indices(self.members, len(self.means), "the model's Gaussian")
         require(np.diff(self.offsets).all(), "a state of the model has no Gaussians")
-        require(self.transitions.num_pdfs <= self.num_pdfs, "the transition model names pdfs that the model lacks")
+        require(
+            self.transitions.num_pdfs <= self.num_pdfs, "the transition model names pdfs that the model lacks"
+        )
         require(-_LARGEST < self.means.min() <= self.means.max() < _LARGEST, "the model has invalid means")
-        require(1 / _LARGEST < self.variances.min() <= self.variances.max() < _LARGEST**2, "the model has invalid variances")
+        require(
+            1 / _LARGEST < self.variances.min() <= self.variances.max() < _LARGEST**2,
+            "the model has invalid variances",
+        )
         require(0 <= self.weights.min() <= self.weights.max() < 1e3, "the model has invalid weights")
 
     @staticmethod
-    def unshared(transitions: Transitions, sizes: Array, means: Array, variances: Array, weights: Array) -> "AcousticModel":
+    def unshared(
+        transitions: Transitions, sizes: Array, means: Array, variances: Array, weights: Array
+    ) -> "AcousticModel":
         """A model whose state s owns the next sizes[s] Gaussians."""
         members = np.arange(len(means), dtype=np.int32)
         means, variances, weights = (np.ascontiguousarray(a, np.float32) for a in (means, variances, weights))
@@ -102,7 +123,12 @@ class AcousticModel:
         used, members = np.unique(self.members[entries], return_inverse=True)
         offsets = offsets_of(np.bincount(self.entry_pdfs[entries], minlength=self.num_pdfs))
         model = AcousticModel(
-            self.transitions, self.means[used], self.variances[used], offsets, members.astype(np.int32), self.weights[entries]
+            self.transitions,
+            self.means[used],
+            self.variances[used],
+            offsets,
+            members.astype(np.int32),
+            self.weights[entries],
         )
         return model.changed(weights=model.normalised(model.weights))
 

@@ -13,7 +13,9 @@ from spkadapt.model.transitions import format_transitions, parse_transitions
 def read_model(location: Location) -> AcousticModel:
     """Read a Kaldi GMM model, binary or text, or a shared-pool model."""
     with reading(location) as reader:
-        return parse_stored(reader, AcousticModel) if reader.peek(len(MAGIC)) == MAGIC else _parse_kaldi(reader)
+        return (
+            parse_stored(reader, AcousticModel) if reader.peek(len(MAGIC)) == MAGIC else _parse_kaldi(reader)
+        )
 
 
 def _parse_kaldi(reader: Reader) -> AcousticModel:
@@ -53,7 +55,12 @@ def write_model(location: Location, model: AcousticModel, binary: bool = True, k
     means, precisions = model.means.astype(np.float64), 1 / model.variances.astype(np.float64)
     weights = np.maximum(model.weights, LEAST_WEIGHT)
     constants = np.log(weights) + 0.5 * (np.log(precisions / (2 * np.pi)) - means**2 * precisions).sum(axis=1)
-    parts = {"<GCONSTS>": constants, "<WEIGHTS>": weights, "<MEANS_INVVARS>": means * precisions, "<INV_VARS>": precisions}
+    parts = {
+        "<GCONSTS>": constants,
+        "<WEIGHTS>": weights,
+        "<MEANS_INVVARS>": means * precisions,
+        "<INV_VARS>": precisions,
+    }
     writer = Writer(binary)
     format_transitions(writer, model.transitions)
     for token, value in (("<DIMENSION>", model.dim), ("<NUMPDFS>", model.num_pdfs)):

@@ -109,7 +109,9 @@ def _mix_exactly(scores: F32, half: int, rows: I32, weights: F32, first: int, en
         top = simd.maximum(top, simd.load(scores, rows[entry] * BLOCK + half))
     total = simd.spread(0)
     for entry in range(first, end):
-        relative = simd.maximum(simd.subtract(simd.load(scores, rows[entry] * BLOCK + half), top), simd.spread(DEPTH))
+        relative = simd.maximum(
+            simd.subtract(simd.load(scores, rows[entry] * BLOCK + half), top), simd.spread(DEPTH)
+        )
         total = simd.fma(simd.exp(relative), simd.load_spread(weights, entry), total)
     return simd.add(simd.log(total), top)
 
@@ -142,7 +144,11 @@ def state_likelihoods(
                 if not exact or simd.largest(simd.subtract(simd.spread(floor), simd.minimum(low, high))) < 0:
                     continue
             for half in (0, LANES):
-                simd.store(block, s * BLOCK + half, _mix_exactly(scores, half, rows, weights, offsets[s], offsets[s + 1]))
+                simd.store(
+                    block,
+                    s * BLOCK + half,
+                    _mix_exactly(scores, half, rows, weights, offsets[s], offsets[s + 1]),
+                )
         copy_block(block, first, likelihoods)
     return likelihoods
 
@@ -187,7 +193,9 @@ def entry_posteriors(
         simd.store(scores, size, simd.spread(-np.inf))
         sums = simd.spread(0)
         for k in range(0, size, LANES):
-            relative = simd.exp(simd.maximum(simd.subtract(simd.load(scores, k), simd.spread(top)), simd.spread(DEPTH)))
+            relative = simd.exp(
+                simd.maximum(simd.subtract(simd.load(scores, k), simd.spread(top)), simd.spread(DEPTH))
+            )
             simd.store(scores, k, relative)
             sums = simd.add(sums, relative)
         total = simd.total(sums)

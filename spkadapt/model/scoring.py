@@ -140,7 +140,11 @@ class GmmScorer:
         check_indices(states.labels, model.num_pdfs, "pdf")
         check_indices(states.frames, len(features), "frame")
         room = int((model.offsets[states.labels + 1] - model.offsets[states.labels]).sum())
-        items, entries, weights = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.float32)
+        items, entries, weights = (
+            np.empty(room, np.int32),
+            np.empty(room, np.int32),
+            np.empty(room, np.float32),
+        )
         count, log_likelihood = kernels.entry_posteriors(
             *(features, states.frames, states.labels, states.weights),
             *(self.packed, model.offsets, model.members, self._log_weights, exponent),
@@ -148,4 +152,6 @@ class GmmScorer:
         )
         entries = entries[:count].copy()
         frames = states.frames.take(items[:count])
-        return GaussianPosteriors(frames, entries, model.members.take(entries), weights[:count].copy(), log_likelihood)
+        return GaussianPosteriors(
+            frames, entries, model.members.take(entries), weights[:count].copy(), log_likelihood
+        )

@@ -38,7 +38,9 @@ class ModelStats:
 
     def add_frames(self, features: F32, posteriors: GaussianPosteriors) -> None:
         np.add.at(self.entry_counts, posteriors.entries, posteriors.weights.astype(np.float64))
-        kernels.add_moments(features, posteriors.frames, posteriors.gaussians, posteriors.weights, self.first, self.second)
+        kernels.add_moments(
+            features, posteriors.frames, posteriors.gaussians, posteriors.weights, self.first, self.second
+        )
         self.log_likelihood += posteriors.log_likelihood
 
     def add_transitions(self, alignment: Array) -> None:
@@ -52,7 +54,9 @@ class ModelStats:
 
     def __add__(self, other: "ModelStats") -> "ModelStats":
         self.check_like(other)
-        transitions, entries, first, second = (mine + theirs for mine, theirs in zip(self._arrays, other._arrays))
+        transitions, entries, first, second = (
+            mine + theirs for mine, theirs in zip(self._arrays, other._arrays)
+        )
         return ModelStats(transitions, entries, first, second, self.log_likelihood + other.log_likelihood)
 
 
@@ -73,7 +77,9 @@ class SpeakerStats:
     log_likelihood: float = 0.0
 
     @staticmethod
-    def gather(model: AcousticModel, features: F32, posteriors: GaussianPosteriors, least: float = 0) -> "SpeakerStats":
+    def gather(
+        model: AcousticModel, features: F32, posteriors: GaussianPosteriors, least: float = 0
+    ) -> "SpeakerStats":
         """Counts of `least` or less are left out."""
         entry_counts = np.bincount(posteriors.entries, posteriors.weights, len(model.members))
         counts = model.occupancies(entry_counts)
@@ -81,7 +87,9 @@ class SpeakerStats:
         rows = np.full(model.num_gaussians, len(gaussians), np.int32)  # The spare last row takes the rest.
         rows[gaussians] = np.arange(len(gaussians))
         first, second = np.zeros((2, len(gaussians) + 1, model.dim))
-        kernels.add_moments(features, posteriors.frames, rows.take(posteriors.gaussians), posteriors.weights, first, second)
+        kernels.add_moments(
+            features, posteriors.frames, rows.take(posteriors.gaussians), posteriors.weights, first, second
+        )
         entries = np.flatnonzero(entry_counts > least)
         return SpeakerStats(
             entries.astype(np.int32),
@@ -99,8 +107,14 @@ class SpeakerStats:
 
     def check(self, model: AcousticModel) -> None:
         shape = len(self.gaussians), model.dim
-        fits = self.first.shape == self.second.shape == shape and self.counts.shape == self.gaussians.shape == shape[:1]
-        require(fits and self.entries.shape == self.entry_counts.shape, "the speaker statistics are from another model")
+        fits = (
+            self.first.shape == self.second.shape == shape
+            and self.counts.shape == self.gaussians.shape == shape[:1]
+        )
+        require(
+            fits and self.entries.shape == self.entry_counts.shape,
+            "the speaker statistics are from another model",
+        )
         check_indices(self.entries, len(model.members), "the statistics' entry")
         check_indices(self.gaussians, model.num_gaussians, "the statistics' Gaussian")
         for array in (self.entry_counts, self.counts, self.first, self.second):

@@ -73,7 +73,9 @@ class Transitions:
         loop_of_triple[triple[loops]] = np.flatnonzero(loops)
         self_loop = np.append(np.int32(0), loop_of_triple[triple[1:]])
         first_id = dict(zip(map(tuple, self.triples.tolist()), (offsets + 1).tolist()))
-        return TransitionTable(triple, phone, hmm_state, pdf, loops, target == last[triple], self_loop, first_id)
+        return TransitionTable(
+            triple, phone, hmm_state, pdf, loops, target == last[triple], self_loop, first_id
+        )
 
     def check_ids(self, ids: Array) -> None:
         try:
@@ -127,7 +129,11 @@ class Transitions:
         if not len(alignment):
             return np.zeros(0, np.int32), np.zeros(1, np.int64)
         table = self.table
-        loops, ends, triples = table.is_self_loop[alignment], table.ends_phone[alignment], table.triple[alignment]
+        loops, ends, triples = (
+            table.is_self_loop[alignment],
+            table.ends_phone[alignment],
+            table.triple[alignment],
+        )
         changes = triples[1:] != triples[:-1]
         if loops[0] or (changes & loops[1:]).any():  # Self-loops come before the forward transition.
             starts = np.flatnonzero(ends[:-1]) + 1

@@ -40,11 +40,19 @@ class Tree:
     nodes: list[Node]
 
     def __post_init__(self) -> None:
-        require(0 <= self.centre < self.width <= _WIDEST and self.nodes, "the tree has an impossible context width")
+        require(
+            0 <= self.centre < self.width <= _WIDEST and self.nodes,
+            "the tree has an impossible context width",
+        )
         for number, node in enumerate(self.nodes):
             valid = node.kind in (LEAF, NULL, TABLE) or (node.kind == SPLIT and len(node.children) == 2)
-            valid = valid and (0 <= node.key < 2**24 if node.kind == LEAF else PDF_CLASS <= node.key < self.width)
-            require(valid and all(number < child < len(self.nodes) for child in node.children), "the tree has an invalid node")
+            valid = valid and (
+                0 <= node.key < 2**24 if node.kind == LEAF else PDF_CLASS <= node.key < self.width
+            )
+            require(
+                valid and all(number < child < len(self.nodes) for child in node.children),
+                "the tree has an invalid node",
+            )
 
     @property
     def num_pdfs(self) -> int:
@@ -68,7 +76,9 @@ class Tree:
             if node.kind == LEAF:
                 return node.key
             number = self._child(number, event[node.key])
-        raise InputError(f"the tree has no pdf for the phones {list(window)}; is it this lang directory's tree?")
+        raise InputError(
+            f"the tree has no pdf for the phones {list(window)}; is it this lang directory's tree?"
+        )
 
     def possible_pdfs(self, phone: int, pdf_class: int) -> set[int]:
         known = {self.centre: phone, PDF_CLASS: pdf_class}
@@ -103,7 +113,9 @@ class Tree:
             classes = max(state.pdf_class for phone in phones for state in topology.hmm_of[phone]) + 1
             for phone in phones:
                 nodes[0].children[phone] = len(nodes)
-            nodes.append(Node(TABLE, PDF_CLASS, children=list(range(len(nodes) + 1, len(nodes) + 1 + classes))))
+            nodes.append(
+                Node(TABLE, PDF_CLASS, children=list(range(len(nodes) + 1, len(nodes) + 1 + classes)))
+            )
             nodes += [Node(LEAF, pdfs + pdf_class) for pdf_class in range(classes)]
             pdfs += classes
         return Tree(1, 0, nodes)

@@ -20,15 +20,21 @@ class UpdateOptions(Options):
     min_gaussian_occupancy: float = option(10.0, "Frames that a Gaussian needs to be updated.", low=0)
     min_gaussian_weight: float = option(1e-5, "Weight below which a Gaussian leaves a state.", low=0, high=1)
     min_variance: float = option(0.001, "Variance floor.", low=1e-8)
-    remove_low_count_gaussians: bool = option(True, "Remove Gaussians below those limits; otherwise keep them.")
+    remove_low_count_gaussians: bool = option(
+        True, "Remove Gaussians below those limits; otherwise keep them."
+    )
     transition_floor: float = option(0.01, "Floor on transition probabilities.", low=1e-10, high=0.5)
     transition_min_count: float = option(5.0, "Frames that a state's transitions need to be updated.", low=0)
-    variance_prior: float = option(0.0, "Frames of its states' average variance added to each Gaussian.", low=0)
+    variance_prior: float = option(
+        0.0, "Frames of its states' average variance added to each Gaussian.", low=0
+    )
     weight_prior: float = option(0.0, "Frames of its present weights added to each state.", low=0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(set(self.update_flags) <= set("mvwta"), "--update-flags takes letters from 'mvwt', or 'a' for all")
+        require(
+            set(self.update_flags) <= set("mvwta"), "--update-flags takes letters from 'mvwt', or 'a' for all"
+        )
 
     def updates(self, flag: str) -> bool:
         return flag in self.update_flags or "a" in self.update_flags
@@ -42,7 +48,9 @@ def reestimate(model: AcousticModel, stats: ModelStats, options: UpdateOptions) 
     means = np.where(enough[:, None] & options.updates("m"), stats.first / counts, model.means)
     scatter = np.maximum(stats.second - 2 * means * stats.first + counts * means**2, 0)
     if options.variance_prior:
-        scatter = scatter + options.variance_prior * _typical_variances(model, stats.entry_counts, scatter / counts)
+        scatter = scatter + options.variance_prior * _typical_variances(
+            model, stats.entry_counts, scatter / counts
+        )
     variances = np.maximum(scatter / (counts + options.variance_prior), options.min_variance)
     variances = np.where(enough[:, None] & options.updates("v"), variances, model.variances)
     seen = (model.state_sums(stats.entry_counts) > 0)[model.entry_pdfs]
@@ -50,7 +58,9 @@ def reestimate(model: AcousticModel, stats: ModelStats, options: UpdateOptions) 
     updated = model.changed(means, variances, np.where(seen & options.updates("w"), weights, model.weights))
     if options.updates("t"):
         floors = options.transition_floor, options.transition_min_count
-        updated = replace(updated, transitions=model.transitions.reestimated(stats.transition_counts, *floors))
+        updated = replace(
+            updated, transitions=model.transitions.reestimated(stats.transition_counts, *floors)
+        )
     if not options.remove_low_count_gaussians:
         return updated
     heaviest = updated.weights == np.maximum.reduceat(updated.weights, model.offsets[:-1])[model.entry_pdfs]

@@ -29,7 +29,10 @@ def word_confidences(lattice: Lattice, costs: F64) -> F64:
     first_arcs = lattice.sources.searchsorted(lattice.sources[arcs])
     cuts = [0]
     for place in range(1, len(arcs)):
-        if place - cuts[-1] >= _MOST_WORDS and furthest[first_arcs[place] - 1] <= lattice.sources[arcs[place]]:
+        if (
+            place - cuts[-1] >= _MOST_WORDS
+            and furthest[first_arcs[place] - 1] <= lattice.sources[arcs[place]]
+        ):
             cuts.append(place)
     first_arcs = np.append(first_arcs, len(costs))
     found = []

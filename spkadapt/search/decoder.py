@@ -48,7 +48,9 @@ class BestPath:
 class SearchGraph:
     """A graph laid out for the kernels. `costs`, by transition-id, are added to its weights."""
 
-    def __init__(self, fst: Fst, transitions: Transitions, costs: F32 | None = None, word_penalty: float = 0.0) -> None:
+    def __init__(
+        self, fst: Fst, transitions: Transitions, costs: F32 | None = None, word_penalty: float = 0.0
+    ) -> None:
         if not len(fst.finals):
             raise UtteranceError("its graph is empty")
         emitting = fst.ilabels > 0
@@ -111,7 +113,9 @@ class _Workspace:
 _workspaces = PerThread(_Workspace)
 
 
-def search(graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions, lattice: bool = False) -> Trellis:
+def search(
+    graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions, lattice: bool = False
+) -> Trellis:
     scorer.model.check_features(features)
     if scorer.model.num_pdfs < graph.num_pdfs:
         raise InputError("the graph was made for a model with more pdfs")
@@ -119,7 +123,9 @@ def search(graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOpt
     work.fit(len(graph.finals))
     lattice_beam = options.lattice_beam if lattice else 0.0
     least = min(options.min_active, options.max_active)
-    limits = np.array([options.beam, options.max_active, least, options.beam_delta, options.acoustic_scale, lattice_beam])
+    limits = np.array(
+        [options.beam, options.max_active, least, options.beam_delta, options.acoustic_scale, lattice_beam]
+    )
     work.tokens[0], work.histories[0], work.slots[graph.start] = (graph.start, 0, -1, -1), 0, 0
     pieces, done, active, first_node = [], 0, 1, 0
     likelihoods = np.zeros((0, 0), np.float32)
@@ -130,7 +136,16 @@ def search(graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOpt
         marks[1, 0] = active
         frames = kernels.advance(
             *(graph.bounds, graph.arcs, graph.weights, likelihoods, limits, work.slots[: len(graph.finals)]),
-            *(work.tokens, work.costs, work.histories, work.rivals, work.rival_costs, work.pending, marks, not done),
+            *(
+                work.tokens,
+                work.costs,
+                work.histories,
+                work.rivals,
+                work.rival_costs,
+                work.pending,
+                marks,
+                not done,
+            ),
         )
         if frames == kernels.ENDLESS_EPSILONS:
             raise InputError("the graph has a cycle of epsilon arcs with a negative cost")
@@ -163,12 +178,16 @@ def search(graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOpt
         work.tokens[:active, PREVIOUS] = -1
 
 
-def _links(work: _Workspace, marks: I64, last: I64, last_excess: F32, lattice_beam: float) -> tuple[Array, ...]:
+def _links(
+    work: _Workspace, marks: I64, last: I64, last_excess: F32, lattice_beam: float
+) -> tuple[Array, ...]:
     """Previous token, token, arc and frame of the links that lead to the tokens `last`."""
     excess = work.unreached(int(marks[-1, 0]))
     if lattice_beam:
         excess[last] = last_excess
-        kernels.prune_tokens(work.tokens, work.costs, work.rivals, work.rival_costs, marks, lattice_beam, excess)
+        kernels.prune_tokens(
+            work.tokens, work.costs, work.rivals, work.rival_costs, marks, lattice_beam, excess
+        )
         kept, rivals = np.flatnonzero(excess <= lattice_beam), work.rivals[: marks[-1, 1]]
         rivals = rivals[excess[rivals[:, STATE]] <= lattice_beam]
         slack = rivals.view(np.float32)[:, COST] - work.costs[rivals[:, STATE], COST]
@@ -200,4 +219,6 @@ def best_path(graph: SearchGraph, scorer: Scorer, features: F32, options: Search
     ids, words = graph.transition_ids[arcs], graph.arcs[arcs, WORD]
     graph_cost = graph.weights[arcs, WEIGHT].sum(dtype=np.float64) + trellis.end_costs[0]
     log_likelihood = trellis.log_likelihoods[links].sum(dtype=np.float64)
-    return BestPath(ids[ids > 0], words[words > 0], float(log_likelihood), float(graph_cost), trellis.complete)
+    return BestPath(
+        ids[ids > 0], words[words > 0], float(log_likelihood), float(graph_cost), trellis.complete
+    )

@@ -19,7 +19,9 @@ ENDLESS_EPSILONS = -1
 
 
 @helper
-def _cutoff(costs: F32, first: int, end: int, best: float, limits: F64, histogram: I32) -> tuple[float, float]:
+def _cutoff(
+    costs: F32, first: int, end: int, best: float, limits: F64, histogram: I32
+) -> tuple[float, float]:
     """The width that keeps between the least and the most tokens, and the beam for the next frame."""
     beam, most, least, slack = limits[0], limits[1], limits[2], limits[3]
     if end - first <= least:
@@ -50,7 +52,14 @@ def _cutoff(costs: F32, first: int, end: int, best: float, limits: F64, histogra
 
 @helper
 def _offer_rival(
-    tokens: I32, costs: F32, histories: I64, rivals: I32, rival_costs: F32, count: int, token: int, *arrival: float
+    tokens: I32,
+    costs: F32,
+    histories: I64,
+    rivals: I32,
+    rival_costs: F32,
+    count: int,
+    token: int,
+    *arrival: float,
 ) -> int:
     """Settle a second arrival (cost, previous token, arc, word, lattice beam); returns the number of rivals."""
     cost, previous, arc, word, beam = arrival
@@ -127,7 +136,16 @@ def advance(
                     if end <= j < count and tokens[j, STATE] == target:
                         if lattice:
                             arrival = cost, np.int64(i), np.int64(a), arcs[a, WORD], lattice_beam
-                            rival_count = _offer_rival(tokens, costs, histories, rivals, rival_costs, rival_count, np.int64(j), *arrival)
+                            rival_count = _offer_rival(
+                                tokens,
+                                costs,
+                                histories,
+                                rivals,
+                                rival_costs,
+                                rival_count,
+                                np.int64(j),
+                                *arrival,
+                            )
                         if not cost < costs[j, COST]:
                             continue
                     else:
@@ -135,7 +153,9 @@ def advance(
                         slots[target], tokens[j, STATE] = count, target
                         count += 1
                         if lattice:
-                            histories[j] = histories[i] * 1000003 + arcs[a, WORD] if arcs[a, WORD] else histories[i]
+                            histories[j] = (
+                                histories[i] * 1000003 + arcs[a, WORD] if arcs[a, WORD] else histories[i]
+                            )
                     costs[j, COST], tokens[j, PREVIOUS], tokens[j, ARC] = cost, i, a
             first = end
         elif not starting:
@@ -158,7 +178,9 @@ def advance(
                 if first <= j < count and tokens[j, STATE] == target:
                     if lattice and not (tokens[j, PREVIOUS] == i and tokens[j, ARC] == a):
                         arrival = cost, np.int64(i), np.int64(a), arcs[a, WORD], lattice_beam
-                        rival_count = _offer_rival(tokens, costs, histories, rivals, rival_costs, rival_count, np.int64(j), *arrival)
+                        rival_count = _offer_rival(
+                            tokens, costs, histories, rivals, rival_costs, rival_count, np.int64(j), *arrival
+                        )
                     if not cost < costs[j, COST]:
                         continue
                 else:
@@ -202,7 +224,9 @@ def trace_tokens(tokens: I32, ends: I64, marks: I64, reached: F32) -> I64:
 
 
 @kernel
-def prune_tokens(tokens: I32, costs: F32, rivals: I32, rival_costs: F32, marks: I64, beam: float, excess: F32) -> None:
+def prune_tokens(
+    tokens: I32, costs: F32, rivals: I32, rival_costs: F32, marks: I64, beam: float, excess: F32
+) -> None:
     """Spread `excess`, a path's cost above the best, back from the last frame's tokens to all within the beam."""
     for frame in range(len(marks) - 2, -1, -1):
         first, changed = marks[frame, 0], True

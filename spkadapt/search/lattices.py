@@ -29,9 +29,13 @@ def decode_lattice(
 def _join_links(graph: SearchGraph, trellis: Trellis) -> Lattice:
     """Make one arc of each run of links that has no branch and no second word."""
     words = graph.arcs[trellis.arcs, WORD]
-    nodes, numbers = np.unique(np.concatenate([trellis.sources, trellis.targets, trellis.ends]), return_inverse=True)
+    nodes, numbers = np.unique(
+        np.concatenate([trellis.sources, trellis.targets, trellis.ends]), return_inverse=True
+    )
     sources, targets, ends = np.split(numbers, [len(words), 2 * len(words)])
-    junction = (np.bincount(sources, minlength=len(nodes)) != 1) | (np.bincount(targets, minlength=len(nodes)) != 1)
+    junction = (np.bincount(sources, minlength=len(nodes)) != 1) | (
+        np.bincount(targets, minlength=len(nodes)) != 1
+    )
     junction[sources[words > 0]] = junction[ends] = True
     starts = np.flatnonzero(junction[sources])
     links, offsets = kernels.follow(np.where(junction[targets], -1, link_into(sources, targets)), starts)
@@ -45,7 +49,9 @@ def _join_links(graph: SearchGraph, trellis: Trellis) -> Lattice:
         np.add.reduceat(graph.weights[arcs, WEIGHT], offsets[:-1], dtype=np.float64),
         -np.add.reduceat(trellis.log_likelihoods[links], offsets[:-1], dtype=np.float64),
     )
-    rows: list[Row] = list(zip(*(c.tolist() for c in columns), (data[a:b] for a, b in itertools.pairwise(cuts))))
+    rows: list[Row] = list(
+        zip(*(c.tolist() for c in columns), (data[a:b] for a, b in itertools.pairwise(cuts)))
+    )
     rows += [(end, END, 0, cost, 0.0, b"") for end, cost in zip(ends.tolist(), trellis.end_costs.tolist())]
     return Lattice.from_rows(0, rows)
 
@@ -95,7 +101,9 @@ def determinised(lattice: Lattice, acoustic_scale: float, beam: float) -> Lattic
             if state == last and last:
                 rows.append((number, END, 0, graph, acoustic, ids))
             for row in spoken[state]:
-                by_word.setdefault(row[2], []).append((row[1], graph + row[3], acoustic + row[4], ids + row[5]))
+                by_word.setdefault(row[2], []).append(
+                    (row[1], graph + row[3], acoustic + row[4], ids + row[5])
+                )
         for word, seeds in by_word.items():
             if not (subset := closure(seeds, limit - so_far)):
                 continue
@@ -107,7 +115,9 @@ def determinised(lattice: Lattice, acoustic_scale: float, beam: float) -> Lattic
             if target == len(subsets):
                 subsets.append(subset)
             rows.append((number, target, word, graph, acoustic, shared))
-            heapq.heappush(agenda, (round(so_far + total, 4), -target, so_far + graph + acoustic_scale * acoustic))
+            heapq.heappush(
+                agenda, (round(so_far + total, 4), -target, so_far + graph + acoustic_scale * acoustic)
+            )
     return Lattice.from_rows(0, rows)
 
 

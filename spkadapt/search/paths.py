@@ -20,7 +20,9 @@ def _sweep(sources: I32, targets: I32, costs: F64, states: int, first: int, summ
     for arc in range(len(costs)):
         new, old = totals[sources[arc]] + costs[arc], totals[targets[arc]]
         least = min(new, old)
-        totals[targets[arc]] = least - np.log1p(np.exp(least - max(new, old))) if summing and old < np.inf else least
+        totals[targets[arc]] = (
+            least - np.log1p(np.exp(least - max(new, old))) if summing and old < np.inf else least
+        )
     return totals
 
 
@@ -33,10 +35,16 @@ def costs_to_end(lattice: Lattice, costs: F64, summing: bool = False) -> F64:
     return _sweep(lattice.targets[::-1], lattice.sources[::-1], costs[::-1], states, states - 1, summing)
 
 
-def arc_costs(lattice: Lattice, acoustic_scale: float, lm_scale: float = 1.0, word_penalty: float = 0.0) -> F64:
+def arc_costs(
+    lattice: Lattice, acoustic_scale: float, lm_scale: float = 1.0, word_penalty: float = 0.0
+) -> F64:
     if not len(lattice.words):
         raise UtteranceError("its lattice is empty")
-    return lm_scale * lattice.graph_costs + acoustic_scale * lattice.acoustic_costs + word_penalty * (lattice.words > 0)
+    return (
+        lm_scale * lattice.graph_costs
+        + acoustic_scale * lattice.acoustic_costs
+        + word_penalty * (lattice.words > 0)
+    )
 
 
 def best_arcs(lattice: Lattice, costs: F64) -> I64:

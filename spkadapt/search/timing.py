@@ -8,7 +8,9 @@ from spkadapt.graph.lang import Lang
 from spkadapt.model.transitions import Transitions
 
 
-def word_frames(lang: Lang, transitions: Transitions, alignment: Array, words: Sequence[int]) -> list[tuple[int, int]]:
+def word_frames(
+    lang: Lang, transitions: Transitions, alignment: Array, words: Sequence[int]
+) -> list[tuple[int, int]]:
     """Each word's first frame and the frame after its last, by matching pronunciations to the phones.
 
     A path that stops inside its last word, or before it, gives that word what is left.
@@ -27,7 +29,9 @@ def word_frames(lang: Lang, transitions: Transitions, alignment: Array, words: S
                     if heard == pronunciation[: len(heard)]:
                         layer[start + len(heard)] = place, start
         if not layer:
-            raise UtteranceError("its alignment does not match its words; were they made with this lang directory?")
+            raise UtteranceError(
+                "its alignment does not match its words; were they made with this lang directory?"
+            )
         layers.append(layer)
     end = max(layers[-1], key=lambda place: (place + (phones[place:] == (silence,)), -place))
     frames = []
