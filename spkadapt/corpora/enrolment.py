@@ -1,0 +1,23 @@
+"""Setting a few utterances of each test speaker aside to enrol with."""
+
+from spkadapt.corpora.output import Sets
+from spkadapt.io.datadir import DataDir, Utterance
+
+ENROLLED = 5
+
+
+def split_enrolment(data: DataDir, name: str, places: list[int] | None = None) -> Sets:
+    """The sets NAME_enrol5, NAME_enrol1 (the middle one of the five) and NAME (all the others).
+
+    `places` index a speaker's sorted utterances; by default they are evenly spread. A speaker who
+    would have nothing left to score is left out.
+    """
+    rest: list[Utterance] = []
+    five: list[Utterance] = []
+    for own in data.by_speaker().values():
+        chosen = places or [(2 * n + 1) * len(own) // (2 * ENROLLED) for n in range(ENROLLED)]
+        if len(own) > max(ENROLLED, *chosen):
+            five += [own[place] for place in chosen]
+            rest += [utterance for place, utterance in enumerate(own) if place not in chosen]
+    sets = {name: rest, f"{name}_enrol1": five[ENROLLED // 2 :: ENROLLED], f"{name}_enrol5": five}
+    return {set_name: DataDir(utterances, data.facts) for set_name, utterances in sets.items()}

@@ -1,0 +1,59 @@
+"""The directory that preparing a corpus leaves: data directories, lexicon.txt and lm.arpa."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from spkadapt.core.arrays import Array
+from spkadapt.core.errors import require
+from spkadapt.graph.lexicon import Pronunciation
+from spkadapt.io.audio import write_audio
+from spkadapt.io.datadir import DataDir, write_data_dir
+from spkadapt.io.streams import file_name, new_directory
+from spkadapt.io.text import write_lines
+
+RATE = 16000
+Sets = dict[str, DataDir]
+
+
+@dataclass
+class CorpusOutput:
+    """Files are written under `folder`, which becomes `final` when the corpus is complete."""
+
+    folder: Path
+    final: Path
+    sets: Sets = field(default_factory=dict)
+
+    def add_audio(self, speaker: str, key: str, samples: Array) -> str:
+        """Write a WAV file, and return the path that it will have in the end."""
+        relative = Path("audio", file_name(speaker), f"{file_name(key)}.wav")
+        (self.folder / relative).parent.mkdir(parents=True, exist_ok=True)
+        write_audio(self.folder / relative, samples, RATE)
+        return str(self.final / relative)
+
+    def add_sets(self, sets: Mapping[str, DataDir]) -> None:
+        for name, data in sets.items():
+            require(data.utterances, f"the corpus has too few utterances or speakers for the set '{name}'")
+            self.sets[name] = DataDir(sorted(data.utterances, key=lambda u: u.key), data.facts)
+            (self.folder / name).mkdir()
+            write_data_dir(self.folder / name, self.sets[name])
+
+    def add_lexicon(self, lexicon: Iterable[Pronunciation]) -> None:
+        lines = {f"{entry.word} {' '.join(entry.phones)}" for entry in lexicon}
+        write_lines(self.folder / "lexicon.txt", sorted(lines))
+
+
+@contextlib.contextmanager
+def new_corpus(out: Path, *sources: Path) -> Iterator[CorpusOutput]:
+    """Fill a corpus directory that appears whole, or not at all."""
+    final = Path(os.path.realpath(out))
+    for source in sources:
+        require(source.exists(), f"{source} does not exist")
+        require(
+            not source.resolve().is_relative_to(final),
+            f"writing {out} would replace {source}, which is an input; name another directory",
+        )
+    with new_directory(final, "corpus") as folder:
+        yield CorpusOutput(folder, final)
