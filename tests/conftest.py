@@ -1,0 +1,38 @@
+"""Fixtures for every test."""
+
+import os
+
+# Before NumPy loads its BLAS, and inherited by the commands that tests start.
+for _variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[_variable] = "1"
+
+import zlib  # noqa: E402
+from pathlib import Path  # noqa: E402
+
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+
+# Resolved now, because tests change directory.
+_DATA = Path(os.environ["SPKADAPT_DATA"]).resolve() if os.environ.get("SPKADAPT_DATA") else None
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of corpora and reference files."""
+    if _DATA is None:
+        pytest.skip("SPKADAPT_DATA is not set")
+    return _DATA
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    """Files that Kaldi wrote."""
+    if not (shared / "kaldi-reference").is_dir():
+        pytest.skip("SPKADAPT_DATA has no kaldi-reference folder")
+    return shared / "kaldi-reference"
+
+
+@pytest.fixture
+def rng(request):
+    """A generator seeded by the test's name, so that a test draws the same numbers in any order of tests."""
+    return np.random.default_rng(zlib.crc32(request.node.name.encode()))
