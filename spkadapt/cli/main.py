@@ -1,0 +1,136 @@
+"""The `spkadapt` program: finds a command, runs it, and turns its end into an exit status."""
+
+import contextlib
+import gc
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+from click.shell_completion import CompletionItem
+
+from spkadapt import __version__
+from spkadapt.cli import catalogue
+from spkadapt.core.errors import SpkadaptError
+
+_BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_CLOSED_PIPE = 128 + signal.SIGPIPE
+
+
+class _Program(click.Group):
+    """Lists commands from the index, and imports only the family of the one that runs."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(catalogue.index())
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        command = catalogue.load(cmd_name)
+        if command is None and not ctx.resilient_parsing:
+            import difflib
+
+            near = difflib.get_close_matches(cmd_name, catalogue.index())
+            ctx.fail(
+                f"there is no command '{cmd_name}'" + (f"; did you mean {' or '.join(near)}?" * bool(near))
+            )
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        entries = catalogue.index().values()
+        width = max((len(entry.name) for entry in entries), default=0)
+        for stage in catalogue.STAGES:
+            if rows := [
+                (entry.name.ljust(width), entry.summary) for entry in entries if entry.stage == stage
+            ]:
+                with formatter.section(stage.capitalize()):
+                    formatter.write_dl(rows, col_max=width)
+
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
+        entries = [entry for entry in catalogue.index().values() if entry.name.startswith(incomplete)]
+        names = [CompletionItem(entry.name, help=entry.summary) for entry in entries]
+        return names + click.Command.shell_complete(self, ctx, incomplete)
+
+
+@click.group(cls=_Program, context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 110})
+@click.version_option(__version__, message="spkadapt %(version)s")
+def program() -> None:
+    """Speaker adaptation and noise compensation for GMM-HMM recognisers, in Kaldi's formats.
+
+    \b
+    Help and an example:  spkadapt COMMAND --help
+    Completion in bash:   eval "$(_SPKADAPT_COMPLETE=bash_source spkadapt)"  (or zsh_source, fish_source)
+    """
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line in this process, and return its exit status."""
+    name = " ".join(["spkadapt", *arguments[:1]])
+    try:
+        with program.make_context("spkadapt", list(arguments)) as context:
+            program.invoke(context)
+        sys.stdout.flush()
+        return 0
+    except click.exceptions.Exit as end:
+        return end.exit_code
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2
+    except click.UsageError as error:
+        path = error.ctx.command_path if error.ctx else name
+        print(f"{path}: error: {error.format_message()} (see '{path} --help')", file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        return _CLOSED_PIPE
+    except MemoryError:
+        cause = "out of memory; split the input into more jobs, or use fewer threads"
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error.strerror or error)
+    except (SpkadaptError, click.ClickException) as error:
+        cause = str(error)
+    print(f"{name}: error: {cause}", file=sys.stderr)
+    return 1
+
+
+class _Stopped(BaseException):
+    """A signal, raised as an exception so that partial files and child processes are cleared away."""
+
+
+def _on_signal(number: int, _frame: object) -> None:
+    for other in _STOP_SIGNALS:
+        signal.signal(other, signal.SIG_IGN)
+    raise _Stopped(number)
+
+
+def _die_of(number: int) -> NoReturn:
+    """End by the signal itself, which is how a calling shell or make knows to stop too."""
+    from spkadapt.io.processes import stop_all
+
+    stop_all()
+    signal.signal(number, signal.SIG_DFL)
+    os.kill(os.getpid(), number)
+    os._exit(128 + number)
+
+
+def main() -> NoReturn:
+    # Threads work on whole utterances; BLAS threads on top of them would only compete.
+    os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
+    if "_SPKADAPT_COMPLETE" in os.environ:
+        program.main(prog_name="spkadapt")
+    # Imports make many objects and no garbage, so frequent collection only slows start-up.
+    gc.set_threshold(100_000)
+    for number in _STOP_SIGNALS:
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, _on_signal)
+    try:
+        status = run(sys.argv[1:])
+    except _Stopped as stop:
+        _die_of(stop.args[0])
+    if status:
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        # What a closed pipe or a full disk refused would be tried again, noisily, on the way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    gc.freeze()
+    sys.exit(status)
