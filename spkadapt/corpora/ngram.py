@@ -1,0 +1,94 @@
+"""Interpolated Kneser-Ney language models, written in ARPA's back-off form.
+
+With discount D, P(w | h) = max(c(h w) - D, 0) / c(h .) + g(h) P(w | h without its first word),
+where g(h) = D |{w: c(h w) > 0}| / c(h .) is also h's back-off weight. Below the highest order, c
+counts the distinct words that precede an n-gram, unless it starts a sentence and so has none.
+Unigrams are interpolated with the uniform distribution, which gives unseen words their share.
+"""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+
+from spkadapt.core.errors import require
+from spkadapt.graph.arpa import Gram, Ngrams
+from spkadapt.io.streams import Location
+from spkadapt.io.symbols import Symbols
+from spkadapt.io.text import write_lines
+
+log = logging.getLogger("spkadapt")
+_NEVER = -99.0
+_MARKS = ("<s>", "</s>")
+
+
+def kneser_ney(
+    sentences: Iterable[list[str]], vocabulary: Iterable[str], order: int = 3, discount: float = 0.75
+) -> Ngrams:
+    """A model over all of `vocabulary`. Other words count as <UNK> if it has that, else as a gap."""
+    require(order >= 1, f"--order must be at least 1, not {order}")
+    require(0 < discount <= 1, f"--discount must be above 0 and at most 1, not {discount}")
+    words = Symbols.numbered(sorted({*vocabulary, *_MARKS}))
+    begin = words.ids["<s>"]
+    counts = _count(sentences, words, order)
+    predicted = [(word,) for word in words.names if word not in (0, begin)]
+    counts[0] = Counter({gram: counts[0][gram] for gram in predicted})
+    model = Ngrams([], {}, words)
+    lower: dict[Gram, float] = {(): 1 / len(predicted)}
+    for grams in filter(None, counts):
+        totals: Counter[Gram] = Counter()
+        followers: Counter[Gram] = Counter()
+        for gram, count in grams.items():
+            totals[gram[:-1]] += count
+            followers[gram[:-1]] += count > 0
+        weights = {history: discount * followers[history] / total for history, total in totals.items()}
+        lower = {
+            gram: max(count - discount, 0) / totals[gram[:-1]] + weights[gram[:-1]] * lower[gram[1:]]
+            for gram, count in grams.items()
+        }
+        model.orders.append({gram: math.log10(probability) for gram, probability in lower.items()})
+        model.backoffs |= {history: math.log10(weight) for history, weight in weights.items() if history}
+    model.orders[0][begin,] = _NEVER
+    return model
+
+
+def _count(sentences: Iterable[list[str]], words: Symbols, order: int) -> list[Counter[Gram]]:
+    """Kneser-Ney counts, by order."""
+    counts: list[Counter[Gram]] = [Counter() for _ in range(order)]
+    unknown: Counter[str] = Counter()
+    stand_in, known = words.find("<unk>"), 0
+    for sentence in sentences:
+        spoken = [word for word in sentence if word.lower() not in _MARKS]
+        context: Gram = (words.ids["<s>"],)
+        for word in [*spoken, "</s>"] if spoken else []:
+            found = words.find(word)
+            if not found:
+                unknown[word] += 1
+            known += bool(found) and word != "</s>"
+            found = found or stand_in
+            context = (*context, found)[-order:] if found else ()
+            if context:
+                counts[len(context) - 1][context] += 1
+    require(known, "the text holds no word of the lexicon")
+    if unknown:
+        examples = " ".join(word for word, _ in unknown.most_common(5))
+        log.warning("%d words of the text are not in the lexicon, such as: %s", len(unknown), examples)
+    for shorter, longer in reversed(list(pairwise(counts))):
+        shorter.update(gram[1:] for gram in longer)
+    return counts
+
+
+def write_arpa(location: Location, model: Ngrams) -> None:
+    write_lines(location, _arpa_lines(model))
+
+
+def _arpa_lines(model: Ngrams) -> Iterator[str]:
+    yield "\\data\\"
+    yield from (f"ngram {order}={len(grams)}" for order, grams in enumerate(model.orders, 1))
+    for order, grams in enumerate(model.orders, 1):
+        yield f"\n\\{order}-grams:"
+        for gram, value in sorted(grams.items()):
+            backoff = f"\t{model.backoffs[gram]:.5f}" if gram in model.backoffs else ""
+            yield f"{value:.5f}\t{' '.join(model.words.spell(gram))}{backoff}"
+    yield "\n\\end\\"
