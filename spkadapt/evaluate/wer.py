@@ -61,7 +61,7 @@ def count_errors(
     equivalents: Mapping[str, str] | None = None,
     ignore_case: bool = True,
 ) -> Errors:
-    """Compare transcripts; a missing hypothesis is empty. `equivalents` maps words to the word they count as."""
+    """Compare transcripts; a missing hypothesis is empty. `equivalents` maps words to their like."""
     from kaldialign import edit_distance
 
     plain = fold if ignore_case else str

@@ -49,10 +49,8 @@ class FrontEnd:
     def __post_init__(self) -> None:
         if self.projection is not None:
             fits = self.projection.ndim == 2 and self.projection.shape[1] - self.expanded_dim in (0, 1)
-            require(
-                fits,
-                f"the projection is {self.projection.shape}, but the features have {self.expanded_dim} dimensions",
-            )
+            shape, dim = self.projection.shape, self.expanded_dim
+            require(fits, f"the projection is {shape}, but the features have {dim} dimensions")
             check_finite(self.projection, "the projection")
 
     @property
@@ -113,7 +111,7 @@ class FrontEnd:
 
     @once
     def _linear_form(self) -> tuple[int, int, F32]:
-        """Context, derivatives and projection are all linear: frames to the left and right, and one matrix."""
+        """Context, derivatives and projection as one linear map: frames left and right, and its matrix."""
         context, dim = self.context, self.bands.dim
         if context.context == "deltas":
             left = right = context.delta_order * context.delta_window

@@ -2,52 +2,35 @@
 
 import logging
 import math
-import os
 import re
-import subprocess
-import sys
-import tempfile
-from dataclasses import dataclass
-from pathlib import Path
+from array import array
+from collections.abc import Iterator
 
-from spkadapt.core.errors import InputError, SpkadaptError, require
-from spkadapt.io.fst import Fst, read_fst
+import numpy as np
+
+from spkadapt.core.errors import InputError, require
+from spkadapt.graph.ngrams import NEVER, ROOT, Ngrams
+from spkadapt.io.fst import Fst
 from spkadapt.io.streams import Location
 from spkadapt.io.symbols import Symbols
 from spkadapt.io.text import normalise, read_lines
 
 log = logging.getLogger("spkadapt")
-_SECTION = re.compile(r"\\(\d+)-grams:")
-_COUNT = re.compile(r"ngram\s+(\d+)\s*=\s*(\d+)")
-_NEVER = -99.0
-Gram = tuple[int, ...]
+_SECTION = re.compile(r"\\(\d{1,9})-grams:")
+_COUNT = re.compile(r"ngram\s+(\d{1,9})\s*=\s*(\d{1,18})")
+_HIGHEST_ORDER = 100
+_LARGEST_LOG = 100
 
 
-@dataclass
-class Ngrams:
-    """Base-10 log-probabilities by order, and back-off weights, over the ids of a word list."""
+class _Vocabulary(dict[str, int]):
+    """The ids of a file's words, with 0 for those that the word list lacks."""
 
-    orders: list[dict[Gram, float]]
-    backoffs: dict[Gram, float]
-    words: Symbols
+    def __init__(self, words: Symbols) -> None:
+        self._words = words
 
-    def log_probability(self, gram: Gram) -> float:
-        penalty = 0.0
-        while gram:
-            if gram in self.orders[len(gram) - 1]:
-                return penalty + self.orders[len(gram) - 1][gram]
-            penalty += self.backoffs.get(gram[:-1], 0.0)
-            gram = gram[1:]
-        return _NEVER
-
-
-def _log_value(text: str, where: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    require(value < 100, f"{where}: '{text}' is not a log-probability")
-    return max(value, _NEVER)
+    def __missing__(self, word: str) -> int:
+        self[word] = 0 if word == "#0" else self._words.find(normalise(word)) or 0
+        return self[word]
 
 
 def read_arpa(location: Location, words: Symbols) -> Ngrams:
@@ -59,63 +42,86 @@ def read_arpa(location: Location, words: Symbols) -> Ngrams:
         any(line.lower() == "\\data\\" for _, line in lines),
         f"{location} is not an ARPA model: it has no \\data\\ line",
     )
-    model = Ngrams([], {}, words)
-    declared: dict[int, int] = {}
-    seen: dict[int, int] = {}
-    ids: dict[str, int] = {}
-    order = 0
-    for number, line in lines:
-        if line[0] == "\\" or not order:
-            if line.lower() == "\\end\\":
-                break
-            if count := _COUNT.fullmatch(line.lower()):
-                declared[int(count[1])] = int(count[2])
-            elif (section := _SECTION.fullmatch(line.lower())) and order < int(section[1]) <= len(declared):
-                order = int(section[1])
-                model.orders += [{} for _ in range(order - len(model.orders))]
-            elif order or section:
-                raise InputError(f"{location}, line {number}: '{line[:40]}' is out of place in an ARPA model")
-            continue
-        where, fields = f"{location}, line {number}", line.split()
-        if not 0 < len(fields) - order <= 2:
-            raise InputError(
-                f"{where}: expected a log-probability, {order} word(s) and perhaps a back-off weight"
-            )
-        seen[order] = seen.get(order, 0) + 1
-        for word in fields[1 : order + 1]:
-            if word not in ids:
-                ids[word] = 0 if word == "#0" else words.find(normalise(word)) or 0
-        gram = tuple([ids[word] for word in fields[1 : order + 1]])
-        value = _log_value(fields[0], where)
-        backoff = _log_value(fields[-1], where) if len(fields) > order + 1 else 0.0
-        # Of n-grams that differ only in letter case, the likeliest stands.
-        if 0 not in gram and value > model.orders[-1].get(gram, -math.inf):
-            model.orders[-1][gram] = value
-            if backoff:
-                model.backoffs[gram] = backoff
-    else:
-        raise InputError(f"{location} is truncated: it has no \\end\\ line")
-    for order, count_seen in seen.items():
-        if count_seen != declared.get(order):
+    declared, number, line = {}, 0, ""
+    for number, line in lines:  # noqa: B007
+        if count := _COUNT.fullmatch(line.lower()):
+            declared[int(count[1])] = int(count[2])
+        elif line[0] == "\\":
+            break
+    require(len(declared) <= _HIGHEST_ORDER, f"{location} has more than {_HIGHEST_ORDER} orders")
+    model, vocabulary, order = Ngrams.empty(words), _Vocabulary(words), 0
+    while line.lower() != "\\end\\":
+        require(line[:1] == "\\", f"{location} is truncated: it has no \\end\\ line")
+        section = _SECTION.fullmatch(line.lower())
+        if not section or not order < int(section[1]) <= len(declared):
+            raise InputError(f"{location}, line {number}: '{line[:40]}' is out of place in an ARPA model")
+        order = int(section[1])
+        grams, values, (number, line) = _read_section(lines, order, vocabulary, location)
+        if len(grams) != declared.get(order):
             log.warning(
-                "%s declares %s %d-grams but holds %d", location, declared.get(order), order, count_seen
+                "%s declares %s %d-grams but holds %d", location, declared.get(order), order, len(grams)
             )
-    _check_vocabulary(model, [word for word, found in ids.items() if not found], location)
+        if order == len(declared):
+            values[:, 1] = 0  # Nothing backs off from the highest order.
+        model = _with_section(model, grams, values, location)
+    _check_vocabulary(model, [word for word, found in vocabulary.items() if not found], location)
     return model
+
+
+def _read_section(
+    lines: Iterator[tuple[int, str]], order: int, vocabulary: _Vocabulary, location: Location
+) -> tuple[np.ndarray, np.ndarray, tuple[int, str]]:
+    """Rows of word ids, rows of log-probability and back-off weight, and the line that ends the section."""
+    ids, values, ending = array("i"), array("d"), (0, "")
+    find = vocabulary.__getitem__
+    for number, line in lines:
+        if line[0] == "\\":
+            ending = number, line
+            break
+        fields = line.split()
+        try:
+            value, backoff = float(fields[0]), float(fields[-1]) if len(fields) > order + 1 else 0.0
+        except ValueError:
+            value = backoff = math.nan
+        if not (0 < len(fields) - order <= 2 and value < _LARGEST_LOG and backoff < _LARGEST_LOG):
+            raise InputError(
+                f"{location}, line {number}: expected a log-probability, {order} word(s) "
+                f"and perhaps a back-off weight, found '{line[:60]}'"
+            )
+        ids.extend(map(find, fields[1 : order + 1]))
+        values.append(value)
+        values.append(backoff)
+    return np.asarray(ids).reshape(-1, order), np.maximum(values, NEVER).reshape(-1, 2), ending
+
+
+def _with_section(model: Ngrams, grams: np.ndarray, values: np.ndarray, location: Location) -> Ngrams:
+    """Add the n-grams that a sentence can hold and whose history is listed, as Kaldi does."""
+    begin, end = model.words.ids["<s>"], model.words.ids["</s>"]
+    if grams.shape[1] == 1 and begin not in grams:
+        grams, values = np.vstack([grams, [begin]]), np.vstack([values, [NEVER, 0]])
+    usable = grams.all(axis=1) & (grams[:, 1:] != begin).all(axis=1) & (grams[:, :-1] != end).all(axis=1)
+    histories, listed = np.full(len(grams), ROOT), usable.copy()
+    for column in grams.T[:-1]:
+        histories = model.children(histories, column)
+        listed &= histories != ROOT
+    if orphans := np.count_nonzero(usable & ~listed):
+        log.warning(
+            "%d %d-grams of %s lack their history and are left out", orphans, grams.shape[1], location
+        )
+    if not listed.any():
+        return model
+    return model.with_order(histories[listed], grams[listed, -1], values[listed, 0], values[listed, 1])
 
 
 def _check_vocabulary(model: Ngrams, unknown: list[str], location: Location) -> None:
     begin, end = model.words.ids["<s>"], model.words.ids["</s>"]
-    unigrams = model.orders[0] if model.orders else {}
-    require(unigrams.keys() - {(begin,), (end,)}, f"{location} and the lexicon have no words in common")
-    require((end,) in unigrams, f"{location} has no unigram for </s>, so no sentence could end")
-    unigrams.setdefault((begin,), _NEVER)
+    unigrams = set(model.last_words[model.histories == ROOT].tolist())
+    require(unigrams - {0, begin, end}, f"{location} and the lexicon have no words in common")
+    require(end in unigrams, f"{location} has no unigram for </s>, so no sentence could end")
     if unknown:
+        examples = " ".join(unknown[:5])
         log.warning(
-            "%d words of %s are not in the lexicon and are left out: %s",
-            len(unknown),
-            location,
-            " ".join(unknown[:5]),
+            "%d words of %s are not in the lexicon and are left out: %s", len(unknown), location, examples
         )
 
 
@@ -125,76 +131,58 @@ def prune(model: Ngrams, most: int) -> Ngrams:
     The measure is Seymore and Rosenfeld's weighted difference, with the n-gram's own probability
     as the weight. Back-off weights are then set so that each history's distribution sums to one.
     """
-    begin, end = model.words.ids["<s>"], model.words.ids["</s>"]
-    joint = dict(model.orders[0]) | {(begin,): model.orders[0][end,]}
-    worth: dict[Gram, float] = {}
-    for grams in model.orders[1:]:
-        for gram, value in grams.items():
-            total = joint.get(gram[:-1], _NEVER) + value
-            if grams is not model.orders[-1]:
-                joint[gram] = total
-            backed_off = model.backoffs.get(gram[:-1], 0.0) + model.log_probability(gram[1:])
-            worth[gram] = 10**total * abs(value - backed_off)
-    if len(worth) <= most:
+    unigrams, *higher = model.orders
+    if sum(map(len, higher)) <= most:
         return model
-    kept = set(sorted(worth, key=worth.__getitem__, reverse=True)[:most])
-    kept |= {gram[:length] for gram in kept for length in range(2, len(gram))}
-    pruned = Ngrams([model.orders[0]], {}, model.words)
-    for grams in model.orders[1:]:
-        remaining = {gram: value for gram, value in grams.items() if gram in kept}
-        masses: dict[Gram, list[float]] = {}
-        for gram, value in remaining.items():
-            mass = masses.setdefault(gram[:-1], [0.0, 0.0])
-            mass[0] += 10**value
-            mass[1] += 10 ** pruned.log_probability(gram[1:])
-        pruned.orders.append(remaining)
-        for history, (explicit, lower) in masses.items():
-            pruned.backoffs[history] = math.log10(max(1 - explicit, 1e-9) / max(1 - lower, 1e-9))
+    histories, ids = model.histories, model.words.ids
+    joint, worth = model.log_probs.copy(), np.zeros(len(histories))
+    joint[model.keys == ids["<s>"]] = model.log_probability([ids["</s>"]])  # As many start as end.
+    for nodes in higher:
+        joint[nodes] += joint[histories[nodes]]
+        backed_off = model.backoffs[histories[nodes]] + model.lower_log_probs(nodes)
+        worth[nodes] = 10 ** np.minimum(joint[nodes], 0) * np.abs(model.log_probs[nodes] - backed_off)
+    kept = np.arange(len(worth)) < model.bounds[1]
+    kept[model.bounds[1] + np.argsort(-worth[model.bounds[1] :], kind="stable")[:most]] = True
+    for nodes in reversed(higher):
+        kept[histories[nodes[kept[nodes]]]] = True
+    renumbered, pruned = np.cumsum(kept) - 1, Ngrams.empty(model.words)
+    for order in (unigrams, *higher):
+        if len(nodes := order[kept[order]]):
+            columns = renumbered[histories[nodes]], model.last_words[nodes], model.log_probs[nodes]
+            pruned = pruned.with_order(*columns, np.zeros(len(nodes)))
+    for nodes in pruned.orders[1:]:
+        contexts, groups = np.unique(pruned.histories[nodes], return_inverse=True)
+        spare, spare_below = (
+            np.maximum(1 - np.bincount(groups, 10 ** np.minimum(values, 0)), 1e-9)
+            for values in (pruned.log_probs[nodes], pruned.lower_log_probs(nodes))
+        )
+        pruned.backoffs[contexts] = np.log10(spare / spare_below)
     return pruned
 
 
-def _write_by_number(model: Ngrams, path: Path) -> None:
-    """A clean ARPA file whose words are their ids, so that kaldilm meets nothing it would abort on."""
-    begin, end = model.words.ids["<s>"], model.words.ids["</s>"]
-    orders = [model.orders[0]]
-    for grams in model.orders[1:]:
-        usable = {
-            g: v
-            for g, v in grams.items()
-            if begin not in g[1:] and end not in g[:-1] and g[:-1] in orders[-1]
-        }
-        if not usable:
-            break
-        orders.append(usable)
-    with open(path, "w") as file:
-        file.write("\\data\\\n" + "".join(f"ngram {n}={len(grams)}\n" for n, grams in enumerate(orders, 1)))
-        for order, grams in enumerate(orders, 1):
-            file.write(f"\n\\{order}-grams:\n")
-            for gram, value in grams.items():
-                backoff = f"\t{model.backoffs.get(gram, 0.0):.7g}" if order < len(orders) else ""
-                file.write(f"{value:.7g}\t{' '.join(map(str, gram))}{backoff}\n")
-        file.write("\n\\end\\\n")
-
-
 def grammar_fst(model: Ngrams) -> Fst:
-    """G, whose back-off arcs have #0 as input label."""
-    ids = model.words.ids
+    """G, with a state for each history that has n-grams. Back-off arcs have #0 as input label."""
+    ids, histories, words, suffixes = model.words.ids, model.histories, model.last_words, model.suffixes
     require("#0" in ids, "the word list lacks #0, which a language model needs")
-    with tempfile.TemporaryDirectory() as folder:
-        arpa, symbols, output = (Path(folder) / name for name in ("lm.arpa", "words.txt", "G.fst"))
-        _write_by_number(model, arpa)
-        symbols.write_text("".join(f"{number} {number}\n" for number in sorted({0, *ids.values()})))
-        # In a process of its own: kaldilm writes to the terminal, and ends the process on an error.
-        program = (
-            "import sys, kaldilm; a = sys.argv; "
-            "kaldilm.arpa2fst(a[1], a[2], a[3], a[4], a[5], read_symbol_table=a[6])"
-        )
-        arguments = [arpa, output, ids["<s>"], ids["#0"], ids["</s>"], symbols]
-        done = subprocess.run(
-            [sys.executable, "-P", "-c", program, *map(str, arguments)], capture_output=True
-        )
-        if done.returncode or not os.path.exists(output):
-            raise SpkadaptError(
-                f"the language model could not be compiled: {done.stderr.decode(errors='replace')[-300:]}"
-            )
-        return read_fst(output)
+    start = int(model.keys.searchsorted(ids["<s>"]))
+    is_state = np.bincount(histories, minlength=len(words)) > 0
+    is_state[start] |= model.backoffs[start] != 0
+    # A node that is not a state stands for the state that it backs off to, with the weights on the way.
+    state, on_the_way = np.cumsum(is_state) - 1, np.zeros(len(words))
+    for order in model.orders:
+        nodes = order[~is_state[order]]
+        state[nodes] = state[suffixes[nodes]]
+        on_the_way[nodes] = model.backoffs[nodes] + on_the_way[suffixes[nodes]]
+    finals, ends = np.full(np.count_nonzero(is_state), np.inf), words == ids["</s>"]
+    finals[state[histories[ends]]] = -math.log(10) * model.log_probs[ends]
+    grams, backing = np.flatnonzero(~ends & (words != ids["<s>"]))[1:], np.flatnonzero(is_state)[1:]
+    reached = np.append(grams, suffixes[backing])
+    return Fst.from_arcs(
+        int(state[start]),
+        finals,
+        np.append(state[histories[grams]], state[backing]),
+        state[reached],
+        np.append(words[grams], np.full(len(backing), ids["#0"])),
+        np.append(words[grams], np.zeros(len(backing), np.int64)),
+        -math.log(10) * (np.append(model.log_probs[grams], model.backoffs[backing]) + on_the_way[reached]),
+    )

@@ -242,7 +242,8 @@ class LexiconIndex:
 
     def pronunciations(self, word: int, optional_silence: int) -> list[tuple[int, ...]]:
         found = set()
-        waiting = [((phone,), target) for phone, target, _ in self._between(word << 32, (word + 1) << 32)]
+        firsts = self._between(word << 32, (word + 1) << 32)
+        waiting: list[tuple[tuple[int, ...], int]] = [((phone,), target) for phone, target, _ in firsts]
         while waiting:
             phones, state = waiting.pop()
             if self._inside_word[state] and len(phones) < 1000:

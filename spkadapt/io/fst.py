@@ -138,7 +138,7 @@ def _walk_states(cells: I32, position: int, state: int, positions: I64) -> tuple
         if cells[position + 1] < 0 or cells[position + 2] != 0:
             return -1, state
         positions[state] = position
-        position += 3 + 4 * np.int64(cells[position + 1])
+        position += 3 + 4 * int(cells[position + 1])
         state += 1
     return position, state
 
@@ -189,9 +189,8 @@ def parse_fst(reader: Reader) -> Fst:
         return _parse_text(reader)
     header = parse_header(reader, "a graph in OpenFst's binary format")
     if header.arc_type != "standard" or header.layout not in ("vector", "const"):
-        reader.fail(
-            f"expected a vector or const graph with standard arcs, found {header.layout!a}, {header.arc_type!a}"
-        )
+        found = f"{header.layout[:30]!a}, {header.arc_type[:30]!a}"
+        reader.fail(f"expected a vector or const graph with standard arcs, found {found}")
     parts = (
         _parse_vector(reader, header.num_states)
         if header.layout == "vector"
@@ -214,7 +213,8 @@ def _parse_text(reader: Reader) -> Fst:
     rows = text_rows(reader)
     if not rows:
         return Fst(-1, np.zeros(0, np.float32), np.zeros(1, np.int64), np.zeros((0, 4), np.int32))
-    arcs, finals = [], {}
+    arcs: list[tuple[int, int, int, int, float]] = []
+    finals = {}
     for row in rows:
         labelled = 4 if len(row) > 2 else 1
         numbers = reader.numbers(row[:labelled], np.int32).tolist()
@@ -222,7 +222,8 @@ def _parse_text(reader: Reader) -> Fst:
             reader.fail("a line of a text graph has the wrong fields or an impossible state")
         weight = float(reader.numbers(row[labelled:], np.float32).sum())
         if labelled == 4:
-            arcs.append((*numbers, weight))
+            source, target, ilabel, olabel = numbers
+            arcs.append((source, target, ilabel, olabel, weight))
         else:
             finals[numbers[0]] = weight
     with reader.checking():

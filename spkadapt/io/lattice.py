@@ -1,5 +1,6 @@
 """Kaldi's lattices. Both the compact and the state-level form are read; the compact one is written."""
 
+import itertools
 import struct
 from dataclasses import dataclass
 
@@ -41,7 +42,7 @@ class Lattice:
         data, ends = self.transition_ids.tobytes(), (4 * self.offsets).tolist()
         targets = np.where(self.targets == self.num_states - 1, END, self.targets)
         columns = (self.sources, targets, self.words, self.graph_costs, self.acoustic_costs)
-        return list(zip(*(c.tolist() for c in columns), (data[a:b] for a, b in zip(ends, ends[1:]))))
+        return list(zip(*(c.tolist() for c in columns), (data[a:b] for a, b in itertools.pairwise(ends))))
 
     @staticmethod
     def from_rows(start: int, rows: list[Row]) -> "Lattice":
@@ -124,11 +125,10 @@ def _parse_text(reader: Reader) -> tuple[int, list[Row]]:
         if len(numbers) not in (1, 3, 4) or min(numbers) < 0:
             reader.fail("a line of a text lattice has the wrong fields")
         labels = reader.numbers(b" ".join(string).replace(b"_", b" ").split(), np.int32).tobytes()
-        costs = reader.numbers((graph, acoustic), np.float32).tolist()
+        graph_cost, acoustic_cost = reader.numbers((graph, acoustic), np.float32).tolist()
         target, word = (END, 0) if len(numbers) == 1 else (numbers[1], numbers[-1])
-        rows.append(
-            (numbers[0], target, word, *costs, _label_bytes(numbers[2]) if len(numbers) == 4 else labels)
-        )
+        labels = _label_bytes(numbers[2]) if len(numbers) == 4 else labels
+        rows.append((numbers[0], target, word, graph_cost, acoustic_cost, labels))
     return rows[0][0] if rows else 0, rows
 
 

@@ -83,7 +83,7 @@ def from_json(node: Any, take_array: Callable[[str, list[int]], np.ndarray] | No
     cls, version = _classes[kind]
     require(
         node["$version"] <= version,
-        f"its '{kind}' has version {node['$version']}, and this release reads up to {version}; upgrade spkadapt",
+        f"its '{kind}' has version {node['$version']}, but this release stops at {version}; upgrade spkadapt",
     )
     hints = _hints(cls)
     fields = {name: from_json(item, take_array) for name, item in node.items() if name[:1] != "$"}

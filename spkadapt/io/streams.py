@@ -211,6 +211,6 @@ def _exchange(first: Path, second: Path) -> bool:
 
 
 def file_name(key: str) -> str:
-    """A key as one harmless file name: what could be read as a path, an option or shell syntax is %-escaped."""
+    """A key as one harmless file name: what could be a path, an option or shell syntax is %-escaped."""
     name = re.sub(r"[^\w.+-]|^[.-]", lambda match: "".join(f"%{b:02X}" for b in os.fsencode(match[0])), key)
     return name if len(os.fsencode(name)) <= 200 else f"{name[:40]}%%{zlib.crc32(os.fsencode(key)):08x}"

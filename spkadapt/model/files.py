@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spkadapt.core.arrays import Array
 from spkadapt.io.matrix import format_array, parse_array
 from spkadapt.io.store import MAGIC, parse_stored, save
 from spkadapt.io.streams import Location, write_bytes
@@ -23,7 +24,7 @@ def _parse_kaldi(reader: Reader) -> AcousticModel:
     reader.expect("<DIMENSION>")
     dim = reader.integer()
     reader.expect("<NUMPDFS>")
-    states = []
+    states: list[tuple[Array, Array, Array]] = []
     for _ in range(reader.integer()):
         reader.expect("<DiagGMM>", "<DiagGMMBegin>")
         if reader.expect("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":

@@ -78,7 +78,7 @@ def score_block(features: F32, first: int, packed: F32, gaussians: I32, frames: 
 
 @helper
 def exponentiate_block(scores: F32, count: int, densities: F32) -> tuple:
-    """Densities scaled so that each frame's best is exp(CEILING); returns the logs of the two halves' scales."""
+    """Densities scaled so that each frame's best is exp(CEILING); returns both halves' log scales."""
     top0, top1 = simd.load(scores, 0), simd.load(scores, LANES)
     for i in range(count):
         top0 = simd.maximum(top0, simd.load(scores, i * BLOCK))

@@ -145,11 +145,9 @@ class GmmScorer:
             np.empty(room, np.int32),
             np.empty(room, np.float32),
         )
-        count, log_likelihood = kernels.entry_posteriors(
-            *(features, states.frames, states.labels, states.weights),
-            *(self.packed, model.offsets, model.members, self._log_weights, exponent),
-            *(items, entries, weights),
-        )
+        data = features, states.frames, states.labels, states.weights
+        mixtures = self.packed, model.offsets, model.members, self._log_weights
+        count, log_likelihood = kernels.entry_posteriors(*data, *mixtures, exponent, items, entries, weights)
         entries = entries[:count].copy()
         frames = states.frames.take(items[:count])
         return GaussianPosteriors(

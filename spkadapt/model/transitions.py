@@ -32,7 +32,7 @@ class TransitionTable:
 @stored("transitions")
 @dataclass(frozen=True, eq=False)
 class Transitions:
-    """`triples` holds rows of phone, HMM state and pdf; each row's transitions take consecutive ids from 1."""
+    """`triples` has rows of phone, HMM state and pdf; a row's transitions take consecutive ids from 1."""
 
     topology: Topology
     triples: I32

@@ -22,7 +22,7 @@ _WIDEST = 9
 @stored("tree-node")
 @dataclass
 class Node:
-    """A leaf's `key` is its pdf. A split's first child is for `values`; a table has a child for each value."""
+    """A leaf's `key` is its pdf. A split's first child is for `values`; a table has one for each value."""
 
     kind: str
     key: int = 0
@@ -82,9 +82,12 @@ class Tree:
 
     def possible_pdfs(self, phone: int, pdf_class: int) -> set[int]:
         known = {self.centre: phone, PDF_CLASS: pdf_class}
-        pdfs, waiting = set(), [0]
+        pdfs, seen, waiting = set(), set(), [0]
         while waiting:
             node = self.nodes[number := waiting.pop()]
+            if number in seen:  # Branches may share a node.
+                continue
+            seen.add(number)
             if node.kind == LEAF:
                 pdfs.add(node.key)
             elif node.key not in known:

@@ -127,6 +127,8 @@ def search(
         [options.beam, options.max_active, least, options.beam_delta, options.acoustic_scale, lattice_beam]
     )
     work.tokens[0], work.histories[0], work.slots[graph.start] = (graph.start, 0, -1, -1), 0, 0
+    layout, slots = (graph.bounds, graph.arcs, graph.weights), work.slots[: len(graph.finals)]
+    scratch = work.tokens, work.costs, work.histories, work.rivals, work.rival_costs, work.pending
     pieces, done, active, first_node = [], 0, 1, 0
     likelihoods = np.zeros((0, 0), np.float32)
     while True:
@@ -134,19 +136,7 @@ def search(
             likelihoods = scorer.log_likelihoods(features[done : done + _CHUNK_FRAMES], graph.pdfs, done)
         marks = np.zeros((len(likelihoods) + 2, 2), np.int64)
         marks[1, 0] = active
-        frames = kernels.advance(
-            *(graph.bounds, graph.arcs, graph.weights, likelihoods, limits, work.slots[: len(graph.finals)]),
-            *(
-                work.tokens,
-                work.costs,
-                work.histories,
-                work.rivals,
-                work.rival_costs,
-                work.pending,
-                marks,
-                not done,
-            ),
-        )
+        frames = kernels.advance(*layout, likelihoods, limits, slots, *scratch, marks, not done)
         if frames == kernels.ENDLESS_EPSILONS:
             raise InputError("the graph has a cycle of epsilon arcs with a negative cost")
         marks, done = marks[: frames + 2], done + frames

@@ -61,7 +61,7 @@ def _offer_rival(
     token: int,
     *arrival: float,
 ) -> int:
-    """Settle a second arrival (cost, previous token, arc, word, lattice beam); returns the number of rivals."""
+    """Settle a second arrival (cost, previous token, arc, word, lattice beam); returns the rivals' count."""
     cost, previous, arc, word, beam = arrival
     history = histories[previous] * 1000003 + word if word else histories[previous]
     if history != histories[token] and abs(cost - costs[token, COST]) <= beam and count < len(rivals):
@@ -227,7 +227,7 @@ def trace_tokens(tokens: I32, ends: I64, marks: I64, reached: F32) -> I64:
 def prune_tokens(
     tokens: I32, costs: F32, rivals: I32, rival_costs: F32, marks: I64, beam: float, excess: F32
 ) -> None:
-    """Spread `excess`, a path's cost above the best, back from the last frame's tokens to all within the beam."""
+    """Spread `excess`, a path's cost above the best, from the last frame back to all within the beam."""
     for frame in range(len(marks) - 2, -1, -1):
         first, changed = marks[frame, 0], True
         while changed:  # Again only when an epsilon arc lowered a token of this same frame.

@@ -70,7 +70,7 @@ def determinised(lattice: Lattice, acoustic_scale: float, beam: float) -> Lattic
         """Follow epsilons, in topological order, to the states from which words or the end follow."""
         best: dict[int, tuple[float, float, float, bytes]] = {}
         queue: list[int] = []
-        found = []
+        found: list[Remainder] = []
         while True:
             for state, graph, acoustic, ids in seeds:
                 cost = graph + acoustic_scale * acoustic
@@ -89,7 +89,8 @@ def determinised(lattice: Lattice, acoustic_scale: float, beam: float) -> Lattic
     subsets = [closure([(0, 0.0, 0.0, b"")], limit)]
     numbers: dict[tuple, int] = {}
     # Best first, so that a state is expanded once, with its lowest cost; among equals, deepest first.
-    agenda, expanded = [(0.0, 0, 0.0)], set()
+    agenda = [(0.0, 0, 0.0)]
+    expanded: set[int] = set()
     rows: list[Row] = []
     while agenda and len(expanded) < _STATES_PER_ARC * (len(lattice.words) + 100):
         _, negated, so_far = heapq.heappop(agenda)

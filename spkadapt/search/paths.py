@@ -14,7 +14,7 @@ _LEAST_POSTERIOR = 1e-3
 
 @kernel
 def _sweep(sources: I32, targets: I32, costs: F64, states: int, first: int, summing: bool) -> F64:
-    """Each state's least cost from `first`, or the cost of all paths summed, over arcs in topological order."""
+    """Each state's least cost from `first`, or that of all paths summed. Arcs are in topological order."""
     totals = np.full(states, np.inf)
     totals[first] = 0
     for arc in range(len(costs)):
