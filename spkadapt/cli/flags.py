@@ -29,13 +29,14 @@ class Flag(click.Option):
         metavar: str | None = None,
         multiple: bool = False,
         required: bool = False,
+        short: str | None = None,
     ) -> None:
         self.kind = kind or (str if default is None or multiple else type(default))
         self.usual = default
         self.key = name.replace("-", "_")
         choices = ("true", "false") if self.kind is bool else tuple(choices)
         super().__init__(
-            [f"--{name.replace('_', '-')}", self.key],
+            [f"--{name.replace('_', '-')}", self.key, *([short] if short else [])],
             type=_Value(self.kind, choices, low, high),
             help=help,
             metavar=metavar or "|".join(choices) or _METAVARS.get(self.kind, "LIST"),
@@ -48,7 +49,10 @@ class Flag(click.Option):
         notes = ["required"] * self.required + ["repeatable"] * self.multiple
         if self.usual not in (None, "", ()):
             notes.append(f"default: {_spell(self.usual)}")
-        return f"{self.opts[0]}={self.metavar}", f"{self.help} [{'; '.join(notes)}]".removesuffix(" []")
+        return (
+            f"{', '.join(self.opts[::-1])}={self.metavar}",
+            f"{self.help} [{'; '.join(notes)}]".removesuffix(" []"),
+        )
 
 
 def _spell(value: Any) -> str:

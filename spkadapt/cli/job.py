@@ -49,10 +49,20 @@ class Job:
         self.threads = threads
         self.remark = ""  # Ends the last line.
         self._name, self._unit, self._verbosity = name, unit, verbosity
+        self._likelihood = self._scored = 0.0
         self._progress = Progress(name)
         self.tally = Tally(lambda: self._progress.show(self.tally.done + len(self.tally.skipped)))
         self._inputs, self._outputs = contextlib.ExitStack(), contextlib.ExitStack()
         self._saves: list[Callable[[], object]] = []
+
+    def note_likelihood(self, log_likelihood: float, frames: float) -> None:
+        """Add to the average log-likelihood that ends the last line."""
+        self._likelihood += log_likelihood
+        self._scored += frames
+        if self._scored:
+            self.remark = (
+                f"{self._scored:.0f} frames, log-likelihood {self._likelihood / self._scored:.6g} a frame"
+            )
 
     def expect(self, total: int) -> None:
         """Tell the progress bar how many items there are."""
@@ -87,6 +97,10 @@ class Job:
         writer = self.writer(wspecifier, codec)
         for key, value in entries:
             writer.write(key, value)
+
+    def optional_writer(self, wspecifier: str | None, codec: Codec[Value]) -> Callable[[str, Value], None]:
+        """A function that writes entries, or drops them if the table was not asked for."""
+        return self.writer(wspecifier, codec).write if wspecifier else lambda _key, _value: None
 
     def output(self, location: Location = "-") -> BinaryIO:
         self._progress.make_way_for(str(location))

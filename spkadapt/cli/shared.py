@@ -17,6 +17,7 @@ UTT2SPK = flag(
     "utt2spk", None, "Speaker of each utterance, for tables that are keyed by speaker.", metavar="[ark:]FILE"
 )
 SPK2UTT = flag("spk2utt", None, "Utterances of each speaker, to work by speaker.", metavar="[ark:]FILE")
+FRAME_SHIFT = flag("frame-shift", 0.01, "Seconds from one frame to the next.", low=1e-4, high=10)
 ADAPT = flag(
     "adapt",
     (),
