@@ -16,7 +16,8 @@ _LARGEST_RATIO = 2000  # Samples a byte; even digital silence at the usual block
 
 def decode_shorten(data: bytes, channels: int, count: int, name: str) -> I32:
     """Interleaved samples of a stream that should hold `count` for each channel."""
-    if data[:4] != MAGIC or data[4:5] not in (b"\1", b"\2") or not 0 <= count <= _LARGEST_RATIO * len(data):
+    plausible = 0 <= count * channels <= _LARGEST_RATIO * len(data)
+    if data[:4] != MAGIC or data[4:5] not in (b"\1", b"\2") or not plausible:
         raise UtteranceError(f"{name} does not hold the shorten data that its header declares")
     samples = np.zeros((count, channels), np.int32)
     decoded = _decode(np.frombuffer(data, np.uint8, offset=5), data[4], samples)
@@ -126,6 +127,9 @@ def _decode(data: U8, version: int, samples: I32) -> int:
             for j in range(means):
                 recent_means[channel, j] = recent_means[channel, j + 1]
             for i in range(min(block, len(samples) - done)):
+                # There is no checksum, but after a wrong bit the prediction soon leaves the range.
+                if not -32768 >> shift <= x[past + i] <= 32767 >> shift:
+                    return -1
                 samples[done + i, channel] = x[past + i] << shift
             for j in range(past):
                 x[j] = x[block + j]

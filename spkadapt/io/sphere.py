@@ -19,6 +19,8 @@ def decode_sphere(data: bytes, name: str) -> tuple[F32, int]:
     if not (16 <= header_size <= len(data) and 0 < channels <= 64):
         raise UtteranceError(f"{name} has a damaged SPHERE header")
     coding, body = fields.get("sample_coding", "pcm"), data[header_size:]
+    if fields.get("sample_byte_format", "").startswith("shortpack"):
+        coding = "shortpack"
     samples: Array
     if coding.startswith("pcm") and "shorten" in coding:
         from spkadapt.io.shorten import decode_shorten
