@@ -40,8 +40,8 @@ REMOTES = {
 }
 
 
-def download(name: str, directory: Path, mirror: str | None = None) -> int:
-    """Fetch a corpus into a directory that appears whole, or not at all. Returns the count of files."""
+def download(name: str, directory: Path, mirror: str | None = None) -> None:
+    """Fetch a corpus into a directory that appears whole, or not at all."""
     require(name in REMOTES, f"'{name}' cannot be downloaded; the free corpora are {', '.join(REMOTES)}")
     require(
         not mirror or mirror.startswith(("https://", "http://", "file://")),
@@ -58,7 +58,6 @@ def download(name: str, directory: Path, mirror: str | None = None) -> int:
             else:
                 with open(new / remote.name, "wb") as file:
                     _fetch(url, file)
-    return len(REMOTES[name])
 
 
 def _fetch(url: str, file: IO[bytes]) -> None:

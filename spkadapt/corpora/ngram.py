@@ -10,22 +10,45 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from itertools import pairwise
 
 from spkadapt.core.errors import require
-from spkadapt.graph.arpa import Gram, Ngrams
 from spkadapt.io.streams import Location
 from spkadapt.io.symbols import Symbols
-from spkadapt.io.text import write_lines
+from spkadapt.io.text import read_fields, write_lines
 
 log = logging.getLogger("spkadapt")
 _NEVER = -99.0
 _MARKS = ("<s>", "</s>")
+Gram = tuple[int, ...]
+
+
+@dataclass
+class Estimate:
+    """Base-10 log-probabilities by order, and back-off weights, over the ids of a word list."""
+
+    orders: list[dict[Gram, float]]
+    backoffs: dict[Gram, float]
+    words: Symbols
+
+
+def read_sentences(location: Location, vocabulary: Iterable[str], keyed: bool) -> list[list[str]]:
+    """One sentence a line, after its key if `keyed`."""
+    lines = [fields for _, fields in read_fields(location)]
+    if not keyed:
+        return lines
+    words = Symbols.numbered([*vocabulary, *_MARKS])
+    require(
+        2 * sum(bool(words.find(fields[0])) for fields in lines) <= len(lines),
+        f"the lines of {location} start with words, not with keys; use --keys=false",
+    )
+    return [fields[1:] for fields in lines]
 
 
 def kneser_ney(
     sentences: Iterable[list[str]], vocabulary: Iterable[str], order: int = 3, discount: float = 0.75
-) -> Ngrams:
+) -> Estimate:
     """A model over all of `vocabulary`. Other words count as <UNK> if it has that, else as a gap."""
     require(order >= 1, f"--order must be at least 1, not {order}")
     require(0 < discount <= 1, f"--discount must be above 0 and at most 1, not {discount}")
@@ -34,7 +57,7 @@ def kneser_ney(
     counts = _count(sentences, words, order)
     predicted = [(word,) for word in words.names if word not in (0, begin)]
     counts[0] = Counter({gram: counts[0][gram] for gram in predicted})
-    model = Ngrams([], {}, words)
+    model = Estimate([], {}, words)
     lower: dict[Gram, float] = {(): 1 / len(predicted)}
     for grams in filter(None, counts):
         totals: Counter[Gram] = Counter()
@@ -79,11 +102,11 @@ def _count(sentences: Iterable[list[str]], words: Symbols, order: int) -> list[C
     return counts
 
 
-def write_arpa(location: Location, model: Ngrams) -> None:
+def write_arpa(location: Location, model: Estimate) -> None:
     write_lines(location, _arpa_lines(model))
 
 
-def _arpa_lines(model: Ngrams) -> Iterator[str]:
+def _arpa_lines(model: Estimate) -> Iterator[str]:
     yield "\\data\\"
     yield from (f"ngram {order}={len(grams)}" for order, grams in enumerate(model.orders, 1))
     for order, grams in enumerate(model.orders, 1):

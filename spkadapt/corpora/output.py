@@ -45,15 +45,21 @@ class CorpusOutput:
         write_lines(self.folder / "lexicon.txt", sorted(lines))
 
 
+def protect(sources: Iterable[Path], out: Path) -> None:
+    """Refuse to write `out`, which deletes what it held, if an input is inside it."""
+    final = Path(os.path.realpath(out))
+    for source in sources if final.exists() else []:
+        require(
+            not Path(os.path.realpath(source)).is_relative_to(final),
+            f"writing {out} would replace {source}, which is an input; name another directory",
+        )
+
+
 @contextlib.contextmanager
 def new_corpus(out: Path, *sources: Path) -> Iterator[CorpusOutput]:
     """Fill a corpus directory that appears whole, or not at all."""
-    final = Path(os.path.realpath(out))
     for source in sources:
         require(source.exists(), f"{source} does not exist")
-        require(
-            not source.resolve().is_relative_to(final),
-            f"writing {out} would replace {source}, which is an input; name another directory",
-        )
-    with new_directory(final, "corpus") as folder:
-        yield CorpusOutput(folder, final)
+    protect(sources, out)
+    with new_directory(out, "corpus") as folder:
+        yield CorpusOutput(folder, Path(os.path.realpath(out)))

@@ -1,0 +1,52 @@
+"""Finding files in copies of CD-ROMs, whose letter case and arrangement differ from site to site."""
+
+import os
+from collections.abc import Iterable, Iterator
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from spkadapt.core.errors import InputError
+
+
+def walk_files(roots: Iterable[Path]) -> Iterator[str]:
+    """The absolute path of every file under some folders. Links are followed, but never round a loop."""
+
+    def fail(error: OSError) -> None:
+        if not str(error.filename).endswith("lost+found"):
+            raise InputError(f"cannot list {error.filename}: {error.strerror}")
+
+    seen = set()
+    for root in roots:
+        for folder, folders, names in os.walk(os.path.abspath(root), onerror=fail, followlinks=True):
+            if (real := os.path.realpath(folder)) in seen:
+                folders.clear()
+                continue
+            seen.add(real)
+            folders.sort()
+            yield from (os.path.join(folder, name) for name in names)
+
+
+class Discs:
+    """Every file under some folders, by the end of its path in lower case."""
+
+    def __init__(self, roots: Iterable[Path]) -> None:
+        self.roots = list(roots)
+        self._by_name: dict[str, list[str]] = {}
+        for path in walk_files(self.roots):
+            self._by_name.setdefault(os.path.basename(path).lower(), []).append(path)
+
+    def __str__(self) -> str:
+        return " ".join(map(str, self.roots))
+
+    def find_all(self, ending: str) -> list[Path]:
+        ending = "/" + ending.lower().replace("\\", "/").removeprefix("./").lstrip("/")
+        paths = self._by_name.get(ending.rpartition("/")[2], [])
+        return [Path(path) for path in paths if path.lower().endswith(ending)]
+
+    def find(self, ending: str, disc: str = "") -> Path | None:
+        """A file whose path ends so. Of several, that on the disc named, such as 11-13.1."""
+        return min(self.find_all(ending), key=lambda path: disc not in path.parts, default=None)
+
+    def named(self, pattern: str) -> list[Path]:
+        names = sorted(name for name in self._by_name if fnmatchcase(name, pattern))
+        return [Path(path) for name in names for path in self._by_name[name]]

@@ -1,0 +1,189 @@
+"""Checking a data directory. Where its reader stops at the first problem, this goes on to find them all."""
+
+import os
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from spkadapt.core.errors import InputError, require
+from spkadapt.core.parallel import map_ordered
+from spkadapt.corpora.problems import Findings, Kind
+from spkadapt.io.audio import read_audio
+from spkadapt.io.datadir import MAX_OVERSHOOT, SPEAKER_FACTS, find_file
+from spkadapt.io.streams import is_command, locate, split_offset
+from spkadapt.io.text import normalise, parse_number, read_lines
+
+_SHORTEST = 0.025  # One frame.
+_ONE_VALUE = ("utt2spk", *SPEAKER_FACTS)
+Table = dict[str, str]
+
+
+@dataclass(frozen=True)
+class _Span:
+    recording: str
+    start: float = 0.0
+    end: float | None = None
+    channel: int | None = None
+
+
+@dataclass(frozen=True)
+class _Recording:
+    seconds: float
+    rate: int
+    channels: int
+    silent: bool
+
+
+def validate(
+    directory: Path, knows: Callable[[str], object] | None = None, audio: bool = True, threads: int = 1
+) -> Findings:
+    """Find the problems of a data directory. `knows` tells whether the lexicon has a word."""
+    script = find_file(directory, "wav.scp")
+    if script is None:
+        raise InputError(f"{directory} is not a data directory: it has no wav.scp; make-data-dir builds one")
+    found = Findings()
+    names = ("wav.scp", "segments", "text", "spk2utt", *_ONE_VALUE)
+    tables = {n: _read_table(path, n, found) for n in names if (path := find_file(directory, n))}
+    if Kind.UNREADABLE_FILE in found.offenders:
+        return found
+    listing = "segments" if "segments" in tables else "wav.scp"
+    require(tables[listing] or found.errors, f"{directory} holds no utterances")
+    found.utterances = len(tables[listing])
+    speakers = _check_speakers(tables, found)
+    found.speakers = len({speakers.get(key, key) for key in tables[listing]})
+    for name, table in {"text": tables.get("text"), "utt2spk": speakers or tables.get("utt2spk")}.items():
+        if table is not None:
+            _check_keys(tables[listing], listing, table, name, found)
+    _check_words(tables.get("text", {}), knows, found)
+    spans = _read_spans(tables, found)
+    _check_audio(spans, tables["wav.scp"], script, audio, threads, found)
+    return found
+
+
+def _read_table(path: Path, name: str, found: Findings) -> Table:
+    table: Table = {}
+    lines: dict[str, int] = {}
+    try:
+        for number, line in read_lines(path):
+            first, rest = [*line.split(None, 1), ""][:2]
+            key, where = normalise(first), f"{name}, line {number}"
+            if lines.setdefault(key, number) != number:
+                found.add(Kind.DUPLICATE_KEY, key, f"{name}, lines {lines[key]} and {number}")
+            elif name in _ONE_VALUE and len(rest.split()) != 1:
+                found.add(Kind.MALFORMED_LINE, key, f"{where}: expected one value after the key")
+            elif name == "wav.scp" and not rest:
+                found.add(Kind.MALFORMED_LINE, key, f"{where}: expected a file or a command after the key")
+            table.setdefault(key, rest if name == "wav.scp" else normalise(rest))
+    except InputError as error:
+        found.add(Kind.UNREADABLE_FILE, name, error)
+    if list(table) != sorted(table):
+        found.add(Kind.UNSORTED_FILE, name, "its keys are not in byte order")
+    return table
+
+
+def _check_keys(first: Table, first_name: str, second: Table, second_name: str, found: Findings) -> None:
+    for key in sorted(first.keys() ^ second.keys()):
+        here, there = (first_name, second_name) if key in first else (second_name, first_name)
+        found.add(Kind.UNMATCHED_KEY, key, f"in {here} but not in {there}")
+
+
+def _check_speakers(tables: dict[str, Table], found: Findings) -> Table:
+    """Returns each utterance's speaker."""
+    listed = {key: speaker for speaker, keys in tables.get("spk2utt", {}).items() for key in keys.split()}
+    speakers = tables.get("utt2spk", listed)
+    if "spk2utt" in tables:
+        for key in sorted({key for key, _ in speakers.items() ^ listed.items()}):
+            pair = (table.get(key) or "no speaker" for table in (speakers, listed))
+            found.add(Kind.STALE_SPK2UTT, key, "utt2spk has {}, spk2utt has {}".format(*pair))
+    elif "utt2spk" not in tables:
+        found.add(Kind.NO_SPEAKERS, "utt2spk", "the file is missing")
+    return speakers
+
+
+def _check_words(text: Table, knows: Callable[[str], object] | None, found: Findings) -> None:
+    for key, line in sorted(text.items()):
+        words = [word for word in line.split() if word.lower() not in ("<s>", "</s>")]
+        found.words += len(words)
+        if not words:
+            found.add(Kind.EMPTY_TRANSCRIPT, key, "no words follow the key")
+        elif knows and (unknown := [word for word in dict.fromkeys(words) if not knows(word)]):
+            found.add(Kind.UNKNOWN_WORD, key, " ".join(unknown))
+
+
+def _read_spans(tables: dict[str, Table], found: Findings) -> dict[str, _Span]:
+    if "segments" not in tables:
+        return {key: _Span(key) for key in sorted(tables["wav.scp"])}
+    spans = {}
+    for key, rest in sorted(tables["segments"].items()):
+        try:
+            span = _parse_span(rest.split())
+        except InputError as error:
+            found.add(Kind.MALFORMED_LINE, key, error)
+            continue
+        if span.recording in tables["wav.scp"]:
+            spans[key] = span
+        else:
+            found.add(Kind.UNMATCHED_KEY, key, f"its recording '{span.recording}' is not in wav.scp")
+    return spans
+
+
+def _parse_span(fields: list[str]) -> _Span:
+    require(len(fields) in (3, 4), "segments: expected 'utterance recording start end [channel]'")
+    start, end = (parse_number(float, text, "segments") for text in fields[1:3])
+    require(start >= 0 and (end > start or end == -1), f"segments: it cannot run from {start} to {end}")
+    channel = parse_number(int, fields[3], "segments") if fields[3:] else None
+    return _Span(fields[0], start, None if end == -1 else end, channel)
+
+
+def _check_audio(
+    spans: dict[str, _Span], entries: Table, script: Path, decode: bool, threads: int, found: Findings
+) -> None:
+    def inspect(name: str) -> _Recording | tuple[Kind, str] | None:
+        try:
+            entry = entries[name]
+            source = locate(entry[1:-1] if entry[0] == entry[-1] == '"' else entry, script)
+            if source == "-":
+                return None
+            if not is_command(source) and not os.path.exists(split_offset(source)[0]):
+                return Kind.MISSING_AUDIO, f"there is no file {entry}"
+            if not decode:
+                return None
+            audio = read_audio(source)
+        except InputError as error:
+            return Kind.UNREADABLE_AUDIO, str(error)
+        return _Recording(audio.seconds, audio.rate, audio.samples.shape[1], not audio.samples.any())
+
+    names = sorted({span.recording for span in spans.values() if entries[span.recording]})
+    outcomes = dict(zip(names, map_ordered(inspect, names, threads)))
+    rates = Counter(outcome.rate for outcome in outcomes.values() if isinstance(outcome, _Recording))
+    usual = max(rates, key=lambda rate: (rates[rate], rate), default=0)
+    first_use: dict[object, str] = {}
+    seconds = 0.0
+    for key, span in spans.items():
+        outcome = outcomes.get(span.recording)
+        earlier = first_use.setdefault((entries[span.recording], span.start, span.end, span.channel), key)
+        if earlier != key and entries[span.recording]:
+            found.add(Kind.REPEATED_AUDIO, key, f"the same audio as {earlier}")
+        if isinstance(outcome, tuple):
+            found.add(outcome[0], key, outcome[1])
+        elif outcome:
+            seconds += _check_span(key, span, outcome, usual, found)
+    found.seconds = seconds if decode else None
+
+
+def _check_span(key: str, span: _Span, recording: _Recording, usual_rate: int, found: Findings) -> float:
+    """Returns the seconds of audio in it."""
+    length = recording.seconds
+    seconds = max(0.0, min(span.end or length, length) - span.start)
+    if (span.start and span.start >= length) or (span.end or 0) > length + MAX_OVERSHOOT:
+        found.add(Kind.OVERLONG_SEGMENT, key, f"reaches {span.end or span.start:g} s of {length:.2f} s")
+    elif seconds < _SHORTEST or recording.silent:
+        found.add(Kind.EMPTY_AUDIO, key, f"only {seconds:.3f} s" if seconds < _SHORTEST else "all zeros")
+    if recording.rate != usual_rate:
+        found.add(Kind.MIXED_SAMPLE_RATES, key, f"{recording.rate} Hz, where most are {usual_rate} Hz")
+    if span.channel is None and recording.channels > 1:
+        found.add(Kind.SEVERAL_CHANNELS, key, f"{recording.channels} channels")
+    elif not 0 <= (span.channel or 0) < recording.channels:
+        found.add(Kind.MALFORMED_LINE, key, f"segments: its recording has no channel {span.channel}")
+    return seconds
