@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from spkadapt.core.arrays import F32, Array
+import numpy as np
+
+from spkadapt.core.arrays import F32, Array, Mask
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import once
 from spkadapt.frontend.transforms import apply_transform, compose_transforms
@@ -44,7 +46,10 @@ class Adapted:
     def with_transform(self, matrix: Array) -> "Adapted":
         """Apply an affine transform after the present one."""
         dim = self.model.dim
-        require(matrix.shape == (dim, dim + 1), f"a transform is {matrix.shape}, but the model has dimension {dim}")
+        require(
+            matrix.shape == (dim, dim + 1),
+            f"a transform is {matrix.shape}, but the model has dimension {dim}",
+        )
         joined = matrix.astype("f4") if self.transform is None else compose_transforms(matrix, self.transform)
         return self._keeping_model(replace(self, transform=joined))
 
@@ -67,22 +72,34 @@ class Evidence:
     """One speaker's frames, joined and not yet transformed, with the posteriors of their pdfs.
 
     `at_warp` recomputes the frames from audio. `shift` (dim x statics) says how they move with an
-    error in the mean that CMVN took out; it is None when that is unknown.
+    error in the mean that CMVN took out; it is None when that is unknown. `guide` is an earlier fit
+    to this speaker, which then shares the frames among the Gaussians.
     """
 
     features: F32
     states: Posterior
+    silent_pdfs: Mask | None = None
     at_warp: Callable[[float], F32] | None = None
     shift: F32 | None = None
+    guide: Adapted | None = None
 
     @property
     def frames(self) -> float:
         return float(self.states.weights.sum(dtype="f8"))
 
+    def weighting_silence(self, weight: float) -> "Evidence":
+        if weight == 1 or self.silent_pdfs is None:
+            return self
+        return replace(
+            self, states=self.states.scaled(np.where(self.silent_pdfs[self.states.labels], weight, 1))
+        )
+
     def posteriors(self, adapted: Adapted, exponent: float = 1.0) -> tuple[F32, GaussianPosteriors]:
         """The transformed frames, and their Gaussians under the adapted model."""
-        features = adapted.features(self.features)
-        return features, adapted.gmm.posteriors(features, self.states, exponent)
+        features, guide = adapted.features(self.features), self.guide
+        if guide is None or guide.model.members is not adapted.model.members:
+            return features, adapted.gmm.posteriors(features, self.states, exponent)
+        return features, guide.gmm.posteriors(guide.features(self.features), self.states, exponent)
 
     def stats(self, adapted: Adapted, exponent: float = 1.0, least: float = 0.0) -> SpeakerStats:
         return SpeakerStats.gather(adapted.model, *self.posteriors(adapted, exponent), least)

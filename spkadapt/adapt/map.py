@@ -1,0 +1,100 @@
+"""MAP adaptation (thesis 3.7): each parameter moves from its prior value as far as its own data carries it."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.method import Estimate, Method
+from spkadapt.core.arrays import F32, I32, check_indices
+from spkadapt.core.errors import require
+from spkadapt.core.options import option
+from spkadapt.io.codecs import Codec
+from spkadapt.io.store import stored, stored_codec
+from spkadapt.model.acoustic import LEAST_WEIGHT
+from spkadapt.model.stats import SpeakerStats
+
+_LEAST_COUNT = 0.02
+
+
+@stored("map-update")
+@dataclass(frozen=True, eq=False)
+class MapUpdate:
+    """New means and variances of some Gaussians, and what is added to some weights before normalising."""
+
+    gaussians: I32
+    means: F32
+    variances: F32
+    entries: I32
+    additions: F32
+
+    def __post_init__(self) -> None:
+        shaped = self.means.ndim == 2 and self.means.shape == self.variances.shape
+        shaped = (
+            shaped
+            and self.gaussians.shape == self.means.shape[:1]
+            and self.entries.shape == self.additions.shape
+        )
+        require(shaped and ((self.additions >= 0) & (self.additions < 1e30)).all(), "a MAP update is invalid")
+
+
+@stored("map")
+@dataclass(frozen=True)
+class Map(Method):
+    """The model as adapted so far is the prior."""
+
+    codec: ClassVar[Codec[Any]] = stored_codec(MapUpdate)
+
+    silence_weight: float = option(1.0, "Weight of silence frames.", low=0, high=1)
+    update_flags: str = option("mvw", "What to update: means, variances, weights.")
+    mean_tau: float = option(10.0, "Frames that the prior mean is worth.", low=1e-6)
+    variance_tau: float = option(50.0, "Frames that the prior variance is worth.", low=1e-6)
+    weight_tau: float = option(100.0, "Frames that a state's prior weights are worth.", low=1e-6)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(set(self.update_flags) <= set("mvw"), "--update-flags takes letters from 'mvw'")
+
+    def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: None) -> Estimate:
+        model, seen = adapted.model, stats.counts > _LEAST_COUNT
+        gaussians, counts = stats.gaussians[seen], stats.counts[seen, None]
+        old_means, old_variances = means, variances = model.means[gaussians], model.variances[gaussians]
+        residuals, before = stats.residuals(model.means)[seen], stats.squared_residuals(model.means)[seen]
+        step = residuals / (counts + self.mean_tau) * ("m" in self.update_flags)
+        means, after = old_means + step, np.maximum(before - 2 * step * residuals + counts * step**2, 0)
+        if "v" in self.update_flags:
+            prior = self.mean_tau * step**2 + self.variance_tau * old_variances
+            variances = np.maximum((after + prior) / (counts + self.variance_tau), 1e-3 * old_variances)
+        gain = (
+            0.5
+            * (before / old_variances - after / variances - counts * np.log(variances / old_variances)).sum()
+        )
+        used = (stats.entry_counts > _LEAST_COUNT) & ("w" in self.update_flags)
+        means, variances = means.astype(np.float32), variances.astype(np.float32)
+        update = MapUpdate(
+            gaussians,
+            means,
+            variances,
+            stats.entries[used],
+            stats.entry_counts[used] / np.float32(self.weight_tau),
+        )
+        old, new = (
+            np.maximum(w[stats.entries], LEAST_WEIGHT) for w in (model.weights, _weights(adapted, update))
+        )
+        return Estimate(update, float(gain + stats.entry_counts @ np.log(new / old)), stats.frames)
+
+    def apply(self, adapted: Adapted, basis: None, parameters: MapUpdate) -> Adapted:
+        model = adapted.model
+        require(isinstance(parameters, MapUpdate), "MAP needs the updates that map-est writes")
+        require(parameters.means.shape[1] == model.dim, "the MAP update was made with another model")
+        check_indices(parameters.gaussians, model.num_gaussians, "the MAP update's Gaussian")
+        check_indices(parameters.entries, len(model.members), "the MAP update's weight")
+        means, variances = model.means.copy(), model.variances.copy()
+        means[parameters.gaussians], variances[parameters.gaussians] = parameters.means, parameters.variances
+        return adapted.with_gaussians(means, variances).with_weights(_weights(adapted, parameters))
+
+
+def _weights(adapted: Adapted, update: MapUpdate) -> F32:
+    model = adapted.model
+    return model.normalised(model.weights + np.bincount(update.entries, update.additions, len(model.weights)))

@@ -1,0 +1,101 @@
+"""The names of methods and of their bases. A chain of methods is their names joined by `+`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from spkadapt.adapt.basis_fmllr import BasisFmllr, FmllrBasisLearner
+from spkadapt.adapt.canonical import MllrSat, Sat
+from spkadapt.adapt.eigenvoice import Eigenvoice
+from spkadapt.adapt.eigenvoice_training import EigenvoiceLearner
+from spkadapt.adapt.ekev import Ekev
+from spkadapt.adapt.fmllr import Fmllr
+from spkadapt.adapt.kev import Kev
+from spkadapt.adapt.map import Map
+from spkadapt.adapt.method import Learner, Method
+from spkadapt.adapt.mllr import Mllr
+from spkadapt.adapt.nmf import Nmf, NmfLearner
+from spkadapt.adapt.references import ReferenceLearner, Rsw
+from spkadapt.adapt.regression import RegressionTreeLearner
+from spkadapt.adapt.vtln import Vtln
+from spkadapt.core.errors import InputError, require
+
+Settings = TypeVar("Settings")
+
+METHODS: dict[str, Method] = {
+    "vtln": Vtln(),
+    "sat": Sat(),
+    "mllr-sat": MllrSat(),
+    "mllr-sat-inverse": MllrSat(),
+    "fmllr": Fmllr(),
+    "fmllr-block": Fmllr(fmllr_update_type="block"),
+    "fmllr-diag": Fmllr(fmllr_update_type="diag", fmllr_min_count=50),
+    "fmllr-offset": Fmllr(fmllr_update_type="offset", fmllr_min_count=10),
+    "basis-fmllr": BasisFmllr(),
+    "mllr": Mllr(),
+    "mllr-block": Mllr(update_type="block", min_count=700),
+    "mllr-diag": Mllr(update_type="diag", min_count=150),
+    "mllr-var": Mllr(variances=True),
+    "map": Map(),
+    "nmf": Nmf(),
+    "nmf-ge": Nmf(),
+    "eigenvoice": Eigenvoice(),
+    "eigenvoice-ml": Eigenvoice(prior=0, max_voices=10, narrowing=0),
+    "eigenvoice-robust": Eigenvoice(prior=0, max_voices=10, narrowing=0, robust=True),
+    "eigenvoice-paper": Eigenvoice(silence_weight=0, prior=0, narrowing=0),
+    "kev": Kev(),
+    "kev-robust": Kev(robust=True),
+    "ekev": Ekev(),
+    "ekev-robust": Ekev(robust=True),
+    "ekev-si": Ekev(references="si"),
+    "rsw": Rsw(),
+    "rsw-clusters": Rsw(references="clusters"),
+}
+# A method that is also named here has a basis of its own; the others share that of their class.
+LEARNERS: dict[str, Learner] = {
+    "basis-fmllr": FmllrBasisLearner(),
+    "regression-tree": RegressionTreeLearner(),
+    "nmf": NmfLearner(),
+    "nmf-ge": NmfLearner(exponent=0.2, count_iters=3),
+    "eigenvoice": EigenvoiceLearner(),
+    "eigenvoice-paper": EigenvoiceLearner(speaker_means="map", num_voices=10, pca="correlation", em_iters=0),
+    "references": ReferenceLearner(),
+}
+
+
+def method_names(chain: str) -> list[str]:
+    names = [] if chain == "si" else chain.split("+")
+    for name in names:
+        require(
+            name in METHODS, f"there is no method '{name}'; join some of these with '+': {', '.join(METHODS)}"
+        )
+    require(
+        "vtln" not in names[1:], "vtln changes the features that other methods work on, so it must come first"
+    )
+    for before, name in zip(names, names[1:]):
+        require(
+            not isinstance(METHODS[name], Sat) or before == "vtln",
+            f"{name} brings its own model: only vtln may precede it",
+        )
+    return names
+
+
+def basis_of(name: str) -> str:
+    return name if name in LEARNERS or isinstance(METHODS[name], Sat) else METHODS[name].basis_name
+
+
+def with_settings(defaults: Settings, values: Mapping[str, Any], name: str) -> Settings:
+    """Change fields by name. Values may be text, as users give them."""
+    changes = {}
+    for key, value in values.items():
+        field = key.replace("-", "_")
+        known = [own.name for own in dataclasses.fields(defaults)]  # type: ignore[arg-type]
+        require(field in known, f"{name} has no setting '{key}'; it has {', '.join(known).replace('_', '-')}")
+        kind = next(type(own.default) for own in dataclasses.fields(defaults) if own.name == field)  # type: ignore[arg-type]
+        try:
+            changes[field] = (
+                {"true": True, "false": False}[str(value).lower()] if kind is bool else kind(value)
+            )
+        except (KeyError, ValueError, TypeError, OverflowError):
+            raise InputError(f"'{value}' is not a valid value of {name}.{key}") from None
+    return dataclasses.replace(defaults, **changes)  # type: ignore[type-var]

@@ -1,0 +1,52 @@
+"""Which cells of an affine transform are free, and the order in which an estimator gives them up."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from spkadapt.adapt.rows import safe_inverses
+from spkadapt.core.arrays import F64, Array, Mask
+
+STRUCTURES = ("full", "block", "diag", "offset", "none")
+_SHARE_OF_MIN_COUNT = {"diag": 0.1, "offset": 0.02}
+
+
+def identity(dim: int) -> F64:
+    return np.eye(dim, dim + 1)
+
+
+def free_cells(structure: str, dim: int, blocks: int) -> Mask:
+    groups = {"full": np.zeros(dim), "block": np.arange(dim) * blocks // dim}.get(structure, np.arange(dim))
+    return np.column_stack([(groups[:, None] == groups) & (structure != "offset"), np.ones(dim, bool)])
+
+
+def usable_structures(
+    wanted: str, blocks: int, scatters: Array, count: float, min_count: float
+) -> Iterator[tuple[str, Mask, F64]]:
+    """From `wanted` down, those that the data supports: name, free cells, and inverses within those cells."""
+    ladder = [
+        wanted,
+        *(name for name in ("diag", "offset") if STRUCTURES.index(name) > STRUCTURES.index(wanted)),
+    ]
+    for name in ladder if wanted != "none" else []:
+        if count > 0 and count >= min_count * (1 if name == wanted else _SHARE_OF_MIN_COUNT[name]):
+            free = free_cells(name, len(scatters), blocks)
+            pairs = free[:, :, None] & free[:, None, :]
+            inverses = safe_inverses(np.where(pairs, scatters, np.eye(free.shape[1])))
+            if inverses is not None:
+                yield name, free, inverses * pairs
+
+
+def least_squares(scatters: Array, linear: Array, inverses: Array) -> F64:
+    """The free cells that maximise sum_i (w_i . linear[i] - w_i scatters[i] w_i / 2); the rest stay as in I."""
+    start = identity(len(linear))
+    return start + np.einsum("ijk,ik->ij", inverses, linear - np.einsum("ijk,ik->ij", scatters, start))
+
+
+def quadratic(matrix: Array, scatters: Array, linear: Array) -> float:
+    return float(np.vdot(matrix, linear - 0.5 * np.einsum("ijk,ik->ij", scatters, matrix)))
+
+
+def back_off_note(wanted: str, used: str, count: float) -> str:
+    outcome = "left unchanged" if used == "none" else f"backed off to '{used}'"
+    return "" if used == wanted else f"{count:.0f} frames do not determine a '{wanted}' transform: {outcome}"

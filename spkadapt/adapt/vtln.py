@@ -1,0 +1,79 @@
+"""Vocal tract length normalisation: the warp of the mel bank under which a speaker's speech is likeliest."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from spkadapt.adapt.adapted import Adapted, Evidence
+from spkadapt.adapt.canonical import Canonical
+from spkadapt.adapt.method import Estimate, Method
+from spkadapt.core.errors import require
+from spkadapt.core.options import option
+from spkadapt.io.codecs import NUMBER, Codec
+from spkadapt.io.store import stored
+
+_WARP_DEVIATION = 0.08
+_MOST_FRAMES = 2000  # One number needs no more.
+
+
+@stored("vtln")
+@dataclass(frozen=True)
+class Vtln(Method):
+    """Climbs a grid of warps, then takes the top of the parabola through the best three."""
+
+    basis_name: ClassVar[str] = "vtln"
+    basis_type: ClassVar[type] = Canonical
+    codec: ClassVar[Codec[Any]] = NUMBER
+
+    min_warp: float = option(0.76, "Least warp factor.", low=0.5, high=1)
+    max_warp: float = option(1.24, "Greatest warp factor.", low=1, high=2)
+    warp_step: float = option(0.04, "Spacing of the grid.", low=0.005, high=0.5)
+    prior: float = option(10.0, "Weight of the Gaussian prior that holds the warp near 1.", low=0)
+    jacobian: float = option(
+        1.0, "Weight of the term that stops a warp from gaining by shrinking features.", low=0
+    )
+
+    def start(self, adapted: Adapted, basis: Canonical | None) -> Adapted:
+        return basis.replacing(adapted) if basis else adapted
+
+    def estimate(self, adapted: Adapted, evidence: Evidence, basis: Canonical | None) -> Estimate:
+        at_warp, frames = evidence.at_warp, evidence.frames
+        require(at_warp, "VTLN needs the audio, not only its features")
+        assert at_warp is not None
+        if frames < 2:
+            return Estimate(
+                adapted.warp, 0.0, frames, "there is no speech to estimate a warp from: left unchanged"
+            )
+        stride = -(-len(evidence.states.frames) // _MOST_FRAMES)
+        thinned = evidence.states.scaled(stride * (evidence.states.frames % stride == 0))
+        sample = replace(evidence, states=thinned, guide=None)
+
+        @functools.cache
+        def score(warp: float) -> float:
+            features, found = replace(sample, features=at_warp(warp)).posteriors(adapted)
+            spread = np.log(features[thinned.frames].var(axis=0) + 1e-6).sum()
+            penalty = 0.5 * self.prior * ((warp - 1) / _WARP_DEVIATION) ** 2
+            return found.log_likelihood + 0.5 * self.jacobian * found.count * float(spread) - penalty
+
+        below, above = (int(abs(end - 1) / self.warp_step + 1e-6) for end in (self.min_warp, self.max_warp))
+        grid = [round(1 + self.warp_step * step, 4) for step in range(-below, above + 1)]
+        first = place = int(np.abs(np.array(grid) - adapted.warp).argmin())
+        while True:
+            near = range(max(place - 1, 0), min(place + 2, len(grid)))
+            best = max(near, key=lambda index: score(grid[index]))
+            if score(grid[best]) <= score(grid[place]):
+                break
+            place = best
+        warp = grid[place]
+        if len(near) == 3:
+            left, middle, right = (score(grid[index]) for index in near)
+            warp += 0.5 * self.warp_step * (right - left) / max(2 * middle - left - right, 1e-9)
+        return Estimate(round(warp, 2), score(grid[place]) - score(grid[first]), frames)
+
+    def apply(self, adapted: Adapted, basis: Canonical | None, parameters: float) -> Adapted:
+        require(
+            isinstance(parameters, int | float) and 0.5 <= parameters <= 2, "a warp must be from 0.5 to 2"
+        )
+        return adapted.with_warp(float(parameters))

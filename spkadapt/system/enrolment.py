@@ -1,0 +1,124 @@
+"""Fitting a system to one speaker: from transcripts, from its own decoding, or utterance by utterance."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from spkadapt.adapt.adapted import Evidence
+from spkadapt.adapt.chain import Fit
+from spkadapt.core.arrays import F32
+from spkadapt.core.errors import UtteranceError
+from spkadapt.core.tally import Tally
+from spkadapt.frontend.speech import Speech
+from spkadapt.io.codecs import Posterior
+from spkadapt.search.timing import word_frames
+from spkadapt.system.profiles import Profile
+from spkadapt.system.recogniser import Hypothesis, Recogniser
+
+_GROWTH = 1.1  # Incremental adaptation fits again when the speech has grown by this factor.
+
+
+@dataclass(frozen=True, eq=False)
+class Enrolled:
+    profile: Profile
+    fit: Fit
+    keys: list[str]
+
+
+class Enrolment:
+    """`method` is a chain of methods, or `default` for the system's choice by the amount of speech."""
+
+    def __init__(self, recogniser: Recogniser, speech: Speech, tally: Tally, method: str = "default") -> None:
+        self._recogniser, self._speech, self._tally, self._method = recogniser, speech, tally, method
+        self._system = recogniser.system
+        self._options = self._system.settings.enrolment
+        self._lattices = self._options.lattice_posteriors or self._options.drop_words > 0
+
+    def run(
+        self, supervised: bool = True, max_seconds: float = math.inf, threads: int = 1
+    ) -> Enrolled | None:
+        """None if no utterance is usable. Only the first `max_seconds` of speech are learnt from."""
+        transcribed = supervised and all(u.words is not None for u in self._speech.utterances.values())
+        enrolled = None
+        for _ in range(self._options.rounds if transcribed else self._options.unsupervised_rounds):
+            adapted = enrolled.fit.adapted if enrolled else self._system.unadapted
+            keys = enrolled and enrolled.keys
+            heard = self._recogniser.listen(
+                self._speech, adapted, self._tally, supervised, self._lattices, threads, keys
+            )
+            if heard:
+                enrolled = self._fit(heard, enrolled, max_seconds)
+            if not enrolled or enrolled.profile.method == "si":
+                break
+        return enrolled
+
+    def incrementally(self, lattice: bool = False) -> Iterator[tuple[str, Hypothesis]]:
+        """Decode each utterance with what the earlier ones taught."""
+        heard: dict[str, Hypothesis] = {}
+        enrolled, frames, fitted_frames = None, 0, 0
+        for key in list(self._speech.statics()):
+            if frames > _GROWTH * fitted_frames:
+                enrolled, fitted_frames = self._fit(heard, enrolled, math.inf), frames
+            adapted = enrolled.fit.adapted if enrolled else self._system.unadapted
+            found = self._recogniser.listen(
+                self._speech, adapted, self._tally, False, lattice or self._lattices, keys=[key]
+            )
+            if found:
+                heard[key] = found[key]
+                frames += len(found[key].path.alignment)
+                yield key, found[key]
+
+    def _fit(self, heard: dict[str, Hypothesis], earlier: Enrolled | None, max_seconds: float) -> Enrolled:
+        system, frame_seconds = self._system, self._system.acoustics.front_end.frame_seconds
+        evidence = self._evidence(heard, max_seconds / frame_seconds)
+        seconds = evidence.weighting_silence(0).frames * frame_seconds
+        name = system.settings.chain_for(seconds) if self._method == "default" else self._method
+        guide = earlier.fit if earlier and earlier.profile.method == name else None
+        fit = system.chain(name).fit(evidence, self._options.passes, guide)
+        parameters = [estimate.parameters for estimate in fit.estimates]
+        return Enrolled(Profile(name, system.identity(name), round(seconds, 2), parameters), fit, list(heard))
+
+    def _evidence(self, heard: dict[str, Hypothesis], most_frames: float) -> Evidence:
+        transitions, front_end = self._recogniser.transitions, self._system.acoustics.front_end
+        states = transitions.state_posteriors(Posterior.join(self._posteriors(heard)))
+        silent = transitions.pdfs_of_phones(self._system.lang.silence_phones)
+        spoken = np.bincount(states.frames, states.weights * ~silent[states.labels], states.num_frames)
+        states = states.scaled((np.cumsum(spoken) <= most_frames + 1e-3)[states.frames])
+
+        def at_warp(warp: float) -> F32:
+            features = self._speech.features(warp, keep=False)
+            return np.concatenate([features[key] for key in heard])
+
+        normalised = front_end.context.cmvn == "speaker" or (
+            front_end.context.cmvn == "utterance" and len(heard) == 1
+        )
+        shift = front_end.static_shift() if normalised and self._options.correct_mean else None
+        return Evidence(at_warp(1.0), states, silent, at_warp, shift)
+
+    def _posteriors(self, heard: dict[str, Hypothesis]) -> list[Posterior]:
+        posteriors = {key: found.posterior(self._options.lattice_posteriors) for key, found in heard.items()}
+        if self._options.drop_words:
+            doubts = sorted(
+                (confidence, key, span)
+                for key, found in heard.items()
+                if found.lattice
+                for confidence, span in zip(found.confidences(), self._word_spans(found))
+            )
+            for _, key, (start, end) in doubts[: round(self._options.drop_words * len(doubts))]:
+                posteriors[key] = posteriors[key].scaled(
+                    (posteriors[key].frames < start) | (posteriors[key].frames >= end)
+                )
+        return list(posteriors.values())
+
+    def _word_spans(self, found: Hypothesis) -> list[tuple[int, int]]:
+        try:
+            return word_frames(
+                self._system.lang,
+                self._recogniser.transitions,
+                found.path.alignment,
+                found.path.words.tolist(),
+            )
+        except UtteranceError:
+            return []

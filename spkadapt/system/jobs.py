@@ -1,0 +1,144 @@
+"""Enrolling and transcribing all the speakers of a data directory."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+from spkadapt.core.errors import UtteranceError, require
+from spkadapt.core.parallel import map_ordered
+from spkadapt.core.tally import Tally
+from spkadapt.evaluate.timed import Timed
+from spkadapt.frontend.speech import Speech
+from spkadapt.io.datadir import DataDir
+from spkadapt.search.timing import word_frames
+from spkadapt.system.enrolment import Enrolment
+from spkadapt.system.profiles import Profile
+from spkadapt.system.recogniser import Hypothesis, Recogniser
+from spkadapt.system.settings import SELF_ADAPTATION
+from spkadapt.system.system import System
+
+log = logging.getLogger("spkadapt")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Transcript:
+    """An utterance's words. `timed` gives them again with times and confidences, if that was asked for."""
+
+    key: str
+    words: list[str]
+    seconds: float
+    timed: list[Timed]
+
+
+def _over_speakers(
+    system: System, data: DataDir, tally: Tally, threads: int, work: Callable[[str, Speech, int], Result]
+) -> Iterator[Result]:
+    """Threads go to speakers if there are enough, otherwise to each speaker's utterances."""
+    speakers = data.by_speaker()
+    outer, inner = (threads, 1) if len(speakers) >= threads else (1, threads)
+    front_end = system.acoustics.front_end
+    return map_ordered(
+        lambda name: work(name, Speech(front_end, speakers[name], tally), inner), speakers, outer
+    )
+
+
+def _recogniser(system: System) -> Recogniser:
+    return system.__dict__.setdefault("_recogniser", Recogniser(system))
+
+
+def enrol(
+    system: System,
+    data: DataDir,
+    method: str = "default",
+    *,
+    supervised: bool = True,
+    max_seconds: float = math.inf,
+    threads: int = 1,
+    tally: Tally | None = None,
+) -> dict[str, Profile]:
+    """A profile for each speaker. Utterances without words, or all unless `supervised`, are decoded first."""
+    counted, recogniser = tally or Tally(), _recogniser(system)
+    if method != "default":
+        system.chain(method)
+
+    def work(speaker: str, speech: Speech, inner: int) -> tuple[str, Profile | None]:
+        enrolled = Enrolment(recogniser, speech, counted, method).run(supervised, max_seconds, inner)
+        if enrolled is None:
+            return speaker, None
+        estimates = enrolled.fit.estimates
+        counted.succeed(len(set(enrolled.keys) - counted.skipped.keys()))
+        counted.add_gain(
+            sum(own.gain for own in estimates), max((own.frames for own in estimates), default=0)
+        )
+        for name, estimate in zip(enrolled.profile.method.split("+"), estimates):
+            if estimate.note:
+                log.warning("%s, %s: %s", speaker, name, estimate.note)
+        log.info("%s: %s on %.1f s of speech", speaker, enrolled.profile.method, enrolled.profile.seconds)
+        return speaker, enrolled.profile
+
+    return {
+        speaker: profile
+        for speaker, profile in _over_speakers(system, data, counted, threads, work)
+        if profile
+    }
+
+
+def transcribe(
+    system: System,
+    data: DataDir,
+    profiles: Mapping[str, Profile] | None = None,
+    *,
+    self_adaptation: str | None = None,
+    method: str = "default",
+    times: bool = False,
+    threads: int = 1,
+    tally: Tally | None = None,
+) -> Iterator[Transcript]:
+    """Transcripts, speaker by speaker.
+
+    A speaker without a profile gets `self_adaptation` (by default the system's) with `method`:
+    `none`, `unsupervised` (two-pass) or `incremental`.
+    """
+    counted, recogniser = tally or Tally(), _recogniser(system)
+    mode = self_adaptation or system.settings.self_adaptation
+    require(mode in SELF_ADAPTATION, f"self-adaptation must be one of {', '.join(SELF_ADAPTATION)}")
+    for profile in (profiles or {}).values():
+        profile.check(system)
+    _ = recogniser.graph
+
+    def work(speaker: str, speech: Speech, inner: int) -> list[Transcript]:
+        enrolment, adapted = Enrolment(recogniser, speech, counted, method), system.unadapted
+        if profiles and speaker not in profiles:
+            log.warning("there is no profile of speaker %s, who is decoded without one", speaker)
+        if profiles and speaker in profiles:
+            adapted = profiles[speaker].adapted(system)
+        elif mode == "incremental":
+            return [_transcript(recogniser, *pair, times) for pair in enrolment.incrementally(times)]
+        elif mode == "unsupervised" and (enrolled := enrolment.run(False, threads=inner)):
+            adapted = enrolled.fit.adapted
+        heard = recogniser.listen(speech, adapted, counted, lattice=times, threads=inner)
+        return [_transcript(recogniser, *pair, times) for pair in heard.items()]
+
+    for transcripts in _over_speakers(system, data, counted, threads, work):
+        counted.succeed(len(transcripts))
+        yield from transcripts
+
+
+def _transcript(recogniser: Recogniser, key: str, found: Hypothesis, times: bool) -> Transcript:
+    lang, step = recogniser.system.lang, recogniser.system.acoustics.front_end.frame_seconds
+    ids, timed = found.path.words.tolist(), []
+    words = lang.words.spell(ids)
+    if times:
+        try:
+            spans = word_frames(lang, recogniser.transitions, found.path.alignment, ids)
+        except UtteranceError as error:
+            log.warning("%s has no word times: %s", key, error)
+            spans = []
+        timed = [
+            Timed(w, start * step, end * step, c)
+            for w, (start, end), c in zip(words, spans, found.confidences())
+        ]
+    return Transcript(key, words, len(found.path.alignment) * step, timed)

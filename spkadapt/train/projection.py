@@ -1,0 +1,121 @@
+"""LDA on spliced frames, followed by MLLT (Gales, 1999), which turns the axes to suit diagonal Gaussians."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.rows import maximise_rows, weighted_scatters
+from spkadapt.core.arrays import F32, F64, Array, sum_by
+from spkadapt.core.errors import require
+from spkadapt.core.options import Options, option
+from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.model import kernels
+from spkadapt.model.acoustic import AcousticModel
+from spkadapt.model.transitions import Transitions
+from spkadapt.train.em import Acoustics, Schedule, realign
+from spkadapt.train.speaker import Speaker
+from spkadapt.train.triphone import TreeOptions, retie
+from spkadapt.train.workers import Workers, task
+
+_MLLT_PASSES = (1, 3, 5, 9)
+_MLLT_STRIDE = 3  # Neighbouring frames share most of their context, so little is lost.
+
+
+@dataclass(frozen=True)
+class ProjectionOptions(Options):
+    dim: int = option(40, "Dimension after LDA.", low=1)
+    left_context: int = option(4, "Frames spliced from before.", low=0, high=99)
+    right_context: int = option(4, "Frames spliced from after.", low=0, high=99)
+
+
+def train_lda_mllt(
+    workers: Workers, source: Acoustics, projection: ProjectionOptions, tying: TreeOptions, schedule: Schedule
+) -> Acoustics:
+    """Learn a projection of spliced frames from an earlier model's alignments, and new triphones on it."""
+    realign(workers, source)
+    sides = {"left_context": projection.left_context, "right_context": projection.right_context}
+    context = replace(source.front_end.context, context="splice", **sides)  # type: ignore[arg-type]
+    spliced = replace(source.front_end, context=context, projection=None)
+    require(
+        projection.dim <= spliced.dim,
+        f"--dim cannot exceed the {spliced.dim} dimensions of the spliced frames",
+    )
+    old = source.model.transitions
+    counts, sums, scatter = (sum(part) for part in zip(*workers.run(_class_moments, spliced, old)))
+    front_end = replace(spliced, projection=lda(counts, sums, scatter, projection.dim))
+
+    def turn_axes(number: int, acoustics: Acoustics) -> Acoustics:
+        if number not in _MLLT_PASSES:
+            return acoustics
+        model, before = acoustics.model, acoustics.front_end
+        count, scatters = (sum(part) for part in zip(*workers.run(_mllt_stats, before, model)))
+        matrix = mllt(count, scatters)
+        turned = replace(before, projection=(matrix @ before.projection).astype(np.float32))
+        return Acoustics(turned, acoustics.tree, model.changed(means=model.means @ matrix.T))
+
+    return retie(workers, old, front_end, tying, schedule, turn_axes)
+
+
+def lda(counts: Array, sums: Array, scatter: Array, dim: int) -> F32:
+    """The `dim` directions that separate the classes best, scaled to unit variance within classes."""
+    from scipy.linalg import eigh
+
+    total = counts.sum()
+    require(total > len(scatter), f"LDA needs more than {len(scatter)} frames of speech, and has {total:.0f}")
+    mean = sums.sum(axis=0) / total
+    between = (sums.T / np.maximum(counts, 1e-10)) @ sums / total - np.outer(mean, mean)
+    within = scatter / total - np.outer(mean, mean) - between
+    directions = eigh(between, within + 1e-6 * np.trace(within) / len(within) * np.eye(len(within)))[1].T[
+        ::-1
+    ][:dim]
+    largest = directions[np.arange(dim), np.abs(directions).argmax(axis=1)]
+    return (directions * np.sign(largest)[:, None]).astype(np.float32)
+
+
+def mllt(count: float, scatters: F64) -> F64:
+    """The A that maximises count log|A| - sum_i a_i scatters[i] a_i / 2."""
+    dim = len(scatters)
+    ridge = 1e-6 * count * np.eye(dim)
+    return maximise_rows(np.eye(dim), np.linalg.inv(scatters + ridge), np.zeros((dim, dim)), count, 100)
+
+
+@task
+def _class_moments(speakers: list[Speaker], front_end: FrontEnd, transitions: Transitions) -> list[Array]:
+    classes = transitions.num_pdfs
+    counts, sums, scatter = (
+        np.zeros(classes),
+        np.zeros((classes, front_end.dim)),
+        np.zeros((front_end.dim,) * 2),
+    )
+    for speaker in (speaker for speaker in speakers if speaker.is_aligned):
+        states = speaker.states(transitions, silence_weight=0)
+        frames = speaker.features_at(front_end, speaker.state.warp, keep=True)[states.frames]
+        counts += np.bincount(states.labels, minlength=classes)
+        sums += sum_by(states.labels, frames, classes)
+        scatter += frames.T @ frames
+    return [counts, sums, scatter]
+
+
+@task
+def _mllt_stats(speakers: list[Speaker], front_end: FrontEnd, model: AcousticModel) -> list[float | F64]:
+    """The count and, for each dimension i, the scatter of frames about their Gaussians over variance i."""
+    adapted, count, scatters = Adapted(model), 0.0, np.zeros((model.dim,) * 3)
+    precisions = 1 / model.variances
+    counts, (first, second) = np.zeros(model.num_gaussians), np.zeros((2, *model.means.shape))
+    for speaker in (speaker for speaker in speakers if speaker.is_aligned):
+        states = speaker.states(model.transitions, silence_weight=0)
+        states = states.scaled(states.frames % _MLLT_STRIDE == 0)
+        features = speaker.features(front_end)
+        found = adapted.gmm.posteriors(features, states)
+        weights = np.zeros_like(features)
+        kernels.add_rows(precisions, found.gaussians, found.weights, found.frames, weights)
+        scatters += weighted_scatters(features[states.frames], weights[states.frames])
+        kernels.add_moments(features, found.frames, found.gaussians, found.weights, first, second)
+        counts += np.bincount(found.gaussians, found.weights, len(counts))
+        count += found.count
+    halfway = first - 0.5 * counts[:, None] * model.means
+    for scatter, precision in zip(scatters, precisions.T):
+        cross = (halfway.T * precision) @ model.means
+        scatter -= cross + cross.T
+    return [count, scatters]

@@ -1,0 +1,134 @@
+"""A training speaker: features, transcripts, and what training has learnt about the speaker so far."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spkadapt.adapt.adapted import Adapted, Evidence
+from spkadapt.core.arrays import F32, I32, offsets_of
+from spkadapt.core.errors import UtteranceError
+from spkadapt.core.tally import Tally
+from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.speech import Speech
+from spkadapt.graph.lang import Lang
+from spkadapt.graph.training import GraphCompiler
+from spkadapt.io.codecs import Posterior
+from spkadapt.io.datadir import Utterance
+from spkadapt.io.fst import Fst
+from spkadapt.io.store import stored
+from spkadapt.model.acoustic import AcousticModel
+from spkadapt.model.transitions import Transitions
+from spkadapt.model.tree import Tree
+from spkadapt.search.align import RECIPE_ALIGNMENT, align
+from spkadapt.search.decoder import SearchGraph
+
+
+@stored("speaker-state")
+@dataclass(eq=False)
+class SpeakerState:
+    """All that one pass of training leaves for the next. A frame that is not aligned has transition-id 0."""
+
+    alignment: I32 = field(default_factory=lambda: np.zeros(0, np.int32))
+    warp: float = 1.0
+    transform: F32 | None = None
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+
+class Speaker:
+    """Frames are joined across utterances. `base_warp` makes a perturbed copy of a real speaker."""
+
+    def __init__(self, name: str, utterances: list[Utterance], lang: Lang, base_warp: float = 1.0) -> None:
+        self.name, self.utterances, self.lang, self.base_warp = name, utterances, lang, base_warp
+        self.state = SpeakerState()
+        self.spans: dict[str, slice] = {}
+        self.unreadable = Tally()
+        self._speech: Speech | None = None
+        self._features: tuple[FrontEnd, float, F32] | None = None
+        self._graphs: tuple[Tree | None, dict[str, Fst]] = None, {}
+
+    def speech(self, front_end: FrontEnd) -> Speech:
+        if (
+            self._speech is None
+            or self._speech.front_end.statics_fingerprint != front_end.statics_fingerprint
+        ):
+            self._speech = Speech(front_end, self.utterances, self.unreadable)
+        self._speech.front_end = front_end
+        return self._speech
+
+    def features_at(self, front_end: FrontEnd, warp: float, keep: bool = False) -> F32:
+        parts = self.speech(front_end).features(round(warp * self.base_warp, 4), keep)
+        bounds = offsets_of([len(part) for part in parts.values()]).tolist()
+        self.spans = {key: slice(start, end) for key, start, end in zip(parts, bounds, bounds[1:])}
+        return np.concatenate([np.zeros((0, front_end.dim), np.float32), *parts.values()])
+
+    def features(self, front_end: FrontEnd) -> F32:
+        """The frames at the speaker's warp, before the speaker's transform."""
+        warp = self.state.warp
+        if self._features is None or self._features[0] is not front_end or self._features[1] != warp:
+            self._features = None
+            self._features = front_end, warp, self.features_at(front_end, warp, keep=True)
+            self.speech(front_end).forget_spectra()
+        return self._features[2]
+
+    def adapted(self, base: Adapted) -> Adapted:
+        """A model as this speaker meets it in training."""
+        adapted = base.with_warp(self.state.warp)
+        return adapted if self.state.transform is None else adapted.with_transform(self.state.transform)
+
+    def transcripts(self) -> dict[str, list[int]]:
+        """Word ids of the readable utterances that have a usable transcript."""
+        found = {}
+        for utterance in self.utterances:
+            try:
+                if utterance.words is None:
+                    raise UtteranceError("it has no transcript")
+                if utterance.key in self.spans:
+                    found[utterance.key] = self.lang.word_ids(utterance.words)
+            except UtteranceError as error:
+                self.state.skipped[utterance.key] = str(error)
+        return found
+
+    def align(self, front_end: FrontEnd, tree: Tree, compiler: GraphCompiler, adapted: Adapted) -> None:
+        features = adapted.features(self.features(front_end))
+        transitions = adapted.model.transitions
+        costs = transitions.costs(RECIPE_ALIGNMENT.transition_scale, RECIPE_ALIGNMENT.self_loop_scale)
+        if self._graphs[0] is not tree:
+            self._graphs = tree, {}
+        graphs, alignment = self._graphs[1], np.zeros(len(features), np.int32)
+        self.state.skipped = dict(self.unreadable.skipped)
+        for key, words in self.transcripts().items():
+            try:
+                if key not in graphs:
+                    graphs[key] = compiler.compile(words)
+                graph = SearchGraph(graphs[key], transitions, costs)
+                path = align(graph, adapted.scorer, features[self.spans[key]], RECIPE_ALIGNMENT)
+                alignment[self.spans[key]] = path.alignment
+            except UtteranceError as error:
+                self.state.skipped[key] = str(error)
+        self.state.alignment = alignment
+
+    @property
+    def is_aligned(self) -> bool:
+        return bool(self.state.alignment.any())
+
+    def aligned_spans(self) -> list[slice]:
+        return [span for span in self.spans.values() if self.state.alignment[span.start]]
+
+    def states(self, transitions: Transitions, silence_weight: float = 1.0) -> Posterior:
+        """The posterior of pdfs that the alignment gives."""
+        frames = np.flatnonzero(self.state.alignment).astype(np.int32)
+        ids = Posterior(
+            len(self.state.alignment), frames, self.state.alignment[frames], np.ones(len(frames), "f4")
+        )
+        if silence_weight != 1:
+            ids = transitions.weight_silence(ids, self.lang.silence_phones, silence_weight)
+        return transitions.state_posteriors(ids)
+
+    def evidence(self, front_end: FrontEnd, model: AcousticModel) -> Evidence:
+        return Evidence(
+            self.features(front_end),
+            self.states(model.transitions),
+            model.transitions.pdfs_of_phones(self.lang.silence_phones),
+            lambda warp: self.features_at(front_end, warp),
+        )

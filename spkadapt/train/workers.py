@@ -1,0 +1,185 @@
+"""Passes over the training speakers, on this process's threads or as one cluster job for each shard.
+
+A pass is a task: a function of a shard's speakers and of arguments that can be stored. It returns
+something that can be stored, and may change the speakers' states.
+"""
+
+import functools
+import operator
+import os
+import shlex
+import shutil
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from spkadapt.core.errors import SpkadaptError, require
+from spkadapt.core.parallel import map_ordered
+from spkadapt.core.tally import Tally
+from spkadapt.graph.lang import Lang
+from spkadapt.io.datadir import DataDir, Utterance
+from spkadapt.io.processes import running
+from spkadapt.io.store import fingerprint, load, save, stored
+from spkadapt.train.speaker import Speaker, SpeakerState
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Task = Callable[Concatenate[list[Speaker], Arguments], Result]
+_LOCAL_SHARDS = 8  # Not the number of threads, so that sums have one order whatever that is.
+_tasks: dict[str, Callable[..., Any]] = {}
+
+
+def task(function: Task[Arguments, Result]) -> Task[Arguments, Result]:
+    """Let jobs run this function."""
+    _tasks[f"{function.__module__}.{function.__name__}"] = function
+    return function
+
+
+def _speakers(data: DataDir, lang: Lang, warps: Sequence[float]) -> list[Speaker]:
+    return [
+        Speaker(name if warp == 1 else f"{name}@{warp:g}", utterances, lang, warp)
+        for name, utterances in data.by_speaker().items()
+        for warp in warps
+    ]
+
+
+class Workers:
+    """Runs passes on threads. Each of `warps` other than 1 adds a perturbed copy of every speaker."""
+
+    def __init__(self, data: DataDir, lang: Lang, threads: int = 1, warps: Sequence[float] = (1.0,)) -> None:
+        require(
+            data.transcripts(),
+            "training needs transcripts, and the data directory has no 'text' for its audio",
+        )
+        self.data, self.lang, self.threads, self.warps = data, lang, threads, list(warps)
+        count = min(max(_LOCAL_SHARDS, threads), len(data.by_speaker()))
+        self._shards = [_speakers(data.shard(index, count), lang, warps) for index in range(count)]
+
+    def run(
+        self, work: Task[Arguments, Result], *args: Arguments.args, **named: Arguments.kwargs
+    ) -> list[Result]:
+        """Each shard's result."""
+        return list(map_ordered(lambda shard: work(shard, *args, **named), self._shards, self.threads))
+
+    def total(
+        self, work: Task[Arguments, Result], *args: Arguments.args, **named: Arguments.kwargs
+    ) -> Result:
+        return functools.reduce(operator.add, self.run(work, *args, **named))
+
+    def by_speaker(
+        self, work: Task[Arguments, dict[str, Result]], *args: Arguments.args, **named: Arguments.kwargs
+    ) -> dict[str, Result]:
+        return dict(sorted(item for part in self.run(work, *args, **named) for item in part.items()))
+
+    def report(self, tally: Tally) -> None:
+        """Count the utterances that the last alignment used, and name the others."""
+        skipped = self.by_speaker(_skipped)
+        for key, cause in skipped.items():
+            tally.skip(key, cause)
+        tally.succeed(len(self.data.utterances) - len(skipped))
+
+    def finish(self) -> None:
+        """Drop what was kept in order to resume."""
+
+
+@task
+def _skipped(speakers: list[Speaker]) -> dict[str, str]:
+    return {key: cause for speaker in speakers for key, cause in speaker.state.skipped.items()}
+
+
+@stored("pass")
+@dataclass(frozen=True, eq=False)
+class _Pass:
+    task: str
+    args: list[Any]
+    named: dict[str, Any]
+    previous: str
+
+
+@stored("shard")
+@dataclass(frozen=True, eq=False)
+class _Shard:
+    utterances: list[Utterance]
+    lang: str
+    warps: list[float]
+
+
+class JobWorkers(Workers):
+    """Starts each shard of each pass through `launcher`, such as `srun ...`, with files in `directory`.
+
+    A pass is named by a digest of all that led to it, so a rerun starts only the jobs that are missing.
+    """
+
+    def __init__(
+        self,
+        data: DataDir,
+        lang: Lang,
+        threads: int,
+        warps: Sequence[float],
+        launcher: str,
+        jobs: int,
+        directory: Path,
+    ) -> None:
+        super().__init__(data, lang, threads, warps)
+        self._launcher, self._directory = launcher, Path(os.path.abspath(directory))
+        self._jobs = min(jobs, len(data.by_speaker()))
+        where = os.path.abspath(lang.directory)
+        shards = [
+            _Shard(data.shard(job, self._jobs).utterances, where, self.warps) for job in range(self._jobs)
+        ]
+        self._previous = fingerprint([shards, lang.lexicon.fst.arcs])
+        self._directory.mkdir(parents=True, exist_ok=True)
+        self._written: list[Path] = []
+        for job, shard in enumerate(shards):
+            self._save(f"{self._previous}.{job}", {"shard": shard, "states": {}})
+
+    def _save(self, name: str, value: object) -> None:
+        self._written.append(self._directory / name)
+        save(self._written[-1], value)
+
+    def run(
+        self, work: Task[Arguments, Result], *args: Arguments.args, **named: Arguments.kwargs
+    ) -> list[Result]:
+        current = _Pass(f"{work.__module__}.{work.__name__}", list(args), named, self._previous)
+        name = self._previous = fingerprint(current)
+        self._save(name, current)
+        outputs = [self._directory / f"{name}.{job}" for job in range(self._jobs)]
+        self._written += outputs
+        missing = [job for job, output in enumerate(outputs) if not output.exists()]
+        failures = [
+            cause
+            for cause in map_ordered(functools.partial(self._launch, name), missing, self._jobs)
+            if cause
+        ]
+        if failures:
+            raise SpkadaptError(f"{failures[0]}; run the same command again to redo only what is missing")
+        return [load(output, dict)["result"] for output in outputs]
+
+    def _launch(self, name: str, job: int) -> str:
+        words = [sys.executable, "-m", "spkadapt", "run-pass", str(self._directory / name), str(job)]
+        command = f"{self._launcher} {shlex.join(words)}".strip()
+        with running(command) as process:
+            status = process.wait()
+        return f"the job '{command}' failed with status {status}" if status else ""
+
+    def finish(self) -> None:
+        for path in self._written:
+            path.unlink(missing_ok=True)
+        if all(path.name.startswith(".") for path in self._directory.iterdir()):
+            shutil.rmtree(self._directory)
+
+
+def run_job(file: Path, job: int) -> None:
+    """Do one shard of the pass in `file`. The modules of its task must have been imported."""
+    current = load(file, _Pass)
+    require(current.task in _tasks, f"{file} names the unknown task '{current.task}'")
+    before = load(file.with_name(f"{current.previous}.{job}"), dict)
+    shard: _Shard = before["shard"]
+    speakers = _speakers(DataDir(shard.utterances), Lang(shard.lang), shard.warps)
+    for speaker in speakers:
+        speaker.state = before["states"].get(speaker.name, SpeakerState())
+    result = _tasks[current.task](speakers, *current.args, **current.named)
+    states = {speaker.name: speaker.state for speaker in speakers}
+    save(file.with_name(f"{file.name}.{job}"), {"shard": shard, "states": states, "result": result})
