@@ -1,6 +1,7 @@
 """Commands that build, check, split and join data directories, and make a language model from their text."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -48,7 +49,7 @@ def validate_data_dir(
     """
     if lang and lexicon:
         raise click.UsageError("give --lang or --lexicon, not both")
-    knows = Lang(lang).find_word if lang else None
+    knows: Callable[[str], int | None] | None = Lang(lang).find_word if lang else None
     if lexicon:
         knows = Symbols.numbered({entry.word for entry in read_lexicon(lexicon)}).find
     found = validation.validate(Path(data), knows, read_audio, job.threads)

@@ -63,13 +63,11 @@ def _divide(total: int, count: int) -> int:
 @kernel
 def _decode(data: U8, version: int, samples: I32) -> int:
     cursor = np.zeros(2, np.int64)
-    header = np.zeros(6, np.int64)
-    for field in range(6):
-        header[field] = _long(data, cursor)
+    header = [_long(data, cursor) for _ in range(6)]
     kind, channels, block, max_order, means, skipped = header
     if kind != SIGNED_BIG_ENDIAN and kind != SIGNED_LITTLE_ENDIAN:
         return -1
-    if channels != samples.shape[1] or max(max_order, means, skipped) > _LARGEST_ORDER or header.min() < 0:
+    if channels != samples.shape[1] or max(max_order, means, skipped) > _LARGEST_ORDER or min(header) < 0:
         return -1
     for _ in range(skipped):
         _unsigned(data, cursor, 7)
