@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from spkadapt.adapt.adapted import Adapted
 from spkadapt.cli.command import command
 from spkadapt.cli.flags import BINARY, SEED, flag, settings
 from spkadapt.cli.job import Job
@@ -46,8 +47,10 @@ def _accumulate(
     _check_format(offsets, binary)
     model_for = speaker_models(job, model, adapt, utt2spk)
 
-    def score(key: str, features: Array) -> tuple[Posterior, F32, GaussianPosteriors]:
-        posterior, adapted = posterior_of(key), model_for(key)
+    def score(
+        _key: str, features: Array, found: tuple[Posterior, Adapted]
+    ) -> tuple[Posterior, F32, GaussianPosteriors]:
+        posterior, adapted = found
         model.check_features(features)
         features = adapted.features(features)
         return (
@@ -56,8 +59,11 @@ def _accumulate(
             adapted.gmm.posteriors(features, model.transitions.state_posteriors(posterior)),
         )
 
+    scored = job.run_joined(
+        score, read_table(source, MATRIX), lambda key: (posterior_of(key), model_for(key))
+    )
     # Sums are taken here, in order, so that the result does not depend on the number of threads.
-    for _, (posterior, features, gaussians) in job.run(score, read_table(source, MATRIX)):
+    for _, (posterior, features, gaussians) in scored:
         stats.add_frames(features, gaussians)
         np.add.at(stats.transition_counts, posterior.labels, posterior.weights.astype(np.float64))
         job.note_likelihood(gaussians.log_likelihood, gaussians.count)

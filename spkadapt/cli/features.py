@@ -99,11 +99,11 @@ def _extract(
     front_end = FrontEnd(frames, bands, noise, target=clean)
     warp_of, noise_of = _warps(job, warping, utt2spk), _true_noise(extraction.noise_scp)
 
-    def compute(key: str, clip: Clip) -> tuple[F32, float]:
+    def compute(key: str, clip: Clip, warp: float) -> tuple[F32, float]:
         audio = clip.audio()
         if audio.seconds < extraction.min_duration:
             raise UtteranceError(f"it lasts {audio.seconds:.3f} s, less than --min-duration")
-        (features,) = front_end.statics([front_end.spectra(audio, key, noise_of(clip))], warp_of(key))
+        (features,) = front_end.statics([front_end.spectra(audio, key, noise_of(clip))], warp)
         return features - features.mean(axis=0) if extraction.subtract_mean else features, audio.seconds
 
     codec = MATRIX
@@ -112,7 +112,7 @@ def _extract(
         kind |= _HTK_ENERGY if bands.use_energy else otherwise
         codec = htk_features(round(front_end.frame_seconds * 1e7), kind)
     writer, write_duration = job.writer(target, codec), job.optional_writer(extraction.write_utt2dur, NUMBER)
-    for key, (features, seconds) in job.run(compute, read_clips(job, source, segments)):
+    for key, (features, seconds) in job.run_joined(compute, read_clips(job, source, segments), warp_of):
         writer.write(key, features)
         write_duration(key, seconds)
 
@@ -165,9 +165,7 @@ def compute_power_spectra(
     job.write(target, MATRIX, job.run(compute, read_clips(job, source, segments)))
 
 
-def _to_mel(
-    bands: FbankOptions, frames: FrameOptions, warp_of: Callable[[str], float], key: str, power: Array
-) -> F32:
+def _to_mel(bands: FbankOptions, frames: FrameOptions, _key: str, power: Array, warp: float) -> F32:
     require(
         usable(power).shape[1] == frames.num_bins,
         f"the spectra have {power.shape[1]} bins, but these options give {frames.num_bins}; "
@@ -179,7 +177,7 @@ def _to_mel(
     energy = (
         2 * power.sum(axis=1) - power[:, 0] - power[:, -1] * (frames.fft_size % 2 == 0)
     ) / frames.fft_size
-    return mel_features([Spectra(power, np.log(np.maximum(energy, TINY)))], frames, bands, warp_of(key))[0]
+    return mel_features([Spectra(power, np.log(np.maximum(energy, TINY)))], frames, bands, warp)[0]
 
 
 def _convert(
@@ -191,8 +189,8 @@ def _convert(
     warping: WarpOptions,
     utt2spk: str | None,
 ) -> None:
-    convert = functools.partial(_to_mel, bands, frames, _warps(job, warping, utt2spk))
-    job.write(target, MATRIX, job.run(convert, read_table(source, MATRIX)))
+    convert, warp_of = functools.partial(_to_mel, bands, frames), _warps(job, warping, utt2spk)
+    job.write(target, MATRIX, job.run_joined(convert, read_table(source, MATRIX), warp_of))
 
 
 @command(

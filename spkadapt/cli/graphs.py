@@ -77,7 +77,10 @@ def _read_grammar(location: Location, lang: Lang, max_ngrams: int) -> Fst:
 def mkgraph(
     job: Job, directory: str, lm: str, tree: str, model: str, target: str, max_ngrams: int, **scales: float
 ) -> None:
-    """Build the decoding graph HCLG. LM is an ARPA model or a G.fst."""
+    """Build the decoding graph HCLG.
+
+    LM is an ARPA model or a G.fst.
+    """
     from spkadapt.graph.hclg import make_hclg
 
     lang, context, transitions = Lang(directory), read_tree(tree), read_model(model).transitions

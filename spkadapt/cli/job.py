@@ -11,13 +11,14 @@ from typing import Any, BinaryIO, TypeVar
 import click
 
 from spkadapt.cli.messages import Progress, logging_as
-from spkadapt.core.errors import SpkadaptError
+from spkadapt.core.errors import SpkadaptError, UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.io.codecs import Codec
 from spkadapt.io.streams import Location, open_output
 from spkadapt.io.tables import TableLookup, TableWriter
 
 Item = TypeVar("Item")
+Found = TypeVar("Found")
 Value = TypeVar("Value")
 log = logging.getLogger("spkadapt")
 
@@ -75,6 +76,26 @@ class Job:
         if hasattr(items, "close"):
             self._inputs.callback(items.close)
         return self.tally.run(work, items, self.threads)
+
+    def run_joined(
+        self,
+        work: Callable[[str, Item, Found], Value],
+        items: Iterable[tuple[str, Item]],
+        find: Callable[[str], Found],
+    ) -> Iterator[tuple[str, Value]]:
+        """Like `run`, and `work` also gets what `find` has for the key.
+
+        Keys are looked up before the threads take over, so that a sorted pipe is asked in order.
+        """
+
+        def joined() -> Iterator[tuple[str, tuple[Item, Found]]]:
+            for key, item in items:
+                try:
+                    yield key, (item, find(key))
+                except UtteranceError as error:
+                    self.tally.skip(key, error)
+
+        return self.run(lambda key, pair: work(key, *pair), joined())
 
     def reading(self, source: AbstractContextManager[Value]) -> Value:
         """Enter an input, to be closed before any output appears."""

@@ -5,7 +5,7 @@ import gc
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 import click
@@ -97,20 +97,36 @@ class _Stopped(BaseException):
     """A signal, raised as an exception so that partial files and child processes are cleared away."""
 
 
-def _on_signal(number: int, _frame: object) -> None:
-    for other in _STOP_SIGNALS:
-        signal.signal(other, signal.SIG_IGN)
-    raise _Stopped(number)
+@contextlib.contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """On a signal, unwind the block and then die of that signal, which tells a shell or make to stop too."""
+    received: list[int] = []
 
+    def stop(number: int, _frame: object) -> None:
+        received.append(number)
+        if len(received) == 1 or number == signal.SIGALRM:
+            raise _Stopped
 
-def _die_of(number: int) -> NoReturn:
-    """End by the signal itself, which is how a calling shell or make knows to stop too."""
-    from spkadapt.io.processes import stop_all
+    def on_lost_exception(lost: "sys.UnraisableHookArgs") -> None:
+        if lost.exc_type is _Stopped:  # Python drops what a finaliser or callback raises, so try again.
+            signal.signal(signal.SIGALRM, stop)
+            signal.setitimer(signal.ITIMER_REAL, 0.01)
+        elif not received:
+            sys.__unraisablehook__(lost)
 
-    stop_all()
-    signal.signal(number, signal.SIG_DFL)
-    os.kill(os.getpid(), number)
-    os._exit(128 + number)
+    sys.unraisablehook = on_lost_exception
+    handled = [number for number in _STOP_SIGNALS if signal.getsignal(number) is not signal.SIG_IGN]
+    try:
+        for number in handled:
+            signal.signal(number, stop)
+        yield
+    finally:  # Whatever the exception has become: compiled code turns it into others.
+        if processes := sys.modules.get("spkadapt.io.processes"):
+            processes.stop_all()  # Or a thread that waits for a child would hold up the exit.
+        for number in handled:
+            signal.signal(number, signal.SIG_DFL)
+        if received:
+            signal.raise_signal(received[0])
 
 
 def main() -> NoReturn:
@@ -120,13 +136,8 @@ def main() -> NoReturn:
         program.main(prog_name="spkadapt")
     # Imports make many objects and no garbage, so frequent collection only slows start-up.
     gc.set_threshold(100_000)
-    for number in _STOP_SIGNALS:
-        if signal.getsignal(number) is not signal.SIG_IGN:
-            signal.signal(number, _on_signal)
-    try:
+    with _stopping_cleanly():
         status = run(sys.argv[1:])
-    except _Stopped as stop:
-        _die_of(stop.args[0])
     if status:
         with contextlib.suppress(OSError):
             sys.stdout.flush()

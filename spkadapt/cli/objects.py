@@ -34,10 +34,10 @@ def copy_objects(
     binary: bool,
     change: Callable[[str, Value], Value] = lambda _key, value: value,
 ) -> None:
-    """Copy a table to a table, or a file to a file."""
+    """Copy a table to a table, or a file to a file. One thread does it, so `change` may look keys up."""
     if is_specifier(source) or is_specifier(target):
         parse_specifier(source, writing=False)
-        job.write(target, codecs[1], job.run(change, read_table(source, codecs[0])))
+        job.write(target, codecs[1], job.tally.run(change, read_table(source, codecs[0])))
     else:
         job.save(
             write_bytes, target, codecs[1].format(change(source, read_object(source, codecs[0])), binary)

@@ -13,6 +13,7 @@ from spkadapt.io.datadir import MAX_OVERSHOOT, read_recordings, read_segments
 from spkadapt.io.specifiers import parse_specifier
 from spkadapt.io.tables import read_table
 
+Segment = tuple[float, float | None, int | None]  # Start, end and channel.
 SEGMENTS = flag("segments", None, "Cut the recordings into the utterances of this file.", metavar="FILE")
 
 
@@ -22,7 +23,7 @@ class Clip:
 
     recording: str
     load: Callable[[], Audio]
-    segment: tuple[float, float | None, int | None] | None = None
+    segment: Segment | None = None
 
     def audio(self, overshoot: float = MAX_OVERSHOOT) -> Audio:
         return self.cut_from(self.load(), overshoot)
@@ -58,9 +59,12 @@ def read_clips(job: Job, rspecifier: str, segments: str | None = None) -> Iterat
         return read_audio(entries[recording])
 
     if segments:
-        read = keeping_latest(job.lookup(rspecifier, WAVE).__getitem__ if script is None else read_listed)
         cuts = read_segments(segments)
         job.expect(len(cuts))
+        if script is None:
+            archive = job.lookup(rspecifier, WAVE)
+            return ((key, _decoded(cut[0], archive.get(cut[0]), cut[1:])) for key, cut in cuts.items())
+        read = keeping_latest(read_listed)
         return ((key, Clip(cut[0], functools.partial(read, cut[0]), cut[1:])) for key, cut in cuts.items())
     if script is None:
         return ((key, _decoded(key, audio)) for key, audio in read_table(rspecifier, WAVE))
@@ -68,5 +72,10 @@ def read_clips(job: Job, rspecifier: str, segments: str | None = None) -> Iterat
     return ((key, Clip(key, functools.partial(read_listed, key))) for key in entries)
 
 
-def _decoded(key: str, audio: Audio) -> Clip:
-    return Clip(key, lambda: audio)
+def _decoded(recording: str, audio: Audio | None, segment: Segment | None = None) -> Clip:
+    def load() -> Audio:
+        if audio is None:
+            raise UtteranceError(f"its recording '{recording}' is not in the archive")
+        return audio
+
+    return Clip(recording, load, segment)

@@ -2,22 +2,21 @@
 
 import functools
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, cast
+from collections.abc import Callable, Iterator
+from typing import Any
 
+from spkadapt.adapt.adapted import Adapted
 from spkadapt.cli.command import command
 from spkadapt.cli.flags import flag, settings
 from spkadapt.cli.job import Job, Value
 from spkadapt.cli.paths import WORD_SYMBOL_TABLE, path_writer
 from spkadapt.cli.shared import ADAPT, UTT2SPK, speaker_models
 from spkadapt.core.arrays import F32, Array
-from spkadapt.core.errors import UtteranceError
 from spkadapt.io.codecs import INTEGERS, MATRIX, NUMBER
 from spkadapt.io.fst import FST, Fst, read_fst
 from spkadapt.io.lattice import END, LATTICE, Lattice
 from spkadapt.io.specifiers import is_specifier
 from spkadapt.io.tables import read_table
-from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer, Scorer
 from spkadapt.search.align import AlignOptions, align
@@ -29,18 +28,10 @@ STAGE = "decoding"
 log = logging.getLogger("spkadapt")
 
 
-def _scoring(
-    job: Job, model: AcousticModel, adapt: Sequence[str], utt2spk: str | None
-) -> Callable[[str, Array], tuple[Scorer, F32]]:
-    """An utterance's scorer, and its features as that scorer needs them."""
-    model_for = speaker_models(job, model, adapt, utt2spk)
-
-    def prepare(key: str, features: Array) -> tuple[Scorer, F32]:
-        model.check_features(features)
-        adapted = model_for(key)
-        return adapted.scorer, adapted.features(features)
-
-    return prepare
+def _prepared(adapted: Adapted, features: Array) -> tuple[Scorer, F32]:
+    """A speaker's scorer, and the features as it needs them."""
+    adapted.model.check_features(features)
+    return adapted.scorer, adapted.features(features)
 
 
 @command(
@@ -51,14 +42,14 @@ def _scoring(
 @UTT2SPK
 def gmm_compute_likes(job: Job, model: str, source: str, target: str, **speakers: Any) -> None:
     """Compute the log-likelihood of every pdf at every frame."""
-    prepare = _scoring(job, read_model(model), **speakers)
+    model_for = speaker_models(job, read_model(model), **speakers)
     exact = functools.lru_cache(2)(functools.partial(GmmScorer, exact=True))
 
-    def score(key: str, features: Array) -> F32:
-        scorer, features = prepare(key, features)
+    def score(_key: str, features: Array, adapted: Adapted) -> F32:
+        scorer, features = _prepared(adapted, features)
         return (exact(scorer.model) if isinstance(scorer, GmmScorer) else scorer).log_likelihoods(features)
 
-    job.write(target, MATRIX, job.run(score, read_table(source, MATRIX)))
+    job.write(target, MATRIX, job.run_joined(score, read_table(source, MATRIX), model_for))
 
 
 def _note_path(job: Job, path: BestPath, acoustic_scale: float) -> None:
@@ -89,18 +80,14 @@ def gmm_align_compiled(
 ) -> None:
     """Align features to the graphs of their transcripts."""
     model, features = read_model(model_file), job.lookup(source, MATRIX)
-    prepare = _scoring(job, model, **speakers)
+    model_for = speaker_models(job, model, **speakers)
     costs = model.transitions.costs(options.transition_scale, options.self_loop_scale)
 
-    def work(key: str, pair: tuple[Fst, Array | None]) -> BestPath:
-        fst, found = pair
-        scorer, frames = prepare(key, features[key] if found is None else found)
-        return align(SearchGraph(fst, model.transitions, costs), scorer, frames, options)
+    def work(_key: str, fst: Fst, found: tuple[Adapted, Array]) -> BestPath:
+        return align(SearchGraph(fst, model.transitions, costs), *_prepared(*found), options)
 
-    # Looked up before the threads take over, so that a sorted pipe is asked in order.
-    pairs = ((key, (fst, features.get(key))) for key, fst in read_table(graphs, FST))
     writer, write_score = job.writer(target, INTEGERS), job.optional_writer(scores, NUMBER)
-    for key, path in job.run(work, pairs):
+    for key, path in job.run_joined(work, read_table(graphs, FST), lambda k: (model_for(k), features[k])):
         writer.write(key, path.alignment)
         write_score(key, options.acoustic_scale * path.log_likelihood - path.graph_cost)
         _note_path(job, path, options.acoustic_scale)
@@ -116,21 +103,23 @@ def _decode(
     **speakers: Any,
 ) -> Iterator[tuple[str, Value]]:
     model = read_model(model_file)
-    prepare = _scoring(job, model, **speakers)
+    model_for = speaker_models(job, model, **speakers)
 
     def laid_out(fst: Fst) -> SearchGraph:
         return SearchGraph(fst, model.transitions, word_penalty=options.word_ins_penalty)
 
-    table = job.lookup(graphs, FST) if is_specifier(graphs) else None
-    common = None if table else laid_out(read_fst(graphs))
+    common = job.lookup(graphs, FST) if is_specifier(graphs) else laid_out(read_fst(graphs))
 
-    def work(key: str, pair: tuple[Array, Fst | None]) -> Value:
-        features, own = pair
-        if common is None and own is None:
-            raise UtteranceError(f"no entry in {graphs}")
-        return search(common or laid_out(cast(Fst, own)), *prepare(key, features), options)
+    def find(key: str) -> tuple[SearchGraph | Fst, Adapted]:
+        return common if isinstance(common, SearchGraph) else common[key], model_for(key)
 
-    return job.run(work, ((key, (x, table and table.get(key))) for key, x in read_table(source, MATRIX)))
+    def work(_key: str, features: Array, found: tuple[SearchGraph | Fst, Adapted]) -> Value:
+        graph, adapted = found
+        return search(
+            laid_out(graph) if isinstance(graph, Fst) else graph, *_prepared(adapted, features), options
+        )
+
+    return job.run_joined(work, read_table(source, MATRIX), find)
 
 
 def _linear_lattice(path: BestPath) -> Lattice:
@@ -210,8 +199,10 @@ def gmm_latgen_faster(
     GRAPH is an HCLG.fst, ours or Kaldi's, or a table with a graph for each utterance.
     """
 
-    def search(*arguments: Any) -> tuple[Lattice, BestPath]:
-        lattice = decode_lattice(*arguments, determinise=determinize_lattice)  # type: ignore[misc]
+    def search(
+        graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions
+    ) -> tuple[Lattice, BestPath]:
+        lattice = decode_lattice(graph, scorer, features, options, determinize_lattice)
         return lattice, lattice_best_path(lattice, arc_costs(lattice, options.acoustic_scale))
 
     writer, write_path = job.writer(target, LATTICE), path_writer(job, words, alignments, word_symbol_table)

@@ -30,15 +30,16 @@ def _tiers(
     numbered = job.lookup(transcripts, INTEGERS) if word_ids else None
     texts = {} if word_ids else read_lists(text_location(transcripts))
 
-    def find_times(key: str, alignment: Array) -> dict[str, list[Timed]]:
+    def words_of(key: str) -> list[str]:
+        if numbered:
+            return lang.words.spell(numbered[key].tolist())
+        if key not in texts:
+            raise UtteranceError(f"no entry in {transcripts}")
+        return [word for word in texts[key] if lang.word_ids([word])]
+
+    def find_times(_key: str, alignment: Array, words: list[str]) -> dict[str, list[Timed]]:
         if not len(alignment):
             raise UtteranceError("its alignment is empty")
-        if numbered:
-            words = lang.words.spell(numbered[key].tolist())
-        elif key in texts:
-            words = [word for word in texts[key] if lang.word_ids([word])]
-        else:
-            raise UtteranceError(f"no entry in {transcripts}")
         spans = word_frames(lang, transitions, alignment, lang.word_ids(words))
         phones, bounds = transitions.split_phones(alignment)
         times = (frame_shift * bounds).tolist()
@@ -49,7 +50,7 @@ def _tiers(
             "phones": list(map(Timed, map(lang.plain_phone, phones.tolist()), times, times[1:])),
         }
 
-    return job.run(find_times, read_table(source, INTEGERS))
+    return job.run_joined(find_times, read_table(source, INTEGERS), words_of)
 
 
 @command(

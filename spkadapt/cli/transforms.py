@@ -93,15 +93,14 @@ def apply_cmvn(
     skipped = [parse_number(int, text, "--skip-dims") for text in skip_dims.split(":") if text]
     stats_of = matrix_for(job, stats, utt2spk)
 
-    def normalise(key: str, features: Array) -> F32:
-        own = stats_of(key)
+    def normalise(_key: str, features: Array, own: Array) -> F32:
         check_finite(own, "CMVN statistics")
         result = transforms.apply_cmvn(usable(features), own, norm_vars, reverse)
         require(all(0 <= dim < result.shape[1] for dim in skipped), "--skip-dims names a missing dimension")
         result[:, skipped] = features[:, skipped]
         return result
 
-    job.write(target, MATRIX, job.run(normalise, read_table(source, MATRIX)))
+    job.write(target, MATRIX, job.run_joined(normalise, read_table(source, MATRIX), stats_of))
 
 
 @command("add-deltas FEATS-RSPECIFIER FEATS-WSPECIFIER", "spkadapt add-deltas ark:mfcc.ark ark:deltas.ark")
@@ -156,12 +155,11 @@ def transform_feats(job: Job, transform: str, source: str, target: str, utt2spk:
     """
     transform_of = matrix_for(job, transform, utt2spk)
 
-    def apply(key: str, features: Array) -> F32:
-        matrix = transform_of(key)
+    def apply(_key: str, features: Array, matrix: Array) -> F32:
         check_finite(matrix, "a transform")
         return transforms.apply_transform(usable(features), matrix)
 
-    job.write(target, MATRIX, job.run(apply, read_table(source, MATRIX)))
+    job.write(target, MATRIX, job.run_joined(apply, read_table(source, MATRIX), transform_of))
 
 
 def _compose(outer: Array, inner: Array, inner_is_affine: bool) -> Array:
