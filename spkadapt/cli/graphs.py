@@ -23,7 +23,7 @@ from spkadapt.model.files import read_model
 from spkadapt.model.tree import read_tree
 
 STAGE = "lang and graphs"
-_MAX_NGRAMS = flag("max-ngrams", 0, "Prune to about this many n-grams above unigrams; 0 keeps all.", low=0)
+MAX_NGRAMS = flag("max-ngrams", 0, "Prune to about this many n-grams above unigrams; 0 keeps all.", low=0)
 
 
 def _size(fst: Fst) -> str:
@@ -45,7 +45,7 @@ def _compile_arpa(location: Location, lang: Lang, max_ngrams: int) -> Fst:
 
 
 @command("arpa-to-fst LANG ARPA G-FST", "spkadapt arpa-to-fst lang lm.arpa G.fst", unit=None)
-@_MAX_NGRAMS
+@MAX_NGRAMS
 def arpa_to_fst(job: Job, lang: str, arpa: str, target: str, max_ngrams: int) -> None:
     """Compile an ARPA language model of any order into the grammar G."""
     grammar = _compile_arpa(arpa, Lang(lang), max_ngrams)
@@ -53,13 +53,13 @@ def arpa_to_fst(job: Job, lang: str, arpa: str, target: str, max_ngrams: int) ->
     job.remark = _size(grammar)
 
 
-def _read_grammar(location: Location, lang: Lang, max_ngrams: int) -> Fst:
+def read_grammar(location: Location, lang: Lang, max_ngrams: int) -> Fst:
     if not os.path.isfile(location):  # A pipe can be read only once, and its kind is not yet known.
         with tempfile.NamedTemporaryFile() as copy:
             copy.write(read_bytes(location))
             copy.flush()
             try:
-                return _read_grammar(Path(copy.name), lang, max_ngrams)
+                return read_grammar(Path(copy.name), lang, max_ngrams)
             except InputError as error:
                 raise InputError(str(error).replace(copy.name, str(location))) from None
     with open_input(location) as stream:
@@ -73,7 +73,7 @@ def _read_grammar(location: Location, lang: Lang, max_ngrams: int) -> Fst:
 )
 @flag("transition-scale", 1.0, "Scale of the transition probabilities.", low=0, high=1e3)
 @flag("self-loop-scale", 0.1, "Scale of self-loops against leaving a state.", low=0, high=1e3)
-@_MAX_NGRAMS
+@MAX_NGRAMS
 def mkgraph(
     job: Job, directory: str, lm: str, tree: str, model: str, target: str, max_ngrams: int, **scales: float
 ) -> None:
@@ -84,7 +84,7 @@ def mkgraph(
     from spkadapt.graph.hclg import make_hclg
 
     lang, context, transitions = Lang(directory), read_tree(tree), read_model(model).transitions
-    graph = make_hclg(lang, _read_grammar(lm, lang, max_ngrams), context, transitions, **scales)
+    graph = make_hclg(lang, read_grammar(lm, lang, max_ngrams), context, transitions, **scales)
     job.save(write_fst, target, graph)
     job.remark = _size(graph)
 

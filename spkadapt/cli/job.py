@@ -54,6 +54,7 @@ class Job:
         self._progress = Progress(name)
         self.tally = Tally(lambda: self._progress.show(self.tally.done + len(self.tally.skipped)))
         self._inputs, self._outputs = contextlib.ExitStack(), contextlib.ExitStack()
+        self._flushes: list[Callable[[], object]] = []
         self._saves: list[Callable[[], object]] = []
 
     def note_likelihood(self, log_likelihood: float, frames: float) -> None:
@@ -112,7 +113,9 @@ class Job:
 
     def writer(self, wspecifier: str, codec: Codec[Value]) -> TableWriter[Value]:
         self._progress.make_way_for(wspecifier.partition(":")[2])
-        return self.writing(TableWriter(wspecifier, codec))
+        writer = self.writing(TableWriter(wspecifier, codec))
+        self._flushes.append(writer.flush)
+        return writer
 
     def write(self, wspecifier: str, codec: Codec[Value], entries: Iterable[tuple[str, Value]]) -> None:
         writer = self.writer(wspecifier, codec)
@@ -125,7 +128,9 @@ class Job:
 
     def output(self, location: Location = "-") -> BinaryIO:
         self._progress.make_way_for(str(location))
-        return self.writing(open_output(location))
+        stream = self.writing(open_output(location))
+        self._flushes.append(stream.flush)
+        return stream
 
     def write_lines(self, location: Location, lines: Iterable[str]) -> None:
         """Stream lines of text to a file, a pipe or `-`."""
@@ -153,8 +158,9 @@ class Job:
                         f"all {len(tally.skipped)} were skipped" if tally.skipped else "the input is empty"
                     )
                     raise SpkadaptError(f"no {self._unit} were done, so nothing is written: {cause}")
-                for save in self._saves:
-                    save()
+                # A full disk must show before the first output replaces an old one.
+                for finish in self._flushes + self._saves:
+                    finish()
             if not allowance.covers(len(tally.skipped), tally.done + len(tally.skipped)):
                 raise SpkadaptError(
                     f"{self._summary()}; that is more than --max-skipped={allowance.text} allows, "

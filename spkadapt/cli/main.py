@@ -102,25 +102,25 @@ def _stopping_cleanly() -> Iterator[None]:
     """On a signal, unwind the block and then die of that signal, which tells a shell or make to stop too."""
     received: list[int] = []
 
-    def stop(number: int, _frame: object) -> None:
-        received.append(number)
-        if len(received) == 1 or number == signal.SIGALRM:
+    def insist(*_: object) -> None:
+        if sys.exception() is None:  # Otherwise the block is already unwinding.
             raise _Stopped
 
-    def on_lost_exception(lost: "sys.UnraisableHookArgs") -> None:
-        if lost.exc_type is _Stopped:  # Python drops what a finaliser or callback raises, so try again.
-            signal.signal(signal.SIGALRM, stop)
-            signal.setitimer(signal.ITIMER_REAL, 0.01)
-        elif not received:
-            sys.__unraisablehook__(lost)
+    def stop(number: int, _frame: object) -> None:
+        received.append(number)
+        # Finalisers and the compiler's callbacks drop exceptions, so raise until one gets through.
+        sys.unraisablehook = lambda _: None
+        signal.signal(signal.SIGALRM, insist)
+        signal.setitimer(signal.ITIMER_REAL, 0.1, 0.1)
+        insist()
 
-    sys.unraisablehook = on_lost_exception
     handled = [number for number in _STOP_SIGNALS if signal.getsignal(number) is not signal.SIG_IGN]
     try:
         for number in handled:
             signal.signal(number, stop)
         yield
     finally:  # Whatever the exception has become: compiled code turns it into others.
+        signal.setitimer(signal.ITIMER_REAL, 0)
         if processes := sys.modules.get("spkadapt.io.processes"):
             processes.stop_all()  # Or a thread that waits for a child would hold up the exit.
         for number in handled:

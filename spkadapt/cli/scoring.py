@@ -17,7 +17,7 @@ STAGE = "scoring"
 log = logging.getLogger("spkadapt")
 
 
-def _equivalents(groups: Sequence[str]) -> dict[str, str]:
+def equivalents(groups: Sequence[str]) -> dict[str, str]:
     """Each word's representative. Groups that share a word are one group."""
     same: dict[str, str] = {}
     for group in groups:
@@ -72,7 +72,7 @@ def compute_wer(
         log.warning("%d hypotheses have no reference and are not scored, such as '%s'", len(extra), extra[0])
     scored = {key: words for key, words in references.items() if mode == "all" or key in hypotheses}
     require(any(scored.values()), f"there are no words to score: {reference} has none for these hypotheses")
-    errors = count_errors(scored, hypotheses, _equivalents(equivalent), ignore_case)
+    errors = count_errors(scored, hypotheses, equivalents(equivalent), ignore_case)
     speakers = read_utt2spk(utt2spk)
     if speakers is not None:
         stray = next((key for key in scored if key not in speakers), None)

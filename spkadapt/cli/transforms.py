@@ -163,6 +163,7 @@ def transform_feats(job: Job, transform: str, source: str, target: str, utt2spk:
 
 
 def _compose(outer: Array, inner: Array, inner_is_affine: bool) -> Array:
+    check_finite(np.append(outer, inner), "a transform")
     if outer.shape[1] == len(inner):
         return outer @ inner
     require(

@@ -53,7 +53,7 @@ class MakesDirectory:
         ("copy-feats feats.ark ark:out", "did you mean 'ark:feats.ark'"),
         ("copy-feats ark:feats.ark out", "did you mean 'ark:out'"),
         ("copy-feats ark:feats.ark ark:absent/out", "cannot write absent/out"),
-        ("copy-post ark:ali.ark ark:out", "ali.ark, key ann-1"),
+        ("copy-post ark:ali.ark ark:out", "ali-to-post"),
         ("ali-to-pdf final.mdl ark:post.ark ark:out", "found posteriors"),
         ("ali-to-pdf tree ark:ali.ark ark:out", "wrong kind of file"),
         ("ali-to-pdf final.mdl ark:wild.ali ark:out", "another model"),
@@ -99,6 +99,7 @@ def test_running_out_of_memory(monkeypatch):
     "script",
     [
         "ulimit -f 1; spkadapt copy-feats ark:mfcc.ark ark,scp:out,out.scp",
+        "spkadapt copy-feats --write-num-frames=ark:out ark:cmvn.ark ark:/dev/full",
         "ulimit -f 1; spkadapt gmm-copy final.mdl out",
         "spkadapt copy-feats ark:mfcc.ark ark:- >/dev/full",
         "spkadapt tree-info tree >/dev/full",
@@ -222,3 +223,21 @@ def test_a_fatal_error_does_not_wait_for_the_children_of_other_threads():
     Path("slow.scp").write_text("a data/ann-1.wav\nb sleep 600 |\n")
     outcome = shell("spkadapt compute-fbank-feats --num-threads=2 --num-mel-bins=500 scp:slow.scp ark:out")
     assert outcome.status == 1 and "--num-mel-bins" in outcome.err
+
+
+def test_a_signal_whose_exception_is_dropped_still_stops_the_command():
+    probe = """if True:
+        import signal, time
+        from spkadapt.cli import main
+        def run(arguments):
+            try:
+                signal.raise_signal(signal.SIGTERM)
+            except BaseException:
+                pass
+            time.sleep(60)
+            print("not stopped", flush=True)
+        main.run = run
+        main.main()
+    """
+    done = subprocess.run([sys.executable, "-c", probe], capture_output=True)
+    assert (done.returncode, done.stdout, done.stderr) == (-signal.SIGTERM, b"", b"")
