@@ -6,16 +6,16 @@ import numpy as np
 
 from spkadapt.corpora.sounds import VOWELS, Formants
 
-# Chain shifts: each vowel moves part or all of the way to another, so that one accent's PEN is
+# Chain shifts: each vowel moves to about where another was, so that one accent's PEN is
 # another's PIN. A recogniser can only tell them apart once it knows the speaker.
 ACCENTS: tuple[dict[str, str], ...] = (
     {},
     {"AE": "EH", "EH": "IH", "IH": "IY", "AA": "AO", "AO": "UH"},
-    {"IH": "EH", "EH": "AE", "AE": "AA", "AA": "AO", "UH": "AH"},
+    {"IY": "IH", "IH": "EH", "EH": "AE", "AE": "AA", "AA": "AO", "UH": "AH"},
     {"AA": "AE", "AE": "EH", "EH": "AH", "AH": "AO", "AO": "AA"},
 )
-_SHIFTS = (0.5, 1.0)
-_OWN_VOWELS = 0.035  # Standard deviation of a speaker's own vowel targets, in log frequency.
+_SHIFTS = (0.7, 1.1)
+_OWN_VOWELS = 0.045  # Standard deviation of a speaker's own vowel targets, in log frequency.
 _CHILDREN = 0.2
 
 
