@@ -58,7 +58,7 @@ def validate_data_dir(
         write_lines(offenders, found.error_lines())
     if found.errors:
         listed = f"{offenders} lists them" if offenders else "--offenders=FILE lists them all"
-        raise InputError(f"{data} has {found.errors} error(s); {listed}")
+        raise InputError(f"{data} has errors ({found.errors}); {listed}")
     job.tally.succeed(found.utterances)
 
 

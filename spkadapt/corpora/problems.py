@@ -60,8 +60,9 @@ class Findings:
         self.offenders.setdefault(kind, []).append((key, " ".join(str(detail).split())))
 
     @property
-    def errors(self) -> int:
-        return sum(len(found) for kind, found in self.offenders.items() if kind.is_error)
+    def errors(self) -> str:
+        """The count of each kind of error, in one line; empty if there are none."""
+        return ", ".join(f"{len(found)} {k.label}" for k, found in self.offenders.items() if k.is_error)
 
     def report(self) -> Iterator[str]:
         audio = "" if self.seconds is None else f", {self.seconds:.1f} s of audio"

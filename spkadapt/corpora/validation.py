@@ -10,9 +10,9 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.core.parallel import map_ordered
 from spkadapt.corpora.problems import Findings, Kind
 from spkadapt.io.audio import read_audio
-from spkadapt.io.datadir import MAX_OVERSHOOT, SPEAKER_FACTS, find_file
-from spkadapt.io.streams import is_command, locate, split_offset
-from spkadapt.io.text import normalise, parse_number, read_lines
+from spkadapt.io.datadir import MAX_OVERSHOOT, SPEAKER_FACTS, find_file, parse_segment, resolve_recording
+from spkadapt.io.streams import is_command, split_offset
+from spkadapt.io.text import normalise, read_lines
 
 _SHORTEST = 0.025  # One frame.
 _ONE_VALUE = ("utt2spk", *SPEAKER_FACTS)
@@ -117,7 +117,9 @@ def _read_spans(tables: dict[str, Table], found: Findings) -> dict[str, _Span]:
     spans = {}
     for key, rest in sorted(tables["segments"].items()):
         try:
-            span = _parse_span(rest.split())
+            span = _Span(*parse_segment(rest.split(), "segments"))
+            forwards = span.start >= 0 and (span.end is None or span.end > span.start)
+            require(forwards, f"segments: it cannot run from {span.start} to {span.end}")
         except InputError as error:
             found.add(Kind.MALFORMED_LINE, key, error)
             continue
@@ -128,25 +130,16 @@ def _read_spans(tables: dict[str, Table], found: Findings) -> dict[str, _Span]:
     return spans
 
 
-def _parse_span(fields: list[str]) -> _Span:
-    require(len(fields) in (3, 4), "segments: expected 'utterance recording start end [channel]'")
-    start, end = (parse_number(float, text, "segments") for text in fields[1:3])
-    require(start >= 0 and (end > start or end == -1), f"segments: it cannot run from {start} to {end}")
-    channel = parse_number(int, fields[3], "segments") if fields[3:] else None
-    return _Span(fields[0], start, None if end == -1 else end, channel)
-
-
 def _check_audio(
     spans: dict[str, _Span], entries: Table, script: Path, decode: bool, threads: int, found: Findings
 ) -> None:
     def inspect(name: str) -> _Recording | tuple[Kind, str] | None:
         try:
-            entry = entries[name]
-            source = locate(entry[1:-1] if entry[0] == entry[-1] == '"' else entry, script)
+            source = resolve_recording(entries[name], script)
             if source == "-":
                 return None
             if not is_command(source) and not os.path.exists(split_offset(source)[0]):
-                return Kind.MISSING_AUDIO, f"there is no file {entry}"
+                return Kind.MISSING_AUDIO, f"there is no file {entries[name]}"
             if not decode:
                 return None
             audio = read_audio(source)

@@ -134,6 +134,9 @@ def test_validation_of_segments(data):
         "c-1": "stale-spk2utt",
     }
     assert errors() == set(expected.items())
+    put(data / "segments", ["a-1 r 1 0.5"])
+    assert run(["validate-data-dir", "--offenders=bad", "data"]) == 1
+    assert ("a-1", "malformed-line") in errors()
 
 
 def test_validation_runs_no_command_when_told_not_to(data):
