@@ -89,7 +89,7 @@ def speak(rng, lang, tree, model, words):
     for word in lang.word_ids(words):
         choices = lang.lexicon.pronunciations(word, lang.optional_silence)
         phones += choices[rng.integers(len(choices))]
-    phones.append(lang.optional_silence)
+    phones += [lang.optional_silence] * bool(words)
     padded = [0] * tree.centre + phones + [0] * (tree.width - tree.centre - 1)
     states = [
         tree.pdf(padded[position : position + tree.width], state.pdf_class)
@@ -129,3 +129,21 @@ def write_arpa(path, rng, words=tuple(LEXICON), order=2, sentences=30):
             lines.append(f"{np.log10(values[gram]):.6f}\t{' '.join(gram)}{backoff}")
     path.write_text("\n".join([*lines, "", "\\end\\", ""]), "utf-8")
     return path
+
+
+class LatticePath:
+    def __init__(self, lattice, arcs, acoustic_scale):
+        self.arcs, self.words = arcs, tuple(word for word in lattice.words[arcs].tolist() if word)
+        self.ids = [
+            i for a in arcs for i in lattice.transition_ids[slice(*lattice.offsets[a : a + 2])].tolist()
+        ]
+        self.cost = lattice.graph_costs[arcs].sum() + acoustic_scale * lattice.acoustic_costs[arcs].sum()
+
+
+def paths(lattice, acoustic_scale):
+    """Every path of a lattice, best first."""
+    reaching = {0: [[]]}
+    for arc, (source, target) in enumerate(zip(lattice.sources, lattice.targets)):
+        reaching.setdefault(target, []).extend([*arcs, arc] for arcs in reaching[source])
+    found = [LatticePath(lattice, arcs, acoustic_scale) for arcs in reaching[lattice.num_states - 1]]
+    return sorted(found, key=lambda path: path.cost)

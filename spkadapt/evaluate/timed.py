@@ -24,6 +24,7 @@ def format_ctm(key: str, items: Iterable[Timed]) -> str:
 
 def format_textgrid(tiers: Mapping[str, Sequence[Timed]], duration: float) -> str:
     """Interval tiers in the long text format; gaps become empty intervals."""
+    duration = max([duration, *(item.end for items in tiers.values() for item in items)])
     lines = [
         'File type = "ooTextFile"',
         'Object class = "TextGrid"',

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spkadapt.core.arrays import F64, I64, Array, sum_by
+from spkadapt.core.errors import require
 from spkadapt.io.symbols import fold
 
 REPLICATIONS = 10_000
@@ -42,6 +43,7 @@ class Errors:
 
     def resampled(self, seed: int = 0) -> Array:
         """Bootstrap replicates of the WER. Tables with the same keys are resampled alike."""
+        require(self.keys, "there are no utterances to score")
         rng, count = np.random.default_rng(seed), len(self.keys)
         totals = np.column_stack([self.counts[:, :3].sum(axis=1), self.counts[:, 3]]).astype(np.float64)
         batch = max(1, min(REPLICATIONS, 2_000_000 // count))
@@ -81,6 +83,7 @@ def count_errors(
 
 def paired_p_value(first: Errors, second: Errors, seed: int = 0) -> float:
     """The two-sided bootstrap probability of no difference between two systems on the same keys."""
+    require(first.keys == second.keys, "two systems can be compared only on the same utterances")
     difference = first.resampled(seed) - second.resampled(seed)
     rarer = min(np.count_nonzero(difference <= 0), np.count_nonzero(difference >= 0))
     return min(1.0, 2 * (int(rarer) + 1) / (len(difference) + 1))

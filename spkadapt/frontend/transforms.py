@@ -18,10 +18,12 @@ def apply_cmvn(features: Array, stats: Array, norm_vars: bool = False, reverse: 
     dim = features.shape[1]
     fits = stats.shape[1] == dim + 1 and len(stats) > norm_vars
     require(fits, f"the features have dimension {dim}, but the CMVN statistics have {stats.shape[1] - 1}")
+    if not (np.abs(stats) < 1e30).all():
+        raise UtteranceError("the CMVN statistics hold NaN, infinite or huge values")
     count = stats[0, -1]
     if not count >= 1:
         raise UtteranceError("the CMVN statistics hold no frames")
-    mean = stats[0, :-1] / count
+    mean = stats[0, :-1].astype(np.float64) / count
     deviation = np.sqrt(np.maximum(stats[1, :-1] / count - mean**2, 1e-20)) if norm_vars else np.ones(dim)
     mean, deviation = mean.astype(np.float32), deviation.astype(np.float32)
     result = features * deviation + mean if reverse else (features - mean) / deviation

@@ -7,13 +7,16 @@ from typing import Any
 import kaldifst
 import numpy as np
 
-from spkadapt.core.arrays import check_indices
+from spkadapt.core.arrays import check_indices, offsets_of
 from spkadapt.core.errors import InputError, require
 from spkadapt.graph.hmm import HmmMaker, add_self_loops
 from spkadapt.graph.lang import Lang
 from spkadapt.io.fst import ILABEL, Fst, read_fst, write_fst
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import Tree
+
+_GROWTH, _SPARE_STATES = 5, 10_000
+_HOPELESS = 1e6  # A cost that no path survives; much larger ones overflow inside the library.
 
 
 def _to_library(fst: Fst, sort: str) -> Any:
@@ -30,6 +33,13 @@ def _from_library(fst: Any) -> Fst:
         return read_fst(Path(folder) / "fst")
 
 
+def _without_hopeless_arcs(fst: Fst, what: str) -> Fst:
+    require(len(fst.finals), f"the {what} is empty")
+    require(min(fst.weights.min(initial=0), fst.finals.min()) > -_HOPELESS, f"the {what} has invalid weights")
+    keep, finals = fst.weights < _HOPELESS, np.where(fst.finals < _HOPELESS, fst.finals, np.inf)
+    return Fst(fst.start, finals, offsets_of(keep)[fst.offsets], fst.arcs[keep])
+
+
 def _compose_and_optimise(left: Any, right: Any) -> Any:
     composed = kaldifst.compose(left, right)
     require(
@@ -37,7 +47,9 @@ def _compose_and_optimise(left: Any, right: Any) -> Any:
         "the graph is empty: the lexicon and the language model have no sentence in common",
     )
     try:
-        kaldifst.determinize_star(composed, use_log=True)
+        # Where it is impossible it would never end, so the result's size is limited.
+        most = min(_GROWTH * composed.num_states + _SPARE_STATES, 2**31 - 1)
+        kaldifst.determinize_star(composed, max_states=most, use_log=True)
     except RuntimeError:
         raise InputError(
             "the graph cannot be determinised; the lexicon or grammar lacks disambiguation symbols"
@@ -101,7 +113,8 @@ def make_hclg(
 ) -> Fst:
     """Build the graph from transition-ids to words."""
     hmms = HmmMaker(tree, transitions)
-    lexicon = read_fst(lang.directory / "L_disambig.fst")
+    lexicon = _without_hopeless_arcs(read_fst(lang.directory / "L_disambig.fst"), "lexicon")
+    grammar = _without_hopeless_arcs(grammar, "grammar")
     check_indices(lexicon.ilabels, max(lang.phones.names) + 1, "the lexicon's phone")
     graph = _compose_and_optimise(_to_library(lexicon, "olabel"), _to_library(grammar, "ilabel"))
     graph, windows = kaldifst.compose_context(sorted(lang.disambiguators), tree.width, tree.centre, graph)

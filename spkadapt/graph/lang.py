@@ -11,7 +11,15 @@ import numpy as np
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import once
-from spkadapt.graph.lexicon import POSITIONS, Pronunciation, disambiguate, lexicon_fst, mark_positions
+from spkadapt.graph.lexicon import (
+    POSITIONS,
+    RESERVED_WORDS,
+    Pronunciation,
+    disambiguate,
+    is_phone,
+    lexicon_fst,
+    mark_positions,
+)
 from spkadapt.io.fst import Fst, read_fst, write_fst
 from spkadapt.io.streams import Location, new_directory, write_bytes
 from spkadapt.io.symbols import Symbols, fold
@@ -34,6 +42,12 @@ class LangOptions(Options):
     sil_prob: float = option(0.5, "Probability of silence between words; 0 for none.", low=0, high=0.99)
     position_dependent_phones: bool = option(True, "Tell phones apart by their place in the word.")
     strip_stress: bool = option(False, "Drop the stress digits 0, 1 and 2 from phones.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        word, phone = self.oov_word, self.silence_phone
+        require(word.split() == [word] and word not in RESERVED_WORDS, f"--oov-word cannot be '{word}'")
+        require(phone.split() == [phone] and is_phone(phone), f"--silence-phone cannot be '{phone}'")
 
 
 def make_lang(lexicon: list[Pronunciation], directory: Path, options: LangOptions) -> "Lang":

@@ -24,6 +24,10 @@ class Pronunciation:
     probability: float = 1.0
 
 
+def is_phone(name: str) -> bool:
+    return not (name == "<eps>" or name.startswith("#") or ("." in name and _NUMBER.fullmatch(name)))
+
+
 def read_lexicon(location: Location, strip_stress: bool = False) -> list[Pronunciation]:
     """Read Kaldi's lexicon.txt or lexiconp.txt, or CMUdict with its `WORD(2)` variants and comments."""
     lines = []
@@ -43,7 +47,7 @@ def read_lexicon(location: Location, strip_stress: bool = False) -> list[Pronunc
         probability = float(phones.pop(0).replace(",", ".")) if weighted else 1.0
         require(0 < probability <= 1, f"{where}: a pronunciation's probability must be above 0 and at most 1")
         for phone in phones:
-            if phone == "<eps>" or phone.startswith("#") or ("." in phone and _NUMBER.fullmatch(phone)):
+            if not is_phone(phone):
                 raise InputError(f"{where}: '{phone}' cannot be a phone")
         sounds = tuple((phone.rstrip("012") or phone) if strip_stress else phone for phone in phones)
         found[word, sounds] = max(probability, found.get((word, sounds), 0))

@@ -34,6 +34,8 @@ class GraphCompiler:
         self._silent_labels = {0, *disambiguators}
 
     def compile(self, words: Sequence[int]) -> Fst:
+        if min(words, default=1) < 1:
+            raise UtteranceError(f"word {min(words)} is not a word's id")
         tree, lexicon = self._hmms.tree, self._lexicon
         # A phone's HMM is known once its right context has been read, so each state of the walk
         # remembers the last phones: (state of L, words read, phones).

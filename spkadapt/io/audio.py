@@ -43,6 +43,8 @@ class Audio:
         return int(self.samples.var(axis=0).argmax()) if self.samples.shape[1] > 1 and self.seconds else 0
 
     def cut(self, start: float, end: float | None) -> "Audio":
+        if start < 0 or (end is not None and end <= start):
+            raise UtteranceError(f"a segment cannot run from {start} to {'the end' if end is None else end}")
         last = None if end is None else round(end * self.rate)
         return Audio(self.samples[round(start * self.rate) : last], self.rate)
 

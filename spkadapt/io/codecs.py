@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from spkadapt.core.arrays import F32, I32, Array, rows_of
+from spkadapt.core.errors import InputError
 from spkadapt.io.compressed import compress
 from spkadapt.io.matrix import format_array, parse_array, refuse_object
 from spkadapt.io.text import decode, normalise
@@ -68,11 +69,18 @@ def _format_array(array: Array, binary: bool) -> bytes:
     return bytes(writer.data)
 
 
+def _line(reader: Reader) -> bytes:
+    """A text entry. The last may lack its line end, but not be missing altogether."""
+    if not reader.peek(1):
+        reader.fail("the data is truncated after the key; write it again")
+    return reader.until(b"\n", required=False)
+
+
 def _parse_integers(reader: Reader) -> I32:
     if not reader.binary:
         if reader.peek(3) == b"PKL":
             refuse_object(reader, "integers")
-        return reader.numbers(reader.until(b"\n", required=False).split(), np.int32)
+        return reader.numbers(_line(reader).split(), np.int32)
     if reader.peek(1) != b"\x04":
         refuse_object(reader, "integers")
     items = reader.array(_SIZED_INTEGER, reader.integer())
@@ -97,31 +105,39 @@ def _parse_posterior(reader: Reader) -> Posterior:
     if reader.peek(1) != b"\x04":
         refuse_object(reader, "posteriors")
     num_frames = reader.integer()
+    other = "expected posteriors, found integers or truncated or damaged data; an alignment needs ali-to-post"
+
+    def take(count: int) -> bytearray:
+        try:
+            return reader.take(count)
+        except InputError:
+            reader.fail(other)
+
     # Counts, labels and weights all take five bytes, so read as many as are certain to follow.
     data = bytearray()
     counts: list[int] = []
     position = 0
     while len(counts) < num_frames:
-        data += reader.take(5 * (position + num_frames - len(counts)) - len(data))
+        data += take(5 * (position + num_frames - len(counts)) - len(data))
         cells = np.frombuffer(bytes(data[5 * position :]), _SIZED_INTEGER)
         values, first = cells["value"].tolist(), position
         while position - first < len(values) and len(counts) < num_frames:
             count = values[position - first]
             if not 0 <= count < 1 << 20:
-                reader.fail("expected posteriors, found other or damaged data")
+                reader.fail(other)
             counts.append(count)
             position += 1 + 2 * count
-    data += reader.take(5 * position - len(data))
+    data += take(5 * position - len(data))
     cells = np.frombuffer(data, _SIZED_INTEGER)
     if num_frames < 0 or (cells["size"] != 4).any():
-        reader.fail("expected posteriors, found integers or damaged data; an alignment needs ali-to-post")
+        reader.fail(other)
     frames = rows_of(np.cumsum([0, *counts]))
     where = frames + 1 + 2 * np.arange(len(frames))
     return Posterior(num_frames, frames, cells["value"][where], cells["value"][where + 1].view(np.float32))
 
 
 def _parse_text_posterior(reader: Reader) -> Posterior:
-    *groups, tail = reader.until(b"\n", required=False).split(b"]")
+    *groups, tail = _line(reader).split(b"]")
     rows = [group.split() for group in groups]
     if tail.strip() or any(row[:1] != [b"["] or len(row) % 2 == 0 for row in rows):
         reader.fail(

@@ -15,6 +15,7 @@ from spkadapt.io.text import normalise, parse_number, read_keyed, read_lists, re
 
 MAX_OVERSHOOT = 0.5  # Seconds that a segment may run past its recording, as in Kaldi.
 SPEAKER_FACTS = ("spk2gender", "spk2age")
+Segment = tuple[str, float, float | None, int | None]  # Recording, start, end (None for -1) and channel.
 
 
 @stored("utterance")
@@ -89,27 +90,38 @@ class DataDir:
 
 def read_recordings(script: Location) -> dict[str, str]:
     """A wav.scp file, with its paths made absolute."""
-    entries = {}
-    for key, entry in read_script(script).items():
-        quoted = entry[0] == entry[-1] == '"' and not os.path.exists(entry)
-        entry = locate(entry[1:-1] if quoted else entry, script)
-        entries[key] = entry if is_command(entry) or entry == "-" else os.path.abspath(entry)
-    return entries
+    return {key: resolve_recording(entry, script) for key, entry in read_script(script).items()}
 
 
-def read_segments(location: Location) -> dict[str, tuple[str, float, float | None, int | None]]:
-    """Recording, start, end (None for -1, the recording's end) and channel of each segment."""
-    segments = {}
-    for number, key, rest in read_keyed(location):
-        where, fields = f"{location}, line {number}", normalise(rest).split()
-        require(len(fields) in (3, 4), f"{where}: expected 'utterance recording start end [channel]'")
-        start, end = (parse_number(float, text, where) for text in fields[1:3])
-        channel = parse_number(int, fields[3], where) if len(fields) == 4 else None
-        require(
-            start >= 0 and (end > start or end == -1), f"{where}: a segment cannot run from {start} to {end}"
-        )
-        segments[key] = fields[0], start, None if end == -1 else end, channel
-    return segments
+def resolve_recording(entry: str, script: Location) -> str:
+    quoted = entry[0] == entry[-1] == '"' and not os.path.exists(entry)
+    entry = locate(entry[1:-1] if quoted else entry, script)
+    return entry if is_command(entry) else _audio_file(entry)
+
+
+def _audio_file(path: Location) -> str:
+    """An absolute path, which must not pass for a command: making `x |/` absolute drops the slash."""
+    absolute = "-" if path == "-" else os.path.abspath(path)
+    require(
+        not is_command(absolute), f"'{path}' is not an audio file; a command is a wav.scp line ending in |"
+    )
+    return absolute
+
+
+def read_segments(location: Location) -> dict[str, Segment]:
+    """As in Kaldi, senseless times spoil only their own utterance: that shows when its audio is cut."""
+    return {
+        key: parse_segment(normalise(rest).split(), f"{location}, line {number}")
+        for number, key, rest in read_keyed(location)
+    }
+
+
+def parse_segment(fields: list[str], where: str) -> Segment:
+    """The fields that follow the key."""
+    require(len(fields) in (3, 4), f"{where}: expected 'utterance recording start end [channel]'")
+    start, end = (parse_number(float, text, where) for text in fields[1:3])
+    channel = parse_number(int, fields[3], where) if len(fields) == 4 else None
+    return fields[0], start, None if end == -1 else end, channel
 
 
 def find_file(directory: Path, name: str) -> Path | None:
@@ -174,10 +186,7 @@ def data_from_files(
         require(
             key not in utterances, f"two audio files are named '{key}'; rename one, or use a data directory"
         )
-        # A file's name is never a command, whatever it ends in.
-        audio = "-" if path == "-" else os.path.abspath(path)
-        require(not is_command(audio), f"'{path}' is not an audio file; commands belong in a wav.scp")
-        utterances[key] = Utterance(key, speaker, audio, (words or {}).get(key))
+        utterances[key] = Utterance(key, speaker, _audio_file(path), (words or {}).get(key))
     return DataDir(list(utterances.values()))
 
 
@@ -188,10 +197,10 @@ def write_data_dir(directory: Path, data: DataDir) -> None:
         names: dict[str, str] = {}
         for u in utterances:
             names.setdefault(u.audio, f"{u.key}-recording")
-        segments = {
-            u.key: [names[u.audio], u.start, u.end or -1, *([] if u.channel is None else [u.channel])]
-            for u in utterances
-        }
+        segments = {}
+        for u in utterances:
+            channel = [] if u.channel is None else [u.channel]
+            segments[u.key] = [names[u.audio], u.start, -1 if u.end is None else u.end, *channel]
         write_map(directory / "segments", segments)
         recordings = {names[u.audio]: u for u in utterances}
     else:

@@ -105,8 +105,6 @@ def _parse_binary(reader: Reader) -> tuple[int, list[Row]]:
     rows: list[Row] = []
     for state in range(header.num_states):
         final = weight()
-        if final[0] != np.inf:
-            rows.append((state, END, 0, *final))
         for _ in range(reader.unpack("<q")[0]):
             ilabel, word = reader.unpack("<ii")
             graph, acoustic, labels = weight()
@@ -114,6 +112,8 @@ def _parse_binary(reader: Reader) -> tuple[int, list[Row]]:
             if not 0 <= target < header.num_states:
                 reader.fail(f"an arc leads to state {target}, which does not exist; the lattice is damaged")
             rows.append((state, target, word, graph, acoustic, labels if compact else _label_bytes(ilabel)))
+        if final[0] != np.inf:
+            rows.append((state, END, 0, *final))
     return max(header.start, 0), rows
 
 

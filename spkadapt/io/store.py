@@ -27,6 +27,7 @@ MAGIC = b"SPKADAPT"
 _CONTAINER_VERSION = 1
 _HEADER = struct.Struct("<8sIIQ")  # Magic, version, bytes of JSON, bytes of arrays.
 _ALIGNMENT = 16
+_WIDEST_EMPTY = 1 << 20
 _DTYPES = ("<f4", "<f8", "<i4", "<i8", "|b1", "|u1")
 Stored = TypeVar("Stored")
 _classes: dict[str, tuple[type, int]] = {}
@@ -157,7 +158,9 @@ def parse_stored(reader: Reader, cls: type[Stored]) -> Stored:
 
     def take_array(dtype: str, shape: list[int]) -> np.ndarray:
         nonlocal position
-        require(dtype in _DTYPES and min(shape, default=0) >= 0, "an array has an unknown type or shape")
+        # An empty array takes no bytes whatever its other sizes, and code may allocate by those.
+        sized = all(0 <= size <= max(len(data), _WIDEST_EMPTY) for size in shape)
+        require(dtype in _DTYPES and sized, "an array has an unknown type or an impossible shape")
         array = np.frombuffer(data, dtype, math.prod(shape), position).reshape(shape)
         position += array.nbytes + -array.nbytes % _ALIGNMENT
         return array

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import threading
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Generator, Iterator, Mapping
 from typing import Any, BinaryIO, Generic, Self
 
@@ -11,7 +12,7 @@ from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.io.codecs import Codec, Value
 from spkadapt.io.specifiers import cut_range, parse_specifier, split_range
 from spkadapt.io.streams import Location, locate, open_input, open_output, write_bytes
-from spkadapt.io.text import normalise, read_keyed
+from spkadapt.io.text import decode, normalise, read_keyed
 from spkadapt.io.wire import Reader, reader_of
 
 log = logging.getLogger("spkadapt")
@@ -49,6 +50,11 @@ def _scan(location: str, codec: Codec[Value], forgiving: bool) -> Generator[tupl
     with open_input(location) as stream:
         rereadable = os.path.isfile(location) and not hasattr(stream, "myfileobj")
         reader = Reader(stream, "standard input" if location == "-" else location)
+        if reader.peek(2) in (BOM_UTF16_LE, BOM_UTF16_BE):  # A text archive, saved by a Windows program.
+            reader, rereadable = (
+                reader_of(decode(bytes(reader.rest()), location).encode(), reader.name),
+                False,
+            )
         try:
             while reader.skip_space():
                 key = normalise(reader.token())
@@ -200,14 +206,19 @@ class TableWriter(Generic[Value]):
                     self._script = files.enter_context(open_output(script))
                 self._archive = files.enter_context(open_output(archive))
                 if self._script:
-                    files.callback(
-                        self._script.flush
-                    )  # A full disk must show before the archive is replaced.
+                    # A full disk must show before the archive is replaced.
+                    files.callback(self._script.flush)
             self._files = files.pop_all()
         return self
 
     def __exit__(self, *error: Any) -> None:
         self._files.__exit__(*error)
+
+    def flush(self) -> None:
+        """Make a full disk show now, before this table or another one replaces its old files."""
+        for stream in (self._archive, self._script):
+            if stream:
+                stream.flush()
 
     def write(self, key: str, value: Value) -> None:
         require(key.split() == [key], f"'{key}' cannot be a key: keys are one word")

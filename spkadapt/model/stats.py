@@ -12,6 +12,17 @@ from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.scoring import GaussianPosteriors
 
 
+def _check_fit(features: F32, posteriors: GaussianPosteriors, shape: tuple[int, ...], entries: int) -> None:
+    """Posteriors may come from other features or another model than the statistics are for."""
+    require(
+        features.shape[1:] == shape[1:],
+        f"the features have dimension {features.shape[-1]}, but the statistics have {shape[-1]}",
+    )
+    check_indices(posteriors.frames, len(features), "frame")
+    check_indices(posteriors.gaussians, shape[0], "Gaussian")
+    check_indices(posteriors.entries, entries, "entry")
+
+
 @stored("model-stats")
 @dataclass(eq=False)
 class ModelStats:
@@ -37,6 +48,7 @@ class ModelStats:
         return self.transition_counts, self.entry_counts, self.first, self.second
 
     def add_frames(self, features: F32, posteriors: GaussianPosteriors) -> None:
+        _check_fit(features, posteriors, self.first.shape, len(self.entry_counts))
         np.add.at(self.entry_counts, posteriors.entries, posteriors.weights.astype(np.float64))
         kernels.add_moments(
             features, posteriors.frames, posteriors.gaussians, posteriors.weights, self.first, self.second
@@ -44,6 +56,7 @@ class ModelStats:
         self.log_likelihood += posteriors.log_likelihood
 
     def add_transitions(self, alignment: Array) -> None:
+        check_indices(alignment, len(self.transition_counts), "transition-id", first=1)
         self.transition_counts += np.bincount(alignment, minlength=len(self.transition_counts))
 
     def check_like(self, other: "ModelStats") -> None:
@@ -81,6 +94,7 @@ class SpeakerStats:
         model: AcousticModel, features: F32, posteriors: GaussianPosteriors, least: float = 0
     ) -> "SpeakerStats":
         """Counts of `least` or less are left out."""
+        _check_fit(features, posteriors, model.means.shape, len(model.members))
         entry_counts = np.bincount(posteriors.entries, posteriors.weights, len(model.members))
         counts = model.occupancies(entry_counts)
         gaussians = np.flatnonzero(counts > least)

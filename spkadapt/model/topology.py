@@ -39,7 +39,8 @@ class Topology:
         )
         for hmm in self.hmms:
             require(len(hmm) > 1 and not hmm[-1].targets, "an HMM must end in a state without transitions")
-            for state in hmm[:-1]:
+            for number, state in enumerate(hmm[:-1]):
+                require(state.targets.count(number) < 2, "a state of an HMM has two self-loops")
                 require(
                     0 <= state.pdf_class < len(hmm),
                     "every state of an HMM but the last must have a pdf class",

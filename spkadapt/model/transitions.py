@@ -41,7 +41,9 @@ class Transitions:
     def __post_init__(self) -> None:
         require(self.triples.shape[1:] == (3,) and len(self.triples), "the model has no transition states")
         check_indices(self.triples, 2**24, "a phone, state or pdf of the transition model")
-        check_finite(self.log_probs, "transition probabilities")
+        require(
+            ((self.log_probs > -1e6) & (self.log_probs < 1)).all(), "the transition probabilities are invalid"
+        )
         count = sum(len(state.targets) for state in _states(self.topology, self.triples))
         require(self.log_probs.shape == (count + 1,), "the transition probabilities do not fit the topology")
 

@@ -63,8 +63,9 @@ def reestimate(model: AcousticModel, stats: ModelStats, options: UpdateOptions) 
         )
     if not options.remove_low_count_gaussians:
         return updated
-    heaviest = updated.weights == np.maximum.reduceat(updated.weights, model.offsets[:-1])[model.entry_pdfs]
-    keep = heaviest | (enough[model.members] & (updated.weights > options.min_gaussian_weight))
+    keep = enough[model.members] & (updated.weights > options.min_gaussian_weight)
+    heaviest = np.lexsort((-updated.weights, model.entry_pdfs))[model.offsets[:-1]]
+    keep[heaviest] = True
     return updated if keep.all() else updated.keeping(keep)
 
 

@@ -14,6 +14,7 @@ from spkadapt.model.scoring import Scorer
 from spkadapt.model.transitions import Transitions
 from spkadapt.search import kernels
 from spkadapt.search.kernels import ARC, COLUMN, COST, PREVIOUS, STATE, UNREACHED, WEIGHT, WORD
+from spkadapt.search.thinning import needed_links
 
 _CHUNK_FRAMES = 2048  # Tokens are thinned to the surviving paths after each chunk, so memory stays small.
 _SPARE_TOKENS = 1 << 23
@@ -101,7 +102,7 @@ class _Workspace:
             size = 2 * len(self.slots) + _SPARE_TOKENS
             self.tokens, self.rivals = np.empty((size, 4), np.int32), np.empty((_SPARE_TOKENS, 4), np.int32)
             self.costs, self.rival_costs = self.tokens.view(np.float32), self.rivals.view(np.float32)
-            self.histories, self.pending = np.empty(size, np.int64), np.empty(size, np.int32)
+            self.pending = np.empty(size, np.int32)
             self.excess = np.zeros(0, np.float32)
 
     def unreached(self, count: int) -> F32:
@@ -126,9 +127,9 @@ def search(
     limits = np.array(
         [options.beam, options.max_active, least, options.beam_delta, options.acoustic_scale, lattice_beam]
     )
-    work.tokens[0], work.histories[0], work.slots[graph.start] = (graph.start, 0, -1, -1), 0, 0
+    work.tokens[0], work.slots[graph.start] = (graph.start, 0, -1, -1), 0
     layout, slots = (graph.bounds, graph.arcs, graph.weights), work.slots[: len(graph.finals)]
-    scratch = work.tokens, work.costs, work.histories, work.rivals, work.rival_costs, work.pending
+    scratch = work.tokens, work.costs, work.rivals, work.rival_costs, work.pending
     pieces, done, active, first_node = [], 0, 1, 0
     likelihoods = np.zeros((0, 0), np.float32)
     while True:
@@ -155,7 +156,11 @@ def search(
             excess -= excess.min()
             keep = np.flatnonzero(excess <= lattice_beam) if lattice else [excess.argmin()]
             last, excess, end_costs = last[keep], excess[keep], end_costs[keep]
-        previous, token, arcs, frame = _links(work, marks, last, excess, lattice_beam)
+        previous, token, arcs, frame = (
+            _close_links(graph, work, marks, last, excess, lattice_beam)
+            if lattice
+            else _winning_links(work, marks, last)
+        )
         emits = graph.transition_ids[arcs] > 0
         scores = np.zeros(len(arcs), np.float32)
         scores[emits] = likelihoods[frame[emits] - 1, graph.arcs[arcs[emits], COLUMN]]
@@ -164,32 +169,45 @@ def search(
             sources, targets, arcs, scores = (np.concatenate(column) for column in zip(*pieces))
             return Trellis(sources, targets, arcs, scores, last + first_node, end_costs, complete)
         active, first_node, likelihoods = end - first, first_node + first, likelihoods[frames:]
-        work.tokens[:active], work.histories[:active] = work.tokens[first:end], work.histories[first:end]
+        work.tokens[:active] = work.tokens[first:end]
         work.tokens[:active, PREVIOUS] = -1
 
 
-def _links(
-    work: _Workspace, marks: I64, last: I64, last_excess: F32, lattice_beam: float
-) -> tuple[Array, ...]:
-    """Previous token, token, arc and frame of the links that lead to the tokens `last`."""
-    excess = work.unreached(int(marks[-1, 0]))
-    if lattice_beam:
-        excess[last] = last_excess
-        kernels.prune_tokens(
-            work.tokens, work.costs, work.rivals, work.rival_costs, marks, lattice_beam, excess
-        )
-        kept, rivals = np.flatnonzero(excess <= lattice_beam), work.rivals[: marks[-1, 1]]
-        rivals = rivals[excess[rivals[:, STATE]] <= lattice_beam]
-        slack = rivals.view(np.float32)[:, COST] - work.costs[rivals[:, STATE], COST]
-        rivals = rivals[excess[rivals[:, STATE]] + slack <= lattice_beam]
-        excess[:] = UNREACHED
-        token, rows = np.append(kept, rivals[:, STATE]), np.vstack([work.tokens[kept], rivals])
-        frame = marks[:, 0].searchsorted(token, "right") - 1
-    else:
-        token, frame = kernels.trace_tokens(work.tokens, last, marks, excess).T
-        rows = work.tokens[token]
+def _winning_links(work: _Workspace, marks: I64, last: I64) -> tuple[Array, ...]:
+    """Previous token, token, arc and frame of the best paths into the tokens `last`."""
+    token, frame = kernels.trace_tokens(work.tokens, last, marks, work.unreached(int(marks[-1, 0]))).T
+    rows = work.tokens[token]
     linked = rows[:, PREVIOUS] >= 0
     return rows[linked, PREVIOUS].astype(np.int64), token[linked], rows[linked, ARC], frame[linked]
+
+
+def _close_links(
+    graph: SearchGraph, work: _Workspace, marks: I64, last: I64, last_excess: F32, beam: float
+) -> tuple[Array, ...]:
+    """The same for the best path of each word sequence within the beam."""
+    excess = work.unreached(int(marks[-1, 0]))
+    excess[last] = last_excess
+    count = kernels.prune_tokens(
+        work.tokens, work.costs, work.rivals, work.rival_costs, marks, beam, excess, work.pending
+    )
+    nodes, rivals = np.flatnonzero(excess < UNREACHED), work.rivals[work.pending[:count]]
+    node_excess = excess[nodes]
+    excess[nodes] = UNREACHED
+    winners = nodes[work.tokens[nodes, PREVIOUS] >= 0]
+    token, rows = np.append(winners, rivals[:, STATE]), np.vstack([work.tokens[winners], rivals])
+    number, ends = work.pending, np.full(len(nodes), UNREACHED)
+    number[nodes] = np.arange(len(nodes))
+    ends[number[last]] = last_excess
+    slacks = rows.view(np.float32)[:, COST] - work.costs[token, COST]
+    links = number[rows[:, PREVIOUS]], number[token], graph.arcs[rows[:, ARC], WORD], slacks
+    needed = needed_links(*links, node_excess, ends, beam)
+    token, rows = token[needed], rows[needed]
+    return (
+        rows[:, PREVIOUS].astype(np.int64),
+        token,
+        rows[:, ARC],
+        marks[:, 0].searchsorted(token, "right") - 1,
+    )
 
 
 def link_into(targets: I64, nodes: I64) -> I64:

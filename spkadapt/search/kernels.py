@@ -2,9 +2,11 @@
 
 A token is a row of state, cost, previous token and the arc from it; its cost is a float32 that is
 read through a second view of the same memory. Each frame's costs are relative to the best of the
-frame before. For lattices, an arc that loses against a token is kept as a rival if its words differ
-from the winner's: paths that differ only in timing are of no use there.
+frame before. For lattices, an arc that loses against a token by less than the lattice beam
+is kept as a rival.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -50,32 +52,6 @@ def _cutoff(
     return width, width
 
 
-@helper
-def _offer_rival(
-    tokens: I32,
-    costs: F32,
-    histories: I64,
-    rivals: I32,
-    rival_costs: F32,
-    count: int,
-    token: int,
-    *arrival: float,
-) -> int:
-    """Settle a second arrival (cost, previous token, arc, word, lattice beam); returns the rivals' count."""
-    cost, previous, arc, word, beam = arrival
-    history = histories[previous] * 1000003 + word if word else histories[previous]
-    if history != histories[token] and abs(cost - costs[token, COST]) <= beam and count < len(rivals):
-        wins = cost < costs[token, COST]
-        rivals[count, STATE] = token
-        rival_costs[count, COST] = costs[token, COST] if wins else cost
-        rivals[count, PREVIOUS] = tokens[token, PREVIOUS] if wins else previous
-        rivals[count, ARC] = tokens[token, ARC] if wins else arc
-        count += 1
-    if cost < costs[token, COST]:
-        histories[token] = history
-    return count
-
-
 @kernel
 def advance(
     bounds: I32,
@@ -86,7 +62,6 @@ def advance(
     slots: I32,
     tokens: I32,
     costs: F32,
-    histories: I64,
     rivals: I32,
     rival_costs: F32,
     pending: I32,
@@ -102,7 +77,17 @@ def advance(
     lattice = lattice_beam > 0
     histogram = np.zeros(BINS + 1, np.int32)
     first, count, rival_count = 0, marks[1, 0], 0
-    limit = np.float32(min(limits[0], UNREACHED))
+
+    def note_loser(row: int, token: Any, cost: Any, previous: Any, arc: Any) -> int:
+        """At a second arrival. Numba inlines a closure, so the arrays' references are not counted."""
+        held = costs[token, COST]
+        wins = cost < held
+        rivals[row, STATE], rival_costs[row, COST] = token, max(cost, held)
+        rivals[row, PREVIOUS] = tokens[token, PREVIOUS] if wins else np.int32(previous)
+        rivals[row, ARC] = tokens[token, ARC] if wins else np.int32(arc)
+        return row + ((abs(cost - held) <= lattice_beam) & (row + 1 < len(rivals)))
+
+    limit = UNREACHED  # The start state's epsilons may all cost more than the beam.
     for frame in range(len(likelihoods) + 1):
         if frame > 0:
             if count + len(slots) > len(tokens) or 2 * rival_count > len(rivals):
@@ -135,27 +120,13 @@ def advance(
                     j = np.uint32(slots[target])
                     if end <= j < count and tokens[j, STATE] == target:
                         if lattice:
-                            arrival = cost, np.int64(i), np.int64(a), arcs[a, WORD], lattice_beam
-                            rival_count = _offer_rival(
-                                tokens,
-                                costs,
-                                histories,
-                                rivals,
-                                rival_costs,
-                                rival_count,
-                                np.int64(j),
-                                *arrival,
-                            )
+                            rival_count = note_loser(rival_count, j, cost, i, a)
                         if not cost < costs[j, COST]:
                             continue
                     else:
                         j = np.uint32(count)
                         slots[target], tokens[j, STATE] = count, target
                         count += 1
-                        if lattice:
-                            histories[j] = (
-                                histories[i] * 1000003 + arcs[a, WORD] if arcs[a, WORD] else histories[i]
-                            )
                     costs[j, COST], tokens[j, PREVIOUS], tokens[j, ARC] = cost, i, a
             first = end
         elif not starting:
@@ -177,18 +148,13 @@ def advance(
                 j = slots[target]
                 if first <= j < count and tokens[j, STATE] == target:
                     if lattice and not (tokens[j, PREVIOUS] == i and tokens[j, ARC] == a):
-                        arrival = cost, np.int64(i), np.int64(a), arcs[a, WORD], lattice_beam
-                        rival_count = _offer_rival(
-                            tokens, costs, histories, rivals, rival_costs, rival_count, np.int64(j), *arrival
-                        )
+                        rival_count = note_loser(rival_count, j, cost, i, a)
                     if not cost < costs[j, COST]:
                         continue
                 else:
                     j = count
                     slots[target], tokens[j, STATE] = count, target
                     count += 1
-                if lattice:
-                    histories[j] = histories[i] * 1000003 + arcs[a, WORD] if arcs[a, WORD] else histories[i]
                 costs[j, COST], tokens[j, PREVIOUS], tokens[j, ARC] = cost, i, a
                 if waiting == len(pending) or steps > 1000 * (count - first):
                     return ENDLESS_EPSILONS
@@ -225,25 +191,35 @@ def trace_tokens(tokens: I32, ends: I64, marks: I64, reached: F32) -> I64:
 
 @kernel
 def prune_tokens(
-    tokens: I32, costs: F32, rivals: I32, rival_costs: F32, marks: I64, beam: float, excess: F32
-) -> None:
-    """Spread `excess`, a path's cost above the best, from the last frame back to all within the beam."""
+    tokens: I32, costs: F32, rivals: I32, rival_costs: F32, marks: I64, beam: float, excess: F32, kept: I32
+) -> int:
+    """Spread `excess`, a path's cost above the best, from the last frame back to all within the beam.
+
+    The rivals within the beam are listed in `kept`, and their count is returned.
+    """
+    count = 0
     for frame in range(len(marks) - 2, -1, -1):
-        first, changed = marks[frame, 0], True
+        first, changed, settled = marks[frame, 0], True, count
         while changed:  # Again only when an epsilon arc lowered a token of this same frame.
-            changed = False
+            changed, count = False, settled
             for i in range(marks[frame + 1, 0] - 1, first - 1, -1):
-                if excess[i] <= beam:
+                if excess[i] < UNREACHED:
                     previous = tokens[i, PREVIOUS]
                     if previous >= 0 and excess[i] < excess[previous]:
                         excess[previous] = excess[i]
                         changed |= previous > i
             for r in range(marks[frame, 1], marks[frame + 1, 1]):
                 token, previous = rivals[r, STATE], rivals[r, PREVIOUS]
-                total = excess[token] + (rival_costs[r, COST] - costs[token, COST])
-                if total <= beam and previous >= 0 and total < excess[previous]:
-                    excess[previous] = total
-                    changed |= previous >= first
+                if excess[token] == UNREACHED or previous < 0:
+                    continue
+                total = excess[token] + max(rival_costs[r, COST] - costs[token, COST], np.float32(0))
+                if total <= beam:
+                    kept[count] = r
+                    count += 1
+                    if total < excess[previous]:
+                        excess[previous] = total
+                        changed |= previous >= first
+    return count
 
 
 @kernel

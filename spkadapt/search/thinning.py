@@ -1,0 +1,132 @@
+"""Dropping the links of a search that only offer a worse timing of the same words.
+
+Most links within a lattice beam are of that kind, and determinising them all would cost more than
+the search. So the Viterbi pass is repeated on those links alone, with paths kept apart while their
+last three words differ. Where two paths then meet, the loser stays if its earlier words differ from
+the winner's. This is exact unless a word changes the best timing of the third word after it.
+"""
+
+import numpy as np
+
+from spkadapt.core.arrays import F32, I32, I64, Array, Mask, offsets_of
+from spkadapt.core.errors import require
+from spkadapt.core.jit import kernel
+
+_WORD_BITS = 21
+_CONTEXT_MASK = (1 << 3 * _WORD_BITS) - 1
+_TABLE_BITS = 14
+_SPARE_ROWS = 1 << 22
+WINNER, PREVIOUS, LINK = range(3)
+
+
+def needed_links(
+    sources: Array, targets: Array, words: I32, slacks: F32, excess: F32, ends: F32, beam: float
+) -> Mask:
+    """Which links lie on the best path of some word sequence within the beam.
+
+    A link's slack is what it loses against the best link into its target. Of each node, `excess` is
+    the cost of the best path through it above the best of all, and `ends` that of stopping there.
+    """
+    by_target = np.argsort(targets, kind="stable")
+    offsets = offsets_of(np.bincount(targets, minlength=len(excess)))
+    sources, words, slacks = sources[by_target], words[by_target], slacks[by_target]
+    order = _sorted_nodes(offsets, sources, np.bincount(sources, minlength=len(excess)))
+    require(len(order) == len(excess), "the graph has a cycle of epsilon arcs, so it cannot give lattices")
+    marked, room = np.zeros(len(sources), bool), 2 * len(sources) + len(excess) + _SPARE_ROWS
+    while not _mark(order, offsets, sources, words, slacks, excess, ends, beam, room, marked):
+        # Too many word sequences. A beam below zero stands for the winners alone, which always fit.
+        beam = 0.7 * beam if beam > 0.01 else -1.0
+    needed = np.empty_like(marked)
+    needed[by_target] = marked
+    return needed
+
+
+@kernel
+def _sorted_nodes(offsets: I64, sources: I32, leaving: I64) -> I32:
+    """A topological order, which lacks the nodes that lead to a cycle."""
+    order, size = np.empty(len(leaving), np.int32), 0
+    for node in range(len(leaving)):
+        if not leaving[node]:
+            order[size] = node
+            size += 1
+    done = 0
+    while done < size:
+        for source in sources[offsets[order[done]] : offsets[order[done] + 1]]:
+            leaving[source] -= 1
+            if not leaving[source]:
+                order[size] = source
+                size += 1
+        done += 1
+    return order[:size][::-1].copy()
+
+
+@kernel
+def _mark(
+    order: I32,
+    offsets: I64,
+    sources: I32,
+    words: I32,
+    slacks: F32,
+    excess: F32,
+    ends: F32,
+    beam: float,
+    room: int,
+    marked: Mask,
+) -> bool:
+    """False if there is no room.
+
+    Each row is a way into a node: the row that won its context, the row before it, and the link.
+    """
+    rows, lags, totals = np.empty((room, 3), np.int32), np.empty(room, np.float32), np.empty(room, np.float32)
+    contexts, histories = np.empty(room, np.int64), np.empty(room, np.int64)
+    table, spans = np.full(1 << _TABLE_BITS, -1, np.int32), np.empty((len(excess), 2), np.int32)
+    count = 0
+    for node in order:
+        first = count
+        if offsets[node] == offsets[node + 1]:  # A start: whatever came before it counts as a word.
+            rows[count, WINNER], rows[count, PREVIOUS], lags[count] = count, -1, 0
+            contexts[count] = histories[count] = -1 - node
+            count += 1
+        for link in range(offsets[node], offsets[node + 1]):
+            word = words[link]
+            for previous in range(spans[sources[link], 0], spans[sources[link], 1]):
+                lag = lags[previous] + slacks[link]
+                if rows[previous, WINNER] != previous or (lag > 0 and lag + excess[node] > beam):
+                    continue
+                if beam >= 0 and (count + len(excess) >= room or 2 * (count - first) > len(table)):
+                    return False
+                context, history = contexts[previous], histories[previous]
+                if word:
+                    context, history = (
+                        (context << _WORD_BITS ^ word) & _CONTEXT_MASK,
+                        history * 1000003 + word,
+                    )
+                if beam < 0:
+                    context = history = 0
+                slot = context * 0x1E3779B97F4A7C15 >> 64 - _TABLE_BITS & len(table) - 1
+                while table[slot] >= first and contexts[table[slot]] != context:
+                    slot = slot + 1 & len(table) - 1
+                row = winner = table[slot]
+                if winner < first:
+                    row = winner = table[slot] = count
+                    count += 1
+                elif history != histories[winner]:
+                    if lag < lags[winner]:
+                        rows[count], lags[count] = rows[winner], lags[winner]
+                    else:
+                        row = count
+                    count += 1
+                elif lag >= lags[winner]:
+                    continue
+                rows[row, WINNER], rows[row, PREVIOUS], rows[row, LINK] = winner, previous, link
+                lags[row], contexts[row], histories[row] = lag, context, history
+        spans[node, 0], spans[node, 1] = first, count
+        for row in range(first, count):
+            totals[row] = ends[node] + lags[row]
+    for row in range(count - 1, -1, -1):
+        winner, previous = rows[row, WINNER], rows[row, PREVIOUS]
+        total = totals[winner] + (lags[row] - lags[winner])
+        if previous >= 0 and total <= max(beam, 0):
+            marked[rows[row, LINK]] = True
+            totals[previous] = min(totals[previous], total)
+    return True

@@ -1,0 +1,53 @@
+import itertools
+import threading
+
+import pytest
+
+from spkadapt.core.errors import InputError, UtteranceError
+from spkadapt.core.parallel import PerThread, map_ordered
+from spkadapt.core.tally import Tally
+
+
+def test_results_keep_their_order_when_a_later_item_ends_first():
+    second_done = threading.Event()
+
+    def work(item):
+        if item == 0:
+            second_done.wait()
+        second_done.set()
+        return -item
+
+    assert list(map_ordered(work, range(50), 2)) == list(range(0, -50, -1))
+
+
+def test_only_a_few_items_are_read_ahead():
+    items = itertools.count()
+    results = map_ordered(abs, items, 2)
+    assert next(results) == 0
+    results.close()
+    assert next(items) <= 10
+
+
+def test_each_thread_makes_one_working_value():
+    values = PerThread(list)
+    thread = threading.Thread(target=lambda: values.get().append("other"))
+    thread.start()
+    thread.join()
+    values.get().append("mine")
+    values.get().append("again")
+    assert values.made == [["other"], ["mine", "again"]]
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_bad_utterance_is_skipped_and_any_other_error_names_its_key(threads):
+    def work(key, error):
+        if error:
+            raise error("broken")
+        return key.upper()
+
+    tally = Tally()
+    results = tally.run(work, [("a", None), ("b", UtteranceError), ("c", None)], threads)
+    assert list(results) == [("a", "A"), ("c", "C")]
+    assert (tally.done, tally.skipped) == (2, {"b": "broken"})
+    with pytest.raises(InputError, match="d: broken"):
+        list(tally.run(work, [("d", InputError)], threads))
