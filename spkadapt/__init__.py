@@ -1,3 +1,61 @@
-"""spkadapt."""
+"""Fast speaker adaptation and noise compensation for GMM-HMM speech recognisers.
+
+The names in `__all__` are the public interface; docs/api.md describes them. Everything else may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from spkadapt.core.errors import InputError, SpkadaptError
+    from spkadapt.core.tally import Tally
+    from spkadapt.evaluate.wer import count_errors
+    from spkadapt.io.datadir import DataDir, Utterance, data_from_files, read_data_dir
+    from spkadapt.io.matrices import read_matrices, write_matrices
+    from spkadapt.system.jobs import Transcript, enrol, transcribe
+    from spkadapt.system.profiles import Profile, read_profiles, write_profiles
+    from spkadapt.system.system import System
+
+__all__ = [
+    "DataDir",
+    "InputError",
+    "Profile",
+    "SpkadaptError",
+    "System",
+    "Tally",
+    "Transcript",
+    "Utterance",
+    "__version__",
+    "count_errors",
+    "data_from_files",
+    "enrol",
+    "read_data_dir",
+    "read_matrices",
+    "read_profiles",
+    "transcribe",
+    "write_matrices",
+    "write_profiles",
+]
+# Imported on first use, lightest first, so that commands start quickly.
+_MODULES = (
+    "core.errors",
+    "core.tally",
+    "io.matrices",
+    "io.datadir",
+    "evaluate.wer",
+    "system.profiles",
+    "system.jobs",
+)
+
+
+def __getattr__(name: str) -> Any:
+    for module in _MODULES if name in __all__ else ():
+        if found := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
+            return found
+    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -39,6 +39,11 @@ class Adapted:
         """Transform features that were computed at this speaker's warp."""
         return features if self.transform is None else apply_transform(features, self.transform)
 
+    def affine(self) -> F32:
+        """The transform, or the identity."""
+        dim = self.model.dim
+        return np.eye(dim, dim + 1, dtype=np.float32) if self.transform is None else self.transform
+
     def _keeping_model(self, changed: "Adapted") -> "Adapted":
         changed.__dict__["gmm"] = self.gmm
         return changed

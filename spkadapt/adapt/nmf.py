@@ -37,15 +37,20 @@ class LatentWeights:
         )
 
 
-def entry_counts(adapted: Adapted, evidence: Evidence, exponent: float = 1.0, iterations: int = 1) -> F64:
-    """Eq. 23. Each further iteration counts again with the speaker's own weights (eq. 22)."""
+def entry_counts(adapted: Adapted, evidence: Evidence, exponent: float = 1.0) -> F64:
+    """Eq. 23."""
+    found = evidence.posteriors(adapted, exponent)[1]
+    return np.bincount(found.entries, found.weights, len(adapted.model.members)).astype(np.float64)
+
+
+def own_weights(adapted: Adapted, evidence: Evidence, exponent: float, iterations: int) -> Adapted:
+    """EM on the speaker's weights (eq. 22)."""
     model = adapted.model
-    for number in range(iterations):
-        found = evidence.posteriors(adapted, exponent)[1]
-        counts = np.bincount(found.entries, found.weights, len(model.members)).astype(np.float64)
-        if number + 1 < iterations:
-            adapted = adapted.with_weights(model.normalised(counts + 1e-3 * model.weights))
-    return counts
+    for _ in range(iterations):
+        adapted = adapted.with_weights(
+            model.normalised(entry_counts(adapted, evidence, exponent) + 1e-3 * model.weights)
+        )
+    return adapted
 
 
 @stored("nmf-learner")
@@ -63,7 +68,9 @@ class NmfLearner(Learner):
     seed: int = option(0, "Seed of the starting vectors.", low=0)
 
     def summarise(self, adapted: Adapted, evidence: Evidence) -> list[Array]:
-        counts = entry_counts(adapted, evidence, self.exponent, self.count_iters)
+        counts = entry_counts(
+            own_weights(adapted, evidence, self.exponent, self.count_iters - 1), evidence, self.exponent
+        )
         entries = np.flatnonzero(counts > _LEAST_COUNT)
         return [entries.astype(np.int32), counts[entries].astype(np.float32)]
 

@@ -1,6 +1,7 @@
 """The names of methods and of their bases. A chain of methods is their names joined by `+`."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -72,7 +73,7 @@ def method_names(chain: str) -> list[str]:
     require(
         "vtln" not in names[1:], "vtln changes the features that other methods work on, so it must come first"
     )
-    for before, name in zip(names, names[1:]):
+    for before, name in itertools.pairwise(names):
         require(
             not isinstance(METHODS[name], Sat) or before == "vtln",
             f"{name} brings its own model: only vtln may precede it",

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.bases import read_basis
 from spkadapt.adapt.chain import Chain, Step
 from spkadapt.adapt.registry import METHODS
 from spkadapt.core.errors import require
 from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.store import load
 from spkadapt.io.tables import TableLookup
 from spkadapt.model.acoustic import AcousticModel
 
@@ -32,9 +32,7 @@ def parse_adaptation(text: str) -> tuple[Step, str]:
     method = METHODS[name]
     require(basis_file or not method.needs_basis, f"{name} needs its basis: --adapt={name},BASIS,{table}")
     require(not basis_file or method.basis_type, f"{name} has no basis: --adapt={name},{table}")
-    return Step(
-        name, method, load(basis_file, method.basis_type) if basis_file and method.basis_type else None
-    ), table
+    return Step(name, method, read_basis(basis_file, method)), table
 
 
 class SpeakerModels:

@@ -1,7 +1,7 @@
 """Fitting a system to one speaker: from transcripts, from its own decoding, or utterance by utterance."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.codecs import Posterior
+from spkadapt.io.lattice import Lattice
 from spkadapt.search.timing import word_frames
 from spkadapt.system.profiles import Profile
 from spkadapt.system.recogniser import Hypothesis, Recogniser
@@ -37,17 +38,37 @@ class Enrolment:
         self._lattices = self._options.lattice_posteriors or self._options.drop_words > 0
 
     def run(
-        self, supervised: bool = True, max_seconds: float = math.inf, threads: int = 1
+        self,
+        supervised: bool = True,
+        max_seconds: float = math.inf,
+        threads: int = 1,
+        first_pass: Mapping[str, Lattice] | None = None,
     ) -> Enrolled | None:
-        """None if no utterance is usable. Only the first `max_seconds` of speech are learnt from."""
-        transcribed = supervised and all(u.words is not None for u in self._speech.utterances.values())
+        """None if no utterance is usable. Only the first `max_seconds` of speech are learnt from.
+
+        `first_pass` holds the unadapted system's lattices, if the speech has been decoded before.
+        """
+        utterances, listen = self._speech.utterances, self._recogniser.listen
+        transcribed = supervised and all(u.words is not None for u in utterances.values())
         enrolled = None
         for _ in range(self._options.rounds if transcribed else self._options.unsupervised_rounds):
-            adapted = enrolled.fit.adapted if enrolled else self._system.unadapted
-            keys = enrolled and enrolled.keys
-            heard = self._recogniser.listen(
-                self._speech, adapted, self._tally, supervised, self._lattices, threads, keys
-            )
+            if enrolled:
+                heard = listen(
+                    self._speech,
+                    enrolled.fit.adapted,
+                    self._tally,
+                    supervised,
+                    self._lattices,
+                    threads,
+                    enrolled.keys,
+                )
+            elif first_pass:
+                known = (key for key in self._speech.statics() if key in first_pass)
+                heard = {key: self._recogniser.from_lattice(first_pass[key]) for key in known}
+            else:
+                heard = listen(
+                    self._speech, self._system.unadapted, self._tally, supervised, self._lattices, threads
+                )
             if heard:
                 enrolled = self._fit(heard, enrolled, max_seconds)
             if not enrolled or enrolled.profile.method == "si":

@@ -12,6 +12,7 @@ from spkadapt.core.tally import Tally
 from spkadapt.evaluate.timed import Timed
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.datadir import DataDir
+from spkadapt.io.lattice import Lattice
 from spkadapt.search.timing import word_frames
 from spkadapt.system.enrolment import Enrolment
 from spkadapt.system.profiles import Profile
@@ -25,12 +26,13 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Transcript:
-    """An utterance's words. `timed` gives them again with times and confidences, if that was asked for."""
+    """An utterance's words. With `times`, they come again with times and confidences, and their lattice."""
 
     key: str
     words: list[str]
     seconds: float
     timed: list[Timed]
+    lattice: Lattice | None = None
 
 
 def _over_speakers(
@@ -56,6 +58,7 @@ def enrol(
     *,
     supervised: bool = True,
     max_seconds: float = math.inf,
+    first_pass: Mapping[str, Lattice] | None = None,
     threads: int = 1,
     tally: Tally | None = None,
 ) -> dict[str, Profile]:
@@ -65,7 +68,9 @@ def enrol(
         system.chain(method)
 
     def work(speaker: str, speech: Speech, inner: int) -> tuple[str, Profile | None]:
-        enrolled = Enrolment(recogniser, speech, counted, method).run(supervised, max_seconds, inner)
+        enrolled = Enrolment(recogniser, speech, counted, method).run(
+            supervised, max_seconds, inner, first_pass
+        )
         if enrolled is None:
             return speaker, None
         estimates = enrolled.fit.estimates
@@ -76,7 +81,7 @@ def enrol(
         for name, estimate in zip(enrolled.profile.method.split("+"), estimates):
             if estimate.note:
                 log.warning("%s, %s: %s", speaker, name, estimate.note)
-        log.info("%s: %s on %.1f s of speech", speaker, enrolled.profile.method, enrolled.profile.seconds)
+        log.debug("%s: %s on %.1f s of speech", speaker, enrolled.profile.method, enrolled.profile.seconds)
         return speaker, enrolled.profile
 
     return {
@@ -141,4 +146,6 @@ def _transcript(recogniser: Recogniser, key: str, found: Hypothesis, times: bool
             Timed(w, start * step, end * step, c)
             for w, (start, end), c in zip(words, spans, found.confidences())
         ]
-    return Transcript(key, words, len(found.path.alignment) * step, timed)
+    return Transcript(
+        key, words, len(found.path.alignment) * step, timed, found.lattice[0] if found.lattice else None
+    )

@@ -15,13 +15,21 @@ from spkadapt.core.errors import require
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.system.system import System
-from spkadapt.train.adaptive import SatTraining, VtlnTraining, estimate_warps, train_sat, train_vtln
+from spkadapt.train.adaptive import (
+    SatTraining,
+    VtlnTraining,
+    add_common_transform,
+    estimate_warps,
+    train_sat,
+    train_vtln,
+)
 from spkadapt.train.em import realign
 from spkadapt.train.mllr_sat import MllrSatTraining, train_mllr_sat
 from spkadapt.train.speaker import Speaker, SpeakerState
 from spkadapt.train.workers import Workers, task
 
 log = logging.getLogger("spkadapt")
+IMPORTED_SAT_PLAN = "sat+basis-fmllr+eigenvoice"
 TRAINERS: dict[str, Any] = {
     "vtln": VtlnTraining(),
     "sat": SatTraining(),
@@ -54,7 +62,8 @@ def learn_bases(
     trainers = {
         name: with_settings(own, (changes or {}).get(name, {}), name) for name, own in TRAINERS.items()
     }
-    warped = None
+    warped, chains = None, list(chains)
+    _complete_imported_sat(system, workers, chains)
     for names in missing_bases(system, chains):
         log.info("learning the basis of %s", "+".join(names))
         before = system.chain("+".join(names[:-1]) or "si")
@@ -84,6 +93,20 @@ def learn_bases(
             )
         system.add_basis(names, value)
         system.forget_bases()
+
+
+def _complete_imported_sat(system: System, workers: Workers, chains: list[str]) -> None:
+    """Kaldi's SAT has no common transform. Bases that were learnt without one stay as they are."""
+    folder = system.directory / "bases"
+    if any(chain.startswith("sat+") for chain in chains) and [path.name for path in folder.glob("sat*")] == [
+        "sat"
+    ]:
+        start = system.chain("sat").start()
+        if start.transform is None:
+            _prepare(system, workers, system.chain("si"))
+            system.add_basis(
+                ["sat"], add_common_transform(workers, replace(system.acoustics, model=start.model))
+            )
 
 
 def _prepare(system: System, workers: Workers, before: Chain) -> bool:

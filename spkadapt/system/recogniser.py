@@ -68,9 +68,11 @@ class Recogniser:
         search = self.system.settings.search
         if not lattice:
             return Hypothesis(best_path(self.graph, scorer, features, search))
-        found = decode_lattice(self.graph, scorer, features, search)
-        costs = arc_costs(found, search.acoustic_scale)
-        return Hypothesis(lattice_best_path(found, costs), (found, costs))
+        return self.from_lattice(decode_lattice(self.graph, scorer, features, search))
+
+    def from_lattice(self, lattice: Lattice) -> Hypothesis:
+        costs = arc_costs(lattice, self.system.settings.search.acoustic_scale)
+        return Hypothesis(lattice_best_path(lattice, costs), (lattice, costs))
 
     def listen(
         self,

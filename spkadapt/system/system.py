@@ -4,11 +4,12 @@ import hashlib
 import os
 import shutil
 import threading
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.bases import StoredBasis
+from spkadapt.adapt.canonical import Canonical
 from spkadapt.adapt.chain import Chain, Step
 from spkadapt.adapt.registry import basis_of, method_names
 from spkadapt.compensate.compensation import Compensation
@@ -18,22 +19,12 @@ from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.graph.lang import Lang
 from spkadapt.io.fst import Fst, read_fst, write_fst
 from spkadapt.io.matrix import write_matrix
-from spkadapt.io.store import fingerprint, load, save, stored
+from spkadapt.io.store import fingerprint, load, save
 from spkadapt.io.streams import new_directory, read_bytes
 from spkadapt.model.files import read_model, write_model
 from spkadapt.model.tree import read_tree, write_tree
 from spkadapt.system.settings import Settings
 from spkadapt.train.em import Acoustics
-
-
-@stored("system-basis")
-@dataclass(frozen=True, eq=False)
-class StoredBasis:
-    """A basis, a digest that names it, and that of the model and bases that it was learnt on."""
-
-    value: Any
-    identity: str
-    parent: str
 
 
 class System:
@@ -63,8 +54,9 @@ class System:
         graph: Fst | None = None,
         settings: Settings | None = None,
         compensation: Compensation | None = None,
+        sat: Canonical | None = None,
     ) -> "System":
-        """Write a new system, which has no bases yet. Without a graph it can align and train, but not decode."""
+        """Write a new system. Without a graph it can align and train, but not decode."""
         with new_directory(directory, "system") as new:
             save(new / "front-end", acoustics.front_end)
             if acoustics.front_end.projection is not None:
@@ -77,7 +69,18 @@ class System:
             if compensation:
                 save(new / "compensation", compensation)
             (settings or Settings()).write(new / "system.json")
+            if sat:
+                System(new).add_basis(["sat"], sat)
         return System(directory)
+
+    @staticmethod
+    def check_target(directory: Path) -> None:
+        """Refuse a name that `create` would, before long work is done."""
+        ours = not directory.exists() or (directory / ".spkadapt-system").exists()
+        require(
+            ours or (directory.is_dir() and not any(directory.iterdir())),
+            f"{directory} exists and is not a system directory; name a new one",
+        )
 
     def copy(
         self,

@@ -64,7 +64,7 @@ def train_vtln(workers: Workers, acoustics: Acoustics, options: VtlnTraining, me
     front_end, model = acoustics.front_end, acoustics.model
     for outer in range(options.outer_iters):
         warps = list(workers.by_speaker(estimate_warps, front_end, model, method).values())
-        log.info("warps: mean %.3f, from %.2f to %.2f", np.mean(warps), min(warps), max(warps))
+        log.debug("warps: mean %.3f, from %.2f to %.2f", np.mean(warps), min(warps), max(warps))
         for inner in range(options.inner_iters):
             if inner == 1:
                 realign(workers, replace(acoustics, model=model))
@@ -105,8 +105,20 @@ def train_sat(workers: Workers, acoustics: Acoustics, options: SatTraining) -> t
             history.append(stats.log_likelihood / stats.frames)
             log_pass(len(history), stats, model)
             model = options.reestimated(model, stats, acoustics.model.weights)
-    common = fmllr.update(workers.total(_common_stats, front_end, model, options.silence_weight))
-    return Canonical(model, common.parameters), history
+    return Canonical(model, _common_transform(workers, front_end, model, fmllr)), history
+
+
+def _common_transform(workers: Workers, front_end: FrontEnd, model: AcousticModel, fmllr: Fmllr) -> F32:
+    return fmllr.update(workers.total(_common_stats, front_end, model, fmllr.silence_weight)).parameters
+
+
+def add_common_transform(workers: Workers, acoustics: Acoustics) -> Canonical:
+    """M_SAT for a model that was trained elsewhere, from the speakers' present alignments."""
+    for _ in range(2):
+        workers.run(_estimate_transforms, acoustics.front_end, acoustics.model, Fmllr(), 0.0)
+    return Canonical(
+        acoustics.model, _common_transform(workers, acoustics.front_end, acoustics.model, Fmllr())
+    )
 
 
 def _own(speaker: Speaker, base: Adapted, tau: float) -> Adapted:
@@ -127,7 +139,7 @@ def _estimate_transforms(
         evidence, adapted = speaker.evidence(front_end, model), _own(speaker, base, tau)
         estimate = fmllr.estimate(adapted, evidence.weighting_silence(fmllr.silence_weight), None)
         if estimate.note:
-            log.info("%s: %s", speaker.name, estimate.note)
+            log.debug("%s: %s", speaker.name, estimate.note)
         adapted = adapted.with_transform(estimate.parameters)
         speaker.state.transform = adapted.transform
         if tau:

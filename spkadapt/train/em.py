@@ -88,7 +88,7 @@ def accumulate(speakers: list[Speaker], front_end: FrontEnd, model: AcousticMode
 
 def log_pass(number: int, stats: ModelStats, model: AcousticModel) -> None:
     per_frame = stats.log_likelihood / max(stats.frames, 1)
-    log.info("pass %d: log-likelihood %.3f a frame, %d Gaussians", number, per_frame, model.num_gaussians)
+    log.debug("pass %d: log-likelihood %.3f a frame, %d Gaussians", number, per_frame, model.num_gaussians)
 
 
 def grow(

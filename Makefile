@@ -1,0 +1,59 @@
+# Every target sets up .venv by itself. The recipes' variables are described in docs/recipes.md.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(abspath $(VENV))/bin
+RECIPES = demo an4 an4-noisy speechocean wsj aurora4 custom
+
+.PHONY: help install test test-slow test-slurm lint fuzz bench docs clean-jit speechocean-full $(RECIPES)
+
+help:
+	@echo 'make demo          train, adapt and decode on synthetic speech'
+	@echo 'make test          the tests; SPKADAPT_DATA=... adds those on real speech and Kaldi files'
+	@echo 'make RECIPE        an4, an4-noisy, speechocean, speechocean-full, wsj, aurora4 or custom'
+	@echo 'make install       only set up $(VENV)'
+	@echo 'For developers:    lint, test-slow, test-slurm, fuzz, bench, docs, clean-jit'
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra of pyproject.toml.
+$(VENV)/.%: pyproject.toml | $(VENV)/bin/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@
+.SECONDARY:
+
+install: $(VENV)/.plot
+
+$(RECIPES): $(VENV)/.plot
+	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="'$(BIN)/spkadapt'"
+
+speechocean-full:
+	@$(MAKE) --no-print-directory speechocean FULL=1
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q
+
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -q -m slow --ignore=tests/recipes/test_slurm.py
+
+test-slurm: $(VENV)/.test
+	$(BIN)/python -m pytest -q -m slow tests/recipes/test_slurm.py
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+fuzz: $(VENV)/.test
+	$(BIN)/python tests/fuzz/run.py $(FUZZ)
+
+bench: $(VENV)/.bench
+	$(BIN)/python tests/bench/run.py $(BENCH)
+
+docs: $(VENV)/.plot
+	$(BIN)/python -m spkadapt.cli.reference
+
+# Numba does not notice a change to a helper that a kernel in another file inlines.
+clean-jit:
+	find spkadapt -name '*.nb[ic]' -delete

@@ -1,0 +1,54 @@
+"""The whole job in small, on synthetic speech."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+from spkadapt.corpora import synthetic
+from spkadapt.experiment.rows import Row, evaluate
+from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.graph.arpa import grammar_fst, read_arpa
+from spkadapt.graph.hclg import make_hclg
+from spkadapt.graph.lang import LangOptions, make_lang
+from spkadapt.graph.lexicon import read_lexicon
+from spkadapt.io.datadir import read_data_dir
+from spkadapt.system.learning import learn_bases
+from spkadapt.system.settings import DEFAULT_PLAN, Settings, parse_plan
+from spkadapt.system.system import System
+from spkadapt.train.em import Schedule
+from spkadapt.train.monophone import train_monophones
+from spkadapt.train.pool import PoolOptions, train_pool
+from spkadapt.train.projection import ProjectionOptions, train_lda_mllt
+from spkadapt.train.triphone import TreeOptions
+from spkadapt.train.workers import Workers
+
+log = logging.getLogger("spkadapt")
+_ROWS = (("si", "0"), ("nmf", "1"), ("default", "1"), ("default", "5"), ("default", "all"))
+
+
+def run_demo(folder: Path, corpus: synthetic.SyntheticOptions, threads: int = 1) -> Iterator[Row]:
+    """Leaves `data`, `lang` and `system` in the folder."""
+    data = folder / "data"
+    log.info("synthesising %d voices", corpus.train_speakers + corpus.test_speakers)
+    synthetic.prepare(data, corpus, threads)
+    lang = make_lang(read_lexicon(data / "lexicon.txt"), folder / "lang", LangOptions())
+    workers = Workers(read_data_dir(data / "train"), lang, threads)
+    log.info("training monophones (the first run also compiles the kernels)")
+    acoustics = train_monophones(workers, FrontEnd(), Schedule(300, 9, 2))
+    log.info("training triphones with LDA and MLLT, then the shared pool")
+    acoustics = train_lda_mllt(
+        workers, acoustics, ProjectionOptions(30), TreeOptions(200), Schedule(1200, 10, 5)
+    )
+    acoustics = train_pool(workers, acoustics, PoolOptions(gaussians_per_state=32, num_iters=2))
+    grammar = grammar_fst(read_arpa(data / "lm.arpa", lang.words))
+    graph = make_hclg(lang, grammar, acoustics.tree, acoustics.model.transitions)
+    plan = parse_plan(DEFAULT_PLAN)
+    system = System.create(folder / "system", acoustics, lang, graph, Settings(plan=plan))
+    learn_bases(system, workers, ["nmf", *(choice.method for choice in plan)])
+    log.info("enrolling and decoding the test speakers")
+    test = read_data_dir(data / "test")
+    for method, enrol in _ROWS:
+        enrolment = (
+            None if enrol == "0" else enrol if enrol == "all" else read_data_dir(data / f"test_enrol{enrol}")
+        )
+        yield Row(method, enrol, "test", evaluate(system, test, method, enrolment, threads=threads))

@@ -1,0 +1,73 @@
+"""Pieces of a self-contained HTML page. All text is escaped here."""
+
+import base64
+import html
+import io
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #1c1c1c }
+table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
+th, td { padding: .25rem .7rem; border-bottom: 1px solid #ddd; text-align: right; white-space: nowrap }
+th:first-child, td:first-child { text-align: left }
+th { border-bottom: 2px solid #888 }
+small { color: #666 }
+img { max-width: 100% }
+"""
+
+
+class Markup(str):
+    """Text that is HTML already."""
+
+
+def escape(text: object) -> Markup:
+    return text if isinstance(text, Markup) else Markup(html.escape(str(text)))
+
+
+def tag(name: str, *contents: object) -> Markup:
+    return Markup(f"<{name}>{''.join(map(escape, contents))}</{name}>")
+
+
+def join(parts: Iterable[object]) -> Markup:
+    return Markup("\n".join(map(escape, parts)))
+
+
+def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> Markup:
+    lines = [
+        tag("tr", *(tag("th", cell) for cell in header)),
+        *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows),
+    ]
+    return tag("table", join(lines))
+
+
+def svg(draw: Callable[[Any], None], size: tuple[float, float]) -> bytes:
+    """`draw` fills a matplotlib Figure. The same data gives the same bytes."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    style = {
+        "svg.hashsalt": "spkadapt",
+        "text.parse_math": False,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+    }
+    with matplotlib.rc_context(style):
+        canvas, data = Figure(size, layout="constrained"), io.BytesIO()
+        draw(canvas)
+        canvas.savefig(data, format="svg", metadata={"Date": None, "Creator": None})
+    return data.getvalue()
+
+
+def figure(draw: Callable[[Any], None], description: str, size: tuple[float, float] = (7.5, 4)) -> Markup:
+    try:
+        data = base64.b64encode(svg(draw, size)).decode()
+    except ModuleNotFoundError:
+        return tag("p", f"The plot of {description} needs matplotlib: install spkadapt's extra 'plot'.")
+    return Markup(f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{data}">')
+
+
+def page(title: str, sections: Iterable[Markup]) -> str:
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    body = join([tag("h1", title), *sections])
+    return f'<!doctype html>\n<html lang="en"><head>{head}{tag("title", title)}<style>{_STYLE}</style></head>\n<body>{body}</body></html>'

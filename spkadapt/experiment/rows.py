@@ -1,0 +1,135 @@
+"""One row of a results table: a method, an amount of enrolment, and what was said and heard on a set."""
+
+import json
+import math
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spkadapt.core.errors import InputError, require
+from spkadapt.core.tally import Tally
+from spkadapt.evaluate.wer import Errors, count_errors
+from spkadapt.frontend.speech import Speech
+from spkadapt.io.datadir import DataDir
+from spkadapt.io.lattice import Lattice
+from spkadapt.io.store import decode_json, stored, to_json
+from spkadapt.io.streams import Location, read_bytes
+from spkadapt.io.text import write_lines
+from spkadapt.system.jobs import enrol, transcribe
+from spkadapt.system.recogniser import Recogniser
+from spkadapt.system.system import System
+
+
+@stored("result-row")
+@dataclass(frozen=True)
+class Row:
+    """`utterances` maps each key to its speaker, its reference and its hypothesis.
+
+    A point of the enrolment curve also has the `seconds` of speech that it allowed, and its `draw`.
+    """
+
+    method: str
+    enrol: str
+    set: str
+    utterances: dict[str, list[str]]
+    seconds: float | None = None
+    draw: int = 0
+
+    def __post_init__(self) -> None:
+        require(
+            all(len(fields) == 3 for fields in self.utterances.values()), "a row's utterances are malformed"
+        )
+
+    def errors(self, equivalents: Mapping[str, str] | None = None) -> Errors:
+        """By speaker."""
+        speakers, *sides = ({key: fields[i] for key, fields in self.utterances.items()} for i in range(3))
+        references, hypotheses = ({key: text.split() for key, text in side.items()} for side in sides)
+        return count_errors(references, hypotheses, equivalents).grouped(speakers)
+
+    def write(self, location: Location) -> None:
+        write_lines(location, [json.dumps(to_json(self, []), ensure_ascii=False)])
+
+
+def read_rows(locations: Iterable[Location]) -> list[Row]:
+    """Shards of one row are joined. Rows keep the order in which they first appear."""
+    joined: dict[tuple, Row] = {}
+    for location in locations:
+        try:
+            row = decode_json(read_bytes(location))
+            require(isinstance(row, Row), "it is not a row that evaluate wrote")
+        except InputError as error:
+            raise InputError(f"{location}: {error}") from None
+        key = row.method, row.enrol, row.set, row.seconds, row.draw
+        joined[key] = (
+            replace(row, utterances=joined[key].utterances | row.utterances) if key in joined else row
+        )
+    return list(joined.values())
+
+
+def pooled(rows: list[Row], name: str, sets: list[str]) -> list[Row]:
+    """A row over all of `sets`, for each method and enrolment that has every one."""
+    groups: dict[tuple[str, str], dict[str, Row]] = {}
+    for row in rows:
+        if row.set in sets and row.seconds is None:
+            groups.setdefault((row.method, row.enrol), {})[row.set] = row
+    return [
+        Row(*key, name, {f"{own.set}/{k}": v for own in parts.values() for k, v in own.utterances.items()})
+        for key, parts in groups.items()
+        if parts.keys() == set(sets)
+    ]
+
+
+def drawn(system: System, data: DataDir, seconds: float, draw: int) -> DataDir:
+    """Each speaker's utterances in a random order, as many as it takes to hold this much speech."""
+    recogniser, front_end, chosen = Recogniser(system), system.acoustics.front_end, []
+    for speaker, utterances in data.by_speaker().items():
+        heard = recogniser.listen(
+            Speech(front_end, utterances, Tally()), system.unadapted, Tally(), supervised=True
+        )
+        spoken = 0.0
+        for index in np.random.default_rng([draw, zlib.crc32(speaker.encode())]).permutation(len(utterances)):
+            if spoken < seconds and (found := heard.get(utterances[index].key)):
+                phones = recogniser.transitions.table.phone[found.path.alignment]
+                spoken += (
+                    np.count_nonzero(~np.isin(phones, system.lang.silence_phones)) * front_end.frame_seconds
+                )
+                chosen.append(utterances[index])
+    return DataDir(chosen)
+
+
+def evaluate(
+    system: System,
+    data: DataDir,
+    method: str,
+    enrolment: DataDir | str | None,
+    max_seconds: float = math.inf,
+    first_pass: Mapping[str, Lattice] | None = None,
+    threads: int = 1,
+    tally: Tally | None = None,
+) -> dict[str, list[str]]:
+    """A row's utterances. `enrolment` is transcribed speech, `all` or `incremental` for the scored set, or None.
+
+    The scored set's transcripts are never shown to the system. An utterance that fails counts as empty.
+    """
+    unseen, profiles, mode = data.without_text(), None, None if method == "default" else "none"
+    if enrolment == "incremental":
+        mode = "incremental"
+    elif enrolment == "all":
+        profiles = enrol(system, unseen, method, first_pass=first_pass, threads=threads)
+    elif isinstance(enrolment, DataDir):
+        own = enrolment.of_speakers(data.by_speaker())
+        require(own.utterances or not data.utterances, "the enrolment data has none of the scored speakers")
+        profiles = enrol(system, own, method, max_seconds=max_seconds, threads=threads)
+    else:
+        require(method in ("si", "default"), f"the method {method} needs --enrol")
+    found = transcribe(
+        system, unseen, profiles, self_adaptation=mode, method=method, threads=threads, tally=tally
+    )
+    heard = {transcript.key: " ".join(transcript.words) for transcript in found}
+    return {
+        u.key: [u.speaker, " ".join(u.words), heard.get(u.key, "")]
+        for u in data.utterances
+        if u.words is not None
+    }
