@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, Array, check_finite
+from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import once
@@ -17,6 +17,7 @@ from spkadapt.frontend.spectrum import Spectra, conform, power_spectra
 from spkadapt.io.audio import Audio
 from spkadapt.io.store import fingerprint, stored
 
+_WIDEST = 4096
 Views = tuple[Spectra, ...]  # Processed spectra, then the original ones if deltas come from them.
 
 
@@ -33,6 +34,13 @@ class ContextOptions(Options):
     left_context: int = option(4, "Frames spliced from before.", low=0, high=99)
     right_context: int = option(4, "Frames spliced from after.", low=0, high=99)
 
+    @property
+    def reach(self) -> tuple[int, int]:
+        """Frames used to the left and to the right."""
+        if self.context == "deltas":
+            return self.delta_order * self.delta_window, self.delta_order * self.delta_window
+        return self.left_context, self.right_context
+
 
 @stored("front-end")
 @dataclass(frozen=True, eq=False)
@@ -47,11 +55,15 @@ class FrontEnd:
     projection: F32 | None = None
 
     def __post_init__(self) -> None:
+        seen = (sum(self.context.reach) + 1) * self.bands.dim
+        require(seen <= _WIDEST, f"a frame with its context has {seen} values; the limit is {_WIDEST}")
         if self.projection is not None:
             fits = self.projection.ndim == 2 and self.projection.shape[1] - self.expanded_dim in (0, 1)
             shape, dim = self.projection.shape, self.expanded_dim
             require(fits, f"the projection is {shape}, but the features have {dim} dimensions")
-            check_finite(self.projection, "the projection")
+            require(
+                (np.abs(self.projection) < 1e9).all(), "the projection holds NaN, infinite or huge values"
+            )
 
     @property
     def expanded_dim(self) -> int:
@@ -113,11 +125,10 @@ class FrontEnd:
     def _linear_form(self) -> tuple[int, int, F32]:
         """Context, derivatives and projection as one linear map: frames left and right, and its matrix."""
         context, dim = self.context, self.bands.dim
+        left, right = context.reach
         if context.context == "deltas":
-            left = right = context.delta_order * context.delta_window
             filters = transforms.delta_filters(context.delta_order, context.delta_window)
         else:
-            left, right = context.left_context, context.right_context
             filters = np.eye(left + right + 1)
         taps = filters[:, :, None]
         if self.noise.keeps_original:

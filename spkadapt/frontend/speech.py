@@ -1,11 +1,12 @@
 """One speaker's utterances, and their features at any warp."""
 
+import contextlib
 import os
 from dataclasses import replace
 from pathlib import Path
 
 from spkadapt.core.arrays import F32
-from spkadapt.core.errors import InputError, UtteranceError
+from spkadapt.core.errors import InputError, SpkadaptError, UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.pipeline import FrontEnd, Views
 from spkadapt.io.datadir import AudioReader, Utterance
@@ -97,8 +98,9 @@ class Speech:
         if statics is None:
             statics = self._compute(warp)
             if file and len(statics) == count:
-                file.parent.mkdir(parents=True, exist_ok=True)
-                save(file, statics)
+                with contextlib.suppress(OSError, SpkadaptError):  # A full cache only costs time.
+                    file.parent.mkdir(parents=True, exist_ok=True)
+                    save(file, statics)
         self._statics = {warp: statics}
         return statics
 

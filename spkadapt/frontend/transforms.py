@@ -48,8 +48,9 @@ def delta_filters(order: int, window: int) -> F64:
 
 
 def add_deltas(features: Array, order: int = 2, window: int = 2) -> F32:
-    expansion = np.kron(delta_filters(order, window), np.eye(features.shape[1])).astype(np.float32)
-    return splice(features, order * window, order * window) @ expansion.T
+    (count, dim), filters = features.shape, delta_filters(order, window).astype(np.float32)
+    windows = splice(features, order * window, order * window).reshape(count, filters.shape[1], dim)
+    return (filters @ windows).reshape(count, len(filters) * dim)
 
 
 def add_deltas_of_original(both: Array, order: int = 2, window: int = 2) -> F32:

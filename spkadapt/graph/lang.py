@@ -174,7 +174,13 @@ class Lang:
     def phone_sets(self) -> list[list[int]]:
         """Phones that share a root of the tree: the variants of one phone."""
         if (self.directory / "phones/sets.int").exists():
-            return self._integers("phones/sets.int")
+            listed = self._integers("phones/sets.int")
+            require(
+                all(listed)
+                and sorted(phone for line in listed for phone in line) == list(self.topology.hmm_of),
+                f"{self.directory}: phones/sets.int must list each phone of topo once",
+            )
+            return listed
         sets: dict[str, list[int]] = {}
         for phone in self.topology.hmm_of:
             sets.setdefault(self.plain_phone(phone), []).append(phone)

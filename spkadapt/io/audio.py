@@ -1,9 +1,9 @@
 """Audio files and streams: whatever libsndfile reads (WAV, FLAC, Opus, ...), and SPHERE."""
 
 import io
-import math
 import struct
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from spkadapt.io.wire import Reader
 
 FULL_SCALE = 32768.0
 RATES = range(1000, 768_001)
+_MOST_CHANNELS = 1024
 _STREAMED_SIZE = 0x7FFF0000  # Programs that cannot seek back write 0, or a size at least this large.
 _PLAIN_FORMAT = struct.Struct("<HHIIHH")
 
@@ -54,8 +55,9 @@ def resample(samples: F32, rate: int, new_rate: int) -> F32:
         return samples
     from scipy.signal import resample_poly
 
-    common = math.gcd(rate, new_rate)
-    up, down = new_rate // common, rate // common
+    # The filter grows with the ratio's terms. Those of all usual rates are far below this bound.
+    ratio = Fraction(min(rate, new_rate), max(rate, new_rate)).limit_denominator(20_000)
+    up, down = ratio.as_integer_ratio()[:: 1 if new_rate < rate else -1]
     # SciPy's default filter starts to fall well below the Nyquist frequency, inside the top mel band.
     taps = np.sinc(np.arange(-48 * max(up, down), 48 * max(up, down) + 1) / max(up, down))
     taps *= np.kaiser(len(taps), 8.0)
@@ -85,6 +87,8 @@ def decode_audio(data: bytes, name: str, streamed: bool = False) -> Audio:
         audio = _decode_with_libsndfile(data, name)
     if audio.rate not in RATES:
         raise UtteranceError(f"{name} claims a sample rate of {audio.rate} Hz; its header is damaged")
+    if audio.samples.shape[1] > _MOST_CHANNELS:
+        raise UtteranceError(f"{name} claims {audio.samples.shape[1]} channels; its header is damaged")
     return audio
 
 

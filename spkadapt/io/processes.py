@@ -21,6 +21,9 @@ def commands_allowed() -> bool:
 @contextlib.contextmanager
 def running(command: str, **streams: Any) -> Iterator[subprocess.Popen[bytes]]:
     """Run a shell command for the length of a block. On an error its whole pipeline is stopped."""
+    if os.isatty(0):
+        # Outside the terminal's process group, a program that touches it (ffmpeg does) would be suspended.
+        streams.setdefault("stdin", subprocess.DEVNULL)
     process = subprocess.Popen(command, shell=True, process_group=0, **streams)
     _running.add(process)
     try:

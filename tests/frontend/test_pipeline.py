@@ -46,6 +46,8 @@ def test_one_matrix_does_deltas_and_projection(rng, tmp_path):
     )
     with pytest.raises(InputError, match="39 dimensions"):
         FrontEnd(projection=projection[:, :30])
+    with pytest.raises(InputError, match="limit is 4096"):
+        FrontEnd(context=ContextOptions(delta_order=9, delta_window=99))
 
 
 @pytest.mark.parametrize(
@@ -82,4 +84,6 @@ def test_the_cache_follows_audio_and_settings_and_survives_damage(rng, utterance
     assert not np.allclose(statics(plain, 0.9), expected)
     assert not np.allclose(statics(replace(plain, frames=FrameOptions(window_type="hamming"))), expected)
     write_audio(tmp_path / "a", rng.normal(0, 100, 4000), 16000)
+    assert len(statics(plain)) == 23
+    monkeypatch.setenv(CACHE, str(file / "cannot be made"))
     assert len(statics(plain)) == 23

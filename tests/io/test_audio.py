@@ -94,10 +94,13 @@ def test_archives_of_audio(tmp_path):
     np.testing.assert_array_equal(read_audio(read_script(tmp_path / "a.scp")["b"]).samples, STEREO[:5])
 
 
-@pytest.mark.parametrize(("rate", "hertz"), [(8000, 3000), (22050, 1000), (44100, 7400), (48000, 7400)])
+@pytest.mark.parametrize(
+    ("rate", "hertz"), [(8000, 3000), (22050, 1000), (44100, 7400), (48000, 7400), (700_001, 100)]
+)
 def test_resampling_keeps_a_tone(rate, hertz):
     found = resample(tone(hertz, rate, rate // 5).astype(np.float32), rate, 16000)
-    np.testing.assert_allclose(found[200:-200], tone(hertz, 16000, 3200)[200:-200], atol=10)
+    assert abs(len(found) - 3200) <= 1
+    np.testing.assert_allclose(found[200:-200], tone(hertz, 16000, len(found))[200:-200], atol=10)
 
 
 def test_resampling_does_not_alias():

@@ -1,5 +1,7 @@
 import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -43,6 +45,15 @@ def test_an_interrupted_reader_stops_its_command():
         raise KeyboardInterrupt
     with pytest.raises(ProcessLookupError):
         os.kill(process, 0)
+
+
+def test_a_command_is_not_handed_the_terminal():
+    program = "from spkadapt.io.streams import read_bytes; read_bytes('test ! -t 0 |')"
+    ends = os.openpty()
+    done = subprocess.run([sys.executable, "-c", program], stdin=ends[1], capture_output=True)
+    for end in ends:
+        os.close(end)
+    assert done.returncode == 0, done.stderr
 
 
 def test_a_directory_is_replaced_whole_or_not_at_all(tmp_path):
