@@ -25,12 +25,14 @@ class Canonical:
     """A model of normalised speakers, on the same tree as the speaker-independent one.
 
     `common` is the feature transform that suits all speakers best (M_SAT). `starts` holds the
-    training speakers' transforms of the means, after training with MLLR.
+    training speakers' transforms of the means, after training with MLLR. `small` has one Gaussian a state,
+    and is what warps are estimated with.
     """
 
     model: AcousticModel
     common: F32 | None = None
     starts: F32 | None = None
+    small: AcousticModel | None = None
 
     def __post_init__(self) -> None:
         shape = self.model.dim, self.model.dim + 1
@@ -41,6 +43,8 @@ class Canonical:
                     "a canonical model's transforms do not fit it",
                 )
                 check_finite(matrices, "a canonical model's transforms")
+        fits = self.small is None or (self.small.num_pdfs, self.small.dim) == (self.model.num_pdfs, self.model.dim)
+        require(fits, "a canonical model's small model does not fit it")
 
     @once
     def _base(self) -> Adapted:

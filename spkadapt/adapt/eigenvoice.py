@@ -78,9 +78,9 @@ class Eigenvoice(Method):
     basis_type: ClassVar[type] = Eigenvoices
     needs_basis: ClassVar[bool] = True
 
-    silence_weight: float = option(0.3, "Weight of silence frames.", low=0, high=1)
+    silence_weight: float = option(0.1, "Weight of silence frames.", low=0, high=1)
     prior: float = option(
-        5.0, "Weight of the Gaussian prior on the coefficients; 0 is maximum likelihood.", low=0
+        8.0, "Weight of the Gaussian prior on the coefficients; 0 is maximum likelihood.", low=0
     )
     max_voices: int = option(1024, "Eigenvoices to use, of those in the basis.", low=1)
     robust: bool = option(False, "Interpolate with the unadapted model, by a weight that is estimated too.")

@@ -31,7 +31,7 @@ class EigenvoiceLearner(SupervectorLearner):
     )
     em_iters: int = option(1, "Passes of EM after PCA.", low=0)
     em_prior: float = option(
-        100.0, "Frames that a Gaussian's eigenvoices from PCA are worth in EM.", low=1e-6
+        2000.0, "Frames that a Gaussian's eigenvoices from PCA are worth in EM.", low=1e-6
     )
     em_classes: int = option(256, "Classes of Gaussians that first move together in EM.", low=1, high=4096)
 

@@ -16,6 +16,7 @@ from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import SpeakerStats
 
 LEAST_KERNEL = 1e-6  # Weights may be negative, so a sum of kernels can fall to zero.
+_REACH, _WALL = 4.0, 10.0
 Objective = Callable[[Array], tuple[float, Array]]
 
 
@@ -36,10 +37,14 @@ class KernelMethod(ReferenceMethod):
 
         def cost(free: Array) -> tuple[float, Array]:
             value, slope = objective(point_of(free))
-            slope = np.append(slope[:-1] - self.prior * free[:-1], slope[-1] * np.sin(2 * free[-1]))
-            return -(value - 0.5 * self.prior * free[:-1] @ free[:-1]) / frames, -slope / frames
+            # KEV's objective has no maximum when frames are few, so a wall stands beyond all training speakers.
+            own = free[:-1]
+            beyond = own - np.clip(own, -_REACH, _REACH)
+            value -= 0.5 * (self.prior * own @ own + _WALL * frames * beyond @ beyond)
+            slope = np.append(slope[:-1] - self.prior * own - _WALL * frames * beyond, slope[-1] * np.sin(2 * free[-1]))
+            return -value / frames, -slope / frames
 
-        start = np.append(np.zeros(size), np.pi / 4 * self.robust)
+        start = np.append(np.zeros(size), 0.3 * self.robust)
         point = point_of(
             minimize(cost, start, jac=True, method="BFGS", options={"maxiter": self.num_iters}).x
         )

@@ -58,7 +58,7 @@ LEARNERS: dict[str, Learner] = {
     "regression-tree": RegressionTreeLearner(),
     "nmf": NmfLearner(),
     "nmf-ge": NmfLearner(exponent=0.2, count_iters=3),
-    "eigenvoice": EigenvoiceLearner(),
+    "eigenvoice": EigenvoiceLearner(perturbation=0.05),
     "eigenvoice-paper": EigenvoiceLearner(speaker_means="map", num_voices=10, pca="correlation", em_iters=0),
     "references": ReferenceLearner(),
 }

@@ -33,7 +33,7 @@ class SupervectorLearner(Learner):
     speaker_means: str = option(
         "mllr-map", "How a training speaker's means are estimated.", ("mllr-map", "map")
     )
-    mean_tau: float = option(10.0, "Frames that the prior mean is worth in MAP.", low=1e-6)
+    mean_tau: float = option(20.0, "Frames that the prior mean is worth in MAP.", low=1e-6)
     mllr_min_count: float = option(1500.0, "Frames that a class of MLLR needs.", low=0)
 
     def from_stats(self, model: AcousticModel, stats: SpeakerStats) -> MeanStats:

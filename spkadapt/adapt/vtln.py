@@ -28,7 +28,7 @@ class Vtln(Method):
     codec: ClassVar[Codec[Any]] = NUMBER
 
     min_warp: float = option(0.76, "Least warp factor.", low=0.5, high=1)
-    max_warp: float = option(1.24, "Greatest warp factor.", low=1, high=2)
+    max_warp: float = option(1.32, "Greatest warp factor.", low=1, high=2)
     warp_step: float = option(0.04, "Spacing of the grid.", low=0.005, high=0.5)
     prior: float = option(10.0, "Weight of the Gaussian prior that holds the warp near 1.", low=0)
     jacobian: float = option(
@@ -46,6 +46,8 @@ class Vtln(Method):
             return Estimate(
                 adapted.warp, 0.0, frames, "there is no speech to estimate a warp from: left unchanged"
             )
+        if basis and basis.small:
+            adapted = Adapted(basis.small, warp=adapted.warp)
         stride = -(-len(evidence.states.frames) // _MOST_FRAMES)
         thinned = evidence.states.scaled(stride * (evidence.states.frames % stride == 0))
         sample = replace(evidence, states=thinned, guide=None)

@@ -178,6 +178,6 @@ def run_pass(job: Job, file: str, shard: str) -> None:
     from spkadapt.cli import catalogue
 
     require(shard.isdecimal(), f"'{shard}' is not the number of a shard")
-    for name in ("learn-bases", "train-noise-weights"):  # Their families bring all other tasks.
+    for name in ("learn-bases", "noise-weights-train"):  # Their families bring all other tasks.
         catalogue.load(name)
     run_job(Path(file), int(shard))

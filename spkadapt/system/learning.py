@@ -119,9 +119,9 @@ def _prepare(system: System, workers: Workers, before: Chain) -> bool:
     realign(workers, acoustics)
     if not before.steps or not isinstance(method := before.steps[0].method, Vtln):
         return False
-    acoustics = replace(acoustics, model=Chain(before.base, before.steps[:1]).start().model)
-    workers.run(estimate_warps, acoustics.front_end, acoustics.model, method)
-    realign(workers, acoustics)
+    canonical = before.steps[0].basis
+    workers.run(estimate_warps, acoustics.front_end, canonical.small or canonical.model, method)
+    realign(workers, replace(acoustics, model=canonical.model))
     return True
 
 

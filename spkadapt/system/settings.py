@@ -15,7 +15,7 @@ from spkadapt.io.text import decode, parse_number, write_lines
 from spkadapt.search.decoder import SearchOptions
 
 SELF_ADAPTATION = ("none", "unsupervised", "incremental")
-DEFAULT_PLAN = "eigenvoice+nmf"
+DEFAULT_PLAN = "vtln+eigenvoice+nmf"
 RECIPE_SEARCH = SearchOptions(acoustic_scale=0.0625, beam=13.0, max_active=3000, lattice_beam=4.0)
 
 

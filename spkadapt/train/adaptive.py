@@ -1,6 +1,7 @@
 """Adaptive training in feature space: VTLN, and SAT with fMLLR and per-speaker weights."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,65 +14,71 @@ from spkadapt.adapt.vtln import Vtln
 from spkadapt.core.arrays import F32
 from spkadapt.core.options import Options, option
 from spkadapt.frontend.pipeline import FrontEnd
-from spkadapt.io.store import stored
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import ModelStats
 from spkadapt.model.update import UpdateOptions, reestimate
-from spkadapt.train.em import Acoustics, accumulate, add_speaker, log_pass, realign
+from spkadapt.train.em import Acoustics, Schedule, accumulate, add_speaker, grow, log_pass, realign
+from spkadapt.train.monophone import single_gaussians
+from spkadapt.train.pool import PoolOptions, train_pool
 from spkadapt.train.speaker import Speaker
 from spkadapt.train.workers import Workers, task
 
 log = logging.getLogger("spkadapt")
+_REGROWING_PASSES = 16
+_TRANSFORM_PASSES = (0, 2, 5, 9)
 
 
 @dataclass(frozen=True)
-class AdaptiveOptions(Options):
-    outer_iters: int = option(3, "Times that the speakers' parameters are estimated.", low=1)
-    inner_iters: int = option(3, "Passes of re-estimation after each.", low=1)
-    variance_prior: float = option(
-        10.0, "Frames of its state's average variance added to each Gaussian.", low=0
+class VtlnTraining(Options):
+    warp_iters: int = option(3, "Times that the training speakers' warps are estimated.", low=1)
+
+
+@dataclass(frozen=True)
+class SatTraining(Options):
+    regrow: bool = option(True, "First grow the Gaussians anew on transformed features, starting from one a state.")
+    outer_iters: int = option(1, "Times that the speakers' transforms and weights are then estimated.", low=1)
+    inner_iters: int = option(2, "Passes of re-estimation after each.", low=1)
+    speaker_weight_tau: float = option(
+        200.0, "Frames that a state's shared weights are worth against a speaker's own; 0 shares them.", low=0
     )
-    weight_prior: float = option(
-        100.0, "Frames of its weights before this training added to each state.", low=0
-    )
+    variance_prior: float = option(10.0, "Frames of its state's average variance added to each Gaussian.", low=0)
+    weight_prior: float = option(300.0, "Frames of its first weights added to each state.", low=0)
+    fmllr_min_count: float = option(500.0, "Frames that a speaker's full transform needs.", low=0)
+    silence_weight: float = option(0.0, "Weight of silence frames in the transforms.", low=0, high=1)
 
     def reestimated(self, model: AcousticModel, stats: ModelStats, first_weights: F32) -> AcousticModel:
-        update = UpdateOptions(
-            "mvt", 3.0, variance_prior=self.variance_prior, remove_low_count_gaussians=False
-        )
+        update = UpdateOptions("mv", 3.0, variance_prior=self.variance_prior, remove_low_count_gaussians=False)
         weights = model.normalised(stats.entry_counts + max(self.weight_prior, 1e-6) * first_weights)
         return reestimate(model, stats, update).changed(weights=weights)
 
 
-@stored("vtln-training")
-@dataclass(frozen=True)
-class VtlnTraining(AdaptiveOptions):
-    """Settings of training on warped features."""
+def _one_gaussian_a_state(workers: Workers, acoustics: Acoustics) -> AcousticModel:
+    """A large model has learnt each training speaker by heart, and so finds little in them to normalise."""
+    transitions, dim = acoustics.model.transitions, acoustics.model.dim
+    flat = single_gaussians(transitions, np.tile([1.0] + [0.0] * dim + [1.0] * dim, (acoustics.model.num_pdfs, 1)))
+    stats = workers.total(accumulate, acoustics.front_end, flat)
+    return single_gaussians(transitions, np.column_stack([stats.entry_counts, stats.first, stats.second]))
 
 
-@stored("sat-training")
-@dataclass(frozen=True)
-class SatTraining(AdaptiveOptions):
-    speaker_weight_tau: float = option(
-        200.0, "Frames that a state's shared weights are worth against a speaker's own; 0 shares them.", low=0
-    )
-    fmllr_min_count: float = option(500.0, "Frames that a speaker's full transform needs.", low=0)
-    silence_weight: float = option(0.0, "Weight of silence frames in the transforms.", low=0, high=1)
+def _regrown(
+    workers: Workers, like: Acoustics, start: AcousticModel, before_pass: Callable[[int, Acoustics], Acoustics] | None = None
+) -> AcousticModel:
+    """A model of the same size and kind, from the same alignments and with the same transition probabilities."""
+    schedule = Schedule(like.model.num_gaussians, _REGROWING_PASSES, realign_every=_REGROWING_PASSES)
+    grown = grow(workers, replace(like, model=start), schedule, before_pass)
+    if like.model.is_shared:
+        grown = train_pool(workers, grown, PoolOptions(int(np.diff(like.model.offsets).max())))
+    return replace(grown.model, transitions=like.model.transitions)
 
 
 def train_vtln(workers: Workers, acoustics: Acoustics, options: VtlnTraining, method: Vtln) -> Canonical:
-    """Alternate warps and model, from the speakers' present alignments."""
-    front_end, model = acoustics.front_end, acoustics.model
-    for outer in range(options.outer_iters):
-        warps = list(workers.by_speaker(estimate_warps, front_end, model, method).values())
+    """Alternate warps and a small model, then grow a full one; from the speakers' present alignments."""
+    small = _one_gaussian_a_state(workers, acoustics)
+    for _ in range(options.warp_iters):
+        warps = list(workers.by_speaker(estimate_warps, acoustics.front_end, small, method).values())
         log.debug("warps: mean %.3f, from %.2f to %.2f", np.mean(warps), min(warps), max(warps))
-        for inner in range(options.inner_iters):
-            if inner == 1:
-                realign(workers, replace(acoustics, model=model))
-            stats = workers.total(accumulate, front_end, model)
-            log_pass(outer * options.inner_iters + inner + 1, stats, model)
-            model = options.reestimated(model, stats, acoustics.model.weights)
-    return Canonical(model)
+        small = _one_gaussian_a_state(workers, acoustics)
+    return Canonical(_regrown(workers, acoustics, small), small=small)
 
 
 @task
@@ -96,6 +103,15 @@ def train_sat(workers: Workers, acoustics: Acoustics, options: SatTraining) -> t
     """
     front_end, model, history = acoustics.front_end, acoustics.model, []
     fmllr = Fmllr(options.silence_weight, fmllr_min_count=options.fmllr_min_count)
+
+    def transform(number: int, growing: Acoustics) -> Acoustics:
+        if number in _TRANSFORM_PASSES:
+            workers.run(_estimate_transforms, front_end, growing.model, fmllr, 0.0)
+        return growing
+
+    if options.regrow:
+        model = _regrown(workers, acoustics, _one_gaussian_a_state(workers, acoustics), transform)
+    first_weights = model.weights
     for outer in range(options.outer_iters):
         workers.run(_estimate_transforms, front_end, model, fmllr, options.speaker_weight_tau)
         for inner in range(options.inner_iters):
@@ -104,7 +120,7 @@ def train_sat(workers: Workers, acoustics: Acoustics, options: SatTraining) -> t
             stats = workers.total(_accumulate_with_own_weights, front_end, model, options.speaker_weight_tau)
             history.append(stats.log_likelihood / stats.frames)
             log_pass(len(history), stats, model)
-            model = options.reestimated(model, stats, acoustics.model.weights)
+            model = options.reestimated(model, stats, first_weights)
     return Canonical(model, _common_transform(workers, front_end, model, fmllr)), history
 
 

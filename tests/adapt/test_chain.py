@@ -1,0 +1,94 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import speakers
+import toy
+
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.canonical import Canonical, Sat
+from spkadapt.adapt.chain import Chain, Step, mean_error
+from spkadapt.adapt.export import as_plain_model
+from spkadapt.adapt.fmllr import Fmllr
+from spkadapt.adapt.registry import LEARNERS, METHODS, basis_of, method_names, with_settings
+from spkadapt.adapt.vtln import Vtln
+from spkadapt.core.errors import InputError
+
+
+@pytest.fixture(scope="module")
+def people():
+    return speakers.Population(np.random.default_rng(0), pool=40)
+
+
+@pytest.fixture(scope="module")
+def bases(people):
+    return {name: people.learn(learner, count=12, frames=600) for name, learner in LEARNERS.items()}
+
+
+def chain(people, bases, name):
+    return Chain(people.base, [Step(n, METHODS[n], bases.get(basis_of(n))) for n in method_names(name)])
+
+
+@pytest.mark.parametrize("frames", [0, 1, 7])
+@pytest.mark.parametrize("name", [n for n, m in METHODS.items() if not isinstance(m, Sat | Vtln)])
+def test_next_to_no_speech_gives_a_usable_model(rng, people, bases, name, frames):
+    speech = speakers.evidence(rng, people.speaker(), 20)
+    speech = replace(speech, states=speech.states.scaled(np.arange(20) < frames), shift=np.eye(6, 2, dtype="f4"))
+    fit = chain(people, bases, name).fit(speech, passes=2)
+    assert np.isfinite(fit.estimates[0].gain) and np.isfinite(fit.adapted.scorer.log_likelihoods(speech.features)).all()
+
+
+@pytest.mark.parametrize("name", ["eigenvoice+nmf", "fmllr+nmf", "mllr+map", "basis-fmllr+eigenvoice+nmf+map", "nmf+kev"])
+def test_methods_stack_and_their_parameters_rebuild_the_fit(rng, people, bases, name):
+    truth, stack = people.speaker(), chain(people, bases, name)
+    speech = speakers.evidence(rng, truth, 2000)
+    first, fit = chain(people, bases, name.split("+")[0]).fit(speech), stack.fit(speech, passes=3)
+    rebuilt = stack.apply([estimate.parameters for estimate in fit.estimates])
+    assert speakers.log_likelihood(rebuilt, speech) == speakers.log_likelihood(fit.adapted, speech)
+    assert speakers.log_likelihood(fit.adapted, speech) > speakers.log_likelihood(first.adapted, speech) - 0.01
+
+
+def test_with_no_data_sat_leaves_the_common_transform(rng):
+    model, common = toy.model(rng), speakers.affine(rng, 5).astype(np.float32)
+    steps = [Step("sat", Sat(), Canonical(toy.model(rng), common)), Step("fmllr", Fmllr())]
+    fit = Chain(Adapted(model), steps).fit(speakers.evidence(rng, model, 4))
+    assert fit.adapted.model is steps[0].basis.model and np.allclose(fit.adapted.transform, common)
+
+
+def test_vtln_finds_the_warp_that_fits(rng):
+    model = toy.model(rng)
+    speech, slope = speakers.evidence(rng, model, 500), 10 * rng.standard_normal(5).astype(np.float32)
+    warped = replace(speech, at_warp=lambda warp: speech.features + slope * np.float32(warp - 0.87))
+    assert Vtln().estimate(Adapted(model), warped, None).parameters == pytest.approx(0.87, abs=0.011)
+    with pytest.raises(InputError, match="needs the audio"):
+        Vtln().estimate(Adapted(model), speech, None)
+
+
+def test_an_offset_is_blamed_on_cmvn_only_when_speech_is_short(rng):
+    model, shift = toy.model(rng, spread=8.0), rng.standard_normal((5, 2)).astype(np.float32)
+    offset, found = shift @ np.float32([0.8, -0.6]), []
+    for frames in (250, 30_000):
+        speech = speakers.evidence(rng, model, frames)
+        found.append(mean_error(Adapted(model), replace(speech, features=speech.features + offset, shift=shift)))
+    assert found[0] @ offset > 0.6 * offset @ offset and found[1] @ offset < 0.1 * offset @ offset
+
+
+def test_a_diagonal_transform_folds_into_a_plain_model(rng):
+    model = toy.model(rng, pool=20)
+    adapted = Adapted(model).with_transform(np.column_stack([np.diag(rng.uniform(0.7, 1.4, 5)), rng.random(5)]))
+    plain, speech = as_plain_model(adapted), speakers.evidence(rng, model, 50)
+    assert plain.transform is None
+    assert speakers.log_likelihood(plain, speech) == pytest.approx(speakers.log_likelihood(adapted, speech), abs=1e-3)
+
+
+@pytest.mark.parametrize(("name", "cause"), [("nmf+vtln", "come first"), ("nmf+sat", "own model"), ("nmv", "no method")])
+def test_impossible_chains_are_refused(name, cause):
+    with pytest.raises(InputError, match=cause):
+        method_names(name)
+
+
+def test_settings_are_read_from_text():
+    assert with_settings(Fmllr(), {"fmllr-min-count": "20"}, "fmllr").fmllr_min_count == 20
+    for values, cause in (({"rank": "1"}, "no setting"), ({"num-blocks": "x"}, "valid"), ({"num-blocks": "0"}, "at least")):
+        with pytest.raises(InputError, match=cause):
+            with_settings(Fmllr(), values, "fmllr")
