@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from spkadapt.core.arrays import F32
-from spkadapt.core.errors import require
+from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.frontend import enhance, pheq, trackers
 from spkadapt.io.store import stored
 
 EQUALISERS = ("pheq", "heq")
 ENHANCERS = ("ss", "mmse", "logmmse")
-TRACKERS = ("rangachari", "imcra", "oracle", "none")
+TRACKERS = ("imcra", "rangachari", "oracle", "none")
 
 
 @stored("noise-options")
@@ -22,10 +22,31 @@ class NoiseOptions(Options):
 
     denoise: str = option("none", "Noise processing before the mel bank.", ("none", *EQUALISERS, *ENHANCERS))
     tracker: str = option(
-        "rangachari", "Noise tracker; 'oracle' uses the true noise, 'none' assumes it steady.", TRACKERS
+        "imcra", "Noise tracker; 'oracle' uses the true noise, 'none' assumes it steady.", TRACKERS
+    )
+    tracker_headroom_db: float = option(
+        0.0,
+        "Most that tracked noise may rise above its usual level, so speech cannot leak in; 0 is off.",
+        low=0,
+        high=200,
     )
     masking_db: float = option(
         15.0, "pHEQ: how far the target's noise mean is below speech.", low=0, high=100
+    )
+    speech_weight: float = option(
+        0.2,
+        "pHEQ: the target's weight of speech; less masks more, and 0 keeps the estimate.",
+        low=0,
+        high=0.99,
+    )
+    noise_width_db: float = option(
+        0.0, "pHEQ: standard deviation of noise; 0 keeps the estimate.", low=0, high=40
+    )
+    speech_width_db: float = option(
+        14.0, "pHEQ: standard deviation of speech; 0 keeps the estimate.", low=0, high=40
+    )
+    mean_sharing: float = option(
+        0.7, "pHEQ: how much of a bin's speech mean comes from the utterance's overall level.", low=0, high=1
     )
     relative_floor_db: float = option(15.0, "Enhancers: the most that a bin is attenuated.", low=0, high=200)
     absolute_floor: float = option(
@@ -37,19 +58,34 @@ class NoiseOptions(Options):
         ("processed", "original"),
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, least in (("speech_weight", 0.01), ("noise_width_db", 1), ("speech_width_db", 1)):
+            value = getattr(self, name)
+            require(
+                not 0 < value < least,
+                f"--{name.replace('_', '-')} must be 0 or at least {least}, not {value}",
+            )
+
     @property
     def keeps_original(self) -> bool:
         return self.denoise != "none" and self.deltas_from == "original"
 
 
-def track_noise(power: F32, tracker: str, rate: int, true_noise: F32 | None = None) -> F32:
-    """The noise's power in each frame and bin. Clean speech has no true noise, so the oracle then tracks."""
+def track_noise(
+    power: F32, tracker: str, rate: int, true_noise: F32 | None = None, headroom_db: float = 0
+) -> F32:
+    """The noise's power in each cell. Without a true noise, as in clean speech, the oracle is IMCRA."""
     if tracker == "oracle" and true_noise is not None:
-        require(true_noise.shape == power.shape, "the true noise and the speech differ in length")
+        if true_noise.shape != power.shape:
+            raise UtteranceError(
+                f"its spectra are {power.shape}, but those of its true noise are {true_noise.shape}"
+            )
         return true_noise
     if tracker == "none":
         return np.broadcast_to(trackers.opening_noise(power).astype(np.float32), power.shape)
-    return trackers.track_imcra(power) if tracker == "imcra" else trackers.track_rangachari(power, rate)
+    noise = trackers.track_rangachari(power, rate) if tracker == "rangachari" else trackers.track_imcra(power)
+    return trackers.limit_rise(noise, headroom_db) if headroom_db else noise
 
 
 def denoise(
@@ -63,7 +99,9 @@ def denoise(
     if options.denoise == "none":
         return power
     if options.denoise in ENHANCERS:
-        return _enhance(power, options, track_noise(power, options.tracker, rate, true_noise))
+        return _enhance(
+            power, options, track_noise(power, options.tracker, rate, true_noise, options.tracker_headroom_db)
+        )
     require(target, f"{options.denoise} needs --pheq-target, which pheq-train makes from clean speech")
     assert target is not None
     bins = len(target.speech_weight)
@@ -73,10 +111,14 @@ def denoise(
         return np.exp(pheq.equalise_histogram(levels, target))
     noise_levels = None
     if options.tracker != "none":
-        noise = track_noise(power, options.tracker, rate, true_noise)
+        noise = track_noise(power, options.tracker, rate, true_noise, options.tracker_headroom_db)
         noise_levels = pheq.mean_log_power(noise)
-    observed = pheq.fit_observation(levels, target.deviations, noise_levels)
-    return np.exp(np.minimum(target.masked(options.masking_db).apply(levels, observed, noise_levels), 70))
+    mapping = target.masked(
+        options.masking_db, options.speech_weight, options.noise_width_db, options.speech_width_db
+    )
+    observed = pheq.fit_observation(levels, mapping.target.deviations, noise_levels)
+    observed = pheq.share_speech_means(observed, mapping.target, options.mean_sharing, rate)
+    return np.exp(np.clip(mapping.apply(levels, observed, noise_levels), -70, 70))
 
 
 def _enhance(power: F32, options: NoiseOptions, noise: F32) -> F32:
@@ -89,15 +131,19 @@ def _enhance(power: F32, options: NoiseOptions, noise: F32) -> F32:
     return np.maximum(clean, floor or power * np.float32(10 ** (-options.relative_floor_db / 10)))
 
 
-def enhance_audio(samples: F32, rate: int, options: NoiseOptions) -> F32:
-    """Enhance a signal, keeping its phase and its length."""
-    from scipy.signal import ShortTimeFFT, get_window
-
+def check_enhancer(options: NoiseOptions) -> None:
     require(
         options.denoise in ENHANCERS,
         f"only {', '.join(ENHANCERS)} can write audio; choose one with --denoise",
     )
     require(options.tracker != "oracle", "the oracle tracker works on spectra and features only")
+
+
+def enhance_audio(samples: F32, rate: int, options: NoiseOptions) -> F32:
+    """Enhance a signal, keeping its phase and its length."""
+    from scipy.signal import ShortTimeFFT, get_window
+
+    check_enhancer(options)
     transform = ShortTimeFFT(get_window("hann", round(0.032 * rate)), round(0.010 * rate), rate)
     padded = np.pad(samples, (0, max(transform.m_num - len(samples), 0)))
     spectrum = transform.stft(padded).T

@@ -5,7 +5,7 @@ All levels are natural logarithms of power. In each pair, index 0 is noise and 1
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,10 +20,15 @@ from spkadapt.io.store import stored
 NEPERS_PER_DB = math.log(10) / 10
 _EM_ITERATIONS = 8
 _WEIGHT_LIMIT = 0.02
+_STRONG_BAND = 250, 3100  # Hz.
 _QUANTILES = 101
 _TARGET_FRAMES = 100_000
 _REACH = 9.0  # Standard deviations beyond which the mapping is continued with slope 1.
-_TABLE_REACH, _TABLE_SIZE = 11.0, 1024
+_TABLE_REACH, _TABLE_SIZE = 10.0, 512
+_ERFC_SERIES = (
+    *(0.17087277, -0.82215223, 1.48851587, -1.13520398, 0.27886807),
+    *(-0.18628806, 0.09678418, 0.37409196, 1.00002368, -1.26551223),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,15 +59,29 @@ class Target:
         require(valid and len(self.quantiles) > 1, "a pHEQ target has invalid weights or variances")
 
     @once
-    def _mappings(self) -> dict[float, "Mapping"]:
+    def _mappings(self) -> dict[tuple[float, ...], "Mapping"]:
         return {}
 
-    def masked(self, distance_db: float) -> "Mapping":
-        """The mapping onto this target with its noise mean moved to that distance below speech (eq. 6)."""
-        if distance_db not in self._mappings:
+    def masked(
+        self,
+        distance_db: float,
+        speech_weight: float = 0,
+        noise_width_db: float = 0,
+        speech_width_db: float = 0,
+    ) -> "Mapping":
+        """The mapping onto this target with its noise mean moved to that distance below speech (eq. 6).
+
+        A weight or a standard deviation other than 0 replaces the estimated one in every bin.
+        """
+        key = distance_db, speech_weight, noise_width_db, speech_width_db
+        if key not in self._mappings:
             means = self.means[1] - np.array([[distance_db * NEPERS_PER_DB], [0]])
-            self._mappings[distance_db] = Mapping(TwoGaussians(self.speech_weight, means, self.deviations))
-        return self._mappings[distance_db]
+            widths = NEPERS_PER_DB * np.array([[noise_width_db], [speech_width_db]])
+            weight = np.where(speech_weight, speech_weight, self.speech_weight)
+            self._mappings[key] = Mapping(
+                TwoGaussians(weight, means, np.where(widths, widths, self.deviations))
+            )
+        return self._mappings[key]
 
 
 def log_power(power: Array) -> F32:
@@ -120,6 +139,20 @@ def fit_observation(levels: F32, deviations: Array, noise_levels: F32 | None = N
     return mixture
 
 
+def share_speech_means(observed: TwoGaussians, target: TwoGaussians, share: float, rate: int) -> TwoGaussians:
+    """Draw each bin's speech mean towards the target's, at the level that the strong band of speech shows.
+
+    By itself, a bin in which noise hides the speech takes the noise's peaks for it.
+    """
+    offsets = observed.means[1] - target.means[1]
+    hertz = np.linspace(0, rate / 2, len(offsets))
+    strong = (hertz >= _STRONG_BAND[0]) & (hertz <= _STRONG_BAND[1])
+    level = offsets[strong].mean() if strong.any() else offsets.mean()
+    return replace(
+        observed, means=np.array([observed.means[0], observed.means[1] + share * (level - offsets)])
+    )
+
+
 def _speech_weight(counts: Array) -> Array:
     return np.clip(counts[1] / counts.sum(axis=0), _WEIGHT_LIMIT, 1 - _WEIGHT_LIMIT)
 
@@ -170,34 +203,61 @@ def _expectation(levels: F32, noise_levels: F32, parameters: F32) -> F32:
 
 
 @helper
-def _rank(
-    x: float, weight: float, noise: float, speech: float, noise_width: float, speech_width: float
-) -> float:
-    """A rising function of the mixture's CDF that is nearly linear in both tails, so it suits a table."""
-    side = 1.0 if x > (1 - weight) * noise + weight * speech else -1.0
-    tail = (1 - weight) * math.erfc(side * (x - noise) / (noise_width * math.sqrt(2)))
-    tail += weight * math.erfc(side * (x - speech) / (speech_width * math.sqrt(2)))
-    if tail > 1:
-        side, tail = -side, 2 - tail
-    return side * (math.sqrt(-2 * math.log(max(tail, 1e-300) / 2)) - math.sqrt(2 * math.log(2)))
+def _upper_tail(z: object) -> object:
+    """The standard normal's mass above z, to a small relative error (Numerical Recipes' erfcc)."""
+    one = simd.spread(1)
+    x = simd.multiply(simd.maximum(z, simd.subtract(simd.spread(0), z)), simd.spread(math.sqrt(0.5)))
+    x = simd.minimum(x, simd.spread(8.7))  # The result stays a normal float32.
+    t, series = simd.divide(one, simd.fma(x, simd.spread(0.5), one)), simd.spread(0)
+    for coefficient in _ERFC_SERIES:
+        series = simd.fma(series, t, simd.spread(coefficient))
+    tail = simd.multiply(t, simd.exp(simd.subtract(series, simd.multiply(x, x))))
+    tail = simd.multiply(tail, simd.spread(0.5))
+    return simd.where_negative(z, simd.subtract(one, tail), tail)
 
 
 @kernel
-def _map_levels(levels: F32, noise_levels: F32, weight: F64, speech: F64, widths: F64, table: F32) -> F32:
-    """Eq. 5. With an empty table, the ranks themselves."""
-    mapped = np.empty_like(levels)
-    for k in range(levels.shape[1]):
-        for t in range(len(levels)):
-            x, noise = levels[t, k], noise_levels[t if len(noise_levels) > 1 else 0, k]
-            low = min(noise - _REACH * widths[0, k], speech[k] - _REACH * widths[1, k])
-            high = max(noise + _REACH * widths[0, k], speech[k] + _REACH * widths[1, k])
-            inside = min(max(x, low), high) if len(table) else x
-            rank = mapped[t, k] = _rank(inside, weight[k], noise, speech[k], widths[0, k], widths[1, k])
-            if len(table):
-                place = (rank + _TABLE_REACH) * ((_TABLE_SIZE - 1) / (2 * _TABLE_REACH))
-                cell = min(int(place), _TABLE_SIZE - 2) if 0 < place < 1e9 else 0
-                step = table[k, cell + 1] - table[k, cell]
-                mapped[t, k] = table[k, cell] + (place - cell) * step + (x - inside)
+def _map_levels(levels: F32, noise_levels: F32, weight: F32, speech: F32, widths: F32, table: F32) -> F32:
+    """Eq. 5. With an empty table, the ranks themselves.
+
+    A rank is a rising function of the mixture's CDF that is nearly linear in both tails, so it suits
+    a table. It comes from the lighter tail, which float32 holds accurately.
+    """
+    bins = levels.shape[1]
+    mapped, work = np.empty_like(levels), np.zeros((5, bins + simd.LANES), np.float32)
+    from_noise, from_speech, weights, tails, beyond = work[0], work[1], work[2], work[3], work[4]
+    weights[:bins] = weight
+    reach, middle = np.float32(_REACH if len(table) else 1e3), np.float32(math.sqrt(2 * math.log(2)))
+    noise_width, speech_width = widths[0], widths[1]
+    for t in range(len(levels)):
+        frame, noise, out = levels[t], noise_levels[t if len(noise_levels) > 1 else 0], mapped[t]
+        for k in range(bins):
+            low = min(noise[k] - reach * noise_width[k], speech[k] - reach * speech_width[k])
+            high = max(noise[k] + reach * noise_width[k], speech[k] + reach * speech_width[k])
+            x = min(max(frame[k], low), high)
+            beyond[k] = frame[k] - x
+            from_noise[k], from_speech[k] = (x - noise[k]) / noise_width[k], (x - speech[k]) / speech_width[k]
+        for k in range(0, bins, simd.LANES):
+            zero, share = simd.spread(0), simd.load(weights, k)
+            rest, n, s = (
+                simd.subtract(simd.spread(1), share),
+                simd.load(from_noise, k),
+                simd.load(from_speech, k),
+            )
+            above = simd.fma(rest, _upper_tail(n), simd.multiply(share, _upper_tail(s)))
+            n, s = simd.subtract(zero, n), simd.subtract(zero, s)
+            below = simd.fma(rest, _upper_tail(n), simd.multiply(share, _upper_tail(s)))
+            depth = simd.log(simd.minimum(above, below))
+            simd.store(
+                tails, k, simd.where_negative(simd.subtract(above, below), simd.subtract(zero, depth), depth)
+            )
+        for k in range(bins):
+            rank = np.sqrt(np.float32(2) * abs(tails[k])) - middle
+            out[k] = rank if tails[k] > 0 else -rank
+        for k in range(len(table)):
+            place = (out[k] + _TABLE_REACH) * ((_TABLE_SIZE - 1) / (2 * _TABLE_REACH))
+            cell = min(int(place), _TABLE_SIZE - 2) if 0 < place < 1e9 else 0
+            out[k] = table[k, cell] + (place - cell) * (table[k, cell + 1] - table[k, cell]) + beyond[k]
     return mapped
 
 
@@ -206,9 +266,9 @@ class Mapping:
 
     def __init__(self, target: TwoGaussians) -> None:
         self.target = target
-        reach = (_TABLE_REACH + 3) * target.deviations
+        reach = (_TABLE_REACH + 2) * target.deviations
         grid = np.linspace(
-            (target.means - reach).min(axis=0), (target.means + reach).max(axis=0), 2 * _TABLE_SIZE
+            (target.means - reach).min(axis=0), (target.means + reach).max(axis=0), 4 * _TABLE_SIZE
         )
         ranks = self._run(grid, target, None, np.zeros((0, 0)))
         wanted = np.linspace(-_TABLE_REACH, _TABLE_REACH, _TABLE_SIZE)

@@ -27,6 +27,12 @@ def track_imcra(power: F32) -> F32:
     return _imcra(power, opening_noise(power))
 
 
+def limit_rise(noise: F32, headroom_db: float) -> F32:
+    """Cap each bin's track above its lower third. Rangachari's minimum climbs into speech 20 dB above it."""
+    third = len(noise) // 3
+    return np.minimum(noise, np.partition(noise, third, axis=0)[third] * np.float32(10 ** (headroom_db / 10)))
+
+
 @kernel
 def _rangachari(power: F32, start: F64, thresholds: F64) -> F32:
     eta, gamma, beta, alpha_p, alpha_d = 0.7, 0.998, 0.8, 0.2, 0.85
