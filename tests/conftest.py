@@ -36,3 +36,6 @@ def reference(shared):
 def rng(request):
     """A generator seeded by the test's name, so that a test draws the same numbers in any order of tests."""
     return np.random.default_rng(zlib.crc32(request.node.name.encode()))
+
+
+from systems import studio, trained  # noqa: E402, F401

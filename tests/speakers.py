@@ -40,9 +40,13 @@ class Population:
         return self.model.changed(means=self.model.means + self.directions @ place)
 
     def learn(self, learner, count=30, frames=1500):
-        summaries = [learner.summarise(self.base, evidence(self.rng, self.speaker(), frames)) for _ in range(count)]
+        summaries = [
+            learner.summarise(self.base, evidence(self.rng, self.speaker(), frames)) for _ in range(count)
+        ]
         return learner.learn(self.model, summaries, [1])
 
 
 def numerical_gradient(function, point, step=1e-5):
-    return np.array([(function(point + step * e) - function(point - step * e)) / (2 * step) for e in np.eye(len(point))])
+    return np.array(
+        [(function(point + step * e) - function(point - step * e)) / (2 * step) for e in np.eye(len(point))]
+    )

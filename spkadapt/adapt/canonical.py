@@ -43,7 +43,10 @@ class Canonical:
                     "a canonical model's transforms do not fit it",
                 )
                 check_finite(matrices, "a canonical model's transforms")
-        fits = self.small is None or (self.small.num_pdfs, self.small.dim) == (self.model.num_pdfs, self.model.dim)
+        fits = self.small is None or (self.small.num_pdfs, self.small.dim) == (
+            self.model.num_pdfs,
+            self.model.dim,
+        )
         require(fits, "a canonical model's small model does not fit it")
 
     @once

@@ -41,7 +41,9 @@ class KernelMethod(ReferenceMethod):
             own = free[:-1]
             beyond = own - np.clip(own, -_REACH, _REACH)
             value -= 0.5 * (self.prior * own @ own + _WALL * frames * beyond @ beyond)
-            slope = np.append(slope[:-1] - self.prior * own - _WALL * frames * beyond, slope[-1] * np.sin(2 * free[-1]))
+            slope = np.append(
+                slope[:-1] - self.prior * own - _WALL * frames * beyond, slope[-1] * np.sin(2 * free[-1])
+            )
             return -value / frames, -slope / frames
 
         start = np.append(np.zeros(size), 0.3 * self.robust)

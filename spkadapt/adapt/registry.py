@@ -40,10 +40,12 @@ METHODS: dict[str, Method] = {
     "map": Map(),
     "nmf": Nmf(),
     "nmf-ge": Nmf(),
+    "nmf-40": Nmf(),
     "eigenvoice": Eigenvoice(),
     "eigenvoice-ml": Eigenvoice(prior=0, max_voices=10, narrowing=0),
     "eigenvoice-robust": Eigenvoice(prior=0, max_voices=10, narrowing=0, robust=True),
     "eigenvoice-paper": Eigenvoice(silence_weight=0, prior=0, narrowing=0),
+    "eigenvoice-paper-40": Eigenvoice(silence_weight=0, prior=0, narrowing=0),
     "kev": Kev(),
     "kev-robust": Kev(robust=True),
     "ekev": Ekev(),
@@ -58,8 +60,12 @@ LEARNERS: dict[str, Learner] = {
     "regression-tree": RegressionTreeLearner(),
     "nmf": NmfLearner(),
     "nmf-ge": NmfLearner(exponent=0.2, count_iters=3),
+    "nmf-40": NmfLearner(rank=40),
     "eigenvoice": EigenvoiceLearner(perturbation=0.05),
     "eigenvoice-paper": EigenvoiceLearner(speaker_means="map", num_voices=10, pca="correlation", em_iters=0),
+    "eigenvoice-paper-40": EigenvoiceLearner(
+        speaker_means="map", num_voices=40, pca="correlation", em_iters=0
+    ),
     "references": ReferenceLearner(),
 }
 

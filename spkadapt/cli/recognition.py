@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from spkadapt.cli.job import Job
 from spkadapt.cli.systems import changed_settings, overrides
 from spkadapt.core.errors import require
 from spkadapt.evaluate.timed import format_ctm
+from spkadapt.graph.lang import Lang
 from spkadapt.io.datadir import DataDir, data_from_files, read_data_dir
 from spkadapt.io.lattice import LATTICE
 from spkadapt.io.text import normalise, read_lines, read_lists
@@ -34,6 +36,7 @@ _SPEAKER = flag(
     "speaker", None, "The speaker of audio files; of a data directory, the only one to use.", metavar="NAME"
 )
 _UNNAMED = "speaker"
+_PUNCTUATION = '.,;:!?"()\u201c\u201d'
 
 
 def open_system(directory: str, **changes: Any) -> System:
@@ -59,12 +62,14 @@ def _read_data(sources: Sequence[str], speaker: str | None) -> DataDir:
     return data.of_speakers([normalise(speaker)]) if speaker else data
 
 
-def _with_text(data: DataDir, texts: Sequence[str]) -> DataDir:
+def _with_text(data: DataDir, texts: Sequence[str], lang: Lang) -> DataDir:
     """Words for each utterance in turn, or one file of them: with the utterances' names first, or one a line."""
     keys, lines = (
         [utterance.key for utterance in data.utterances],
         [normalise(text).split() for text in texts],
     )
+    looks_like_file = len(texts) == 1 and re.fullmatch(r"\S*(/\S+|\.(txt|lab))", texts[0])
+    require(not looks_like_file or os.path.exists(texts[0]), f"--text={texts[0]}: no such file")
     if len(texts) == 1 and os.path.exists(texts[0]) and not os.path.isdir(texts[0]):
         lines = [normalise(line).split() for _, line in read_lines(texts[0])]
         if set(keys) <= {line[0] for line in lines}:
@@ -76,6 +81,11 @@ def _with_text(data: DataDir, texts: Sequence[str]) -> DataDir:
         len(lines) == len(keys),
         f"--text gives {len(lines)} transcript(s) for {len(keys)} utterance(s); give one for each",
     )
+    # People type sentences, with punctuation that no lexicon has.
+    lines = [
+        [w if lang.find_word(w) else w.strip(_PUNCTUATION) for w in line if w.strip(_PUNCTUATION)]
+        for line in lines
+    ]
     return replace(data, utterances=[replace(u, words=words) for u, words in zip(data.utterances, lines)])
 
 
@@ -124,7 +134,7 @@ def enrol(
                 f"{target} exists and holds no profiles; name PROFILES last",
             )
     system, data = open_system(directory, **changes), _read_data(sources, speaker)
-    data = _with_text(data, text) if text else data
+    data = _with_text(data, text, system.lang) if text else data
     unknown = {
         word for words in data.transcripts().values() for word in words if not system.lang.find_word(word)
     }

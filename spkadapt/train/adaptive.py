@@ -35,19 +35,25 @@ class VtlnTraining(Options):
 
 @dataclass(frozen=True)
 class SatTraining(Options):
-    regrow: bool = option(True, "First grow the Gaussians anew on transformed features, starting from one a state.")
+    regrow: bool = option(
+        True, "First grow the Gaussians anew on transformed features, starting from one a state."
+    )
     outer_iters: int = option(1, "Times that the speakers' transforms and weights are then estimated.", low=1)
     inner_iters: int = option(2, "Passes of re-estimation after each.", low=1)
     speaker_weight_tau: float = option(
         200.0, "Frames that a state's shared weights are worth against a speaker's own; 0 shares them.", low=0
     )
-    variance_prior: float = option(10.0, "Frames of its state's average variance added to each Gaussian.", low=0)
+    variance_prior: float = option(
+        10.0, "Frames of its state's average variance added to each Gaussian.", low=0
+    )
     weight_prior: float = option(300.0, "Frames of its first weights added to each state.", low=0)
     fmllr_min_count: float = option(500.0, "Frames that a speaker's full transform needs.", low=0)
     silence_weight: float = option(0.0, "Weight of silence frames in the transforms.", low=0, high=1)
 
     def reestimated(self, model: AcousticModel, stats: ModelStats, first_weights: F32) -> AcousticModel:
-        update = UpdateOptions("mv", 3.0, variance_prior=self.variance_prior, remove_low_count_gaussians=False)
+        update = UpdateOptions(
+            "mv", 3.0, variance_prior=self.variance_prior, remove_low_count_gaussians=False
+        )
         weights = model.normalised(stats.entry_counts + max(self.weight_prior, 1e-6) * first_weights)
         return reestimate(model, stats, update).changed(weights=weights)
 
@@ -55,13 +61,18 @@ class SatTraining(Options):
 def _one_gaussian_a_state(workers: Workers, acoustics: Acoustics) -> AcousticModel:
     """A large model has learnt each training speaker by heart, and so finds little in them to normalise."""
     transitions, dim = acoustics.model.transitions, acoustics.model.dim
-    flat = single_gaussians(transitions, np.tile([1.0] + [0.0] * dim + [1.0] * dim, (acoustics.model.num_pdfs, 1)))
+    flat = single_gaussians(
+        transitions, np.tile([1.0] + [0.0] * dim + [1.0] * dim, (acoustics.model.num_pdfs, 1))
+    )
     stats = workers.total(accumulate, acoustics.front_end, flat)
     return single_gaussians(transitions, np.column_stack([stats.entry_counts, stats.first, stats.second]))
 
 
 def _regrown(
-    workers: Workers, like: Acoustics, start: AcousticModel, before_pass: Callable[[int, Acoustics], Acoustics] | None = None
+    workers: Workers,
+    like: Acoustics,
+    start: AcousticModel,
+    before_pass: Callable[[int, Acoustics], Acoustics] | None = None,
 ) -> AcousticModel:
     """A model of the same size and kind, from the same alignments and with the same transition probabilities."""
     schedule = Schedule(like.model.num_gaussians, _REGROWING_PASSES, realign_every=_REGROWING_PASSES)

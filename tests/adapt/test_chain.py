@@ -33,19 +33,28 @@ def chain(people, bases, name):
 @pytest.mark.parametrize("name", [n for n, m in METHODS.items() if not isinstance(m, Sat | Vtln)])
 def test_next_to_no_speech_gives_a_usable_model(rng, people, bases, name, frames):
     speech = speakers.evidence(rng, people.speaker(), 20)
-    speech = replace(speech, states=speech.states.scaled(np.arange(20) < frames), shift=np.eye(6, 2, dtype="f4"))
+    speech = replace(
+        speech, states=speech.states.scaled(np.arange(20) < frames), shift=np.eye(6, 2, dtype="f4")
+    )
     fit = chain(people, bases, name).fit(speech, passes=2)
-    assert np.isfinite(fit.estimates[0].gain) and np.isfinite(fit.adapted.scorer.log_likelihoods(speech.features)).all()
+    assert (
+        np.isfinite(fit.estimates[0].gain)
+        and np.isfinite(fit.adapted.scorer.log_likelihoods(speech.features)).all()
+    )
 
 
-@pytest.mark.parametrize("name", ["eigenvoice+nmf", "fmllr+nmf", "mllr+map", "basis-fmllr+eigenvoice+nmf+map", "nmf+kev"])
+@pytest.mark.parametrize(
+    "name", ["eigenvoice+nmf", "fmllr+nmf", "mllr+map", "basis-fmllr+eigenvoice+nmf+map", "nmf+kev"]
+)
 def test_methods_stack_and_their_parameters_rebuild_the_fit(rng, people, bases, name):
     truth, stack = people.speaker(), chain(people, bases, name)
     speech = speakers.evidence(rng, truth, 2000)
     first, fit = chain(people, bases, name.split("+")[0]).fit(speech), stack.fit(speech, passes=3)
     rebuilt = stack.apply([estimate.parameters for estimate in fit.estimates])
     assert speakers.log_likelihood(rebuilt, speech) == speakers.log_likelihood(fit.adapted, speech)
-    assert speakers.log_likelihood(fit.adapted, speech) > speakers.log_likelihood(first.adapted, speech) - 0.01
+    assert (
+        speakers.log_likelihood(fit.adapted, speech) > speakers.log_likelihood(first.adapted, speech) - 0.01
+    )
 
 
 def test_with_no_data_sat_leaves_the_common_transform(rng):
@@ -69,19 +78,27 @@ def test_an_offset_is_blamed_on_cmvn_only_when_speech_is_short(rng):
     offset, found = shift @ np.float32([0.8, -0.6]), []
     for frames in (250, 30_000):
         speech = speakers.evidence(rng, model, frames)
-        found.append(mean_error(Adapted(model), replace(speech, features=speech.features + offset, shift=shift)))
+        found.append(
+            mean_error(Adapted(model), replace(speech, features=speech.features + offset, shift=shift))
+        )
     assert found[0] @ offset > 0.6 * offset @ offset and found[1] @ offset < 0.1 * offset @ offset
 
 
 def test_a_diagonal_transform_folds_into_a_plain_model(rng):
     model = toy.model(rng, pool=20)
-    adapted = Adapted(model).with_transform(np.column_stack([np.diag(rng.uniform(0.7, 1.4, 5)), rng.random(5)]))
+    adapted = Adapted(model).with_transform(
+        np.column_stack([np.diag(rng.uniform(0.7, 1.4, 5)), rng.random(5)])
+    )
     plain, speech = as_plain_model(adapted), speakers.evidence(rng, model, 50)
     assert plain.transform is None
-    assert speakers.log_likelihood(plain, speech) == pytest.approx(speakers.log_likelihood(adapted, speech), abs=1e-3)
+    assert speakers.log_likelihood(plain, speech) == pytest.approx(
+        speakers.log_likelihood(adapted, speech), abs=1e-3
+    )
 
 
-@pytest.mark.parametrize(("name", "cause"), [("nmf+vtln", "come first"), ("nmf+sat", "own model"), ("nmv", "no method")])
+@pytest.mark.parametrize(
+    ("name", "cause"), [("nmf+vtln", "come first"), ("nmf+sat", "own model"), ("nmv", "no method")]
+)
 def test_impossible_chains_are_refused(name, cause):
     with pytest.raises(InputError, match=cause):
         method_names(name)
@@ -89,6 +106,10 @@ def test_impossible_chains_are_refused(name, cause):
 
 def test_settings_are_read_from_text():
     assert with_settings(Fmllr(), {"fmllr-min-count": "20"}, "fmllr").fmllr_min_count == 20
-    for values, cause in (({"rank": "1"}, "no setting"), ({"num-blocks": "x"}, "valid"), ({"num-blocks": "0"}, "at least")):
+    for values, cause in (
+        ({"rank": "1"}, "no setting"),
+        ({"num-blocks": "x"}, "valid"),
+        ({"num-blocks": "0"}, "at least"),
+    ):
         with pytest.raises(InputError, match=cause):
             with_settings(Fmllr(), values, "fmllr")

@@ -31,14 +31,22 @@ def test_pca_equals_the_svd_of_the_supervectors(rng):
 
 def test_em_undoes_the_shrinkage_of_map_on_sparse_speakers(rng):
     people, fits = speakers.Population(rng), []
-    stats = [EigenvoiceLearner().summarise(people.base, speakers.evidence(rng, people.speaker(), 120)) for _ in range(150)]
+    stats = [
+        EigenvoiceLearner().summarise(people.base, speakers.evidence(rng, people.speaker(), 120))
+        for _ in range(150)
+    ]
     tests = [people.speaker() for _ in range(8)]
     tests = [(speakers.evidence(rng, own, 100), speakers.evidence(rng, own, 1000)) for own in tests]
     for passes in (0, 3):
         learner = EigenvoiceLearner(num_voices=2, speaker_means="map", em_iters=passes, em_prior=10)
         basis, method = learner.learn(people.model, stats, [1]), Eigenvoice(prior=1, narrowing=0)
-        adapted = [method.apply(people.base, basis, method.estimate(people.base, own, basis).parameters) for own, _ in tests]
-        fits.append(np.mean([speakers.log_likelihood(model, other) for model, (_, other) in zip(adapted, tests)]))
+        adapted = [
+            method.apply(people.base, basis, method.estimate(people.base, own, basis).parameters)
+            for own, _ in tests
+        ]
+        fits.append(
+            np.mean([speakers.log_likelihood(model, other) for model, (_, other) in zip(adapted, tests)])
+        )
     assert fits[1] > fits[0] + 0.05
 
 

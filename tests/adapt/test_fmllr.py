@@ -21,12 +21,16 @@ def distorted(speech, matrix):
     return replace(speech, features=features.astype(np.float32))
 
 
-@pytest.mark.parametrize(("structure", "file", "gain"), [("full", "fmllr", 7.71574), ("diag", "fmllr-diag", 2.25596)])
+@pytest.mark.parametrize(
+    ("structure", "file", "gain"), [("full", "fmllr", 7.71574), ("diag", "fmllr-diag", 2.25596)]
+)
 def test_reaches_kaldis_gain(reference, structure, file, gain):
     model, folder = read_model(reference / "model/final.mdl"), reference / "speaker"
     features = np.concatenate([x for _, x in read_table(f"ark:{folder}/feats.ark", MATRIX)])
     posterior = Posterior.join([p for _, p in read_table(f"ark:{folder}/post.ark", POSTERIOR)])
-    stats = FmllrStats.gather(Adapted(model), Evidence(features, model.transitions.state_posteriors(posterior)))
+    stats = FmllrStats.gather(
+        Adapted(model), Evidence(features, model.transitions.state_posteriors(posterior))
+    )
     estimate = Fmllr(fmllr_update_type=structure).update(stats)
     assert estimate.frames == 3074
     assert estimate.gain / estimate.frames == pytest.approx(gain, rel=1e-3)
@@ -65,7 +69,9 @@ def test_no_sweep_lowers_the_objective(rng):
     assert gains[0] > 0 and (np.diff(gains) > -1e-6).all()
 
 
-@pytest.mark.parametrize(("frames", "outcome"), [(600, ""), (100, "'diag'"), (20, "'offset'"), (3, "unchanged")])
+@pytest.mark.parametrize(
+    ("frames", "outcome"), [(600, ""), (100, "'diag'"), (20, "'offset'"), (3, "unchanged")]
+)
 def test_backs_off_with_little_data_and_says_so(rng, frames, outcome):
     model = toy.model(rng)
     estimate = Fmllr().estimate(Adapted(model), speakers.evidence(rng, model, frames), None)

@@ -20,7 +20,9 @@ def fitted(model, method, speech, basis=None, passes=4):
 def test_recovers_a_planted_transform(rng, structure):
     model = toy.model(rng, dim=6, phones=6)
     planted = np.where(free_cells(structure, 6, 3), speakers.affine(rng, 6), identity(6))
-    fit = fitted(model, Mllr(update_type=structure), speakers.evidence(rng, speakers.moved(model, planted), 8000))
+    fit = fitted(
+        model, Mllr(update_type=structure), speakers.evidence(rng, speakers.moved(model, planted), 8000)
+    )
     np.testing.assert_allclose(fit.estimates[0].parameters.matrices, [planted], atol=0.06)
 
 
@@ -28,7 +30,9 @@ def test_recovers_planted_variance_scales(rng):
     model, scales = toy.model(rng, spread=8.0), np.array([0.5, 1, 2, 1.5, 0.7])
     speech = speakers.evidence(rng, model.changed(variances=model.variances * scales), 8000)
     adapted = fitted(model, Mllr(variances=True), speech).adapted
-    np.testing.assert_allclose(adapted.model.variances / model.variances, np.tile(scales, (model.num_gaussians, 1)), rtol=0.07)
+    np.testing.assert_allclose(
+        adapted.model.variances / model.variances, np.tile(scales, (model.num_gaussians, 1)), rtol=0.07
+    )
 
 
 def test_classes_get_their_own_transforms_only_with_enough_data(rng):
@@ -38,7 +42,9 @@ def test_classes_get_their_own_transforms_only_with_enough_data(rng):
     first, second = (speakers.moved(model, speakers.affine(rng, 3)).means for _ in range(2))
     truth = model.changed(means=np.where(silent[:, None], first, second))
     speech = speakers.evidence(rng, truth, 9000)
-    np.testing.assert_allclose(fitted(model, Mllr(min_count=500), speech, tree).adapted.model.means, truth.means, atol=0.25)
+    np.testing.assert_allclose(
+        fitted(model, Mllr(min_count=500), speech, tree).adapted.model.means, truth.means, atol=0.25
+    )
     assert len(fitted(model, Mllr(min_count=8000), speech, tree).estimates[0].parameters.matrices) == 1
 
 
@@ -60,9 +66,14 @@ def test_the_reported_gain_is_the_rise_in_likelihood(rng, method):
 def test_map_follows_its_formula_and_converges_to_the_speaker(rng):
     model = toy.model(rng, dim=3, spread=40.0)
     weights = model.normalised(rng.uniform(0.2, 1, len(model.weights)))
-    truth = model.changed(model.means + 0.5 * rng.standard_normal(model.means.shape), 1.5 * model.variances, weights)
+    truth = model.changed(
+        model.means + 0.5 * rng.standard_normal(model.means.shape), 1.5 * model.variances, weights
+    )
     little = speakers.evidence(rng, truth, 200)
-    stats, found = little.stats(Adapted(model), least=0.1), fitted(model, Map(), little, passes=1).adapted.model
+    stats, found = (
+        little.stats(Adapted(model), least=0.1),
+        fitted(model, Map(), little, passes=1).adapted.model,
+    )
     expected = (10 * model.means[stats.gaussians] + stats.first) / (10 + stats.counts[:, None])
     np.testing.assert_allclose(found.means[stats.gaussians], expected, atol=1e-4)
     found = fitted(model, Map(), speakers.evidence(rng, truth, 150_000), passes=2).adapted.model

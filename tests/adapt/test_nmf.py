@@ -74,10 +74,15 @@ def test_adaptation_raises_the_likelihood_of_other_speech(rng, pool, exponent):
         return model.changed(weights=kinds @ [share, 1 - share])
 
     learner = NmfLearner(rank=2, exponent=exponent, count_iters=2)
-    summaries = [learner.summarise(base, speakers.evidence(rng, speaker(s), 800)) for s in np.linspace(0, 1, 12)]
+    summaries = [
+        learner.summarise(base, speakers.evidence(rng, speaker(s), 800)) for s in np.linspace(0, 1, 12)
+    ]
     basis = learner.learn(model, summaries, [1])
     estimate = Nmf().estimate(base, speakers.evidence(rng, speaker(0.05), 100).weighting_silence(0), basis)
-    adapted, other = Nmf().apply(base, basis, estimate.parameters), speakers.evidence(rng, speaker(0.05), 3000)
+    adapted, other = (
+        Nmf().apply(base, basis, estimate.parameters),
+        speakers.evidence(rng, speaker(0.05), 3000),
+    )
     assert speakers.log_likelihood(adapted, other) > speakers.log_likelihood(base, other) + 0.25
     np.testing.assert_allclose(adapted.model.weights[silent], model.weights[silent], rtol=1e-4)
     np.testing.assert_allclose(model.state_sums(adapted.model.weights), 1, rtol=1e-4)

@@ -1,0 +1,28 @@
+# Wall Street Journal, with the enrolment protocol and table 2 of the NMF paper. It has not been run on the
+# real corpus, so its sizes are the paper's and are not tuned.
+#   make wsj CORPUS="LDC93S6B LDC94S13B" CMUDICT=cmudict.dict [TRAINING=si84] [SETS="dev eval"]
+# Enrolment 1 is one sentence of about 3 s; 6, 8 and 100 are seconds.
+TRAINING ?= si284
+NAME = wsj$(if $(filter-out si284,$(TRAINING)),-$(TRAINING))
+TITLE = WSJ, trained on $(TRAINING)
+$(foreach name,CORPUS CMUDICT,$(if $($(name)),,$(error Give $(name)=...; see recipes/wsj/Makefile)))
+TRAIN = $(DATA)/train_$(TRAINING)
+SETS ?= dev eval
+AMOUNTS ?= 1 6 8 100
+TRI_OPTIONS ?= --num-leaves=2000 --num-gaussians=10000 --num-iters=12 --realign-every=4
+LDA_OPTIONS ?= --dim=39 $(if $(filter si84,$(TRAINING)),--num-leaves=2500 --num-gaussians=15000,--num-leaves=5967 --num-gaussians=32754)
+POOL_OPTIONS ?= --gaussians-per-state=94
+SYSTEM_OPTIONS ?= --max-ngrams=2000000 --beam=13 --max-active=7000
+include $(dir $(lastword $(MAKEFILE_LIST)))../common.mk
+
+$(DATA)/lexicon.txt $(DATA)/lm.arpa &:
+	$(RUN) $(SPKADAPT) prepare-corpus $(ONE_JOB) --cmudict='$(CMUDICT)' $(PREPARE_OPTIONS) wsj $(CORPUS) $(DATA)
+
+# The paper's front end has VTLN throughout.
+TABLE_2 ?= nmf nmf-40 fmllr nmf-ge sat+nmf sat+nmf-40 sat+fmllr sat+eigenvoice-paper sat+eigenvoice-paper-40 \
+	sat+fmllr+nmf sat+eigenvoice-paper+nmf sat+eigenvoice-paper-40+nmf-40
+$(call si_rows,$(SETS))
+$(call method_rows,default vtln vtln+sat $(TABLE_2:%=vtln+%),$(AMOUNTS),$(SETS))
+$(call method_rows,default vtln+sat+nmf,all,$(SETS))
+$(call method_rows,vtln+nmf-ge vtln+sat+nmf,all,$(SETS),+drop30,--drop-words=0.3 --lattice-posteriors=false)
+$(call report)

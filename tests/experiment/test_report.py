@@ -1,0 +1,56 @@
+import re
+from pathlib import Path
+
+import numpy as np
+from commands import spk
+
+from spkadapt.experiment.latent import leave_one_out
+from spkadapt.experiment.rows import Row, read_rows
+
+EVALUATE = "evaluate system data/test"
+
+
+def test_shards_join_into_the_whole_row(studio, trained):
+    for shard in range(1, 8):  # One more than there are speakers.
+        spk(f"{EVALUATE} --enrol=data/test_enrol1 --shard={shard}/7 {shard}.json")
+    assert read_rows(Path().glob("?.json")) == read_rows([trained / "default-1.json"])
+
+
+def test_a_shared_first_pass_gives_the_same_row(studio):
+    spk("transcribe --lattices=ark:first.lat system data/test")
+    spk(f"{EVALUATE} --method=nmf --enrol=all fresh.json")
+    spk(f"{EVALUATE} --method=nmf --enrol=all --first-pass=ark:first.lat reused.json")
+    assert read_rows(["fresh.json"]) == read_rows(["reused.json"])
+
+
+def test_the_report_is_one_page_with_the_table_of_results(studio, trained):
+    for seconds, draw in ((0.25, 0), (0.25, 1), (4, 0)):
+        spk(
+            f"{EVALUATE} --enrol=data/test_enrol5 --seconds={seconds} --draw={draw} point{seconds}-{draw}.json"
+        )
+    spk("analyse-nmf system data/train nmf.html")
+    files = " ".join(map(str, [*sorted(trained.glob("*.json")), *Path().glob("point*")]))
+    spk(f"report --section=nmf.html --write-curve=curve.svg {files} out")
+    header, *lines = (line.split("\t") for line in Path("out/results.tsv").read_text().splitlines())
+    assert header == ["method", "enrol", "set", "wer", "errors", "words"] and len(lines) == 5
+    assert all(line[3] == f"{100 * int(line[4]) / int(line[5]):.2f}" for line in lines)
+    page = Path("out/report.html").read_text()
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 3 and "Gender" in page
+    assert all(line[3] in page for line in lines) and "<svg" in Path("curve.svg").read_text()
+
+
+def test_names_stay_text_and_sets_pool(tmp_path):
+    for name, heard in (("<script>a", "O"), ("b", "TWO")):
+        Row("<img src=x>", "0", name, {"key": ["speaker", "OH", heard]}).write(tmp_path / f"{name[-1]}.json")
+    spk(
+        f"report '--title=<i>' --equivalent=O=OH '--pool=both=<script>a,b' {tmp_path}/a.json {tmp_path}/b.json {tmp_path}"
+    )
+    assert not re.search("<script|<img|<i>", (tmp_path / "report.html").read_text())
+    assert (tmp_path / "results.tsv").read_text().splitlines()[-1] == "<img src=x>\t0\tboth\t50.00\t1\t2"
+
+
+def test_leave_one_out_finds_real_classes_and_no_others(rng):
+    labels = np.repeat(["f", "m"], 30)
+    telling = np.vstack([rng.dirichlet([8, 1, 3], 30), rng.dirichlet([1, 8, 3], 30)])
+    assert (leave_one_out(telling, labels) == labels).mean() > 0.95
+    assert (leave_one_out(rng.dirichlet(np.full(40, 0.1), 60), labels) == labels).mean() < 0.7
