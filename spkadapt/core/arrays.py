@@ -34,6 +34,11 @@ def check_finite(values: Array, what: str) -> None:
     require(np.isfinite(values).all(), f"{what} must be finite, but NaN or infinity was found")
 
 
+def check_bounded(values: Array, largest: float, what: str) -> None:
+    """For values that will be multiplied or summed, which must not overflow either."""
+    require((np.abs(values) < largest).all(), f"{what} must be finite, but NaN or a huge value was found")
+
+
 def offsets_of(sizes: Array | list[int]) -> I64:
     """Where each of consecutive runs of these sizes starts, and where the last ends."""
     offsets = np.zeros(len(sizes) + 1, np.int64)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, Array
+from spkadapt.core.arrays import F32, Array, check_bounded
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import once
@@ -61,9 +61,7 @@ class FrontEnd:
             fits = self.projection.ndim == 2 and self.projection.shape[1] - self.expanded_dim in (0, 1)
             shape, dim = self.projection.shape, self.expanded_dim
             require(fits, f"the projection is {shape}, but the features have {dim} dimensions")
-            require(
-                (np.abs(self.projection) < 1e9).all(), "the projection holds NaN, infinite or huge values"
-            )
+            check_bounded(self.projection, 1e9, "the projection")
 
     @property
     def expanded_dim(self) -> int:

@@ -116,8 +116,13 @@ def make_hclg(
     lexicon = _without_hopeless_arcs(read_fst(lang.directory / "L_disambig.fst"), "lexicon")
     grammar = _without_hopeless_arcs(grammar, "grammar")
     check_indices(lexicon.ilabels, max(lang.phones.names) + 1, "the lexicon's phone")
+    marks = sorted(set(lang.disambiguators))
+    require(
+        set(marks) <= lang.phones.names.keys() - {0} - transitions.topology.hmm_of.keys(),
+        f"{lang.directory}: phones/disambig.int must list symbols of phones.txt that have no HMM",
+    )
     graph = _compose_and_optimise(_to_library(lexicon, "olabel"), _to_library(grammar, "ilabel"))
-    graph, windows = kaldifst.compose_context(sorted(lang.disambiguators), tree.width, tree.centre, graph)
+    graph, windows = kaldifst.compose_context(marks, tree.width, tree.centre, graph)
     transducer, merged = _hmm_transducer(hmms, windows)
     contexts = _from_library(graph)
     contexts.arcs[:, ILABEL] = merged[contexts.ilabels]

@@ -28,6 +28,7 @@ class Symbols:
             name: parse_number(int, text, f"{location}, symbol {name}")
             for name, text in read_map(location).items()
         }
+        require(ids, f"{location} holds no symbols")
         require(len(set(ids.values())) == len(ids), f"{location}: two symbols have the same id")
         require(
             all(0 <= n < _LARGEST_ID for n in ids.values()),

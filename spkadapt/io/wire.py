@@ -195,7 +195,10 @@ class Writer:
         self.data += struct.pack("<bi", -4 if unsigned else 4, value) if self.binary else b"%d " % value
 
     def real(self, value: float) -> None:
-        self.data += struct.pack("<bf", 4, value) if self.binary else b"%.7g " % value
+        if not self.binary:
+            self.data += b"%.7g " % value
+        else:  # Kaldi reads either width.
+            self.data += struct.pack("<bf", 4, value) if abs(value) < 1e38 else struct.pack("<bd", 8, value)
 
     def integers(self, values: Array | list[int]) -> None:
         if self.binary:

@@ -94,7 +94,8 @@ class AcousticModel:
     ) -> "AcousticModel":
         """The same structure with new parameters."""
         given = {"means": means, "variances": variances, "weights": weights}
-        arrays = {name: np.ascontiguousarray(a, np.float32) for name, a in given.items() if a is not None}
+        with np.errstate(over="ignore"):  # The new model refuses infinities.
+            arrays = {name: np.ascontiguousarray(a, np.float32) for name, a in given.items() if a is not None}
         return replace(self, **arrays)  # type: ignore[arg-type]
 
     def state_sums(self, entry_values: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, F64, I32, Array, check_finite, check_indices
+from spkadapt.core.arrays import F32, F64, I32, Array, check_bounded, check_indices
 from spkadapt.core.errors import require
 from spkadapt.io.store import stored
 from spkadapt.model import kernels
@@ -63,7 +63,7 @@ class ModelStats:
         same = all(mine.shape == theirs.shape for mine, theirs in zip(self._arrays, other._arrays))
         require(same, "the statistics were accumulated with a different model")
         for array in self._arrays:
-            check_finite(array, "statistics")
+            check_bounded(array, 1e30, "statistics")
 
     def __add__(self, other: "ModelStats") -> "ModelStats":
         self.check_like(other)
@@ -120,22 +120,19 @@ class SpeakerStats:
         return float(self.entry_counts.sum(dtype=np.float64))
 
     def check(self, model: AcousticModel) -> None:
-        shape = len(self.gaussians), model.dim
+        shape = self.gaussians.size, model.dim
         fits = (
             self.first.shape == self.second.shape == shape
             and self.counts.shape == self.gaussians.shape == shape[:1]
         )
         require(
-            fits and self.entries.shape == self.entry_counts.shape,
+            fits and self.entries.shape == self.entry_counts.shape == (self.entries.size,),
             "the speaker statistics are from another model",
         )
         check_indices(self.entries, len(model.members), "the statistics' entry")
         check_indices(self.gaussians, model.num_gaussians, "the statistics' Gaussian")
         for array in (self.entry_counts, self.counts, self.first, self.second):
-            check_finite(array, "speaker statistics")
-
-    def dense_counts(self, model: AcousticModel) -> F64:
-        return np.bincount(self.entries, self.entry_counts, len(model.members)).astype(np.float64)
+            check_bounded(array, 1e28, "speaker statistics")
 
     def residuals(self, means: Array) -> F32:
         """Sums of the frames' differences from `means`, which has a row for each of the model's Gaussians."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, I32, Array, Mask, check_finite, check_indices, offsets_of, rows_of
+from spkadapt.core.arrays import F32, I32, Array, Mask, check_bounded, check_indices, offsets_of, rows_of
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.parallel import once
 from spkadapt.io.codecs import Posterior
@@ -13,6 +13,8 @@ from spkadapt.io.matrix import format_array, parse_array
 from spkadapt.io.store import stored
 from spkadapt.io.wire import Reader, Writer
 from spkadapt.model.topology import HmmState, Topology, format_topology, parse_topology
+
+_LARGEST_POSTERIOR = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +93,12 @@ class Transitions:
 
     def state_posteriors(self, posterior: Posterior) -> Posterior:
         """Posteriors of pdfs, from posteriors of transition-ids."""
-        check_finite(posterior.weights, "posteriors")
+        check_bounded(posterior.weights, _LARGEST_POSTERIOR, "posteriors")
         return replace(posterior, labels=self.pdfs_of(posterior.labels))
 
     def weight_silence(self, posterior: Posterior, silence_phones: Iterable[int], weight: float) -> Posterior:
         self.check_ids(posterior.labels)
+        check_bounded(posterior.weights, _LARGEST_POSTERIOR, "posteriors")
         silent = np.isin(self.table.phone[posterior.labels], list(silence_phones))
         return posterior.scaled(np.where(silent, weight, 1))
 

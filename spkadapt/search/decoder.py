@@ -137,7 +137,8 @@ def search(
             likelihoods = scorer.log_likelihoods(features[done : done + _CHUNK_FRAMES], graph.pdfs, done)
         marks = np.zeros((len(likelihoods) + 2, 2), np.int64)
         marks[1, 0] = active
-        frames = kernels.advance(*layout, likelihoods, limits, slots, *scratch, marks, not done)
+        arguments = *layout, likelihoods, limits, slots, *scratch, marks, not done
+        frames = kernels.advance(*arguments)
         if frames == kernels.ENDLESS_EPSILONS:
             raise InputError("the graph has a cycle of epsilon arcs with a negative cost")
         marks, done = marks[: frames + 2], done + frames

@@ -16,7 +16,7 @@ from spkadapt.core.jit import helper, kernel
 STATE, COST, PREVIOUS, ARC = range(4)  # A rival has the token that it lost against in place of STATE.
 COLUMN, WORD, WEIGHT, TARGET = range(4)
 BINS = 128
-UNREACHED = np.float32(1e30)
+UNREACHED: Any = np.float32(1e30)
 ENDLESS_EPSILONS = -1
 
 
@@ -108,10 +108,10 @@ def advance(
                 pending[np.uint32(survivors)] = i
                 survivors += costs[np.uint32(i), COST] - best <= np.float32(width)
             for survivor in range(survivors):
-                i = np.uint32(pending[np.uint32(survivor)])
-                state, before = np.uint32(tokens[i, STATE]), costs[i, COST] - best
-                for signed_arc in range(bounds[2 * state], bounds[2 * state + 1]):
-                    a = np.uint32(signed_arc)
+                token = np.uint32(pending[np.uint32(survivor)])
+                source, before = np.uint32(tokens[token, STATE]), costs[token, COST] - best
+                for signed_arc in range(bounds[2 * source], bounds[2 * source + 1]):
+                    a = np.uint32(signed_arc)  # type: ignore[assignment]
                     cost = before + weights[a, WEIGHT] - scale * row[np.uint32(arcs[a, COLUMN])]
                     if not cost < limit:
                         continue
@@ -120,14 +120,14 @@ def advance(
                     j = np.uint32(slots[target])
                     if end <= j < count and tokens[j, STATE] == target:
                         if lattice:
-                            rival_count = note_loser(rival_count, j, cost, i, a)
+                            rival_count = note_loser(rival_count, j, cost, token, a)
                         if not cost < costs[j, COST]:
                             continue
                     else:
                         j = np.uint32(count)
                         slots[target], tokens[j, STATE] = count, target
                         count += 1
-                    costs[j, COST], tokens[j, PREVIOUS], tokens[j, ARC] = cost, i, a
+                    costs[j, COST], tokens[j, PREVIOUS], tokens[j, ARC] = cost, token, a
             first = end
         elif not starting:
             continue

@@ -153,7 +153,6 @@ class World:
     def use_speaker_stats(self, stats):
         stats.check(self.model)
         return (
-            stats.dense_counts(self.model),
             stats.residuals(self.model.means),
             stats.squared_residuals(self.model.means),
         )

@@ -40,7 +40,7 @@ def test_statistics_match_dense_sums(rng, pool):
     np.testing.assert_allclose(stats.first, dense @ features, atol=1e-4)
     np.testing.assert_allclose(stats.second, dense @ features**2, atol=1e-4)
     np.testing.assert_allclose(model.state_sums(stats.entry_counts), np.bincount(pdfs, None, 14), atol=1e-4)
-    np.testing.assert_allclose(speaker.dense_counts(model), stats.entry_counts, atol=1e-4)
+    np.testing.assert_allclose(speaker.entry_counts, stats.entry_counts[speaker.entries], atol=1e-4)
     for power, sums in ((1, speaker.residuals), (2, speaker.squared_residuals)):
         expected = np.einsum("gt,gtd->gd", dense, (features - model.means[:, None]) ** power)
         np.testing.assert_allclose(sums(model.means), expected[speaker.gaussians], atol=1e-4)
