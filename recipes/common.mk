@@ -10,8 +10,8 @@ EXP ?= exp/$(NAME)
 SPKADAPT ?= spkadapt
 RUN ?=
 JOBS ?= $(if $(RUN),4,1)
-CORES := $(shell getconf _NPROCESSORS_ONLN)
-THREADS ?= $(if $(RUN)$(filter-out 1,$(JOBS))$(filter -j%,$(MAKEFLAGS)),1,$(shell expr $(CORES) \& $(CORES) \< 8 >/dev/null && echo $(CORES) || echo 8))
+CORES := $(shell n=$$(nproc 2>/dev/null || getconf _NPROCESSORS_ONLN); echo $$((n < 8 ? n : 8)))
+THREADS ?= $(if $(RUN)$(filter-out 1,$(JOBS))$(filter -j%,$(MAKEFLAGS)),1,$(CORES))
 
 DATA = $(EXP)/data
 TRAIN ?= $(DATA)/train
@@ -26,7 +26,6 @@ SHARDED = $(ONE_JOB) --num-jobs=$(JOBS) $(if $(RUN),--run='$(RUN)')
 SHARDS := $(shell seq $(JOBS))
 
 .DEFAULT_GOAL := all
-.SECONDARY:
 .SUFFIXES:
 .PHONY: all system
 all: $(EXP)/results.tsv
@@ -66,7 +65,7 @@ $(EXP)/bases.done: $(SYSTEM)/HCLG.fst
 ROWS :=
 define row_rules
 ROWS += $(SHARDS:%=$(EXP)/rows/$3/$2/$1$7/%of$(JOBS).json)
-$(EXP)/rows/$3/$2/$1$7/%of$(JOBS).json: $4/HCLG.fst $6
+$(SHARDS:%=$(EXP)/rows/$3/$2/$1$7/%of$(JOBS).json): $(EXP)/rows/$3/$2/$1$7/%of$(JOBS).json: $4/HCLG.fst $6
 	@mkdir -p $$(@D)
 	$$(RUN) $$(SPKADAPT) evaluate $$(ONE_JOB) --label=$1,$2,$3 --shard=$$*/$(JOBS) $5 $4 '$(call data_of,$3)' $$@
 endef

@@ -85,8 +85,8 @@ def _expected_curvature(model: AcousticModel, silence_phones: list[int]) -> F64:
     curvature = np.zeros((dim, dim + 1, dim, dim + 1))
     curvature[axis, :, axis, :] = scatters
     curvature[axis[:, None], axis, axis, axis[:, None]] += 1  # From log|A|.
-    curvature = curvature.reshape(dim * (dim + 1), -1)
-    return curvature + 1e-5 * np.diag(curvature.diagonal())
+    flat = curvature.reshape(dim * (dim + 1), -1)
+    return flat + 1e-5 * np.diag(flat.diagonal())
 
 
 @stored("basis-fmllr")
@@ -99,7 +99,7 @@ class BasisFmllr(Method):
     needs_basis: ClassVar[bool] = True
 
     size_scale: float = option(0.5, "Directions used for each frame of speech.", low=0)
-    prior: float = option(2.0, "Weight of the Gaussian prior on the coefficients.", low=0)
+    prior: float = option(8.0, "Weight of the Gaussian prior on the coefficients.", low=0)
     num_iters: int = option(6, "Newton steps.", low=1)
 
     def estimate(self, adapted: Adapted, evidence: Evidence, basis: FmllrBasis) -> Estimate:

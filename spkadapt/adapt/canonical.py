@@ -100,7 +100,7 @@ class MllrSat(Sat):
         points, precisions = extended(model.means[stats.gaussians]), 1 / model.variances[stats.gaussians]
         scatters = weighted_scatters(points, stats.counts[:, None] * precisions)
         linear = (stats.first * precisions).T.astype(np.float64) @ points
-        starts = basis.starts if self.best_start and basis.starts is not None else []
+        starts: Array | list[Array] = basis.starts if self.best_start and basis.starts is not None else []
         scores = np.array([quadratic(matrix, scatters, linear) for matrix in [identity(model.dim), *starts]])
         return Estimate(np.array([scores.argmax() - 1], np.float32), scores.max() - scores[0], stats.frames)
 

@@ -64,7 +64,7 @@ class Chain:
         """
         if evidence.at_warp:
             evidence = replace(evidence, at_warp=functools.lru_cache(8)(evidence.at_warp))
-        fit = self._pass(evidence, earlier and earlier.adapted, None)
+        fit = self._pass(evidence, earlier.adapted if earlier else None, None)
         for _ in range(passes - 1):
             fit = self._pass(evidence, fit.adapted, fit.estimates)
         return fit

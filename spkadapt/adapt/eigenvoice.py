@@ -11,7 +11,6 @@ from spkadapt.adapt.rows import solve
 from spkadapt.core.arrays import F32, F64, I32, Array, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
-from spkadapt.core.parallel import once
 from spkadapt.io.store import stored
 from spkadapt.model.stats import SpeakerStats
 
@@ -42,11 +41,6 @@ class Eigenvoices:
     def size(self) -> int:
         return self.voices.shape[2]
 
-    @once
-    def between_speakers(self) -> F32:
-        """The variance of each mean over speakers."""
-        return np.einsum("gdk,gdk->gd", self.voices, self.voices)
-
 
 def normal_equations(
     directions: F32, used: I32, counts: F32, residuals: F32, variances: F32
@@ -72,7 +66,7 @@ def normal_equations(
 @stored("eigenvoice")
 @dataclass(frozen=True)
 class Eigenvoice(Method):
-    """The parameters are the coefficients, the share of the centre, and how far the variances narrow."""
+    """The parameters are the coefficients, and then the share of the centre."""
 
     basis_name: ClassVar[str] = "eigenvoice"
     basis_type: ClassVar[type] = Eigenvoices
@@ -80,18 +74,15 @@ class Eigenvoice(Method):
 
     silence_weight: float = option(0.1, "Weight of silence frames.", low=0, high=1)
     prior: float = option(
-        8.0, "Weight of the Gaussian prior on the coefficients; 0 is maximum likelihood.", low=0
+        12.0, "Weight of the Gaussian prior on the coefficients; 0 is maximum likelihood.", low=0
     )
     max_voices: int = option(1024, "Eigenvoices to use, of those in the basis.", low=1)
     robust: bool = option(False, "Interpolate with the unadapted model, by a weight that is estimated too.")
-    narrowing: float = option(
-        0.0, "Share of the variance between speakers to take out of the Gaussians.", low=0, high=2
-    )
 
     def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: Eigenvoices) -> Estimate:
         model, seen = adapted.model, stats.counts > _LEAST_COUNT
         check_fits(basis.centre, model.means.shape, "the eigenvoices")
-        parameters, size = np.zeros(basis.size + 2, np.float32), min(self.max_voices, basis.size)
+        parameters, size = np.zeros(basis.size + 1, np.float32), min(self.max_voices, basis.size)
         if not seen.any():
             return Estimate(parameters, 0.0, stats.frames, "there is no speech: the means are unchanged")
         used, counts, residuals = (
@@ -113,25 +104,17 @@ class Eigenvoice(Method):
             cross = normal_equations(basis.voices, used, counts, moved, model.variances)[1][:size]
             along = solve(regularised, cross)
             slope, bend = centre_pull - along @ (pull + cross), centre_curvature - along @ cross
-            share = float(np.clip(slope / max(bend, 1e-12), 0, 1))
+            share = float(np.clip(slope / max(float(bend), 1e-12), 0, 1))
             pull = pull + (1 - share) * cross
         coefficients = solve(regularised, pull)
         gain = coefficients @ (pull - 0.5 * curvature @ coefficients) + share * (
             centre_pull - 0.5 * share * centre_curvature
         )
-        # What the data leaves uncertain about the coefficients stays in the variances.
-        certainty = np.trace(solve(regularised, curvature)) / basis.size
-        parameters[:size], parameters[-2:] = coefficients, (share, self.narrowing * certainty)
+        parameters[:size], parameters[-1] = coefficients, share
         return Estimate(parameters, float(gain), stats.frames)
 
     def apply(self, adapted: Adapted, basis: Eigenvoices, parameters: Array) -> Adapted:
-        model, parameters = adapted.model, checked_vector(parameters, basis.size + 2, "eigenvoice")
+        model, parameters = adapted.model, checked_vector(parameters, basis.size + 1, "eigenvoice")
         check_fits(basis.centre, model.means.shape, "the eigenvoices")
-        share, narrowing = parameters[-2:]
-        moves = (basis.voices.reshape(-1, basis.size) @ parameters[:-2]).reshape(model.means.shape)
-        variances = None
-        if narrowing > 0:
-            variances = np.maximum(
-                model.variances - narrowing * basis.between_speakers, 0.5 * model.variances
-            )
-        return adapted.with_gaussians(model.means + share * basis.centre + moves, variances)
+        moves = (basis.voices.reshape(-1, basis.size) @ parameters[:-1]).reshape(model.means.shape)
+        return adapted.with_gaussians(model.means + parameters[-1] * basis.centre + moves)

@@ -1,5 +1,6 @@
 """Learning eigenvoices: PCA of the training speakers' means, then EM on their statistics."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -56,9 +57,8 @@ class EigenvoiceLearner(SupervectorLearner):
                 )
             start = basis
             for _ in range(self.em_iters):
-                points = np.array(
-                    list(map_ordered(lambda s, b=basis: _coefficients(model, b, s), speakers, threads))
-                )  # type: ignore[misc]
+                locate = functools.partial(_coefficients, model, basis)
+                points = np.array(list(map_ordered(locate, speakers, threads)))
                 basis = self._refit(start, points, counts, offsets, classes)
         return basis
 
@@ -120,7 +120,7 @@ class EigenvoiceLearner(SupervectorLearner):
         return Eigenvoices(centre.reshape(start.centre.shape), voices.reshape(start.voices.shape))
 
 
-def _coefficients(model: AcousticModel, basis: Eigenvoices, stats: MeanStats) -> F64:
+def _coefficients(model: AcousticModel, basis: Eigenvoices, stats: MeanStats) -> Array:
     used = stats.gaussians
     residuals = stats.residuals - stats.counts[:, None] * basis.centre[used]
     curvature, pull = normal_equations(basis.voices, used, stats.counts, residuals, model.variances)

@@ -29,7 +29,7 @@ class KernelMethod(ReferenceMethod):
     num_iters: int = option(50, "Most steps of BFGS.", low=1)
 
     def maximise(self, objective: Objective, size: int, frames: float) -> tuple[F64, float]:
-        """`objective` takes the coefficients and then w0, the unadapted model's weight, and gives its gradient too."""
+        """`objective` takes the coefficients and then w0, the unadapted weight. It gives a gradient too."""
         from scipy.optimize import minimize
 
         def point_of(free: Array) -> F64:
@@ -37,7 +37,7 @@ class KernelMethod(ReferenceMethod):
 
         def cost(free: Array) -> tuple[float, Array]:
             value, slope = objective(point_of(free))
-            # KEV's objective has no maximum when frames are few, so a wall stands beyond all training speakers.
+            # With few frames KEV's objective has no maximum, so a wall stands beyond the training speakers.
             own = free[:-1]
             beyond = own - np.clip(own, -_REACH, _REACH)
             value -= 0.5 * (self.prior * own @ own + _WALL * frames * beyond @ beyond)

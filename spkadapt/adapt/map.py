@@ -1,4 +1,4 @@
-"""MAP adaptation (thesis 3.7): each parameter moves from its prior value as far as its own data carries it."""
+"""MAP adaptation (thesis 3.7): each parameter moves from its prior as far as its own data carries it."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar

@@ -57,14 +57,14 @@ class Learner(Options):
     silence_weight: float = option(0.0, "Weight of silence frames.", low=0, high=1)
     perturbation: float = option(
         0.0,
-        "Also learn from copies of each speaker, warped up and down by this share; it needs audio.",
+        "With under 200 speakers, also learn from copies that are warped up and down by this share.",
         low=0,
         high=0.3,
     )
 
-    @property
-    def warps(self) -> list[float]:
-        return sorted({1 - self.perturbation, 1.0, 1 + self.perturbation})
+    def warps(self, speakers: int) -> list[float]:
+        """With many real speakers, copies would add little but memory."""
+        return sorted({1 - self.perturbation, 1.0, 1 + self.perturbation}) if speakers < 200 else [1.0]
 
     def summarise(self, adapted: Adapted, evidence: Evidence) -> Any:
         """What `learn` needs of one speaker, to whom earlier methods have been applied."""

@@ -102,7 +102,7 @@ class Mllr(Method):
         totals = tree.sum_upwards(np.bincount(leaves, counts, nodes).astype(np.float64))
         # Statistics are kept only for nodes with enough data; the others' go to their ancestors.
         owners = np.arange(nodes)
-        for node in np.flatnonzero(totals < self.min_count):
+        for node in np.flatnonzero(totals < self.min_count).tolist():
             owners[node] = owners[tree.parents[node]]
         candidates = np.union1d(owners, np.flatnonzero(totals >= self.min_count)).tolist()
         sums = {}
@@ -123,7 +123,7 @@ class Mllr(Method):
                 name, _, inverses = next(ladder, ("none", None, None))
                 if inverses is not None and (node == 0 or name == self.update_type):
                     choices[node] = len(matrices)
-                    matrices.append(least_squares(*sums[node], inverses))
+                    matrices.append(least_squares(sums[node][0], sums[node][1], inverses))
                 note = note if node else back_off_note(self.update_type, name, totals[0])
         needed = np.unique(choices[tree.leaves])
         choices = np.minimum(needed.searchsorted(choices), len(needed) - 1)

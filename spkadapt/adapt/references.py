@@ -101,7 +101,7 @@ class References:
         return np.argsort(-scores[: self.count], kind="stable")[:count]
 
     def quadratic(self, model: AcousticModel, stats: SpeakerStats, mixes: Array) -> tuple[F64, F64]:
-        """A and b of the gain b.w - w A w / 2, for directions that are columns of weights (speakers x directions).
+        """A and b of the gain b.w - w A w / 2, along each column of `mixes`, which weighs the speakers.
 
         One more direction follows them: the model's own means.
         """
@@ -131,7 +131,7 @@ class ReferenceLearner(SupervectorLearner):
         silence_phones: list[int],
         threads: int = 1,
     ) -> References:
-        """Kernel PCA (eq. 5) with the direct-sum kernel (eq. 7), and Ward's clustering in its leading axes."""
+        """Kernel PCA (eq. 5) with the direct-sum kernel (eq. 7), then Ward's clustering."""
         from scipy.cluster.hierarchy import fcluster, ward
 
         means = self.offsets(

@@ -42,10 +42,10 @@ METHODS: dict[str, Method] = {
     "nmf-ge": Nmf(),
     "nmf-40": Nmf(),
     "eigenvoice": Eigenvoice(),
-    "eigenvoice-ml": Eigenvoice(prior=0, max_voices=10, narrowing=0),
-    "eigenvoice-robust": Eigenvoice(prior=0, max_voices=10, narrowing=0, robust=True),
-    "eigenvoice-paper": Eigenvoice(silence_weight=0, prior=0, narrowing=0),
-    "eigenvoice-paper-40": Eigenvoice(silence_weight=0, prior=0, narrowing=0),
+    "eigenvoice-ml": Eigenvoice(prior=0, max_voices=10),
+    "eigenvoice-robust": Eigenvoice(prior=0, max_voices=10, robust=True),
+    "eigenvoice-paper": Eigenvoice(silence_weight=0, prior=0),
+    "eigenvoice-paper-40": Eigenvoice(silence_weight=0, prior=0),
     "kev": Kev(),
     "kev-robust": Kev(robust=True),
     "ekev": Ekev(),
@@ -98,7 +98,7 @@ def with_settings(defaults: Settings, values: Mapping[str, Any], name: str) -> S
         field = key.replace("-", "_")
         known = [own.name for own in dataclasses.fields(defaults)]  # type: ignore[arg-type]
         require(field in known, f"{name} has no setting '{key}'; it has {', '.join(known).replace('_', '-')}")
-        kind = next(type(own.default) for own in dataclasses.fields(defaults) if own.name == field)  # type: ignore[arg-type]
+        kind: Any = next(type(own.default) for own in dataclasses.fields(defaults) if own.name == field)  # type: ignore[arg-type]
         try:
             changes[field] = (
                 {"true": True, "false": False}[str(value).lower()] if kind is bool else kind(value)

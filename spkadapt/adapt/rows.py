@@ -1,4 +1,4 @@
-"""What fMLLR, MLLR and MLLT share: with diagonal Gaussians, each row of a transform has statistics of its own."""
+"""What fMLLR, MLLR and MLLT share: with diagonal Gaussians, a transform is estimated row by row."""
 
 import functools
 

@@ -38,7 +38,7 @@ def usable_structures(
 
 
 def least_squares(scatters: Array, linear: Array, inverses: Array) -> F64:
-    """The free cells that maximise sum_i (w_i . linear[i] - w_i scatters[i] w_i / 2); the rest stay as in I."""
+    """The free cells that maximise `quadratic`; the rest stay as in the identity."""
     start = identity(len(linear))
     return start + np.einsum("ijk,ik->ij", inverses, linear - np.einsum("ijk,ik->ij", scatters, start))
 

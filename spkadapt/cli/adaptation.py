@@ -193,13 +193,15 @@ def _estimator(name: str, kind: type[Method], summary: str) -> Command:
         )
 
     optional = bool(kind.basis_type) and not kind.needs_basis
-    estimate.__doc__ = f"{summary}\n\nApply the table with --adapt={name}{',BASIS' * kind.needs_basis}{'[,TREE]' * optional},RSPECIFIER."
+    middle = ",BASIS" * kind.needs_basis + "[,TREE]" * optional
+    estimate.__doc__ = f"{summary}\n\nApply the table with --adapt={name}{middle},RSPECIFIER."
     function: Callable[..., None] = settings("method", kind, without=["silence_weight"])(ADAPT(estimate))
     if optional:
         function = flag(
             "tree", None, "Regression tree from mllr-train; without it, one transform.", metavar="FILE"
         )(function)
-    example = f"spkadapt {name}-est final.mdl {f'{kind.basis_name}.basis ' * kind.needs_basis}ark:stats.ark ark:{name}.ark"
+    file = f"{kind.basis_name}.basis " * kind.needs_basis
+    example = f"spkadapt {name}-est final.mdl {file}ark:stats.ark ark:{name}.ark"
     return command(
         f"{name}-est MODEL {'BASIS ' * kind.needs_basis}STATS-RSPECIFIER WSPECIFIER", example, unit="speakers"
     )(function)

@@ -71,7 +71,8 @@ nmf_train = _trainer(
     "nmf",
     "nmf",
     NmfLearner,
-    "Learn latent vectors of mixture weights.\n\nSilence keeps its weights. --exponent records that of acc-speaker-stats.",
+    "Learn latent vectors of mixture weights.\n\n"
+    "Silence keeps its weights. --exponent records that of acc-speaker-stats.",
 )
 eigenvoice_train = _trainer("eigenvoice", "eigenvoice", EigenvoiceLearner, "Learn eigenvoices.")
 kev_train = _trainer(

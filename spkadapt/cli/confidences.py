@@ -19,7 +19,7 @@ from spkadapt.io.specifiers import is_specifier
 from spkadapt.io.tables import read_table
 from spkadapt.model.files import read_model
 from spkadapt.model.transitions import Transitions
-from spkadapt.search.confidence import word_confidences
+from spkadapt.search.confidence import without_doubtful, word_confidences
 from spkadapt.search.paths import best_arcs, lattice_best_path
 from spkadapt.search.timing import word_frames
 
@@ -84,12 +84,11 @@ def lattice_to_ctm_conf(
         stream.write(text.encode())
 
 
-def _without_doubtful(group: dict[str, _Hypothesis], share: float) -> dict[str, Posterior]:
+def _confident_posteriors(group: dict[str, _Hypothesis], share: float) -> dict[str, Posterior]:
     words = [(c, key, span) for key, one in group.items() for c, span in zip(one.confidences, one.spans)]
-    weights = {key: np.ones(len(one.alignment)) for key, one in group.items()}
-    for _, key, (start, end) in sorted(words)[: round(share * len(words))]:
-        weights[key][start:end] = 0
-    return {key: Posterior.certain(one.alignment).scaled(weights[key]) for key, one in group.items()}
+    return without_doubtful(
+        {key: Posterior.certain(one.alignment) for key, one in group.items()}, words, share
+    )
 
 
 @command(
@@ -129,6 +128,8 @@ def lattice_to_confident_post(
     groups: dict[str, dict[str, _Hypothesis]] = {}
     for key, hypothesis in found.items():
         groups.setdefault(speakers[key] if speakers else "", {})[key] = hypothesis
-    posteriors = {k: p for group in groups.values() for k, p in _without_doubtful(group, drop_share).items()}
+    posteriors = {
+        k: p for group in groups.values() for k, p in _confident_posteriors(group, drop_share).items()
+    }
     for key in found:
         writer.write(key, posteriors[key])

@@ -145,7 +145,8 @@ def analyse_nmf(job: Job, directory: str, sources: Sequence[str], target: str, m
     from spkadapt.experiment.latent import latent_section
 
     require(method.split("+")[-1].startswith("nmf"), "--method must end in nmf or nmf-ge")
-    system, coefficients = System(directory), {}
+    system = System(directory)
+    coefficients: dict[str, Any] = {}
     facts: dict[str, dict[str, str]] = {}
     for data in map(read_data_dir, sources):
         profiles = enrol_speakers(system, data, method, threads=job.threads, tally=job.tally)

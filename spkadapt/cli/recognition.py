@@ -63,7 +63,7 @@ def _read_data(sources: Sequence[str], speaker: str | None) -> DataDir:
 
 
 def _with_text(data: DataDir, texts: Sequence[str], lang: Lang) -> DataDir:
-    """Words for each utterance in turn, or one file of them: with the utterances' names first, or one a line."""
+    """Words for each utterance in turn, or one file of them, whose lines may start with their names."""
     keys, lines = (
         [utterance.key for utterance in data.utterances],
         [normalise(text).split() for text in texts],
@@ -165,7 +165,8 @@ def enrol(
 @flag(
     "self-adaptation",
     None,
-    "Without a profile: adapt on all of a speaker's speech, or on what came before. By default, as the system says.",
+    "Without a profile: adapt on all of a speaker's speech, or on what came before. "
+    "By default, as the system says.",
     choices=SELF_ADAPTATION,
 )
 @METHOD

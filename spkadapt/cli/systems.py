@@ -229,7 +229,7 @@ def train_vtln(job: Job, data: str, directory: str, **how: Any) -> None:
 @_AFTER_VTLN
 @SHARDING
 def train_sat(job: Job, data: str, directory: str, vtln: bool, **how: Any) -> None:
-    """Train a model with fMLLR and weights for each speaker, and its common transform, for the method 'sat'."""
+    """Train a model with each speaker's fMLLR and weights, for the method 'sat'."""
     _train_canonical(job, data, directory, "vtln+" * vtln + "sat", **how)
 
 

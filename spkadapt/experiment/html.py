@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #1c1c1c }
-table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
 th, td { padding: .25rem .7rem; border-bottom: 1px solid #ddd; text-align: right; white-space: nowrap }
 th:first-child, td:first-child { text-align: left }
 th { border-bottom: 2px solid #888 }
@@ -70,4 +70,5 @@ def figure(draw: Callable[[Any], None], description: str, size: tuple[float, flo
 def page(title: str, sections: Iterable[Markup]) -> str:
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     body = join([tag("h1", title), *sections])
-    return f'<!doctype html>\n<html lang="en"><head>{head}{tag("title", title)}<style>{_STYLE}</style></head>\n<body>{body}</body></html>'
+    head += f"{tag('title', title)}<style>{_STYLE}</style>"
+    return f'<!doctype html>\n<html lang="en"><head>{head}</head>\n<body>{body}</body></html>'

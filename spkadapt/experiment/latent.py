@@ -18,7 +18,7 @@ def age_group(age: str) -> str:
 
 
 def leave_one_out(coefficients: Array, labels: Array) -> Array:
-    """Each speaker's class, by G = U H fitted to the others: G holds their classes and H their coefficients."""
+    """Each speaker's class, by G = U H fitted to the others' classes G and coefficients H."""
     classes, numbers = np.unique(labels, return_inverse=True)
     count = len(numbers)
     others = 1 - np.eye(count)  # Held-out speaker x speaker.

@@ -11,9 +11,9 @@ from spkadapt.experiment.rows import Row
 
 HEADER = ("method", "enrol", "set", "wer", "errors", "words")
 _NOTES = (
-    "Word error rates in percent, with 95% intervals from a bootstrap over speakers. p is the paired, two-sided "
-    "probability of no difference from si, and figures with p below 0.05 are bold. Enrolment is that many transcribed "
-    "utterances, or 'all' for the scored speech itself without transcripts."
+    "Word error rates in percent, with 95% intervals from a bootstrap over speakers. p is the paired, "
+    "two-sided probability of no difference from si; figures with p below 0.05 are bold. "
+    "Enrolment is that many transcribed utterances, or 'all' for the scored speech without transcripts."
 )
 
 

@@ -109,7 +109,7 @@ def evaluate(
     threads: int = 1,
     tally: Tally | None = None,
 ) -> dict[str, list[str]]:
-    """A row's utterances. `enrolment` is transcribed speech, `all` or `incremental` for the scored set, or None.
+    """A row's utterances. `enrolment` is other speech, or `all` or `incremental` for the scored set.
 
     The scored set's transcripts are never shown to the system. An utterance that fails counts as empty.
     """

@@ -6,11 +6,13 @@ times are needed, so it works on lattices whose words are not aligned.
 """
 
 import itertools
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from spkadapt.core.arrays import F64, I32, I64
 from spkadapt.core.jit import helper, kernel
+from spkadapt.io.codecs import Posterior
 from spkadapt.io.lattice import Lattice
 from spkadapt.search.paths import best_arcs, costs_from_start
 
@@ -44,6 +46,16 @@ def word_confidences(lattice: Lattice, costs: F64) -> F64:
         sources, targets = lattice.sources[inside] - origin, lattice.targets[inside] - origin
         found.append(_matches(sources, targets, lattice.words[inside], shares[inside], reference)[1::2])
     return np.minimum(np.concatenate(found), 1.0)
+
+
+def without_doubtful(
+    posteriors: Mapping[str, Posterior], words: Iterable[tuple[float, str, tuple[int, int]]], share: float
+) -> dict[str, Posterior]:
+    """Drop the frames of that share of `words` (confidence, key, span), the least confident first."""
+    kept, ranked = dict(posteriors), sorted(words)
+    for _, key, (start, end) in ranked[: round(share * len(ranked))]:
+        kept[key] = kept[key].scaled((kept[key].frames < start) | (kept[key].frames >= end))
+    return kept
 
 
 @helper

@@ -14,6 +14,7 @@ from spkadapt.core.tally import Tally
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.codecs import Posterior
 from spkadapt.io.lattice import Lattice
+from spkadapt.search.confidence import without_doubtful
 from spkadapt.search.timing import word_frames
 from spkadapt.system.profiles import Profile
 from spkadapt.system.recogniser import Hypothesis, Recogniser
@@ -120,18 +121,13 @@ class Enrolment:
 
     def _posteriors(self, heard: dict[str, Hypothesis]) -> list[Posterior]:
         posteriors = {key: found.posterior(self._options.lattice_posteriors) for key, found in heard.items()}
-        if self._options.drop_words:
-            doubts = sorted(
-                (confidence, key, span)
-                for key, found in heard.items()
-                if found.lattice
-                for confidence, span in zip(found.confidences(), self._word_spans(found))
-            )
-            for _, key, (start, end) in doubts[: round(self._options.drop_words * len(doubts))]:
-                posteriors[key] = posteriors[key].scaled(
-                    (posteriors[key].frames < start) | (posteriors[key].frames >= end)
-                )
-        return list(posteriors.values())
+        words = (
+            (confidence, key, span)
+            for key, found in heard.items()
+            if found.lattice and self._options.drop_words
+            for confidence, span in zip(found.confidences(), self._word_spans(found))
+        )
+        return list(without_doubtful(posteriors, words, self._options.drop_words).values())
 
     def _word_spans(self, found: Hypothesis) -> list[tuple[int, int]]:
         try:

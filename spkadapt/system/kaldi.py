@@ -35,7 +35,7 @@ def import_kaldi(
     is_sat = (experiment / "final.alimdl").exists()
     require(
         is_sat or not (experiment / "trans.1").exists(),
-        f"{experiment} holds speaker transforms but no final.alimdl; import the directory that train_sat.sh wrote",
+        f"{experiment} holds speaker transforms but no final.alimdl; import what train_sat.sh wrote",
     )
     model = read_model(experiment / ("final.alimdl" if is_sat else "final.mdl"))
     front_end = _front_end(experiment, config)
@@ -85,13 +85,13 @@ def _front_end(experiment: Path, config: Path | None) -> FrontEnd:
     config = config or next((path for path in near if path.exists()), None)
     if config is None:
         log.warning(
-            "found no conf/mfcc.conf: assuming the stock recipes' 16 kHz and --use-energy=false; else give --mfcc-config"
+            "found no conf/mfcc.conf: assuming 16 kHz and --use-energy=false; else give --mfcc-config"
         )
     given = _read_options(config) if config else {"use_energy": "false"}
     framing = {field.name for field in fields(FrameOptions)}
     frames = with_settings(FrameOptions(), {k: v for k, v in given.items() if k in framing}, str(config))
     bands = with_settings(MfccOptions(), {k: v for k, v in given.items() if k not in framing}, str(config))
-    options = {}
+    options: dict[str, str] = {}
     for name in ("cmvn_opts", "delta_opts", "splice_opts"):
         options |= _read_options(experiment / name) if (experiment / name).exists() else {}
     if options.pop("norm_means", "true").lower() == "false":

@@ -85,8 +85,9 @@ def learn_bases(
             summaries = {}
             if not isinstance(trainer, RegressionTreeLearner):
                 steps = [[step.name, step.method, step.basis] for step in before.steps]
+                warps = trainer.warps(len(workers.data.by_speaker()))
                 summaries = workers.by_speaker(
-                    _summarise, acoustics.front_end, system.acoustics.model, steps, trainer
+                    _summarise, acoustics.front_end, system.acoustics.model, steps, trainer, warps
                 )
             value = trainer.learn(
                 acoustics.model, summaries.values(), system.lang.silence_phones, workers.threads
@@ -138,6 +139,7 @@ def _summarise(
     model: AcousticModel,
     steps: list[list[Any]],
     learner: Learner,
+    warps: list[float],
 ) -> dict[str, Any]:
     """Fit the earlier methods to each speaker, and summarise what they leave."""
     chain = Chain(Adapted(model), [Step(*step) for step in steps])
@@ -146,7 +148,7 @@ def _summarise(
         chain = Chain(Chain(chain.base, chain.steps[:1]).start(), chain.steps[1:])
     for speaker in (speaker for speaker in speakers if speaker.is_aligned):
         own = speaker.evidence(front_end, model)
-        for factor in learner.warps:
+        for factor in warps:
             name, evidence = f"{speaker.name}@{factor:g}", own
             if factor != 1:
                 evidence = replace(own, features=speaker.features_at(front_end, speaker.state.warp * factor))

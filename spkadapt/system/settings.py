@@ -24,8 +24,8 @@ RECIPE_SEARCH = SearchOptions(acoustic_scale=0.0625, beam=13.0, max_active=3000,
 class EnrolOptions(Options):
     """How speech becomes evidence for the methods."""
 
-    rounds: int = option(2, "Times that transcribed speech is aligned, each time with the latest fit.", low=1)
-    unsupervised_rounds: int = option(2, "Times that untranscribed speech is decoded.", low=1)
+    rounds: int = option(1, "Times that transcribed speech is aligned, each time with the latest fit.", low=1)
+    unsupervised_rounds: int = option(1, "Times that untranscribed speech is decoded.", low=1)
     passes: int = option(1, "Passes over the methods in each round.", low=1)
     drop_words: float = option(
         0.0, "Share of decoded words to leave out, the least confident first.", low=0, high=1
@@ -64,7 +64,7 @@ def parse_assignments(texts: list[str] | tuple[str, ...]) -> dict[str, dict[str,
 @stored("system")
 @dataclass(frozen=True)
 class Settings:
-    """`methods` holds changes to methods' defaults; `self_adaptation` is what `transcribe` does without profiles."""
+    """`methods` changes methods' defaults; `self_adaptation` is what `transcribe` does without profiles."""
 
     search: SearchOptions = RECIPE_SEARCH
     enrolment: EnrolOptions = field(default_factory=EnrolOptions)

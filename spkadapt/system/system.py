@@ -1,4 +1,4 @@
-"""The system directory: all that `enrol` and `transcribe` need. It can be moved, and it names no other file."""
+"""The system directory: all that `enrol` and `transcribe` need. It names no file outside itself."""
 
 import hashlib
 import os
@@ -35,7 +35,7 @@ class System:
         found = (self.directory / "system.json").is_file()
         require(
             found,
-            f"{directory} is not a system directory: it has no system.json; a recipe or import-kaldi makes one",
+            f"{directory} is not a system directory (no system.json); a recipe or import-kaldi makes one",
         )
         self.settings = settings or Settings.read(self.directory / "system.json")
         self._bases: dict[str, StoredBasis] = {}

@@ -74,7 +74,7 @@ def _regrown(
     start: AcousticModel,
     before_pass: Callable[[int, Acoustics], Acoustics] | None = None,
 ) -> AcousticModel:
-    """A model of the same size and kind, from the same alignments and with the same transition probabilities."""
+    """A model of the same size and kind. It keeps the transition probabilities, which the graph holds."""
     schedule = Schedule(like.model.num_gaussians, _REGROWING_PASSES, realign_every=_REGROWING_PASSES)
     grown = grow(workers, replace(like, model=start), schedule, before_pass)
     if like.model.is_shared:

@@ -21,7 +21,9 @@ _VARIANCE_FLOOR = 0.01
 
 def moments_by(labels: Array, frames: F32, count: int) -> F64:
     first, second = np.zeros((2, count, frames.shape[1]))
-    kernels.add_moments(frames, np.arange(len(frames)), labels, np.ones(len(frames)), first, second)
+    kernels.add_moments(
+        frames, np.arange(len(frames), dtype="i4"), labels, np.ones(len(frames), "f4"), first, second
+    )
     return np.column_stack([np.bincount(labels, minlength=count), first, second])
 
 
@@ -92,7 +94,7 @@ def _best_split(
 
 
 def build_tree(lang: Lang, events: I32, moments: F64, num_leaves: int, min_count: float) -> tuple[Tree, F64]:
-    """Split the leaf that gains most, from one root for each state of each phone. Also the leaves' moments."""
+    """Split the leaf that gains most, from one root for each state of each phone. Also leaves' moments."""
     questions = phone_questions(lang, events, moments)
     nodes = [Node(TABLE, CENTRE, children=[1] * questions.shape[1]), Node(NULL)]
     leaves: dict[int, Array] = {}

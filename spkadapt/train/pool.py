@@ -64,7 +64,7 @@ def share_gaussians(
     packed = pack(model.means, model.variances)
     packed[:, 2 * model.dim] += np.log(model.occupancies(entry_counts) + 1)
     order, bounds = np.argsort(pdfs, kind="stable"), offsets_of(np.bincount(pdfs, minlength=model.num_pdfs))
-    everything = np.arange(model.num_gaussians)
+    everything = np.arange(model.num_gaussians, dtype=np.int32)
 
     def choose(pdf: int) -> tuple[Array, Array]:
         work = work_rows(2 * (model.num_gaussians + GROUP) + packed.shape[1])

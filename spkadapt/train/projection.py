@@ -42,16 +42,16 @@ def train_lda_mllt(
         f"--dim cannot exceed the {spliced.dim} dimensions of the spliced frames",
     )
     old = source.model.transitions
-    counts, sums, scatter = (sum(part) for part in zip(*workers.run(_class_moments, spliced, old)))
+    counts, sums, scatter = (np.sum(part, axis=0) for part in zip(*workers.run(_class_moments, spliced, old)))
     front_end = replace(spliced, projection=lda(counts, sums, scatter, projection.dim))
 
     def turn_axes(number: int, acoustics: Acoustics) -> Acoustics:
         if number not in _MLLT_PASSES:
             return acoustics
         model, before = acoustics.model, acoustics.front_end
-        count, scatters = (sum(part) for part in zip(*workers.run(_mllt_stats, before, model)))
+        count, scatters = (np.sum(part, axis=0) for part in zip(*workers.run(_mllt_stats, before, model)))
         matrix = mllt(count, scatters)
-        turned = replace(before, projection=(matrix @ before.projection).astype(np.float32))
+        turned = replace(before, projection=(matrix @ np.asarray(before.projection)).astype(np.float32))
         return Acoustics(turned, acoustics.tree, model.changed(means=model.means @ matrix.T))
 
     return retie(workers, old, front_end, tying, schedule, turn_axes)
@@ -101,7 +101,7 @@ def _class_moments(speakers: list[Speaker], front_end: FrontEnd, transitions: Tr
 def _mllt_stats(speakers: list[Speaker], front_end: FrontEnd, model: AcousticModel) -> list[float | F64]:
     """The count and, for each dimension i, the scatter of frames about their Gaussians over variance i."""
     adapted, count, scatters = Adapted(model), 0.0, np.zeros((model.dim,) * 3)
-    precisions = 1 / model.variances
+    precisions = np.reciprocal(model.variances)
     counts, (first, second) = np.zeros(model.num_gaussians), np.zeros((2, *model.means.shape))
     for speaker in (speaker for speaker in speakers if speaker.is_aligned):
         states = speaker.states(model.transitions, silence_weight=0)

@@ -39,7 +39,7 @@ def test_em_undoes_the_shrinkage_of_map_on_sparse_speakers(rng):
     tests = [(speakers.evidence(rng, own, 100), speakers.evidence(rng, own, 1000)) for own in tests]
     for passes in (0, 3):
         learner = EigenvoiceLearner(num_voices=2, speaker_means="map", em_iters=passes, em_prior=10)
-        basis, method = learner.learn(people.model, stats, [1]), Eigenvoice(prior=1, narrowing=0)
+        basis, method = learner.learn(people.model, stats, [1]), Eigenvoice(prior=1)
         adapted = [
             method.apply(people.base, basis, method.estimate(people.base, own, basis).parameters)
             for own, _ in tests

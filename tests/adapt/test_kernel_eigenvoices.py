@@ -51,7 +51,7 @@ def test_kev_with_a_linear_kernel_is_eigenvoices(rng, robust):
     speech, means = speakers.evidence(rng, truth, 400), []
     for method, own in (
         (Kev(robust=robust, num_iters=200), basis),
-        (Eigenvoice(prior=0, narrowing=0, robust=robust), linear),
+        (Eigenvoice(prior=0, robust=robust), linear),
     ):
         means.append(
             method.apply(people.base, own, method.estimate(people.base, speech, own).parameters).model.means

@@ -25,11 +25,9 @@ def test_a_shared_first_pass_gives_the_same_row(studio):
 
 def test_the_report_is_one_page_with_the_table_of_results(studio, trained):
     for seconds, draw in ((0.25, 0), (0.25, 1), (4, 0)):
-        spk(
-            f"{EVALUATE} --enrol=data/test_enrol5 --seconds={seconds} --draw={draw} point{seconds}-{draw}.json"
-        )
+        spk(f"{EVALUATE} --enrol=data/test_enrol5 --seconds={seconds} --draw={draw} p{seconds}-{draw}.json")
     spk("analyse-nmf system data/train nmf.html")
-    files = " ".join(map(str, [*sorted(trained.glob("*.json")), *Path().glob("point*")]))
+    files = " ".join(map(str, [*sorted(trained.glob("*.json")), *Path().glob("p*.json")]))
     spk(f"report --section=nmf.html --write-curve=curve.svg {files} out")
     header, *lines = (line.split("\t") for line in Path("out/results.tsv").read_text().splitlines())
     assert header == ["method", "enrol", "set", "wer", "errors", "words"] and len(lines) == 5
@@ -43,7 +41,8 @@ def test_names_stay_text_and_sets_pool(tmp_path):
     for name, heard in (("<script>a", "O"), ("b", "TWO")):
         Row("<img src=x>", "0", name, {"key": ["speaker", "OH", heard]}).write(tmp_path / f"{name[-1]}.json")
     spk(
-        f"report '--title=<i>' --equivalent=O=OH '--pool=both=<script>a,b' {tmp_path}/a.json {tmp_path}/b.json {tmp_path}"
+        f"report '--title=<i>' --equivalent=O=OH '--pool=both=<script>a,b' "
+        f"{tmp_path}/a.json {tmp_path}/b.json {tmp_path}"
     )
     assert not re.search("<script|<img|<i>", (tmp_path / "report.html").read_text())
     assert (tmp_path / "results.tsv").read_text().splitlines()[-1] == "<img src=x>\t0\tboth\t50.00\t1\t2"

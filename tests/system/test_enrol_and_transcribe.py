@@ -204,20 +204,23 @@ def test_apply_adaptation_writes_a_kaldi_model_that_decodes_alike(voice):
     spk("enrol system data/test_enrol1 profiles")
     assert "--write-" in refusal(f"apply-adaptation --profiles=profiles system {speaker} own.mdl")
     spk(
-        f"apply-adaptation --profiles=profiles --write-transform=own.mat --write-warp=warp system {speaker} own.mdl"
+        f"apply-adaptation --profiles=profiles --write-transform=own.mat --write-warp=warp "
+        f"system {speaker} own.mdl"
     )
     assert Path("own.mdl").read_bytes().startswith(b"\0B<TransitionModel>")
     Path("speaker").write_text(speaker)
     spk("subset-data-dir --spk-list=speaker data/test own")
     search = spkadapt.System.load("system").settings.search
     for step in (
-        "compute-mfcc-feats --use-energy=false --vtln-map=ark:warp --utt2spk=ark:own/utt2spk scp:own/wav.scp ark:1",
+        "compute-mfcc-feats --use-energy=false --vtln-map=ark:warp --utt2spk=own/utt2spk "
+        "scp:own/wav.scp ark:1",
         "compute-cmvn-stats --spk2utt=ark:own/spk2utt ark:1 ark:cmvn",
         "apply-cmvn --utt2spk=ark:own/utt2spk ark:cmvn ark:1 ark:2",
         "splice-feats ark:2 ark:3",
         "transform-feats system/final.mat ark:3 ark:4",
         "transform-feats own.mat ark:4 ark:5",
-        f"gmm-decode-faster --acoustic-scale={search.acoustic_scale} --beam={search.beam} own.mdl system/HCLG.fst ark:5 ark,t:ids",
+        f"gmm-decode-faster --acoustic-scale={search.acoustic_scale} --beam={search.beam} "
+        "own.mdl system/HCLG.fst ark:5 ark,t:ids",
     ):
         spk(step)
     assert words(spk("int2sym -f 2- lang/words.txt ids").out) == words(

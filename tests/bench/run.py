@@ -1,0 +1,67 @@
+"""Measure the hot paths beside their peers: python tests/bench/run.py [--exp=DIR] [PART...]
+
+DIR is what `make speechocean` leaves. Kaldi's times were taken on another machine, and are scaled
+by the two machines' float32 matrix products. Times are of whole processes on one core unless a line
+says otherwise, so run it on an idle machine.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+
+import argparse
+import contextlib
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import hot_paths
+import scale
+from measure import KALDI_GFLOPS, gigaflops
+
+
+def script(name, *arguments):
+    return lambda _kaldi: subprocess.run(
+        [sys.executable, Path(__file__).resolve().with_name(name), *arguments], check=True
+    )
+
+
+PARTS = {
+    "start-up": hot_paths.start_up,
+    "mfcc": hot_paths.mfcc,
+    "likelihoods": hot_paths.likelihoods,
+    "passes": hot_paths.training_passes,
+    "decoding": hot_paths.decoding,
+    "search": hot_paths.search,
+    "enrolment": hot_paths.enrolment,
+    "pheq": script("pheq.py"),
+    "nmf": scale.nmf,
+    "training": hot_paths.training,
+    "paper-size": scale.paper_size,
+    "long-audio": scale.long_audio,
+    "large-vocabulary": script("large_vocabulary.py", "exp/system", "exp/data/dev"),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--exp", type=Path, default=Path("exp/speechocean"))
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - PARTS.keys():
+        parser.error(f"there is no part {min(unknown)}")
+    experiment, rate = arguments.exp.resolve(), gigaflops()
+    print(
+        f"Matrix product: {rate:.0f} GFLOP/s on one core; Kaldi's times are multiplied by {KALDI_GFLOPS / rate:.2f}."
+    )
+    print(f"{'':<52}{'ours':>11}{'peer':>11}{'speed':>9}")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        Path("exp").symlink_to(experiment)
+        os.environ["SPKADAPT_FEATURE_CACHE"] = ""
+        for name in arguments.parts or PARTS:
+            PARTS[name](lambda seconds: seconds * KALDI_GFLOPS / rate)
+
+
+if __name__ == "__main__":
+    main()
