@@ -1,12 +1,12 @@
-# AN4: 42 minutes of spelled names and numbers. Settings were chosen on training speakers that were held out:
+# AN4: 42 minutes of spelled names and numbers. Tune on training speakers that are held out:
 #   make an4 EXP=exp/an4-tuning TRAIN=exp/an4-tuning/data/train_fit TEST=train_held
 NAME = an4
 TITLE = AN4
 TEST ?= test
 TRI_OPTIONS ?= --num-leaves=300 --num-gaussians=2000 --num-iters=12 --realign-every=4
-LDA_OPTIONS ?= --num-leaves=300 --num-gaussians=2500
-POOL_OPTIONS ?= --gaussians-per-state=48
-SYSTEM_OPTIONS ?= --beam=20 --max-active=7000
+LDA_OPTIONS ?= --num-leaves=400 --num-gaussians=2800 --perturb=0.08 --min-leaf-count=150
+POOL_OPTIONS ?= --gaussians-per-state=48 --perturb=0.08 --weight-prior=300
+SYSTEM_OPTIONS ?= --beam=18 --max-active=7000 --word-ins-penalty=-1
 # O and OH sound the same and are equally likely, so only a tie-break parts them.
 REPORT_OPTIONS = --equivalent=O=OH
 include $(dir $(lastword $(MAKEFILE_LIST)))../common.mk

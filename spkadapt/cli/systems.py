@@ -184,10 +184,8 @@ def learn_bases(
     They are added to SYSTEM/bases. Those already there are kept: remove one to learn it again.
     """
     system = System(directory)
-    imported_sat = (system.directory / "bases/sat").exists() and not (
-        system.directory / "bases/vtln"
-    ).exists()
-    recommended = learning.IMPORTED_SAT_PLAN if imported_sat else DEFAULT_PLAN
+    has_own_sat = (system.directory / "bases/sat").exists() and not (system.directory / "bases/vtln").exists()
+    recommended = DEFAULT_PLAN.replace("vtln+", "") if has_own_sat else DEFAULT_PLAN
     choices = parse_plan(plan or recommended) if plan or not method else []
     _learn(
         job,

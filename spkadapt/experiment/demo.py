@@ -13,7 +13,7 @@ from spkadapt.graph.lang import LangOptions, make_lang
 from spkadapt.graph.lexicon import read_lexicon
 from spkadapt.io.datadir import read_data_dir
 from spkadapt.system.learning import learn_bases
-from spkadapt.system.settings import DEFAULT_PLAN, Settings, parse_plan
+from spkadapt.system.settings import Settings, parse_plan
 from spkadapt.system.system import System
 from spkadapt.train.em import Schedule
 from spkadapt.train.monophone import train_monophones
@@ -23,6 +23,7 @@ from spkadapt.train.triphone import TreeOptions
 from spkadapt.train.workers import Workers
 
 log = logging.getLogger("spkadapt")
+_PLAN = "vtln+eigenvoice+nmf"  # The recipes' plan, without the steps that take longest to train.
 _ROWS = (("si", "0"), ("nmf", "1"), ("default", "1"), ("default", "5"), ("default", "all"))
 
 
@@ -42,7 +43,7 @@ def run_demo(folder: Path, corpus: synthetic.SyntheticOptions, threads: int = 1)
     acoustics = train_pool(workers, acoustics, PoolOptions(gaussians_per_state=32, num_iters=2))
     grammar = grammar_fst(read_arpa(data / "lm.arpa", lang.words))
     graph = make_hclg(lang, grammar, acoustics.tree, acoustics.model.transitions)
-    plan = parse_plan(DEFAULT_PLAN)
+    plan = parse_plan(_PLAN)
     system = System.create(folder / "system", acoustics, lang, graph, Settings(plan=plan))
     learn_bases(system, workers, ["nmf", *(choice.method for choice in plan)])
     log.info("enrolling and decoding the test speakers")

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spkadapt.adapt.adapted import Evidence
 from spkadapt.adapt.chain import Fit
-from spkadapt.core.arrays import F32
+from spkadapt.core.arrays import F32, offsets_of
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.speech import Speech
@@ -107,11 +107,15 @@ class Enrolment:
         states = transitions.state_posteriors(Posterior.join(self._posteriors(heard)))
         silent = transitions.pdfs_of_phones(self._system.lang.silence_phones)
         spoken = np.bincount(states.frames, states.weights * ~silent[states.labels], states.num_frames)
-        states = states.scaled((np.cumsum(spoken) <= most_frames + 1e-3)[states.frames])
+        # The speech is cut off before it is normalised, so that nothing after the limit is learnt from.
+        end = max(int(np.count_nonzero(np.cumsum(spoken) <= most_frames + 1e-3)), 1)
+        states = replace(states.scaled(states.frames < end), num_frames=end)
+        starts = offsets_of([len(found.path.alignment) for found in heard.values()]).tolist()
 
         def at_warp(warp: float) -> F32:
-            features = self._speech.features(warp, keep=False)
-            return np.concatenate([features[key] for key in heard])
+            statics = self._speech.statics(warp, keep=False)
+            parts = [statics[key][: end - start] for key, start in zip(heard, starts) if start < end]
+            return np.concatenate([front_end.expand(part) for part in front_end.normalise(parts)])
 
         normalised = front_end.context.cmvn == "speaker" or (
             front_end.context.cmvn == "utterance" and len(heard) == 1

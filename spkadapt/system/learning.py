@@ -29,7 +29,6 @@ from spkadapt.train.speaker import Speaker, SpeakerState
 from spkadapt.train.workers import Workers, task
 
 log = logging.getLogger("spkadapt")
-IMPORTED_SAT_PLAN = "sat+basis-fmllr+eigenvoice"
 TRAINERS: dict[str, Any] = {
     "vtln": VtlnTraining(),
     "sat": SatTraining(),

@@ -15,7 +15,8 @@ from spkadapt.io.text import decode, parse_number, write_lines
 from spkadapt.search.decoder import SearchOptions
 
 SELF_ADAPTATION = ("none", "unsupervised", "incremental")
-DEFAULT_PLAN = "vtln+eigenvoice+nmf"
+# Under half a second cannot place a speaker in the adaptively trained model; six can pay for a transform.
+DEFAULT_PLAN = "eigenvoice+nmf,0.5:vtln+sat+eigenvoice+nmf,6:vtln+sat+basis-fmllr+eigenvoice+nmf"
 RECIPE_SEARCH = SearchOptions(acoustic_scale=0.0625, beam=13.0, max_active=3000, lattice_beam=4.0)
 
 
@@ -26,7 +27,7 @@ class EnrolOptions(Options):
 
     rounds: int = option(1, "Times that transcribed speech is aligned, each time with the latest fit.", low=1)
     unsupervised_rounds: int = option(1, "Times that untranscribed speech is decoded.", low=1)
-    passes: int = option(1, "Passes over the methods in each round.", low=1)
+    passes: int = option(2, "Passes over the methods in each round.", low=1)
     drop_words: float = option(
         0.0, "Share of decoded words to leave out, the least confident first.", low=0, high=1
     )
