@@ -311,8 +311,10 @@ def configure_compensation(
             f"--{foreign[0].replace('_', '-')} is no setting of {KINDS[type(old)]}, which {source} carries"
         )
     new: Any = old
-    if isinstance(old, Vts | FrameWeights):
-        new = replace(old, options=replace(old.options, **vts, **weights))
+    if isinstance(old, Vts):
+        new = replace(old, options=replace(old.options, **vts))
+    elif isinstance(old, FrameWeights):
+        new = replace(old, options=replace(old.options, **weights))
     elif isinstance(old, SpeakerNoiseWeights):
         new = replace(old, noise=replace(old.noise, options=replace(old.noise.options, **weights)))
     elif isinstance(old, NoiseTypeWeights) and known_noise is not None:

@@ -20,12 +20,13 @@ from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.spectrum import conform, power_spectra
 from spkadapt.io.audio import WAVE, Audio, encode_wave, read_audio
 from spkadapt.io.codecs import MATRIX
-from spkadapt.io.datadir import AudioReader, Utterance, read_data_dir
+from spkadapt.io.datadir import AudioReader, DataDir, Utterance, read_data_dir
 from spkadapt.io.specifiers import is_specifier
 from spkadapt.io.store import load, save
 from spkadapt.io.streams import new_directory, write_bytes
 from spkadapt.io.tables import read_table
-from spkadapt.system import noise_data
+from spkadapt.io.text import write_lines
+from spkadapt.system import noise_data, noise_pairs
 
 STAGE = "noise"
 _RATE = flag("sample-frequency", 16000.0, "Sample rate of the spectra's audio, in Hz.", low=1000, high=768000)
@@ -43,15 +44,37 @@ def add_noise(job: Job, source: str, noises: Sequence[str], out: str, options: n
     NOISE is a recording, or a folder of them. The SNR is against the active speech level of ITU-T P.56.
     OUT also gets utt2noise, utt2snr, and utt2offset, which is in seconds from the start of the recording.
     """
-    data, final = read_data_dir(source), Path(os.path.realpath(out))
-    for given in (source, *noises, *{utterance.audio for utterance in data.utterances}):
-        inside = Path(os.path.realpath(given)).is_relative_to(final)
-        require(not inside, f"writing {out} would replace {given}, which is an input; name another directory")
-    recordings = noise_data.read_noises([Path(noise) for noise in noises], options.part)
+    data, recordings = read_data_dir(source), noise_data.read_noises(list(map(Path, noises)), options.part)
     job.expect(len(data.utterances))
-    folder = job.writing(new_directory(final, "noisy-data"))
+    folder, final = _new_data(job, out, [source, *noises], data)
     noisy = noise_data.add_noise(data, recordings, options, folder, final, job.tally, job.threads)
     job.remark = f"wrote {len(noisy.utterances)} utterances of {len(noisy.by_speaker())} speakers"
+
+
+def _new_data(job: Job, out: str, inputs: list[str], *sets: DataDir) -> tuple[Path, Path]:
+    """Where to write a data directory, and where it will then be."""
+    final = Path(os.path.realpath(out))
+    for given in (*inputs, *{utterance.audio for data in sets for utterance in data.utterances}):
+        inside = Path(os.path.realpath(given)).is_relative_to(final)
+        require(not inside, f"writing {out} would replace {given}, which is an input; name another directory")
+    return job.writing(new_directory(final, "noisy-data")), final
+
+
+@command(
+    "pair-noisy-data NOISY CLEAN OUT",
+    "spkadapt pair-noisy-data --key-length=8 data/test02 data/test01 paired",
+)
+@flag("key-length", 0, "Pair keys that start with this many equal characters; 0 pairs equal keys.", low=0)
+def pair_noisy_data(job: Job, noisy_dir: str, clean_dir: str, out: str, key_length: int) -> None:
+    """Give noisy speech the clean.scp and noise.scp that oracle experiments need.
+
+    The noise is the noisy recording less the clean one. A recording from another microphone gets no noise.
+    """
+    noisy, clean = read_data_dir(noisy_dir), read_data_dir(clean_dir)
+    job.expect(len(noisy.utterances))
+    folder, final = _new_data(job, out, [noisy_dir, clean_dir], noisy, clean)
+    paired = noise_pairs.pair_with_clean(noisy, clean, key_length, folder, final, job.tally, job.threads)
+    job.remark = f"{sum(bool(utterance.noise_audio) for utterance in paired.utterances)} have a noise"
 
 
 def _power(spectra: Array) -> F32:
@@ -174,3 +197,58 @@ def enhance_audio(job: Job, source: str, target: str, options: NoiseOptions, seg
     else:
         job.save(write_bytes, target, encode_wave(enhance(read_audio(source))))
         job.tally.succeed()
+
+
+@command(
+    "tabulate-noise ROW... SECTION",
+    "spkadapt tabulate-noise --pool=noisy=rain,wind rain.json wind.json snr5.json noise.html",
+    unit=None,
+    stage="experiments",
+)
+@flag("equivalent", (), "Words that count as the same.", metavar="WORD=WORD", multiple=True)
+@flag("pool", (), "Add a column for several sets together.", metavar="NAME=SET,SET...", multiple=True)
+def tabulate_noise(
+    job: Job, files: Sequence[str], target: str, equivalent: Sequence[str], pool: Sequence[str]
+) -> None:
+    """Make one table of all methods and sets, as a section for report.
+
+    Rows of sets that are named like snr10 go into a plot of WER against SNR instead.
+    """
+    from spkadapt.cli.scoring import equivalents
+    from spkadapt.experiment import noise_tables, rows
+    from spkadapt.experiment.report import Results
+
+    found = rows.read_rows(files)
+    for name, _, members in (text.partition("=") for text in pool):
+        require(name and members, "--pool takes NAME=SET,SET...")
+        found += rows.pooled(found, name, members.split(","))
+    cells = Results(found, equivalents(equivalent)).cells
+    job.save(write_lines, target, [noise_tables.noise_table(cells), noise_tables.snr_curves(cells)])
+
+
+@command(
+    "plot-denoising SYSTEM DATA SECTION",
+    "spkadapt plot-denoising exp/pheq data/rain rain.html",
+    unit=None,
+    stage="experiments",
+)
+@flag("utterance", None, "The utterance to show; by default the middle one.", metavar="KEY")
+@flag("title", "Before and after noise processing", "The section's title.")
+def plot_denoising(
+    job: Job, directory: str, source: str, target: str, utterance: str | None, title: str
+) -> None:
+    """Draw spectrograms before and after a system's noise processing, as a section for report.
+
+    The tracked noise is shown too, and the clean speech and true noise if DATA has them.
+    """
+    from spkadapt.experiment.noise_spectrograms import spectrogram_section
+    from spkadapt.system.system import System
+
+    utterances = {own.key: own for own in read_data_dir(source).utterances}
+    key = utterance or list(utterances)[len(utterances) // 2]
+    require(key in utterances, f"{source} has no utterance '{key}'")
+    job.save(
+        write_lines,
+        target,
+        [spectrogram_section(System(directory).acoustics.front_end, utterances[key], title)],
+    )

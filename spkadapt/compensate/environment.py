@@ -39,7 +39,7 @@ class Moments:
     @staticmethod
     def of_sums(mismatch: Mismatch, gaussians: I32, counts: F32, first: F32, second: F32) -> "Moments":
         sums = mismatch.columns(first)
-        means = sums / np.maximum(counts, np.float32(1e-10))
+        means: Array = sums / np.maximum(counts, np.float32(1e-10))
         return Moments(gaussians, counts, means, np.maximum(mismatch.columns(second) - sums * means, 0))
 
     @staticmethod

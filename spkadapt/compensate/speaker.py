@@ -10,7 +10,7 @@ import numpy as np
 
 from spkadapt.compensate.environment import Fit
 from spkadapt.compensate.mismatch import Gaussians
-from spkadapt.core.arrays import F32, F64, I32, Array
+from spkadapt.core.arrays import F32, F64, I32, Array, check_indices
 from spkadapt.core.jit import kernel
 
 
@@ -25,7 +25,8 @@ class MeanStats:
     def add(self, fit: Fit) -> None:
         precisions = fit.moments.counts / fit.noisy.variances
         errors = precisions * (fit.moments.means - fit.noisy.means)
-        gaussians = np.arange(len(self.gradients))[fit.moments.gaussians]  # Raises if one is out of range.
+        gaussians = fit.moments.gaussians
+        check_indices(gaussians, len(self.gradients), "the statistics' Gaussian")
         _add_quadratics(fit.noisy.jacobian, precisions, errors, gaussians, self.gradients, self.curvatures)
 
 

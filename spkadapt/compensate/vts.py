@@ -49,7 +49,7 @@ class VtsOptions(Options):
     passes: int = option(1, "Recognition passes whose posteriors refine the estimates.", low=0, high=20)
     pass_iterations: int = option(2, "M-steps after each of those passes.", low=1, high=100)
     channel_prior: float = option(
-        100.0, "Frames that hold an utterance's channel to its speaker's.", low=0, high=1e6
+        500.0, "Frames that hold an utterance's channel to its speaker's.", low=0, high=1e6
     )
     mllr_prior: float = option(200.0, "Frames that hold the MLLR transform to the identity.", low=1, high=1e9)
     samples: int = option(64, "Data-driven PMC: draws from each Gaussian.", low=1, high=1 << 20)

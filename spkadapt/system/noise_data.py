@@ -157,7 +157,8 @@ def add_noise(
             copies.append(_Copy(replace(kept, clean_audio=path if options.keep_parallel else None)))
         return copies
 
-    made, origins = [], {}
+    made: list[_Copy] = []
+    origins: dict[str, str] = {}
     sources = {utterance.key: utterance for utterance in data.utterances}
     for key, copies in tally.run(copy, sources.items(), threads):
         made += copies

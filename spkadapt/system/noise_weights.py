@@ -232,7 +232,8 @@ def _accumulate(
 def _count_speakers(
     speakers: list[Speaker], front_end: FrontEnd, model: AcousticModel, noise: FrameWeights, least: float
 ) -> dict[str, list[Array]]:
-    cells, base, weights = {}, Adapted(model), cluster_weights(model, noise.counts, noise.options.prior)
+    cells: dict[str, list[Array]] = {}
+    base, weights = Adapted(model), cluster_weights(model, noise.counts, noise.options.prior)
     for speaker in (speaker for speaker in speakers if speaker.is_aligned):
         counts = np.zeros(weights.shape)
         shares = cluster_shares(

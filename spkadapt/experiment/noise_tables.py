@@ -1,0 +1,75 @@
+"""Sections of a report on noise: every method on every set, and error rate against SNR."""
+
+import re
+from typing import Any
+
+from spkadapt.evaluate.wer import Errors
+from spkadapt.experiment.html import Markup, figure, join, table, tag
+
+Cells = dict[tuple[str, str, str], Errors]  # By method, enrolment and set.
+SNR_SET = re.compile(r"snr(-?\d+(?:\.\d+)?)")
+_NOTES = (
+    "Word error rates in percent; the best of each column, oracles apart, is bold. Methods that start with "
+    "multi were trained on noisy speech. Enrolment 'all' is unsupervised, on the scored speech. "
+    "Oracle rows, in italics, are given what no real system has: the true noise, the clean speech or the "
+    "noise's name."
+)
+
+
+def is_oracle(method: str) -> bool:
+    return "oracle" in method
+
+
+def noise_table(cells: Cells) -> Markup:
+    """The last column is the relative gain over `si` on the last set."""
+    cells = {key: errors for key, errors in cells.items() if not SNR_SET.fullmatch(key[2])}
+    if not cells:
+        return Markup("")
+    methods, sets = (list(dict.fromkeys(part)) for part in zip(*((key[:2], key[2]) for key in cells)))
+    honest = [(key[2], errors.wer) for key, errors in cells.items() if not is_oracle(key[0])]
+    best = {name: min((wer for own, wer in honest if own == name), default=None) for name in sets}
+    baseline = cells.get(("si", "0", sets[-1]))
+
+    def line(method: str, enrol: str) -> list[object]:
+        found = [cells.get((method, enrol, name)) for name in sets]
+        style = "i" if is_oracle(method) else "span"
+        rates = [
+            tag("b" if errors.wer == best[name] and style != "i" else style, f"{errors.wer:.1f}")
+            if errors
+            else ""
+            for name, errors in zip(sets, found)
+        ]
+        last = found[-1]
+        gain = f"{round(100 * (1 - last.wer / baseline.wer))}%" if last and baseline and baseline.wer else ""
+        return [tag(style, method), enrol, *rates, tag(style, gain)]
+
+    body = table(["Method", "Enrol", *sets, "Gain"], (line(*method) for method in methods))
+    return join(
+        [tag("h2", "Results by noise"), tag("p", f"{_NOTES} Gain is relative to si, on {sets[-1]}."), body]
+    )
+
+
+def snr_curves(cells: Cells) -> Markup:
+    """From the sets that are named like snr10."""
+    curves: dict[str, dict[float, float]] = {}
+    for (method, _, name), errors in cells.items():
+        if found := SNR_SET.fullmatch(name):
+            curves.setdefault(method, {})[float(found[1])] = errors.wer
+    if not curves:
+        return Markup("")
+    snrs = sorted({snr for curve in curves.values() for snr in curve})
+
+    def draw(canvas: Any) -> None:
+        axes = canvas.subplots()
+        for method, curve in curves.items():
+            axes.plot(*zip(*sorted(curve.items())), "o--" if is_oracle(method) else "o-", label=method)
+        axes.set(xlabel="SNR (dB)", ylabel="WER (%)", xticks=snrs, ylim=(0, None))
+        axes.grid(axis="y", color="0.9")
+        axes.legend(frameon=False)
+
+    lines = (
+        [method, *(f"{curve[snr]:.1f}" if snr in curve else "" for snr in snrs)]
+        for method, curve in curves.items()
+    )
+    values = table(["Method", *(f"{snr:g} dB" for snr in snrs)], lines)
+    return join([tag("h2", "Error rate against SNR"), figure(draw, "WER against SNR"), values])

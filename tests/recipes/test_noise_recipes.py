@@ -1,0 +1,60 @@
+"""The noise recipes: their plans, and Aurora4's end to end on a miniature synthetic corpus."""
+
+import re
+import sys
+from pathlib import Path
+
+import pytest
+from commands import shell
+from making import SMALL, attempt_make, make, results
+
+MINIATURE = Path(__file__).parents[1] / "miniature.py"
+TINY = (
+    f"{SMALL} MULTI_LDA_OPTIONS='$(LDA_OPTIONS)' MULTI_POOL_OPTIONS='$(POOL_OPTIONS)' "
+    "WEIGHT_OPTIONS='--num-clusters=8 --num-iters=1' TUCKER_OPTIONS=--num-iters=5 NAT_OPTIONS=--num-iters=1 "
+    "NETWORK_OPTIONS='--hidden=16 --num-iters=20 --max-frames=5000' VTS_OPTIONS=--num-gaussians=16"
+)
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def mixing(plan):
+    return [line for line in plan.replace("\\\n", "").splitlines() if " add-noise " in line]
+
+
+def test_an4_noisy_keeps_training_and_test_noise_apart():
+    plan = make("an4-noisy -n SPKADAPT_DATA=")
+    assert "download-corpus an4" in plan and "download-corpus noise" in plan
+    for line in mixing(plan):
+        half = "train" if line.endswith("noisy/multi") else "test"
+        assert set(re.findall(r"/noise/(\w+)/", line)) == {half} and f"data/{half}'" in line
+    assert len(mixing(plan)) == 12
+
+
+def test_tuning_touches_no_test_speech_or_noise():
+    plan = make("an4-noisy -n TUNE=1 CORPUS=an4 NOISE_CORPUS=noises")
+    assert "data/test" not in plan and "noise/test" not in plan and "download-corpus" not in plan
+    assert all(("--part=0,0.6" if "train_fit" in line else "--part=0.6,1") in line for line in mixing(plan))
+
+
+def test_aurora4_asks_for_its_corpus_and_can_mix_its_own_noise():
+    assert "Give CORPUS=" in attempt_make("aurora4 -n").stderr
+    plan = make("aurora4 -n CORPUS=discs CMUDICT=dict NOISE_CORPUS=ntt")
+    assert len(mixing(plan)) == 1 and "noise-type-train" in plan
+    assert len(set(re.findall(r"--label=si,0,(test\d\d)", plan))) == 14
+    assert re.search(r"data/test12 \S+data/test08", plan) and re.search(r"data/test05 \S+data/test01", plan)
+
+
+@pytest.mark.slow
+def test_aurora4_on_a_miniature():
+    assert shell(f"{sys.executable} {MINIATURE} aurora4 discs").status == 0
+    make(f"aurora4 EXP=exp CORPUS=discs CMUDICT=discs/cmudict.dict 'CONDITIONS=01 03 10' {TINY}")
+    rates = results("exp")
+    assert rates["si", "0", "test01"] < rates["si", "0", "test03"]
+    for method, enrol in (("vts", "0"), ("multi", "0"), ("pheq-thesis-oracle", "0"), ("default", "all")):
+        assert rates[method, enrol, "all"] < rates["si", "0", "all"]
+    assert ("multi+power-mean+weights-oracle", "0", "test10") in rates
+    assert "Before and after pheq" in Path("exp/report.html").read_text()
