@@ -149,6 +149,20 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start to bring an element's cache line in. Any offset is harmless."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
+        shape = ir.FunctionType(ir.VoidType(), [pointer, integer, integer, integer])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        address = builder.bitcast(_element(context, builder, signature, arguments), pointer)
+        builder.call(function, [address, integer(0), integer(3), integer(1)])
+
+    return types.void(array, types.int64), build
+
+
+@intrinsic
 def spread(typing: Any, value: Any) -> Any:
     return _lanes(types.float32), lambda _c, builder, _s, arguments: _spread(builder, arguments[0])
 

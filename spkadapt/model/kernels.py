@@ -55,7 +55,10 @@ def score_block(features: F32, first: int, packed: F32, gaussians: I32, frames: 
         b0 = b1 = simd.load_spread(packed, b + 2 * dim)
         c0 = c1 = simd.load_spread(packed, c + 2 * dim)
         e0 = e1 = simd.load_spread(packed, e + 2 * dim)
+        # A large pool outgrows the cache, so the rows of a later group are fetched meanwhile.
+        ahead = gaussians[min(i + 2 * GROUP, last)] * width
         for d in range(2 * dim):
+            simd.prefetch(packed, ahead + 5 * d)
             x0, x1 = simd.load(frames, d * BLOCK), simd.load(frames, d * BLOCK + LANES)
             p = simd.load_spread(packed, a + d)
             a0, a1 = simd.fma(p, x0, a0), simd.fma(p, x1, a1)
