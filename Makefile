@@ -20,7 +20,7 @@ $(VENV)/bin/python:
 $(VENV)/.%: pyproject.toml | $(VENV)/bin/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	@touch $@
-.SECONDARY:
+.PRECIOUS: $(VENV)/.%
 
 install: $(VENV)/.plot
 
@@ -48,8 +48,12 @@ lint: $(VENV)/.lint
 fuzz: $(VENV)/.test
 	$(BIN)/python tests/fuzz/run.py $(FUZZ)
 
+# The workloads are the speechocean762 systems, which are trained first if need be. BENCH names some parts.
+bench: WHERE = $(or $(EXP),exp/speechocean)
 bench: $(VENV)/.bench
-	$(BIN)/python tests/bench/run.py $(BENCH)
+	@$(MAKE) --no-print-directory -f recipes/speechocean/Makefile SPKADAPT="'$(BIN)/spkadapt'" \
+		system $(WHERE)/stages/lda-mllt/HCLG.fst
+	$(BIN)/python tests/bench/run.py --exp=$(WHERE) $(BENCH)
 
 docs: $(VENV)/.plot
 	$(BIN)/python -m spkadapt.cli.reference

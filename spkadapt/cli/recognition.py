@@ -1,6 +1,5 @@
 """The two commands for people who want no pipeline."""
 
-import logging
 import math
 import os
 import re
@@ -25,7 +24,6 @@ from spkadapt.system.settings import SELF_ADAPTATION
 from spkadapt.system.system import System
 
 STAGE = "systems"
-log = logging.getLogger("spkadapt")
 METHOD = flag(
     "method",
     "default",
@@ -81,6 +79,7 @@ def _with_text(data: DataDir, texts: Sequence[str], lang: Lang) -> DataDir:
         len(lines) == len(keys),
         f"--text gives {len(lines)} transcript(s) for {len(keys)} utterance(s); give one for each",
     )
+    require(all(lines), "--text gives no words; leave it out to enrol without a transcript")
     # People type sentences, with punctuation that no lexicon has.
     lines = [
         [w if lang.find_word(w) else w.strip(_PUNCTUATION) for w in line if w.strip(_PUNCTUATION)]
@@ -135,18 +134,16 @@ def enrol(
             )
     system, data = open_system(directory, **changes), _read_data(sources, speaker)
     data = _with_text(data, text, system.lang) if text else data
-    unknown = {
-        word for words in data.transcripts().values() for word in words if not system.lang.find_word(word)
-    }
-    if (unknown := unknown - {"<s>", "</s>"}) and not unsupervised:
-        log.warning(
-            "%d words are not in the lexicon, and teach nothing: %s",
-            len(unknown),
-            " ".join(sorted(unknown)[:8]),
-        )
     job.expect(len(data.utterances))
-    limits = {"supervised": not unsupervised, "max_seconds": max_seconds}
-    profiles = jobs.enrol(system, data, method, **limits, threads=job.threads, tally=job.tally)  # type: ignore[arg-type]
+    profiles = jobs.enrol(
+        system,
+        data,
+        method,
+        supervised=not unsupervised,
+        max_seconds=max_seconds,
+        threads=job.threads,
+        tally=job.tally,
+    )
     job.save(write_profiles, target, profiles)
     job.remark = (
         f"{len(profiles)} speaker(s) by {', '.join(sorted({own.method for own in profiles.values()}))}"

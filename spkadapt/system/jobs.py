@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from spkadapt.core.errors import UtteranceError, require
@@ -51,6 +51,20 @@ def _recogniser(system: System) -> Recogniser:
     return system.__dict__.setdefault("_recogniser", Recogniser(system))
 
 
+def _usable_transcripts(system: System, data: DataDir) -> DataDir:
+    """Unknown words are aligned as noise. With many of them, the system's own guess teaches more."""
+    utterances = []
+    for utterance in data.utterances:
+        words = [word for word in utterance.words or () if word.lower() not in ("<s>", "</s>")]
+        if unknown := [word for word in words if not system.lang.find_word(word)]:
+            many = len(unknown) > len(words) / 3
+            outcome = "so it is decoded instead" if many else "and counts as noise"
+            log.warning("%s: '%s' is not in the lexicon, %s", utterance.key, " ".join(unknown[:8]), outcome)
+            utterance = replace(utterance, words=None) if many else utterance
+        utterances.append(utterance)
+    return DataDir(utterances, data.facts)
+
+
 def enrol(
     system: System,
     data: DataDir,
@@ -66,6 +80,7 @@ def enrol(
     counted, recogniser = tally or Tally(), _recogniser(system)
     if method != "default":
         system.chain(method)
+    data = _usable_transcripts(system, data) if supervised else data
 
     def work(speaker: str, speech: Speech, inner: int) -> tuple[str, Profile | None]:
         enrolled = Enrolment(recogniser, speech, counted, method).run(

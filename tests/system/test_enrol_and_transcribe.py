@@ -126,6 +126,13 @@ def test_every_way_of_giving_the_words_makes_the_same_profile(voice):
     assert "no such file" in refusal(f"enrol --text=missing.txt system {voice[0].audio} profiles")
 
 
+def test_speech_whose_words_are_mostly_unknown_is_decoded_instead(voice):
+    assert "decoded instead" in spk(f"enrol --text='zork mid RED' system {voice[0].audio} one").err
+    spk(f"enrol system {voice[0].audio} two")
+    assert Path("one").read_bytes() == Path("two").read_bytes()
+    assert "no words" in refusal(f"enrol --text= system {voice[0].audio} three")
+
+
 def test_a_recording_is_never_overwritten_by_profiles(voice):
     shutil.copy(voice[1].audio, "second.wav")
     assert "name PROFILES last" in refusal(f"enrol system {voice[0].audio} second.wav")
