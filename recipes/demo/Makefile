@@ -1,7 +1,7 @@
-# The whole job on synthetic speech, with no corpus and no network.
+# The whole job on synthetic speech, with no corpus and no network. It is too small to shard.
 EXP ?= exp/demo
 SPKADAPT ?= spkadapt
 
 .PHONY: all
 all:
-	$(SPKADAPT) demo $(EXP)
+	$(RUN) $(SPKADAPT) demo $(EXP)

@@ -17,6 +17,7 @@ from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.frontend.denoise import EQUALISERS, NoiseOptions
+from spkadapt.frontend.fused import can_fuse, fused_features
 from spkadapt.frontend.mel import mel_features
 from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
 from spkadapt.frontend.pheq import Target
@@ -103,7 +104,10 @@ def _extract(
         audio = clip.audio()
         if audio.seconds < extraction.min_duration:
             raise UtteranceError(f"it lasts {audio.seconds:.3f} s, less than --min-duration")
-        (features,) = front_end.statics([front_end.spectra(audio, key, noise_of(clip))], warp)
+        if noise.denoise == "none" and can_fuse(frames, bands):
+            features = fused_features(conform(audio, frames), frames, bands, key, warp)
+        else:
+            (features,) = front_end.statics([front_end.spectra(audio, key, noise_of(clip))], warp)
         return features - features.mean(axis=0) if extraction.subtract_mean else features, audio.seconds
 
     codec = MATRIX

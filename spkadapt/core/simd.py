@@ -140,6 +140,21 @@ def load_spread(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def gather(typing: Any, array: Any, offset: Any, stride: Any, count: Any) -> Any:
+    """`count` elements that lie `stride` apart; the last fills the remaining lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start, value = _element(context, builder, signature, arguments), ir.Constant(_FLOATS, None)
+        last = builder.sub(arguments[3], ir.IntType(64)(1))
+        for lane in map(ir.IntType(64), range(LANES)):
+            step = builder.mul(builder.select(builder.icmp_signed("<", lane, last), lane, last), arguments[2])
+            value = builder.insert_element(value, builder.load(builder.gep(start, [step])), lane)
+        return value
+
+    return _lanes(array, types.int64, types.int64, types.int64), build
+
+
+@intrinsic
 def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _element(context, builder, signature, arguments)

@@ -13,6 +13,7 @@ th, td { padding: .25rem .7rem; border-bottom: 1px solid #ddd; text-align: right
 th:first-child, td:first-child { text-align: left }
 th { border-bottom: 2px solid #888 }
 small { color: #666 }
+td small { display: block }
 img { max-width: 100% }
 """
 

@@ -64,10 +64,10 @@ def mel_features(
     if options.power_mean and bands:
         mean = (np.concatenate(bands, dtype=np.float64) ** options.power_mean).mean(axis=0)
         bands = [band / (mean ** (1 / options.power_mean)).astype(np.float32) for band in bands]
-    return [_finish(band, spectra.log_energy, options) for band, spectra in zip(bands, utterances)]
+    return [finish_bands(band, spectra.log_energy, options) for band, spectra in zip(bands, utterances)]
 
 
-def _finish(bands: F32, log_energy: F32, options: FbankOptions) -> F32:
+def finish_bands(bands: F32, log_energy: F32, options: FbankOptions) -> F32:
     features = np.log(bands) if options.use_log_fbank else bands
     if options.energy_floor:
         log_energy = np.maximum(log_energy, np.float32(np.log(options.energy_floor)))

@@ -42,7 +42,8 @@ def conform(audio: Audio, options: FrameOptions, unasked: bool = False) -> F32:
 
 
 @functools.cache
-def _window(kind: str, size: int, blackman: float) -> F32:
+def window_function(options: FrameOptions) -> F32:
+    size, blackman = options.window_size, options.blackman_coeff
     angle = 2 * np.pi * np.arange(size) / (size - 1)
     hann = 0.5 - 0.5 * np.cos(angle)
     shapes = {
@@ -53,7 +54,7 @@ def _window(kind: str, size: int, blackman: float) -> F32:
         "rectangular": np.ones(size),
         "blackman": blackman - 0.5 * np.cos(angle) + (0.5 - blackman) * np.cos(2 * angle),
     }
-    return shapes[kind].astype(np.float32)
+    return shapes[options.window_type].astype(np.float32)
 
 
 @functools.cache
@@ -65,10 +66,15 @@ def _dithered(samples: F32, options: FrameOptions, key: str) -> F32:
     """Drawing fresh noise would cost more than the FFT, so the key picks a place in a seeded table."""
     table = _dither_table(options.seed)
     place = zlib.crc32(key.encode(errors="surrogateescape")) % _DITHER_SIZE
-    dithered, done = samples.copy(), 0
+    dithered, done = np.empty_like(samples), 0
     while done < len(samples):
         noise = table[place : place + len(samples) - done]
-        dithered[done : done + len(noise)] += noise * np.float32(options.dither)
+        part = slice(done, done + len(noise))
+        np.add(
+            samples[part],
+            noise if options.dither == 1 else noise * np.float32(options.dither),
+            out=dithered[part],
+        )
         done, place = done + len(noise), 0
     return dithered
 
@@ -109,9 +115,8 @@ def _squared_magnitudes(pairs: F32, power: F32) -> None:
         power[i] = pairs[2 * i] * pairs[2 * i] + pairs[2 * i + 1] * pairs[2 * i + 1]
 
 
-def power_spectra(samples: F32, options: FrameOptions, key: str = "") -> Spectra:
-    from scipy.fft import rfft
-
+def prepared_samples(samples: F32, options: FrameOptions, key: str) -> tuple[F32, int]:
+    """Dithered samples that start with the first frame, and the number of frames."""
     size, shift = options.window_size, options.shift_size
     count = (len(samples) - size) // shift + 1 if options.snip_edges else (len(samples) + shift // 2) // shift
     if count < 1:
@@ -120,7 +125,14 @@ def power_spectra(samples: F32, options: FrameOptions, key: str = "") -> Spectra
         samples = _dithered(samples, options, key)
     if not options.snip_edges:
         samples = np.pad(samples, size + shift, "symmetric")[size + shift + shift // 2 - size // 2 :]
-    window = _window(options.window_type, size, options.blackman_coeff)
+    return samples, count
+
+
+def power_spectra(samples: F32, options: FrameOptions, key: str = "") -> Spectra:
+    from scipy.fft import rfft
+
+    samples, count = prepared_samples(samples, options, key)
+    shift, window = options.shift_size, window_function(options)
     power, energy = np.empty((count, options.num_bins), np.float32), np.empty(count, np.float32)
     block = np.zeros((_BLOCK_FRAMES, options.fft_size), np.float32)
     settings = options.preemphasis_coefficient, options.remove_dc_offset, options.raw_energy

@@ -9,7 +9,7 @@ import numpy as np
 
 from spkadapt.core.arrays import check_indices, offsets_of
 from spkadapt.core.errors import InputError, require
-from spkadapt.graph.hmm import HmmMaker, add_self_loops
+from spkadapt.graph.hmm import GraphBuilder, HmmMaker, add_self_loops
 from spkadapt.graph.lang import Lang
 from spkadapt.io.fst import ILABEL, Fst, read_fst, write_fst
 from spkadapt.model.transitions import Transitions
@@ -63,19 +63,18 @@ def _hmm_transducer(hmms: HmmMaker, windows: list[list[int]]) -> tuple[Fst, np.n
 
     Disambiguation symbols get input labels above the transition-ids.
     """
-    rows: list[tuple[int, int, int, int, float]] = []
-    unused, spare_label = 1, hmms.transitions.num_ids
+    graph, spare_label = GraphBuilder(hmms), hmms.transitions.num_ids
     first_with: dict[tuple, int] = {}
     merged = np.arange(len(windows), dtype=np.int32)
     for label, window in enumerate(windows):
         if len(window) == 1 and window[0] <= 0:
-            rows.append((0, 0, spare_label, label, 0.0))
+            graph.add_arc(0, 0, spare_label, label, 0.0)
             spare_label += 1
         elif window:
-            merged[label] = first_with.setdefault(tuple(hmms.arcs(tuple(window))[1]), label)
+            merged[label] = first_with.setdefault(hmms.arcs(tuple(window)), label)
             if merged[label] == label:
-                unused = hmms.append(rows, unused, tuple(window), 0, 0, label, 0.0)
-    return Fst.from_rows(0, {0: 0.0}, rows), merged
+                graph.add_phone(0, 0, tuple(window), label, 0.0)
+    return graph.build({0: 0.0}), merged
 
 
 def _bypass_epsilons(fst: Fst) -> Fst:

@@ -3,16 +3,21 @@
 As in Kaldi's graphs, a state's self-loop comes after the transition that leaves the state.
 """
 
+import struct
+
 import numpy as np
 
 from spkadapt.core.arrays import F32, spans
 from spkadapt.core.errors import InputError, require
 from spkadapt.io.fst import Fst
+from spkadapt.model.topology import HmmState
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import Tree
 
 ENTRY, EXIT = -2, -1
 _MOST_COPIED_ARCS = 3
+_MOVE_BYTES = 12
+Hmm = tuple[int, bytes]
 
 
 class HmmMaker:
@@ -24,10 +29,11 @@ class HmmMaker:
         )
         self.tree = tree
         self.transitions = transitions
-        self._made: dict[tuple[int, ...], tuple[int, list[tuple[int, int, int]]]] = {}
+        self._made: dict[tuple[int, ...], Hmm] = {}
+        self._distinct: dict[tuple[int, ...], Hmm] = {}
 
-    def arcs(self, window: tuple[int, ...]) -> tuple[int, list[tuple[int, int, int]]]:
-        """The number of inner states, and rows of source, target and transition-id.
+    def arcs(self, window: tuple[int, ...]) -> Hmm:
+        """The number of inner states, and int32 rows of source, target and transition-id.
 
         Inner states count from 0; ENTRY and EXIT are the states before and after the phone.
         """
@@ -35,48 +41,78 @@ class HmmMaker:
             phone = window[self.tree.centre]
             try:
                 hmm = self.transitions.topology.hmm_of[phone]
-                ids = [self.first_id(window, number) for number in range(len(hmm) - 1)]
+                ids = tuple(self.first_id(window, number) for number in range(len(hmm) - 1))
             except KeyError:
                 raise InputError(
                     f"the model lacks phone {phone}; the lang directory, tree and model must match"
                 ) from None
-            moves = [
-                (number, target, ids[number] + index)
-                for number, state in enumerate(hmm)
-                for index, target in enumerate(state.targets)
-                if target != number
-            ]
-            last = len(hmm) - 1
-            first = int(
-                all(target for _, target, _ in moves)
-            )  # State 0 needs a place only if it is re-entered.
-            rows = [
-                (ENTRY, EXIT if target == last else target - first, i)
-                for source, target, i in moves
-                if not source
-            ]
-            rows += [(s - first, EXIT if t == last else t - first, i) for s, t, i in moves if s >= first]
-            self._made[window] = last - first, rows
+            if ids not in self._distinct:
+                self._distinct[ids] = self._lay_out(hmm, ids)
+            self._made[window] = self._distinct[ids]
         return self._made[window]
+
+    @staticmethod
+    def _lay_out(hmm: list[HmmState], ids: tuple[int, ...]) -> Hmm:
+        moves = [
+            (number, target, ids[number] + index)
+            for number, state in enumerate(hmm)
+            for index, target in enumerate(state.targets)
+            if target != number
+        ]
+        last = len(hmm) - 1
+        first = int(all(target for _, target, _ in moves))  # State 0 needs a place only if it is re-entered.
+        rows = [
+            (ENTRY, EXIT if target == last else target - first, i)
+            for source, target, i in moves
+            if not source
+        ]
+        rows += [(s - first, EXIT if t == last else t - first, i) for s, t, i in moves if s >= first]
+        return last - first, np.array(rows, np.int32).tobytes()
 
     def first_id(self, window: tuple[int, ...], hmm_state: int) -> int:
         phone = window[self.tree.centre]
         pdf = self.tree.pdf(window, self.transitions.topology.hmm_of[phone][hmm_state].pdf_class)
         return self.transitions.table.first_id[phone, hmm_state, pdf]
 
-    def append(
-        self, rows: list[tuple[int, int, int, int, float]], unused: int, window: tuple[int, ...], *arc: float
-    ) -> int:
-        """Add the HMM for an arc (source, target, output label, cost); returns the next unused state."""
-        inner, moves = self.arcs(window)
-        source, target, label, cost = int(arc[0]), int(arc[1]), int(arc[2]), arc[3]
-        for start, end, transition in moves:
-            end = target if end == EXIT else unused + end
-            if start == ENTRY:
-                rows.append((source, end, transition, label, cost))
-            else:
-                rows.append((unused + start, end, transition, 0, 0.0))
-        return unused + inner
+
+class GraphBuilder:
+    """Collects arcs, and at the end puts each phone's HMM in the place of its arc."""
+
+    def __init__(self, hmms: HmmMaker) -> None:
+        self._hmms, self._states = hmms, 1
+        self._moves: list[bytes] = []
+        self._arcs: list[float] = []
+
+    def new_state(self) -> int:
+        self._states += 1
+        return self._states - 1
+
+    def add_phone(self, source: int, target: int, window: tuple[int, ...], output: int, cost: float) -> None:
+        inner, moves = self._hmms.arcs(window)
+        self._moves.append(moves)
+        self._arcs += source, target, output, cost, self._states, len(moves)
+        self._states += inner
+
+    def add_arc(self, source: int, target: int, label: int, output: int, cost: float) -> None:
+        self._moves.append(struct.pack("=3i", ENTRY, EXIT, label))
+        self._arcs += source, target, output, cost, 0, _MOVE_BYTES
+
+    def build(self, finals: dict[int, float]) -> Fst:
+        """State 0 is the start."""
+        arcs = np.array(self._arcs, np.float64).reshape(-1, 6)
+        source, target, output, cost, inner, _ = np.repeat(
+            arcs, arcs[:, 5].astype(int) // _MOVE_BYTES, axis=0
+        ).T
+        start, end, labels = np.frombuffer(b"".join(self._moves), np.int32).reshape(-1, 3).T
+        entering, weights = start == ENTRY, np.full(self._states, np.inf, np.float32)
+        weights[list(finals)] = list(finals.values())
+        sources, targets = (
+            np.where(entering, source, inner + start),
+            np.where(end == EXIT, target, inner + end),
+        )
+        return Fst.from_arcs(
+            0, weights, sources, targets, labels, output * entering, np.where(entering, cost, 0)
+        )
 
 
 def add_self_loops(fst: Fst, transitions: Transitions, costs: F32) -> Fst:

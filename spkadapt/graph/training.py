@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from spkadapt.core.errors import UtteranceError
-from spkadapt.graph.hmm import HmmMaker, add_self_loops
+from spkadapt.graph.hmm import GraphBuilder, HmmMaker, add_self_loops
 from spkadapt.graph.lang import LexiconIndex
 from spkadapt.io.fst import Fst
 from spkadapt.model.transitions import Transitions
@@ -40,8 +40,7 @@ class GraphCompiler:
         # A phone's HMM is known once its right context has been read, so each state of the walk
         # remembers the last phones: (state of L, words read, phones).
         start = lexicon.fst.start, 0, (0,) * (tree.width - 1)
-        numbers, waiting, unused = {start: 0}, [start], 1
-        rows: list[tuple[int, int, int, int, float]] = []
+        numbers, waiting, graph = {start: 0}, [start], GraphBuilder(self._hmms)
         finals = {}
         while waiting:
             state, read, history = place = waiting.pop()
@@ -62,13 +61,13 @@ class GraphCompiler:
                 sounds = phone not in self._silent_labels or target == _FINISHED
                 following = target, read + (word > 0), window[1:] if sounds else history
                 if following not in numbers:
-                    numbers[following], unused = unused, unused + 1
+                    numbers[following] = graph.new_state()
                     waiting.append(following)
                 if sounds and window[tree.centre]:
-                    unused = self._hmms.append(rows, unused, window, source, numbers[following], word, cost)
+                    graph.add_phone(source, numbers[following], window, word, cost)
                 else:
-                    rows.append((source, numbers[following], 0, word, cost))
+                    graph.add_arc(source, numbers[following], 0, word, cost)
         if not finals:
             stuck = words[min(max(read for _, read, _ in numbers), len(words) - 1)] if len(words) else 0
             raise UtteranceError(f"word {stuck} of the word list has no pronunciation in the lexicon")
-        return add_self_loops(Fst.from_rows(0, finals, rows), self._hmms.transitions, self._costs)
+        return add_self_loops(graph.build(finals), self._hmms.transitions, self._costs)

@@ -10,7 +10,7 @@ import numpy as np
 from spkadapt.core.arrays import F32, I32, Array, rows_of
 from spkadapt.core.errors import InputError
 from spkadapt.io.compressed import compress
-from spkadapt.io.matrix import format_array, parse_array, refuse_object
+from spkadapt.io.matrix import binary_array, format_array, parse_array, refuse_object
 from spkadapt.io.text import decode, normalise
 from spkadapt.io.wire import BINARY_MARK, Reader, Writer
 
@@ -64,6 +64,8 @@ _SIZED_INTEGER = np.dtype([("size", "i1"), ("value", "<i4")])
 
 
 def _format_array(array: Array, binary: bool) -> bytes:
+    if binary:
+        return b"".join([BINARY_MARK, *binary_array(array)])
     writer = Writer(binary)
     format_array(writer, array)
     return bytes(writer.data)
@@ -120,18 +122,18 @@ def _parse_posterior(reader: Reader) -> Posterior:
     while len(counts) < num_frames:
         data += take(5 * (position + num_frames - len(counts)) - len(data))
         cells = np.frombuffer(bytes(data[5 * position :]), _SIZED_INTEGER)
-        values, first = cells["value"].tolist(), position
-        while position - first < len(values) and len(counts) < num_frames:
-            count = values[position - first]
-            if not 0 <= count < 1 << 20:
-                reader.fail(other)
-            counts.append(count)
-            position += 1 + 2 * count
+        values, place, end = cells["value"].astype(np.uint32).tolist(), 0, len(cells)
+        while place < end:
+            counts.append(count := values[place])
+            place += 1 + 2 * count
+        if place > end + (1 << 21):
+            reader.fail(other)
+        position += place
     data += take(5 * position - len(data))
     cells = np.frombuffer(data, _SIZED_INTEGER)
     if num_frames < 0 or (cells["size"] != 4).any():
         reader.fail(other)
-    frames = rows_of(np.cumsum([0, *counts]))
+    frames = np.repeat(np.arange(num_frames, dtype=np.int32), counts)
     where = frames + 1 + 2 * np.arange(len(frames))
     return Posterior(num_frames, frames, cells["value"][where], cells["value"][where + 1].view(np.float32))
 

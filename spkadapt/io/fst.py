@@ -154,6 +154,10 @@ def _parse_vector(reader: Reader, count: int) -> tuple[F32, I64, I32]:
     data = reader.take(12 * count)  # The least that this many states take: it proves the count plausible.
     positions = np.zeros(count, np.int64)
     position = state = 0
+    if reader.key is not None and count < 1 << 14:  # Looking ahead saves a small graph many small reads.
+        ahead = data + reader.peek(64 * count)
+        position, state = _walk_states(np.frombuffer(ahead, np.int32, len(ahead) // 4), 0, 0, positions)
+        position, state = (position, state) if state == count else (0, 0)
     while True:
         position, state = _walk_states(np.frombuffer(data, np.int32), position, state, positions)
         if position < 0:

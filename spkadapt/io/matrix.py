@@ -1,5 +1,6 @@
 """Kaldi's matrices and vectors, in single or double precision."""
 
+import struct
 from typing import NoReturn
 
 import numpy as np
@@ -65,16 +66,19 @@ def parse_array(reader: Reader, dimensions: int) -> Array:
     return reader.array("<f4" if start[:1] == b"F" else "<f8", count).reshape(shape)
 
 
+def binary_array(array: Array) -> tuple[bytes, memoryview]:
+    """The header, and the values without a copy; float64 stays double precision."""
+    double, shape = array.dtype == np.float64, array.shape if array.size else (0,) * array.ndim
+    header = (b"D" if double else b"F") + (b"V " if array.ndim == 1 else b"M ")
+    header += b"".join(struct.pack("<bi", 4, size) for size in shape)
+    return header, np.ascontiguousarray(array, "<f8" if double else "<f4").reshape(-1).view(np.uint8).data
+
+
 def format_array(writer: Writer, array: Array) -> None:
-    """Write a vector or a matrix; float64 stays double precision."""
-    double = array.dtype == np.float64
-    if not array.size:
-        array = array.reshape((0,) * array.ndim)
+    """Write a vector or a matrix."""
     if writer.binary:
-        writer.token(("D" if double else "F") + ("V" if array.ndim == 1 else "M"))
-        for size in array.shape:
-            writer.integer(size)
-        writer.data += np.ascontiguousarray(array, "<f8" if double else "<f4").tobytes()
+        for part in binary_array(array):
+            writer.data += part
     elif array.ndim == 1 or not array.size:
         writer.data += b" [ " + b"%.7g " * array.size % tuple(array.ravel().tolist()) + b"]\n"
     else:

@@ -1,8 +1,7 @@
 """Forced alignment."""
 
+import functools
 from dataclasses import dataclass
-
-import numpy as np
 
 from spkadapt.core.arrays import F32, I32
 from spkadapt.core.errors import UtteranceError
@@ -27,6 +26,9 @@ class AlignOptions(Options):
 RECIPE_ALIGNMENT = AlignOptions(acoustic_scale=0.1, self_loop_scale=0.1, beam=30.0, retry_beam=300.0)
 
 
+_search_options = functools.cache(SearchOptions)
+
+
 class _Remembering:
     """Keeps the first scores, so that a retry of a short utterance only searches again."""
 
@@ -49,8 +51,8 @@ class _Remembering:
 def align(graph: SearchGraph, scorer: Scorer, features: F32, options: AlignOptions) -> BestPath:
     """The best complete path. Raises UtteranceError if neither beam finds one."""
     scorer = _Remembering(scorer)
-    for beam in np.unique([options.beam, max(options.beam, options.retry_beam)]):
-        path = best_path(graph, scorer, features, SearchOptions(options.acoustic_scale, float(beam)))
+    for beam in sorted({options.beam, max(options.beam, options.retry_beam)}):
+        path = best_path(graph, scorer, features, _search_options(options.acoustic_scale, beam))
         if path.complete:
             return path
     raise UtteranceError(f"its {len(features)} frames cannot be aligned to its transcript at beam {beam:g}")

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from spkadapt.core import simd
 from spkadapt.core.arrays import F32, F64, I32, I64
 from spkadapt.core.jit import helper, kernel
 
@@ -109,6 +110,8 @@ def advance(
                 survivors += costs[np.uint32(i), COST] - best <= np.float32(width)
             for survivor in range(survivors):
                 token = np.uint32(pending[np.uint32(survivor)])
+                later = np.uint32(pending[np.uint32(min(survivor + 12, survivors - 1))])
+                simd.prefetch(arcs, 4 * bounds[2 * np.uint32(tokens[later, STATE])])
                 source, before = np.uint32(tokens[token, STATE]), costs[token, COST] - best
                 for signed_arc in range(bounds[2 * source], bounds[2 * source + 1]):
                     a = np.uint32(signed_arc)  # type: ignore[assignment]
@@ -126,6 +129,7 @@ def advance(
                     else:
                         j = np.uint32(count)
                         slots[target], tokens[j, STATE] = count, target
+                        simd.prefetch(bounds, 2 * target)
                         count += 1
                     costs[j, COST], tokens[j, PREVIOUS], tokens[j, ARC] = cost, token, a
             first = end

@@ -15,10 +15,12 @@ from spkadapt.io.text import read_lists
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.search.decoder import SearchGraph, SearchOptions, best_path
+from spkadapt.train.em import accumulate, realign
+from spkadapt.train.workers import Workers
 
 SEARCH = "--beam=9 --max-active=1000 --acoustic-scale=0.0625"
 MODEL, GRAPH = "exp/lda-mllt/final.mdl", "exp/stages/lda-mllt/HCLG.fst"
-GRAPHS = f"compile-train-graphs --lang=exp/lang exp/lda-mllt/tree {MODEL} exp/lang/L.fst ark:exp/data/train/text ark:graphs"
+GRAPHS = f"compile-train-graphs --lang=exp/lang exp/lda-mllt/tree {MODEL} exp/lang/L.fst"
 ALIGN = f"gmm-align-compiled --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=40 {MODEL}"
 
 
@@ -68,14 +70,31 @@ def likelihoods(kaldi):
     show("  on one, against the floor", ours, "the bare matrix product", floor)
 
 
+def pool_pass():
+    """As training does it: in a running process, with the features in memory."""
+    system = spkadapt.System("exp/system")
+    workers = Workers(spkadapt.read_data_dir("exp/data/train"), system.lang, 2)
+    realign(workers, system.acoustics)
+    times = []
+    for threads in (1, 2):
+        workers.threads = threads
+        times.append(
+            timed(lambda: workers.total(accumulate, system.acoustics.front_end, system.acoustics.model), 3)
+        )
+    show("The same inside training", times[0])
+    show("  on two threads", times[1], "one thread", times[0])
+
+
 def training_passes(kaldi):
     table = features("train")
-    seconds = command(GRAPHS).seconds + command(f"{ALIGN} ark:graphs {table} ark:ali").seconds
+    seconds = command(f"{GRAPHS} ark:exp/data/train/text ark:graphs").seconds
+    seconds += command(f"{ALIGN} ark:graphs {table} ark:ali").seconds
     show("Graphs and alignment, train", seconds, "Kaldi", kaldi(10.4))
     line = f"gmm-acc-stats-ali {MODEL} {table} ark:ali acc"
     command(line)
     both_core_counts("Statistics, train", line, "Kaldi", kaldi(2.8))
     both_core_counts("Statistics of the shared pool", line.replace(MODEL, "exp/pool/final.mdl"), "", None)
+    pool_pass()
     command("ali-to-post ark:ali ark:1")
     command(f"weight-silence-post 0 {Path('exp/lang/phones/silence.csl').read_text()} {MODEL} ark:1 ark:post")
     line = f"gmm-est-fmllr --spk2utt=exp/data/train/spk2utt {MODEL} {table} ark:post ark:/dev/null"
@@ -131,7 +150,8 @@ def training(kaldi):
     data, seconds = "exp/data/train", 0
     for line in (
         f"train-mono {data} exp/lang mono",
-        f"train-deltas --num-leaves=800 --num-gaussians=6000 --num-iters=12 --realign-every=4 {data} mono tri",
+        f"train-deltas --num-leaves=800 --num-gaussians=6000 --num-iters=12 --realign-every=4 "
+        f"{data} mono tri",
         f"train-lda-mllt --num-gaussians=12000 {data} tri lda",
         f"train-sat {data} lda",
     ):

@@ -75,9 +75,7 @@ def main(folder):
     weights = np.count_nonzero(~base.model.entries_of_phones(silence))
     filled = np.mean([np.count_nonzero(own > 1) for _, own in counts]) / weights
     frames = np.mean([own.frames for own in speakers])
-    print(
-        f"{weights} weights; a speaker has {frames:.0f} frames, and more than one for {filled:.1%} of the weights"
-    )
+    print(f"{weights} weights; a speaker has {frames:.0f} frames, and above one for {filled:.1%} of them")
 
 
 if __name__ == "__main__":

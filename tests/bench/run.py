@@ -53,7 +53,7 @@ def main():
         parser.error(f"there is no part {min(unknown)}")
     experiment, rate = arguments.exp.resolve(), gigaflops()
     print(
-        f"Matrix product: {rate:.0f} GFLOP/s on one core; Kaldi's times are multiplied by {KALDI_GFLOPS / rate:.2f}."
+        f"Matrix product: {rate:.0f} GFLOP/s, so Kaldi's times are multiplied by {KALDI_GFLOPS / rate:.2f}."
     )
     print(f"{'':<52}{'ours':>11}{'peer':>11}{'speed':>9}")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

@@ -6,6 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 from spkadapt.core.errors import InputError, UtteranceError
+from spkadapt.frontend.fused import fused_features
 from spkadapt.frontend.mel import mel_features
 from spkadapt.frontend.options import WINDOWS, FbankOptions, FrameOptions, MfccOptions
 from spkadapt.frontend.spectrum import conform, power_spectra
@@ -134,3 +135,20 @@ def test_audio_is_converted_only_on_request(samples):
 def test_impossible_banks(samples, bands, warp, message):
     with pytest.raises(InputError, match=message):
         features(samples, FrameOptions(), FbankOptions(**bands), warp)
+
+
+@pytest.mark.parametrize("length", [400, 2990, 9000])
+@pytest.mark.parametrize(
+    "framing",
+    [
+        {},
+        {"snip_edges": False, "raw_energy": False},
+        {"frame_length": 32.0, "remove_dc_offset": False, "dither": 0.5},
+    ],
+)
+def test_the_fused_kernel_equals_the_separate_steps(rng, framing, length):
+    frames = FrameOptions(**framing)
+    samples = lfilter([1], [1, -0.9], 300 * rng.standard_normal(length + 112)).astype(np.float32) + 50
+    for bands in (MfccOptions(), FbankOptions(use_energy=True, num_mel_bins=22)):
+        (expected,) = mel_features([power_spectra(samples, frames, "key")], frames, bands, 0.9)
+        np.testing.assert_allclose(fused_features(samples, frames, bands, "key", 0.9), expected, atol=2e-3)

@@ -45,7 +45,10 @@ NodeName={host} NodeAddr=127.0.0.1 CPUs=8 State=UNKNOWN
 PartitionName=all Nodes=ALL Default=YES State=UP
 """
 # Has Slurm cancel the seventh job as it starts.
-SABOTEUR = 'flock log sh -c "echo >> log; test \\$(wc -l < log) -ne 7" || { scancel $SLURM_JOB_ID; sleep 60; }\nexec "$@"\n'
+SABOTEUR = """
+flock log sh -c 'echo >> log; test $(wc -l < log) -ne 7' || { scancel $SLURM_JOB_ID; sleep 60; }
+exec "$@"
+"""
 
 
 def wait_until(condition, what):
