@@ -53,10 +53,6 @@ class NoiseClusters:
     def __len__(self) -> int:
         return len(self.gmm.weights)
 
-    @property
-    def is_oracle(self) -> bool:
-        return self.network is None and self.deviance.deviance == "oracle"
-
     def posteriors(self, speech: Speech, key: str) -> F32:
         if self.network:
             return self.network.posteriors(network_inputs(speech, key, self.deviance, self.context))

@@ -8,6 +8,8 @@ import pytest
 from commands import shell
 from making import SMALL, attempt_make, make, results
 
+from spkadapt.experiment.rows import read_rows
+
 MINIATURE = Path(__file__).parents[1] / "miniature.py"
 TINY = (
     f"{SMALL} MULTI_LDA_OPTIONS='$(LDA_OPTIONS)' MULTI_POOL_OPTIONS='$(POOL_OPTIONS)' "
@@ -51,10 +53,15 @@ def test_aurora4_asks_for_its_corpus_and_can_mix_its_own_noise():
 @pytest.mark.slow
 def test_aurora4_on_a_miniature():
     assert shell(f"{sys.executable} {MINIATURE} aurora4 discs").status == 0
-    make(f"aurora4 EXP=exp CORPUS=discs CMUDICT=discs/cmudict.dict 'CONDITIONS=01 03 10' {TINY}")
+    line = f"aurora4 EXP=exp CORPUS=discs CMUDICT=discs/cmudict.dict {TINY}"
+    make(f"{line} 'CONDITIONS=01 03 10'")
     rates = results("exp")
     assert rates["si", "0", "test01"] < rates["si", "0", "test03"]
     for method, enrol in (("vts", "0"), ("multi", "0"), ("pheq-thesis-oracle", "0"), ("default", "all")):
         assert rates[method, enrol, "all"] < rates["si", "0", "all"]
     assert ("multi+power-mean+weights-oracle", "0", "test10") in rates
     assert "Before and after pheq" in Path("exp/report.html").read_text()
+    baselines = [f"exp/rows/test{number:02d}/0/si/1of1.json" for number in range(1, 15)]
+    make(f"{line} {' '.join(baselines)}")
+    assert len({len(row.utterances) for row in read_rows(baselines)}) == 1
+    assert len(list(Path("exp/noisy").glob("test*/noise.scp"))) == 12
