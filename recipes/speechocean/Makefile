@@ -3,7 +3,7 @@
 NAME = speechocean
 TITLE = speechocean762
 SETS ?= dev eval
-CURVE_SET ?= $(lastword $(SETS))
+LAST_SET ?= $(lastword $(SETS))
 TRI_OPTIONS ?= --num-leaves=800 --num-gaussians=6000 --num-iters=12 --realign-every=4
 LDA_OPTIONS ?= --num-leaves=1000 --num-gaussians=12000 --perturb=0.08 --min-leaf-count=300
 POOL_OPTIONS ?= --perturb=0.08 --weight-prior=300
@@ -18,7 +18,7 @@ $(call stage_rows,lda-mllt,$(SETS))
 $(call si_rows,$(SETS))
 $(call method_rows,default,1 5 all,$(SETS))
 $(call method_rows,nmf eigenvoice+nmf vtln+sat+eigenvoice,1,$(SETS))
-$(call curve_rows,default,0.25 0.5 1 2 4 8,1 2 3,$(CURVE_SET),5)
+$(call curve_rows,default,0.25 0.5 1 2 4 8,1 2 3,$(LAST_SET),5)
 
 SECTIONS = $(EXP)/nmf.html
 $(EXP)/nmf.html: $(EXP)/learnt/nmf
@@ -32,7 +32,7 @@ $(call method_rows,\
 	mllr mllr-block mllr-diag mllr-var map mllr+map vtln \
 	sat+fmllr sat+basis-fmllr sat+nmf sat+fmllr+nmf mllr-sat+mllr mllr-sat-inverse+mllr eigenvoice,1 5 all,$(SETS))
 $(call method_rows,\
-	eigenvoice-paper eigenvoice-ml eigenvoice-robust kev kev-robust ekev ekev-robust ekev-si rsw rsw-clusters,1 5,$(SETS))
+	eigenvoice-paper eigenvoice-ml eigenvoice-robust kev kev-robust ekev ekev-robust ekev-si rsw rsw-clusters,1 5,$(LAST_SET))
 $(call method_rows,sat+fmllr,all,$(SETS),+drop30,--drop-words=0.3 --lattice-posteriors=false)
 $(call incremental_rows,default mllr-sat+mllr,$(SETS))
 endif

@@ -35,9 +35,10 @@ def _tables(frames: FrameOptions, bands: FbankOptions, warp: float) -> tuple[F32
 def fused_features(samples: F32, frames: FrameOptions, bands: FbankOptions, key: str, warp: float) -> F32:
     """What `power_spectra` and then `mel_features` give, within rounding."""
     samples, count = prepared_samples(samples, frames, key)
-    settings = frames.shift_size, frames.preemphasis_coefficient, frames.remove_dc_offset, frames.raw_energy
+    framing = frames.shift_size, frames.preemphasis_coefficient, frames.remove_dc_offset, frames.raw_energy
+    arguments = *framing, *_tables(frames, bands, warp), bands.num_mel_bins
     work = simd.aligned_zeros(5 * frames.fft_size // 2 + bands.num_mel_bins + 1, LANES)
-    found = _mel_bands(samples, count, *settings, *_tables(frames, bands, warp), bands.num_mel_bins, work)
+    found = _mel_bands(samples, count, *arguments, work)
     return finish_bands(np.maximum(found[:, :-1], TINY), np.log(np.maximum(found[:, -1], TINY)), bands)
 
 
