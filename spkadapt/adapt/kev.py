@@ -4,6 +4,10 @@ With z the frame's offset from a Gaussian's mean, in deviations, d_i that of ref
 c_i that speaker's weight, the squared distance of eq. 13 is
 
     |z|^2 - log(sum_i c_i exp(beta (2 z.d_i - |d_i|^2))) / beta.
+
+To first order in beta that is |z - m|^2 + s, where m = sum_i c_i d_i and s = sum_i c_i |d_i|^2 - |m|^2.
+The spread s says nothing about the frame, and would scale each density by an arbitrary factor, so it is
+taken off. With beta 0, what remains is the linear kernel's distance.
 """
 
 import functools
@@ -68,29 +72,31 @@ def kev_objective(
     )
     exponents = _all_exponents(standardised, gaussians, basis.offsets, basis.norms)[:, : basis.count]
     mixes = np.column_stack([np.full(basis.count, 1 / basis.count), basis.components])
-    if basis.beta:
-        terms = np.exp(np.minimum(basis.beta * exponents.astype(np.float64), 80)) @ mixes
-    else:  # The linear kernel's distance is k(o, o) - 2 k(s, o) + k(s, s).
-        pull = 0.5 * shares @ (exponents + basis.norms[gaussians, : basis.count]) @ mixes
-        counts, curvature = (
-            np.bincount(gaussians, shares, model.num_gaussians),
-            np.zeros((len(pull), len(pull))),
-        )
-        for start in range(0, model.num_gaussians, CHUNK):
-            moves = (basis.offsets[start : start + CHUNK, :, : basis.count] @ mixes).reshape(-1, len(pull))
-            curvature += (moves.T * np.repeat(counts[start : start + CHUNK], model.dim)) @ moves
+    used, places = np.unique(gaussians, return_inverse=True)
+    counts, curvature = np.bincount(places, shares, len(used)), np.zeros((mixes.shape[1],) * 2)
+    for start in range(0, len(used), CHUNK):
+        chunk = slice(start, start + CHUNK)
+        moves = basis.offsets[used[chunk], :, : basis.count].reshape(-1, basis.count) @ mixes
+        curvature += (moves.T * np.repeat(counts[chunk], model.dim)) @ moves
+    spread = counts @ basis.norms[used, : basis.count] @ mixes
+    terms = (
+        np.exp(np.minimum(basis.beta * exponents.astype(np.float64), 80)) if basis.beta else exponents
+    ) @ mixes
 
     def objective(point: Array) -> tuple[float, Array]:
         inner, kept = np.append(1, point[:-1]), 1 - point[-1]
-        if not basis.beta:
-            uphill = pull - kept * curvature @ inner
-            return float(kept * inner @ (pull + uphill) / 2), np.append(kept * uphill[1:], -uphill @ inner)
         own = terms @ inner
-        kernels = point[-1] + kept * own
-        floored = np.maximum(kernels, LEAST_KERNEL)
-        slopes = shares * (kernels > LEAST_KERNEL) / floored / (2 * basis.beta)
-        value = shares @ np.log(floored) / (2 * basis.beta)
-        return float(value), np.append(kept * (slopes @ terms)[1:], slopes @ (1 - own))
+        if basis.beta:
+            kernels = point[-1] + kept * own
+            floored = np.maximum(kernels, LEAST_KERNEL)
+            slopes = shares * (kernels > LEAST_KERNEL) / floored / (2 * basis.beta)
+            value, unadapted_slope = shares @ np.log(floored) / (2 * basis.beta), slopes.sum()
+        else:
+            value, slopes, unadapted_slope = 0.5 * kept * shares @ own, 0.5 * shares, 0.0
+        pushed = kept * curvature @ inner
+        value += 0.5 * kept * inner @ (spread - pushed)
+        uphill = slopes @ terms + 0.5 * spread - pushed
+        return float(value), np.append(kept * uphill[1:], unadapted_slope - uphill @ inner)
 
     return objective
 
@@ -124,9 +130,9 @@ class KevScorer:
         self._weights = np.pad(weights, (0, basis.offsets.shape[2] - len(weights)))
         mean, deviations = basis.weighted_offsets(weights), np.sqrt(model.variances)
         self._packed = pack(model.means + deviations * mean, model.variances)
-        self._packed[:, 2 * model.dim] -= 0.5 * (basis.norms @ self._weights - np.square(mean).sum(axis=1))
-        constants = -0.5 * np.log(2 * np.pi * model.variances).sum(axis=1, keepdims=True)
-        self._plain = np.hstack([model.means, 1 / deviations, constants])
+        spreads = basis.norms @ self._weights - np.square(mean).sum(axis=1)
+        constants = 0.5 * (spreads - np.log(2 * np.pi * model.variances).sum(axis=1))
+        self._plain = np.column_stack([model.means, 1 / deviations, constants])
 
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
         self.model.check_features(features)

@@ -70,6 +70,8 @@ def test_the_kev_scorer_equals_the_literal_kernels(rng, options):
         np.log(np.exp(-basis.beta * distances) @ weights) / basis.beta
         - np.log(2 * np.pi * model.variances).sum(axis=1)
     )
+    offsets = basis.offsets[:, :, : basis.count + 1]
+    densities += 0.5 * (np.square(offsets).sum(axis=1) @ weights - np.square(offsets @ weights).sum(axis=1))
     entries = densities[:, model.members] + np.log(model.weights)
     literal = np.array(
         [logsumexp(entries[:, model.entry_pdfs == pdf], axis=1) for pdf in range(model.num_pdfs)]

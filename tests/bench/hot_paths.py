@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
-from measure import command, show, timed
+from measure import command, least, show, timed
 
 import spkadapt
 from spkadapt.io.audio import read_audio
@@ -36,9 +36,9 @@ def features(name):
 
 
 def both_core_counts(work, line, peer, theirs):
-    one = command(line).seconds
+    one = least(line)
     show(work, one, peer, theirs)
-    show("  on two threads", command(line, 2).seconds, "one thread", one)
+    show("  on two threads", least(line, 2), "one thread", one)
     return one
 
 
@@ -46,7 +46,7 @@ def mfcc(kaldi):
     import kaldi_native_fbank as peer
 
     features("dev")
-    ours = command("compute-mfcc-feats scp:exp/data/train/wav.scp ark:/dev/null").seconds
+    ours = least("compute-mfcc-feats scp:exp/data/train/wav.scp ark:/dev/null")
     show("MFCC, train", ours, "Kaldi", kaldi(7.1))
 
     def with_peer():
@@ -87,18 +87,17 @@ def pool_pass():
 
 def training_passes(kaldi):
     table = features("train")
-    seconds = command(f"{GRAPHS} ark:exp/data/train/text ark:graphs").seconds
-    seconds += command(f"{ALIGN} ark:graphs {table} ark:ali").seconds
+    seconds = least(f"{GRAPHS} ark:exp/data/train/text ark:graphs")
+    seconds += least(f"{ALIGN} ark:graphs {table} ark:ali")
     show("Graphs and alignment, train", seconds, "Kaldi", kaldi(10.4))
     line = f"gmm-acc-stats-ali {MODEL} {table} ark:ali acc"
-    command(line)
     both_core_counts("Statistics, train", line, "Kaldi", kaldi(2.8))
     both_core_counts("Statistics of the shared pool", line.replace(MODEL, "exp/pool/final.mdl"), "", None)
     pool_pass()
     command("ali-to-post ark:ali ark:1")
     command(f"weight-silence-post 0 {Path('exp/lang/phones/silence.csl').read_text()} {MODEL} ark:1 ark:post")
     line = f"gmm-est-fmllr --spk2utt=exp/data/train/spk2utt {MODEL} {table} ark:post ark:/dev/null"
-    show("fMLLR, 125 speakers", command(line).seconds, "Kaldi", kaldi(11.9))
+    show("fMLLR, 125 speakers", least(line), "Kaldi", kaldi(11.9))
 
 
 def decoding(kaldi):
@@ -113,7 +112,7 @@ def decoding(kaldi):
     both_core_counts("Decoding dev", line, "Kaldi", kaldi(55))
     show("  its WER", wer(), unit="%")
     line = line.replace(MODEL, "exp/pool/final.mdl").replace(GRAPH, "exp/system/HCLG.fst")
-    show("Decoding dev with the shared pool", command(line).seconds, "Kaldi's plain model", kaldi(55))
+    show("Decoding dev with the shared pool", least(line), "Kaldi's plain model", kaldi(55))
     show("  its WER", wer(), unit="%")
 
 

@@ -38,6 +38,11 @@ def command(line, cores=1, stdin=None):
     return Cost(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, messages)
 
 
+def least(line, cores=1):
+    """Seconds of a short command: the least of three runs, as the matrix product's rate is its best."""
+    return min(command(line, cores).seconds for _ in range(3))
+
+
 def timed(work, repeats=1):
     """The least of some runs."""
     times = []
