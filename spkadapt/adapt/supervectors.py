@@ -37,7 +37,8 @@ class SupervectorLearner(Learner):
     mllr_min_count: float = option(1500.0, "Frames that a class of MLLR needs.", low=0)
 
     def from_stats(self, model: AcousticModel, stats: SpeakerStats) -> MeanStats:
-        return MeanStats(stats.gaussians, stats.counts, stats.residuals(model.means))
+        # Copies, because a view would keep all of a table's entry in memory.
+        return MeanStats(stats.gaussians.copy(), stats.counts.copy(), stats.residuals(model.means))
 
     def offsets(
         self, model: AcousticModel, speakers: Sequence[MeanStats], silence_phones: list[int], threads: int

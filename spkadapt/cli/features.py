@@ -21,7 +21,7 @@ from spkadapt.frontend.fused import can_fuse, fused_features
 from spkadapt.frontend.mel import mel_features
 from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
 from spkadapt.frontend.pheq import Target
-from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
 from spkadapt.frontend.spectrum import TINY, Spectra, conform, power_spectra
 from spkadapt.io.audio import Audio, read_audio
 from spkadapt.io.codecs import MATRIX, NUMBER
@@ -97,7 +97,7 @@ def _extract(
         "--denoise=pheq or heq goes with --pheq-target, which pheq-train makes from clean speech",
     )
     clean = load(extraction.pheq_target, Target) if extraction.pheq_target else None
-    front_end = FrontEnd(frames, bands, noise, target=clean)
+    front_end = FrontEnd(frames, bands, noise, ContextOptions(delta_order=0), clean)
     warp_of, noise_of = _warps(job, warping, utt2spk), _true_noise(extraction.noise_scp)
 
     def compute(key: str, clip: Clip, warp: float) -> tuple[F32, float]:

@@ -16,8 +16,10 @@ def flat(directions):
 @pytest.mark.parametrize("means", ["map", "mllr-map"])
 def test_the_planted_subspace_is_found(rng, pca, means):
     people = speakers.Population(rng)
-    basis = people.learn(EigenvoiceLearner(num_voices=2, pca=pca, speaker_means=means, em_iters=0))
-    assert subspace_angles(flat(basis.voices), flat(people.directions)).max() < 0.3
+    basis = people.learn(
+        EigenvoiceLearner(num_voices=2, pca=pca, speaker_means=means, em_iters=0), frames=6000
+    )
+    assert subspace_angles(flat(basis.voices), flat(people.directions)).max() < 0.2
 
 
 def test_pca_equals_the_svd_of_the_supervectors(rng):

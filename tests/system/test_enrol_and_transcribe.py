@@ -127,7 +127,7 @@ def test_every_way_of_giving_the_words_makes_the_same_profile(voice):
 
 
 def test_speech_whose_words_are_mostly_unknown_is_decoded_instead(voice):
-    assert "decoded instead" in spk(f"enrol --text='zork mid RED' system {voice[0].audio} one").err
+    assert "decoded instead" in spk(f"enrol --text='zork blorp RED' system {voice[0].audio} one").err
     spk(f"enrol system {voice[0].audio} two")
     assert Path("one").read_bytes() == Path("two").read_bytes()
     assert "no words" in refusal(f"enrol --text= system {voice[0].audio} three")
