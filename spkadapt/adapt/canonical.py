@@ -7,7 +7,7 @@ import numpy as np
 
 from spkadapt.adapt.adapted import Adapted, Evidence
 from spkadapt.adapt.method import Estimate, Method
-from spkadapt.adapt.rows import extended, weighted_scatters
+from spkadapt.adapt.mllr import mllr_statistics
 from spkadapt.adapt.structure import identity, quadratic
 from spkadapt.core.arrays import F32, Array, check_finite
 from spkadapt.core.errors import require
@@ -97,9 +97,7 @@ class MllrSat(Sat):
     def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: Canonical) -> Estimate:
         """The parameter is the transform's number, or -1 for the identity."""
         model = adapted.model
-        points, precisions = extended(model.means[stats.gaussians]), 1 / model.variances[stats.gaussians]
-        scatters = weighted_scatters(points, stats.counts[:, None] * precisions)
-        linear = (stats.first * precisions).T.astype(np.float64) @ points
+        scatters, linear = mllr_statistics(model, stats.gaussians, stats.counts, stats.first)
         starts: Array | list[Array] = basis.starts if self.best_start and basis.starts is not None else []
         scores = np.array([quadratic(matrix, scatters, linear) for matrix in [identity(model.dim), *starts]])
         return Estimate(np.array([scores.argmax() - 1], np.float32), scores.max() - scores[0], stats.frames)

@@ -15,7 +15,7 @@ from spkadapt.adapt.method import Estimate, Method, check_fits
 from spkadapt.adapt.regression import RegressionTree
 from spkadapt.adapt.rows import extended, weighted_scatters
 from spkadapt.adapt.structure import STRUCTURES, back_off_note, identity, least_squares, usable_structures
-from spkadapt.core.arrays import F32, I32, Array, check_finite, check_indices, sum_by
+from spkadapt.core.arrays import F32, F64, I32, Array, check_finite, check_indices, sum_by
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
 from spkadapt.frontend.transforms import apply_transform
@@ -25,6 +25,13 @@ from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import SpeakerStats
 
 _VARIANCE_PRIOR = 20.0
+
+
+def mllr_statistics(model: AcousticModel, gaussians: I32, counts: F32, first: F32) -> tuple[F64, F64]:
+    """`scatters` and `linear` of these Gaussians."""
+    points, precisions = extended(model.means[gaussians]), 1 / model.variances[gaussians]
+    linear = (first * precisions).T.astype(np.float64) @ points
+    return weighted_scatters(points, counts[:, None] * precisions), linear
 
 
 @stored("mllr-transforms")
@@ -108,9 +115,7 @@ class Mllr(Method):
         sums = {}
         for node in candidates:
             own = owners[leaves] == node
-            points, precisions = extended(model.means[gaussians[own]]), 1 / model.variances[gaussians[own]]
-            linear = (first[own] * precisions).T.astype(np.float64) @ points
-            sums[node] = [weighted_scatters(points, counts[own, None] * precisions), linear]
+            sums[node] = list(mllr_statistics(model, gaussians[own], counts[own], first[own]))
         for node in candidates[:0:-1]:
             sums[tree.parents[node]] = [a + b for a, b in zip(sums[tree.parents[node]], sums[node])]
         choices, matrices, note = np.zeros(nodes, np.int32), [identity(model.dim)], ""

@@ -171,22 +171,26 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
+def _marker(kind: str) -> str:
+    return f".spkadapt-{kind}"
+
+
+def check_replaceable(path: Path, kind: str) -> None:
+    """Replacing deletes the old contents, so a directory must be empty, or ours and of the same `kind`."""
+    if path.exists() and not (path.is_dir() and ((path / _marker(kind)).exists() or not any(path.iterdir()))):
+        raise InputError(f"{path} exists and is not a {kind} directory made by spkadapt; name a new one")
+
+
 @contextlib.contextmanager
 def new_directory(path: Path, kind: str) -> Iterator[Path]:
-    """Fill a directory that appears whole when the block ends, or not at all.
-
-    Replacing deletes the old contents, so only an empty directory or one that this function made
-    for the same `kind` of content is replaced.
-    """
+    """Fill a directory that appears whole when the block ends, or not at all."""
     path = Path(os.path.realpath(path))
-    marker = f".spkadapt-{kind}"
-    if path.exists() and not (path.is_dir() and ((path / marker).exists() or not any(path.iterdir()))):
-        raise InputError(f"{path} exists and is not a {kind} directory made by spkadapt; name a new one")
+    check_replaceable(path, kind)
     partial, old = _beside(path, "partial"), _beside(path, "old")
     try:
         with _explaining(path):
             partial.mkdir(parents=True)
-            (partial / marker).touch()
+            (partial / _marker(kind)).touch()
             yield partial
             if not (path.exists() and _exchange(partial, path)):
                 if path.exists():

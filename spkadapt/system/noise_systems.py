@@ -10,7 +10,6 @@ from spkadapt.adapt.adapted import Adapted
 from spkadapt.compensate.compensation import Compensation
 from spkadapt.compensate.vts import Vts
 from spkadapt.core.errors import require
-from spkadapt.core.tally import Tally
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.store import save
@@ -19,7 +18,7 @@ from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.files import write_model
 from spkadapt.system.settings import Choice
 from spkadapt.system.system import System
-from spkadapt.train.em import Acoustics, Schedule
+from spkadapt.train.em import Acoustics, Schedule, require_aligned
 from spkadapt.train.speaker import Speaker
 from spkadapt.train.triphone import TreeOptions, retie
 from spkadapt.train.workers import Workers, task
@@ -55,11 +54,7 @@ def train_front_end(
 ) -> Acoustics:
     """Triphones on new features, from `source`'s alignments of the clean speech wherever that is known."""
     require(front_end.frames == source.front_end.frames, "the new front end must keep the old one's frames")
-    if not workers.total(_align_clean_speech, source, front_end):
-        workers.report(Tally())
-        require(
-            False, "no utterance could be aligned; validate-data-dir checks the audio and the transcripts"
-        )
+    require_aligned(workers, workers.total(_align_clean_speech, source, front_end))
     return retie(workers, source.model.transitions, front_end, tying, schedule)
 
 

@@ -20,7 +20,7 @@ from spkadapt.graph.lang import Lang
 from spkadapt.io.fst import Fst, read_fst, write_fst
 from spkadapt.io.matrix import write_matrix
 from spkadapt.io.store import fingerprint, load, save
-from spkadapt.io.streams import new_directory, read_bytes
+from spkadapt.io.streams import check_replaceable, new_directory, read_bytes
 from spkadapt.model.files import read_model, write_model
 from spkadapt.model.tree import read_tree, write_tree
 from spkadapt.system.settings import Settings
@@ -76,11 +76,7 @@ class System:
     @staticmethod
     def check_target(directory: Path) -> None:
         """Refuse a name that `create` would, before long work is done."""
-        ours = not directory.exists() or (directory / ".spkadapt-system").exists()
-        require(
-            ours or (directory.is_dir() and not any(directory.iterdir())),
-            f"{directory} exists and is not a system directory; name a new one",
-        )
+        check_replaceable(directory, "system")
 
     def copy(
         self,

@@ -64,12 +64,15 @@ def align_speakers(speakers: list[Speaker], acoustics: Acoustics) -> int:
     return sum(int(np.count_nonzero(speaker.state.alignment)) for speaker in speakers)
 
 
-def realign(workers: Workers, acoustics: Acoustics) -> None:
-    if not workers.total(align_speakers, acoustics):
+def require_aligned(workers: Workers, frames: int) -> None:
+    """If no frame was aligned, name each utterance's cause and stop."""
+    if not frames:
         workers.report(Tally())
-        require(
-            False, "no utterance could be aligned; validate-data-dir checks the audio and the transcripts"
-        )
+    require(frames, "no utterance could be aligned; validate-data-dir checks the audio and the transcripts")
+
+
+def realign(workers: Workers, acoustics: Acoustics) -> None:
+    require_aligned(workers, workers.total(align_speakers, acoustics))
 
 
 def add_speaker(stats: ModelStats, speaker: Speaker, front_end: FrontEnd, adapted: Adapted) -> None:
