@@ -4,14 +4,14 @@ VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 RECIPES = demo an4 an4-noisy speechocean wsj aurora4 custom
 
-.PHONY: help install test test-slow test-slurm lint fuzz bench docs clean-jit speechocean-full $(RECIPES)
+.PHONY: help install test test-slow test-slurm lint fuzz bench docs speechocean-full $(RECIPES)
 
 help:
 	@echo 'make demo          train, adapt and decode on synthetic speech'
 	@echo 'make test          the tests; SPKADAPT_DATA=... adds those on real speech and Kaldi files'
 	@echo 'make RECIPE        an4, an4-noisy, speechocean, speechocean-full, wsj, aurora4 or custom'
 	@echo 'make install       only set up $(VENV)'
-	@echo 'For developers:    lint, test-slow, test-slurm, fuzz, bench, docs, clean-jit'
+	@echo 'For developers:    lint, test-slow, test-slurm, fuzz, bench, docs'
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
@@ -57,7 +57,3 @@ bench: $(VENV)/.bench
 
 docs: $(VENV)/.plot
 	$(BIN)/python -m spkadapt.cli.reference
-
-# Numba does not notice a change to a helper that a kernel in another file inlines.
-clean-jit:
-	find spkadapt -name '*.nb[ic]' -delete

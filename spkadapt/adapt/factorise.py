@@ -103,7 +103,15 @@ class Factorisation:
             pulls = simd.aligned_zeros(*self._h.shape)
             states = self._states[self._cuts[number] : self._cuts[number + 1] + 1]
             _update_states(
-                states, counts.offsets, counts.speakers, counts.counts, self._prior, self._w, self._h, pulls
+                states,
+                counts.offsets,
+                counts.speakers,
+                counts.counts,
+                self._prior,
+                self._w,
+                self._h,
+                pulls,
+                *(np.empty(n, np.float32) for n in self._h.shape),
             )
             return pulls
 
@@ -127,11 +135,19 @@ class Factorisation:
 
 @kernel
 def _update_states(
-    states: I64, offsets: I64, speakers: I32, counts: F32, prior: F32, w: F32, h: F32, pulls: F32
+    states: I64,
+    offsets: I64,
+    speakers: I32,
+    counts: F32,
+    prior: F32,
+    w: F32,
+    h: F32,
+    pulls: F32,
+    ratios: F32,
+    totals: F32,
 ) -> None:
     """Update these states' rows of W, and add to `pulls` the factors by which H is to be multiplied."""
     width = w.shape[1]
-    ratios, totals = np.empty(len(h), np.float32), np.empty(width, np.float32)
     tiny = simd.spread(1e-20)
     for state in range(len(states) - 1):
         totals[:] = 0

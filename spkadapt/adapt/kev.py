@@ -50,14 +50,12 @@ def _exponents(z: F32, offsets: F32, norms: F32, g: int, first: int) -> object:
 
 
 @kernel
-def _all_exponents(standardised: F32, gaussians: I32, offsets: F32, norms: F32) -> F32:
-    found = np.empty((len(gaussians), offsets.shape[2]), np.float32)
+def _all_exponents(standardised: F32, gaussians: I32, offsets: F32, norms: F32, found: F32) -> None:
     for item in range(len(gaussians)):
         for first in range(0, offsets.shape[2], LANES):
             simd.store(
                 found[item], first, _exponents(standardised[item], offsets, norms, gaussians[item], first)
             )
-    return found
 
 
 def kev_objective(
@@ -70,7 +68,9 @@ def kev_objective(
     standardised = (features[found.frames[items]] - model.means[gaussians]) / np.sqrt(
         model.variances[gaussians]
     )
-    exponents = _all_exponents(standardised, gaussians, basis.offsets, basis.norms)[:, : basis.count]
+    exponents = np.empty((len(gaussians), basis.offsets.shape[2]), np.float32)
+    _all_exponents(standardised, gaussians, basis.offsets, basis.norms, exponents)
+    exponents = exponents[:, : basis.count]
     mixes = np.column_stack([np.full(basis.count, 1 / basis.count), basis.components])
     used, places = np.unique(gaussians, return_inverse=True)
     counts, curvature = np.bincount(places, shares, len(used)), np.zeros((mixes.shape[1],) * 2)
@@ -141,10 +141,13 @@ class KevScorer:
             return np.zeros((len(features), 0), np.float32)
         mixture = np.maximum(self.model.weights[chosen.entries], np.float32(LEAST_WEIGHT))
         work = work_rows(len(chosen.gaussians) + GROUP + len(chosen.offsets) + self._packed.shape[1])
-        return _kernel_likelihoods(
+        likelihoods = np.empty((len(features), len(chosen.offsets) - 1), np.float32)
+        _kernel_likelihoods(
             *(features, self._packed, chosen.gaussians, chosen.offsets, chosen.rows, mixture, work),
             *(self._plain, basis.offsets, basis.norms, self._weights, basis.beta, self._reach),
+            *(np.empty(features.shape[1], np.float32), likelihoods),
         )
+        return likelihoods
 
 
 @kernel
@@ -162,11 +165,12 @@ def _kernel_likelihoods(
     weights: F32,
     beta: float,
     reach: float,
-) -> F32:
+    z: F32,
+    likelihoods: F32,
+) -> None:
     dim, count, states = features.shape[1], len(gaussians), len(bounds) - 1
-    likelihoods = np.empty((len(features), states), np.float32)
     scores, block, frames = work[: count + GROUP], work[count + GROUP :], work[len(work) - packed.shape[1] :]
-    z, limits = np.empty(dim, np.float32), np.empty(BLOCK, np.float32)
+    limits = frames[0]  # Free once a block is scored.
     for first in range(0, len(features), BLOCK):
         score_block(features, first, packed, gaussians, frames, scores)
         for half in (0, LANES):
@@ -202,4 +206,3 @@ def _kernel_likelihoods(
                     total = simd.fma(simd.load_spread(mixture, entry), density, total)
                 simd.store(block, s * BLOCK + side * LANES, simd.add(simd.log(total), scales[side]))
         copy_block(block[:states], first, likelihoods)
-    return likelihoods

@@ -76,15 +76,25 @@ def maximise_rows(start: Array, inverses: Array, linear: Array, count: float, it
     pulls = np.einsum("ijk,ik->ij", inverses, linear)
     for done in range(0, iterations, 10):
         cofactors = np.ascontiguousarray(np.linalg.inv(matrix[:, : len(matrix)]).T)
-        _sweep_rows(matrix, cofactors, inverses, pulls, count, min(10, iterations - done))
+        _sweep_rows(
+            matrix,
+            cofactors,
+            inverses,
+            pulls,
+            count,
+            min(10, iterations - done),
+            np.empty((3, len(matrix) + 1)),
+        )
     return matrix
 
 
 @kernel
-def _sweep_rows(matrix: F64, cofactors: F64, inverses: F64, pulls: F64, count: float, sweeps: int) -> None:
+def _sweep_rows(
+    matrix: F64, cofactors: F64, inverses: F64, pulls: F64, count: float, sweeps: int, work: F64
+) -> None:
     """`cofactors` is the inverse transpose of A, and follows it by rank-one updates."""
     dim, width = matrix.shape
-    along, change, own = np.empty(width), np.empty(width), np.empty(dim)
+    along, change, own = work[0], work[1], work[2]
     for step in range(sweeps * dim):
         i = step % dim
         e1 = e2 = 0.0

@@ -168,15 +168,15 @@ def _variance_factors(fit: Fit) -> F32:
     """The ratio of the two signs of Q's gradient in each noise variance, which is 1 at the best."""
     variances = fit.noisy.variances
     rising, falling = fit.moments.squared_errors(fit.noisy) / variances**2, fit.moments.counts / variances
-    up, down = _through_noise(fit.noisy.jacobian, rising, falling)
+    up, down = np.zeros((2, *rising.shape[:2]), np.float32)
+    _through_noise(fit.noisy.jacobian, rising, falling, up, down)
     damping = _DAMPING / fit.environment.noise_variances
     return np.clip((up + damping) / (down + damping), 0.2, 5)
 
 
 @kernel
-def _through_noise(jacobian: F32, rising: F32, falling: F32) -> tuple[F32, F32]:
+def _through_noise(jacobian: F32, rising: F32, falling: F32, up: F32, down: F32) -> None:
     blocks, statics, count = rising.shape
-    up, down = np.zeros((blocks, statics), np.float32), np.zeros((blocks, statics), np.float32)
     for i in range(statics):
         for j in range(statics):
             slopes, identity = jacobian[i, j], np.float32(i == j)
@@ -189,7 +189,6 @@ def _through_noise(jacobian: F32, rising: F32, falling: F32) -> tuple[F32, F32]:
                     fall += square * falls[g]
                 up[b, j] += rise
                 down[b, j] += fall
-    return up, down
 
 
 def noisy_model(model: AcousticModel, noisy: Gaussians) -> AcousticModel:

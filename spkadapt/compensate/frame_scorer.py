@@ -61,10 +61,12 @@ class FrameWeightScorer:
         work = work_rows(
             len(chosen.gaussians) + GROUP + len(chosen.offsets) + shares.shape[1] + packed.shape[1]
         )
-        return _state_likelihoods(
+        likelihoods = np.empty((len(features), len(chosen.offsets) - 1), np.float32)
+        _state_likelihoods(
             *(features, packed, chosen.gaussians, chosen.offsets, chosen.rows, chosen.entries),
-            *(table.counts, table.base, shares, work),
+            *(table.counts, table.base, shares, work, np.empty(shares.shape[1], np.int64), likelihoods),
         )
+        return likelihoods
 
 
 @kernel
@@ -79,11 +81,12 @@ def _state_likelihoods(
     base: F32,
     shares: F32,
     work: F32,
-) -> F32:
+    active: I64,
+    likelihoods: F32,
+) -> None:
     states, pool, clusters = len(offsets) - 1, len(gaussians) + GROUP, counts.shape[1]
-    likelihoods = np.empty((len(features), states), np.float32)
     densities, block, lanes = work[:pool], work[pool : pool + states], work[pool + states :]
-    frames, active = work[len(work) - packed.shape[1] :], np.empty(clusters, np.int64)
+    frames = work[len(work) - packed.shape[1] :]
     for first in range(0, len(features), BLOCK):
         score_block(features, first, packed, gaussians, frames, densities)
         scale0, scale1 = exponentiate_block(densities, len(gaussians), densities)
@@ -110,4 +113,3 @@ def _state_likelihoods(
             simd.store(block, s * BLOCK, simd.add(simd.log(simd.divide(low, low_total)), scale0))
             simd.store(block, s * BLOCK + LANES, simd.add(simd.log(simd.divide(high, high_total)), scale1))
         copy_block(block, first, likelihoods)
-    return likelihoods

@@ -12,7 +12,7 @@ from spkadapt.compensate.deviance import DevianceOptions, deviances, network_inp
 from spkadapt.compensate.frame_scorer import LEAST_SHARE, FrameWeightScorer, WeightTable
 from spkadapt.compensate.gmm import DiagonalGmm
 from spkadapt.compensate.network import Network
-from spkadapt.core.arrays import F32, F64, I32, Array, check_finite, check_indices
+from spkadapt.core.arrays import F32, F64, I32, I64, Array, check_finite, check_indices
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.jit import kernel
 from spkadapt.core.options import Options, option
@@ -133,10 +133,10 @@ def add_cluster_counts(
     )
     check_indices(posteriors.frames, len(shares), "frame")
     check_indices(posteriors.entries, shape[0], "entry")
-    found, gain = _share_out(
-        *(posteriors.frames, posteriors.entries, model.entry_pdfs[posteriors.entries], posteriors.weights),
-        *(np.maximum(model.weights, LEAST_WEIGHT), shares, weights, counts),
-    )
+    found = np.zeros(len(posteriors.weights), np.float32)
+    items = posteriors.frames, posteriors.entries, model.entry_pdfs[posteriors.entries], posteriors.weights
+    own, active = np.maximum(model.weights, np.float32(LEAST_WEIGHT)), np.empty(shares.shape[1], np.int64)
+    gain = _share_out(*items, own, shares, weights, counts, active, found)
     return GaussianPosteriors(
         posteriors.frames, posteriors.entries, posteriors.gaussians, found, posteriors.log_likelihood + gain
     )
@@ -144,9 +144,17 @@ def add_cluster_counts(
 
 @kernel
 def _share_out(
-    frames: I32, entries: I32, pdfs: I32, posteriors: F32, own: F32, shares: F32, weights: F32, counts: F64
-) -> tuple[F32, float]:
-    found, active = np.zeros_like(posteriors), np.empty(shares.shape[1], np.int64)
+    frames: I32,
+    entries: I32,
+    pdfs: I32,
+    posteriors: F32,
+    own: F32,
+    shares: F32,
+    weights: F32,
+    counts: F64,
+    active: I64,
+    found: F32,
+) -> float:
     first, gain = 0, 0.0
     while first < len(frames):
         end, share, used = first, shares[frames[first]], 0
@@ -172,4 +180,4 @@ def _share_out(
         if before > 0:
             gain += before * np.log(after / before)
         first = end
-    return found, gain
+    return gain

@@ -132,7 +132,8 @@ class Mismatch:
     def through(self, clean: Gaussians, environment: Environment, static_means: F32, share: F32) -> Expansion:
         """Pass variances and derivatives through the Jacobian, given speech's share of each band (4.4)."""
         jacobian = (self._band_jacobians @ share).reshape(self.statics, self.statics, len(clean))
-        means, variances = _propagate(jacobian, clean.means, clean.variances, environment.noise_variances)
+        means, variances = np.zeros((2, *clean.means.shape), np.float32)
+        _propagate(jacobian, clean.means, clean.variances, environment.noise_variances, means, variances)
         means[0] = static_means
         return Expansion(means, variances, jacobian)
 
@@ -144,9 +145,10 @@ def add_logarithms(gap: F32) -> tuple[F32, F32]:
 
 
 @kernel
-def _propagate(jacobian: F32, means: F32, variances: F32, noise_variances: F32) -> tuple[F32, F32]:
+def _propagate(
+    jacobian: F32, means: F32, variances: F32, noise_variances: F32, noisy_means: F32, noisy_variances: F32
+) -> None:
     blocks, statics, count = means.shape
-    noisy_means, noisy_variances = np.zeros_like(means), np.zeros_like(means)
     for i in range(statics):
         for b in range(blocks):
             noisy_mean, noisy_variance = noisy_means[b, i], noisy_variances[b, i]
@@ -157,4 +159,3 @@ def _propagate(jacobian: F32, means: F32, variances: F32, noise_variances: F32) 
                     slope, rest = slopes[g], identity - slopes[g]
                     noisy_mean[g] += slope * mean[g]
                     noisy_variance[g] += slope * slope * variance[g] + rest * rest * noise
-    return noisy_means, noisy_variances

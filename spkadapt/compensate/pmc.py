@@ -73,9 +73,12 @@ class DataDriven:
         mismatch.check(clean, environment)
         noise = self._noise_draws * np.sqrt(environment.noise_variances)[:, :, None]
         noise[0] += (environment.noise - environment.channel)[:, None]
-        means, variances = _simulate(
+        blocks, statics, _ = clean.means.shape
+        work = simd.aligned_zeros((1 + 2 * blocks) * statics + 2 * len(mismatch.to_bands), LANES)
+        means, variances = np.empty((2, *clean.means.shape), np.float32)
+        _simulate(
             *(clean.means, np.sqrt(clean.variances), self._speech_draws, mismatch.to_bands @ noise),
-            *(mismatch.to_bands, mismatch.to_cepstra),
+            *(mismatch.to_bands, mismatch.to_cepstra, work, means, variances),
         )
         means[0] += environment.channel[:, None]
         return Gaussians(means, variances)
@@ -91,14 +94,21 @@ def _project(matrix: F32, row: int, vectors: F32) -> object:
 
 @kernel
 def _simulate(
-    means: F32, deviations: F32, draws: F32, noise: F32, to_bands: F32, to_cepstra: F32
-) -> tuple[F32, F32]:
+    means: F32,
+    deviations: F32,
+    draws: F32,
+    noise: F32,
+    to_bands: F32,
+    to_cepstra: F32,
+    work: F32,
+    noisy_means: F32,
+    noisy_variances: F32,
+) -> None:
     """One draw a lane. `speech` holds cepstra, and `added` what the noise adds to each band."""
     blocks, statics, count = means.shape
     bands, samples = noise.shape[1:]
-    noisy_means, noisy_variances = np.empty_like(means), np.empty_like(means)
-    speech, added = np.empty((statics, LANES), np.float32), np.empty((bands, LANES), np.float32)
-    noise_share, sums = np.empty_like(added), np.empty((blocks, statics, 2, LANES), np.float32)
+    speech, added = work[:statics], work[statics : statics + bands]
+    noise_share, sums = work[statics + bands :], work[statics + 2 * bands :]
     one, reach = simd.spread(1), simd.spread(16)
     for g in range(count):
         sums[:] = 0
@@ -131,4 +141,3 @@ def _simulate(
                 offset = simd.total(simd.load(sums, place)) / samples
                 noisy_means[b, i, g] += offset
                 noisy_variances[b, i, g] = simd.total(simd.load(sums, place + LANES)) / samples - offset**2
-    return noisy_means, noisy_variances

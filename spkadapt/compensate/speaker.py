@@ -27,15 +27,15 @@ class MeanStats:
         errors = precisions * (fit.moments.means - fit.noisy.means)
         gaussians = fit.moments.gaussians
         check_indices(gaussians, len(self.gradients), "the statistics' Gaussian")
-        _add_quadratics(fit.noisy.jacobian, precisions, errors, gaussians, self.gradients, self.curvatures)
+        sums = self.gradients, self.curvatures, np.empty(len(gaussians), np.float32)
+        _add_quadratics(fit.noisy.jacobian, precisions, errors, gaussians, *sums)
 
 
 @kernel
 def _add_quadratics(
-    jacobian: F32, precisions: F32, errors: F32, gaussians: I32, gradients: F32, curvatures: F32
+    jacobian: F32, precisions: F32, errors: F32, gaussians: I32, gradients: F32, curvatures: F32, total: F32
 ) -> None:
     blocks, statics, count = precisions.shape
-    total = np.empty(count, np.float32)
     for b in range(blocks):
         for j in range(statics):
             total[:] = 0

@@ -122,7 +122,8 @@ class Decomposition:
     def _shares(self, of_columns: bool) -> tuple[F64, float]:
         """The counts that fall to each latent cell, by row or by column, and the present cost."""
         kronecker, values = self._kronecker(), self._tensor.values
-        sums, fit = _ratios(self._rows, self._columns, values, self.core, kronecker, of_columns)
+        sums = np.zeros((kronecker if of_columns else self.core).shape)
+        fit = _ratios(self._rows, self._columns, values, self.core, kronecker, of_columns, sums)
         cost = self._constant - fit
         if self._groups is None:
             cost += float(self.core.sum(axis=0) @ self._masses().ravel() - values.sum(dtype=np.float64))
@@ -196,10 +197,10 @@ def _flattened(tensor: SparseTensor, modes: list[int]) -> I64:
 
 @kernel
 def _ratios(
-    rows: I64, columns: I64, values: F32, core: F64, kronecker: F64, of_columns: bool
-) -> tuple[F64, float]:
-    """Sums of value / estimate times the other side's row, and the sum of value * log(estimate)."""
-    sums, fit = np.zeros_like(kronecker if of_columns else core), 0.0
+    rows: I64, columns: I64, values: F32, core: F64, kronecker: F64, of_columns: bool, sums: F64
+) -> float:
+    """Add up value / estimate times the other side's row, and return the sum of value * log(estimate)."""
+    fit = 0.0
     for n in range(len(values)):
         left, right, estimate = core[rows[n]], kronecker[columns[n]], 1e-300
         for r in range(len(left)):
@@ -209,4 +210,4 @@ def _ratios(
         total, other = (sums[columns[n]], left) if of_columns else (sums[rows[n]], right)
         for r in range(len(total)):
             total[r] += ratio * other[r]
-    return sums, fit
+    return fit

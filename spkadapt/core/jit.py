@@ -1,60 +1,84 @@
-"""Compilation of the hot loops."""
+"""Kernels: the hot loops, which Numba compiles once and every later process only links.
 
+A kernel runs without the GIL and without bounds checks. It allocates nothing, raises nothing and
+returns only numbers, so its machine code needs nothing of Numba's, whose start-up takes half a second.
+The caller passes the arrays for results and for scratch space.
+"""
+
+import ctypes
 import functools
 import inspect
+import struct
+import threading
 import typing
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered so that they vectorise, but infinities keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
-_WITHOUT_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_CODES = {int: "q", bool: "q", float: "d"}
+_preparing = threading.Lock()
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS, **_WITHOUT_WRAPPERS)(function))
+    """Mark a function that only kernels call. It is inlined in them."""
+    function.is_helper = True  # type: ignore[attr-defined]
+    return function
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function once for all processes, without the GIL and without bounds checks.
+    """Compile a function at its first call, unless the cache has it.
 
-    Arguments are converted to their annotated types, so there is only ever one signature. That also
-    makes a shared cache safe: Numba can mix up the signatures of processes that compile together.
-    An array that the kernel writes to must already have its annotated type.
+    Arguments are converted to their annotated types. An array that the kernel writes to must already
+    have its annotated type, and be contiguous.
     """
-    try:
-        compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    except RuntimeError:  # Neither the installation nor the user's cache directory is writable.
-        compiled = numba.njit(**_OPTIONS)(function)
-    converters = [_converter(p.annotation) for p in inspect.signature(function).parameters.values()]
+    kinds = [_kind(parameter.annotation) for parameter in inspect.signature(function).parameters.values()]
+    returned = function.__annotations__["return"]
+    results = typing.get_args(returned) or ((returned,) if returned else ())
+    result_cells = struct.Struct("".join(_CODES[result] for result in results))
+    prepared: dict[tuple[int, ...], tuple[Callable[..., None], struct.Struct]] = {}
+
+    def prepare(ranks: tuple[int, ...]) -> None:
+        from spkadapt.core.machine_code import Signature, entry_point
+
+        layout = "".join(f"P{rank}q" if rank else _CODES[kind] for kind, rank in zip(kinds, ranks))
+        with _preparing:
+            if ranks not in prepared:
+                entry = entry_point(function, Signature(tuple(kinds), ranks, results))
+                prepared[ranks] = entry, struct.Struct(layout)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        converted = [convert(value) for convert, value in zip(converters, arguments, strict=True)]
-        try:
-            return compiled(*converted)
-        except OSError:  # The cache could not be saved (a full disk); the code is compiled all the same.
-            return compiled(*converted)
+        cells: list[Any] = []
+        ranks, alive = [], []
+        for kind, value in zip(kinds, arguments, strict=True):
+            if kind in _CODES:
+                cells.append(kind(value))
+                ranks.append(0)
+                continue
+            array: Any = np.ascontiguousarray(value, kind)
+            flags = array.flags
+            alive.append(array := array if flags.aligned else array.copy())
+            quick = flags.writeable and array.size  # Three times as fast as `array.ctypes`.
+            cells.append(ctypes.addressof(ctypes.c_char.from_buffer(array)) if quick else array.ctypes.data)
+            cells += array.shape
+            ranks.append(array.ndim)
+        if (key := tuple(ranks)) not in prepared:
+            prepare(key)
+        entry, argument_cells = prepared[key]
+        answer = (ctypes.c_int64 * len(results))()
+        entry(argument_cells.pack(*cells), answer)
+        values = tuple(result(value) for result, value in zip(results, result_cells.unpack(answer)))
+        return values if len(values) > 1 else values[0] if values else None
 
     return cast(Function, call)
 
 
-def _converter(annotation: Any) -> Callable[[Any], Any]:
-    if annotation in (int, float, bool):
-        return cast(Callable[[Any], Any], annotation)
-    parameters = typing.get_args(annotation)
-    if not parameters:
-        return lambda value: value
-    dtype = (typing.get_args(parameters[-1]) or parameters)[-1]
-
-    def convert(value: Any) -> np.ndarray:
-        array = np.ascontiguousarray(value, dtype)
-        return array if array.flags.writeable and array.flags.aligned else array.copy()
-
-    return convert
+def _kind(annotation: Any) -> Any:
+    """int, float or bool for a number, and the type of the elements for an array."""
+    if annotation in _CODES:
+        return annotation
+    element = typing.get_args(annotation)[-1]
+    return (typing.get_args(element) or (element,))[-1]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spkadapt.core.arrays import F32
+from spkadapt.core.arrays import F32, F64
 from spkadapt.core.jit import helper, kernel
 from spkadapt.frontend.trackers import FLOOR, exponential_integral
 
@@ -19,7 +19,9 @@ def estimate_amplitude(power: F32, noise: F32, logarithmic: bool) -> F32:
 
     The a priori SNR is Ephraim and Malah's decision-directed estimate.
     """
-    return _decision_directed(power, noise, logarithmic)
+    clean = np.empty(power.shape, np.float32)
+    _decision_directed(power, noise, logarithmic, np.ones(power.shape[1]), clean)
+    return clean
 
 
 @helper
@@ -37,9 +39,7 @@ def _stsa_factor(v: float) -> float:
 
 
 @kernel
-def _decision_directed(power: F32, noise: F32, logarithmic: bool) -> F32:
-    clean = np.empty_like(power)
-    last_snr = np.ones(power.shape[1])
+def _decision_directed(power: F32, noise: F32, logarithmic: bool, last_snr: F64, clean: F32) -> None:
     for t in range(len(power)):
         for k in range(power.shape[1]):
             posterior_snr = (power[t, k] + FLOOR) / (noise[t, k] + FLOOR)
@@ -51,4 +51,3 @@ def _decision_directed(power: F32, noise: F32, logarithmic: bool) -> F32:
             else:
                 last_snr[k] = wiener * np.pi / 4 * _stsa_factor(v) ** 2
             clean[t, k] = last_snr[k] * (noise[t, k] + FLOOR)
-    return clean

@@ -36,9 +36,10 @@ def fused_features(samples: F32, frames: FrameOptions, bands: FbankOptions, key:
     """What `power_spectra` and then `mel_features` give, within rounding."""
     samples, count = prepared_samples(samples, frames, key)
     framing = frames.shift_size, frames.preemphasis_coefficient, frames.remove_dc_offset, frames.raw_energy
-    arguments = *framing, *_tables(frames, bands, warp), bands.num_mel_bins
+    arguments = *framing, *_tables(frames, bands, warp)
     work = simd.aligned_zeros(5 * frames.fft_size // 2 + bands.num_mel_bins + 1, LANES)
-    found = _mel_bands(samples, count, *arguments, work)
+    found = np.empty((count, bands.num_mel_bins + 1), np.float32)
+    _mel_bands(samples, *arguments, work, found)
     return finish_bands(np.maximum(found[:, :-1], TINY), np.log(np.maximum(found[:, -1], TINY)), bands)
 
 
@@ -50,7 +51,8 @@ def _fourier(z: F32, twiddles: F32) -> None:
         for j in range(span):
             turn = 2 * j * (half // span)
             cos, sin = simd.load_spread(twiddles, turn), simd.load_spread(twiddles, turn + 1)
-            for start in range(j, half, 2 * span):
+            for butterfly in range(half // (2 * span)):
+                start = j + 2 * span * butterfly
                 a, b = 2 * LANES * start, 2 * LANES * (start + span)
                 real, imaginary = simd.load(z, b), simd.load(z, b + LANES)
                 x = simd.subtract(simd.multiply(real, cos), simd.multiply(imaginary, sin))
@@ -80,7 +82,6 @@ def _unfold(z: F32, twiddles: F32, power: F32) -> None:
 @kernel
 def _mel_bands(
     samples: F32,
-    count: int,
     shift: int,
     emphasis: float,
     remove_dc: bool,
@@ -91,13 +92,12 @@ def _mel_bands(
     bins: I32,
     targets: I32,
     weights: F32,
-    num_bands: int,
     work: F32,
-) -> F32:
-    """Each frame's bands, and then its energy."""
-    size, half = len(window), len(twiddles)
+    found: F32,
+) -> None:
+    """Each row of `found` gets a frame's bands, and then its energy."""
+    size, half, count, num_bands = len(window), len(twiddles), len(found), found.shape[1] - 1
     cut, z, power, sums = work[: 2 * half], work[2 * half :], work[4 * half :], work[5 * half :]
-    found = np.empty((count, num_bands + 1), np.float32)
     for first in range(0, count, LANES):
         present, total = min(LANES, count - first), simd.spread(0)
         for i in range(size):
@@ -129,4 +129,3 @@ def _mel_bands(
         for lane in range(present):
             for band in range(num_bands + 1):
                 found[first + lane, band] = sums[band, lane]
-    return found

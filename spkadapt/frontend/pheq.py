@@ -162,22 +162,21 @@ def _moments(levels: F32, noise_levels: Array, mixture: TwoGaussians) -> Array:
     weight, deviations = mixture.speech_weight, mixture.deviations
     noise_log_odds = np.log((1 - weight) * deviations[1] / (weight * deviations[0]))
     parameters = np.array([noise_log_odds, mixture.means[1], *(0.5 / deviations**2)])
-    if levels.shape[1] < simd.LANES:  # The kernel needs one whole vector.
-        repeats = (1, simd.LANES)
-        wide = _expectation(
-            np.tile(levels, repeats), np.tile(noise_levels, repeats), np.tile(parameters, repeats)
+    bins = levels.shape[1]
+    if bins < simd.LANES:  # The kernel needs one whole vector.
+        levels, noise_levels, parameters = (
+            np.tile(array, (1, simd.LANES)) for array in (levels, noise_levels, parameters)
         )
-        moments = wide[:, : levels.shape[1]]
-    else:
-        moments = _expectation(levels, noise_levels, parameters)
+    moments = np.zeros((6, levels.shape[1]), np.float32)
+    _expectation(levels, noise_levels, parameters, moments)
+    moments = moments[:, :bins]
     moments[:2] += 1e-3
     return moments.reshape(3, 2, -1).astype(np.float64)
 
 
 @kernel
-def _expectation(levels: F32, noise_levels: F32, parameters: F32) -> F32:
+def _expectation(levels: F32, noise_levels: F32, parameters: F32, moments: F32) -> None:
     bins = levels.shape[1]
-    moments = np.zeros((6, bins), np.float32)
     noise_stride = bins if len(noise_levels) > 1 else 0
     for start in range(0, bins, simd.LANES):
         k = min(start, bins - simd.LANES)
@@ -199,7 +198,6 @@ def _expectation(levels: F32, noise_levels: F32, parameters: F32) -> F32:
             s0, s1, s2 = simd.add(s0, speech), simd.fma(speech, s, s1), simd.fma(speech, ss, s2)
         for row, value in enumerate((n0, s0, n1, s1, n2, s2)):
             simd.store(moments, row * bins + k, value)
-    return moments
 
 
 @helper
@@ -217,16 +215,18 @@ def _upper_tail(z: object) -> object:
 
 
 @kernel
-def _map_levels(levels: F32, noise_levels: F32, weight: F32, speech: F32, widths: F32, table: F32) -> F32:
+def _map_levels(
+    levels: F32, noise_levels: F32, weight: F32, speech: F32, widths: F32, table: F32, work: F32, mapped: F32
+) -> None:
     """Eq. 5. With an empty table, the ranks themselves.
 
     A rank is a rising function of the mixture's CDF that is nearly linear in both tails, so it suits
     a table. It comes from the lighter tail, which float32 holds accurately.
     """
     bins = levels.shape[1]
-    mapped, work = np.empty_like(levels), np.zeros((5, bins + simd.LANES), np.float32)
     from_noise, from_speech, weights, tails, beyond = work[0], work[1], work[2], work[3], work[4]
-    weights[:bins] = weight
+    for k in range(bins):
+        weights[k] = weight[k]
     reach, middle = np.float32(_REACH if len(table) else 1e3), np.float32(math.sqrt(2 * math.log(2)))
     noise_width, speech_width = widths[0], widths[1]
     for t in range(len(levels)):
@@ -258,7 +258,6 @@ def _map_levels(levels: F32, noise_levels: F32, weight: F32, speech: F32, widths
             place = (out[k] + _TABLE_REACH) * ((_TABLE_SIZE - 1) / (2 * _TABLE_REACH))
             cell = min(int(place), _TABLE_SIZE - 2) if 0 < place < 1e9 else 0
             out[k] = table[k, cell] + (place - cell) * (table[k, cell + 1] - table[k, cell]) + beyond[k]
-    return mapped
 
 
 class Mapping:
@@ -277,7 +276,13 @@ class Mapping:
     @staticmethod
     def _run(levels: Array, mixture: TwoGaussians, noise_levels: F32 | None, table: Array) -> F32:
         noise = mixture.means[:1] if noise_levels is None else noise_levels
-        return _map_levels(levels, noise, mixture.speech_weight, mixture.means[1], mixture.deviations, table)
+        speech = mixture.speech_weight, mixture.means[1]
+        work, mapped = (
+            np.zeros((5, levels.shape[1] + simd.LANES), np.float32),
+            np.empty(levels.shape, np.float32),
+        )
+        _map_levels(levels, noise, *speech, mixture.deviations, table, work, mapped)
+        return mapped
 
     def apply(self, levels: F32, observed: TwoGaussians, noise_levels: F32 | None = None) -> F32:
         """Map levels (frames x bins) from the observed distribution onto the target."""

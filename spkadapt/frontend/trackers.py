@@ -5,6 +5,7 @@ import numpy as np
 from spkadapt.core.arrays import F32, F64
 from spkadapt.core.jit import helper, kernel
 
+_WINDOWS = 8  # Of IMCRA's search for minima.
 FLOOR = 1e-6
 _OPENING_FRAMES, _QUIET_FRAMES = 150, 12
 
@@ -19,12 +20,16 @@ def opening_noise(power: F32) -> F64:
 def track_rangachari(power: F32, rate: int) -> F32:
     """Rangachari and Loizou (2006), with their constants."""
     thresholds = np.where(np.linspace(0, rate / 2, power.shape[1]) <= 3000, 2.0, 5.0)
-    return _rangachari(power, opening_noise(power), thresholds)
+    tracked = np.empty(power.shape, np.float32)
+    _rangachari(power, thresholds, np.outer([1.0, 1.0, 1.0, 0.0], opening_noise(power)), tracked)
+    return tracked
 
 
 def track_imcra(power: F32) -> F32:
     """Improved minima controlled recursive averaging (Cohen, 2003), with its constants."""
-    return _imcra(power, opening_noise(power))
+    bins, tracked = power.shape[1], np.empty(power.shape, np.float32)
+    _imcra(power, opening_noise(power), np.zeros((9, bins)), np.empty((2, bins, _WINDOWS + 1)), tracked)
+    return tracked
 
 
 def limit_rise(noise: F32, headroom_db: float) -> F32:
@@ -34,12 +39,11 @@ def limit_rise(noise: F32, headroom_db: float) -> F32:
 
 
 @kernel
-def _rangachari(power: F32, start: F64, thresholds: F64) -> F32:
+def _rangachari(power: F32, thresholds: F64, state: F64, tracked: F32) -> None:
     eta, gamma, beta, alpha_p, alpha_d = 0.7, 0.998, 0.8, 0.2, 0.85
-    tracked = np.empty_like(power)
-    smoothed, minimum, noise, presence = start.copy(), start.copy(), start.copy(), np.zeros(len(start))
+    smoothed, minimum, noise, presence = state[0], state[1], state[2], state[3]
     for t in range(len(power)):
-        for k in range(len(start)):
+        for k in range(len(noise)):
             observed, before = power[t, k] + FLOOR, smoothed[k]
             now = smoothed[k] = eta * before + (1 - eta) * observed
             risen = gamma * minimum[k] + (1 - gamma) / (1 - beta) * (now - beta * before)
@@ -47,7 +51,6 @@ def _rangachari(power: F32, start: F64, thresholds: F64) -> F32:
             presence[k] = alpha_p * presence[k] + (1 - alpha_p) * (now > thresholds[k] * minimum[k])
             keep = alpha_d + (1 - alpha_d) * presence[k]
             tracked[t, k] = noise[k] = keep * noise[k] + (1 - keep) * observed
-    return tracked
 
 
 @helper
@@ -65,21 +68,19 @@ def _across_bins(values: F64, k: int) -> float:
 
 
 @kernel
-def _imcra(power: F32, start: F64) -> F32:
+def _imcra(power: F32, start: F64, state: F64, minima: F64, tracked: F32) -> None:
     alpha_s, alpha_d, alpha, beta, bias = 0.9, 0.85, 0.92, 1.47, 1.66
-    gamma_0, gamma_1, zeta_0, least_snr, windows, window_frames = 4.6, 3.0, 1.67, 10**-2.5, 8, 15
+    gamma_0, gamma_1, zeta_0, least_snr, window_frames = 4.6, 3.0, 1.67, 10**-2.5, 15
     bins = len(start)
-    tracked = np.empty_like(power)
     # Row 0 is the first pass of smoothing and minimum search, row 1 the pass without strong speech.
-    smoothed, minimum = np.empty((2, bins)), np.empty((2, bins))
-    minima = np.empty((2, bins, windows + 1))
+    smoothed, minimum, noise, last_snr = state[:2], state[2:4], state[4], state[5]
+    observed, quiet, quiet_power = state[6], state[7], state[8]
     for row in range(2):
         for k in range(bins):
             smoothed[row, k] = minimum[row, k] = minima[row, k, :] = _across_bins(start, k)
-    noise, last_snr = start / beta, np.zeros(bins)
-    observed, quiet, quiet_power = np.empty(bins), np.empty(bins), np.empty(bins)
+            noise[k] = start[k] / beta
     for t in range(len(power)):
-        window = t // window_frames % (windows + 1)
+        window = t // window_frames % (_WINDOWS + 1)
         for k in range(bins):
             observed[k] = power[t, k] + FLOOR
         for row in range(2):
@@ -112,4 +113,3 @@ def _imcra(power: F32, start: F64) -> F32:
             presence = (1 - absence) / (1 - absence + absence * (1 + prior_snr) * np.exp(-v))
             keep = alpha_d + (1 - alpha_d) * presence
             noise[k] = keep * noise[k] + (1 - keep) * observed[k]
-    return tracked

@@ -20,7 +20,9 @@ def decode_shorten(data: bytes, channels: int, count: int, name: str) -> I32:
     if data[:4] != MAGIC or data[4:5] not in (b"\1", b"\2") or not plausible:
         raise UtteranceError(f"{name} does not hold the shorten data that its header declares")
     samples = np.zeros((count, channels), np.int32)
-    decoded = _decode(np.frombuffer(data, np.uint8, offset=5), data[4], samples)
+    shapes = 2, _LARGEST_ORDER, (channels, _LARGEST_ORDER + 1), (channels, _LARGEST_ORDER + _LARGEST_BLOCK)
+    cursor, taps, means, buffers = (np.zeros(shape, np.int64) for shape in shapes)
+    decoded = _decode(np.frombuffer(data, np.uint8, offset=5), data[4], cursor, taps, means, buffers, samples)
     if decoded < 0:
         raise UtteranceError(f"{name}: the shorten data is damaged, or is not 16-bit PCM")
     return samples[:decoded].ravel()
@@ -61,20 +63,22 @@ def _divide(total: int, count: int) -> int:
 
 
 @kernel
-def _decode(data: U8, version: int, samples: I32) -> int:
-    cursor = np.zeros(2, np.int64)
-    header = [_long(data, cursor) for _ in range(6)]
-    kind, channels, block, max_order, means, skipped = header
+def _decode(
+    data: U8, version: int, cursor: I64, taps: I64, recent_means: I64, buffers: I64, samples: I32
+) -> int:
+    kind, channels, block = _long(data, cursor), _long(data, cursor), _long(data, cursor)
+    max_order, means, skipped = _long(data, cursor), _long(data, cursor), _long(data, cursor)
     if kind != SIGNED_BIG_ENDIAN and kind != SIGNED_LITTLE_ENDIAN:
         return -1
-    if channels != samples.shape[1] or max(max_order, means, skipped) > _LARGEST_ORDER or min(header) < 0:
+    if (
+        channels != samples.shape[1]
+        or max(max_order, means, skipped) > _LARGEST_ORDER
+        or min(block, max_order, means, skipped) < 0
+    ):
         return -1
     for _ in range(skipped):
         _unsigned(data, cursor, 7)
     past = max(3, max_order)
-    buffers = np.zeros((channels, past + _LARGEST_BLOCK), np.int64)
-    recent_means = np.zeros((channels, means + 1), np.int64)
-    taps = np.zeros(past, np.int64)
     shift = channel = done = 0
     while done < len(samples):
         command = _unsigned(data, cursor, 2)

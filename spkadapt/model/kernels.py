@@ -121,12 +121,19 @@ def _mix_exactly(scores: F32, half: int, rows: I32, weights: F32, first: int, en
 
 @kernel
 def state_likelihoods(
-    features: F32, packed: F32, gaussians: I32, offsets: I64, rows: I32, weights: F32, exact: bool, work: F32
-) -> F32:
+    features: F32,
+    packed: F32,
+    gaussians: I32,
+    offsets: I64,
+    rows: I32,
+    weights: F32,
+    exact: bool,
+    work: F32,
+    likelihoods: F32,
+) -> None:
     """Log-likelihoods (frames x states). State s mixes gaussians[rows[offsets[s]:offsets[s + 1]]]."""
     states, count = len(offsets) - 1, len(gaussians) + GROUP
     shared = len(rows) > 1.5 * len(gaussians)
-    likelihoods = np.empty((len(features), states), np.float32)
     scores, block, frames = work[:count], work[count : count + states], work[len(work) - packed.shape[1] :]
     densities = work[count + states :] if exact else scores
     floor = np.float32(np.exp(DEPTH + 9))
@@ -153,7 +160,6 @@ def state_likelihoods(
                     _mix_exactly(scores, half, rows, weights, offsets[s], offsets[s + 1]),
                 )
         copy_block(block, first, likelihoods)
-    return likelihoods
 
 
 @kernel
@@ -167,16 +173,14 @@ def entry_posteriors(
     members: I32,
     log_weights: F32,
     exponent: float,
+    work: F32,
     found_items: I32,
     found_entries: I32,
     found_weights: F32,
 ) -> tuple[int, float]:
     """Split each item's share of a state among that state's entries, dropping the negligible ones."""
     dim, width = features.shape[1], packed.shape[1]
-    largest = 0
-    for pdf in pdfs:
-        largest = max(largest, offsets[pdf + 1] - offsets[pdf])
-    extended, scores = np.zeros(width, np.float32), np.empty(largest + LANES, np.float32)
+    extended, scores = work[:width], work[width:]
     extended[2 * dim] = 1
     found, log_likelihood = 0, 0.0
     for item in range(len(frames)):

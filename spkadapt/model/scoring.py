@@ -127,9 +127,19 @@ class GmmScorer:
             return np.zeros((len(features), 0), np.float32)
         pool = len(chosen.gaussians) + kernels.GROUP
         work = work_rows(pool * (1 + self._exact) + len(chosen.offsets) + self.packed.shape[1])
-        return kernels.state_likelihoods(
-            features, self.packed, chosen.gaussians, chosen.offsets, chosen.rows, weights, self._exact, work
+        likelihoods = np.empty((len(features), len(chosen.offsets) - 1), np.float32)
+        kernels.state_likelihoods(
+            features,
+            self.packed,
+            chosen.gaussians,
+            chosen.offsets,
+            chosen.rows,
+            weights,
+            self._exact,
+            work,
+            likelihoods,
         )
+        return likelihoods
 
     def posteriors(self, features: F32, states: Posterior, exponent: float = 1.0) -> GaussianPosteriors:
         """Turn posteriors of pdfs into posteriors of Gaussians, with densities raised to `exponent`."""
@@ -147,7 +157,15 @@ class GmmScorer:
         )
         data = features, states.frames, states.labels, states.weights
         mixtures = self.packed, model.offsets, model.members, self._log_weights
-        count, log_likelihood = kernels.entry_posteriors(*data, *mixtures, exponent, items, entries, weights)
+        count, log_likelihood = kernels.entry_posteriors(
+            *data,
+            *mixtures,
+            exponent,
+            simd.aligned_zeros(self.packed.shape[1] + int(np.diff(model.offsets).max()) + 16),
+            items,
+            entries,
+            weights,
+        )
         entries = entries[:count].copy()
         frames = states.frames.take(items[:count])
         return GaussianPosteriors(

@@ -71,11 +71,27 @@ def _extend(before: F64, word: int, reference: I32, after: F64, choices: I64) ->
             after[q], choices[q] = after[q - 1] + (reference[q - 1] > 0), _DELETED
 
 
-@kernel
 def _matches(sources: I32, targets: I32, words: I32, shares: F64, reference: I32) -> F64:
-    size, states = len(reference) + 1, targets.max() + 1
-    distances, mass = np.zeros((states, size)), np.zeros((states, size))
-    row, choices, matched = np.zeros(size), np.zeros(size, np.int64), np.zeros(size - 1)
+    size, matched = len(reference) + 1, np.zeros(len(reference))
+    tables, choices = np.zeros((2, targets.max() + 1, size)), np.zeros(size, np.int64)
+    _add_matches(sources, targets, words, shares, reference, tables, np.zeros(size), choices, matched)
+    return matched
+
+
+@kernel
+def _add_matches(
+    sources: I32,
+    targets: I32,
+    words: I32,
+    shares: F64,
+    reference: I32,
+    tables: F64,
+    row: F64,
+    choices: I64,
+    matched: F64,
+) -> None:
+    distances, mass = tables[0], tables[1]
+    states, size = mass.shape
     for q in range(1, size):
         distances[0, q] = distances[0, q - 1] + (reference[q - 1] > 0)
     for arc in range(len(words)):
@@ -94,4 +110,3 @@ def _matches(sources: I32, targets: I32, words: I32, shares: F64, reference: I32
             elif choices[q] == _INSERTED:
                 mass[sources[arc], q] += carried
             carried *= choices[q] == _DELETED
-    return matched

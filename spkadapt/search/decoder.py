@@ -129,7 +129,14 @@ def search(
     )
     work.tokens[0], work.slots[graph.start] = (graph.start, 0, -1, -1), 0
     layout, slots = (graph.bounds, graph.arcs, graph.weights), work.slots[: len(graph.finals)]
-    scratch = work.tokens, work.costs, work.rivals, work.rival_costs, work.pending
+    scratch = (
+        work.tokens,
+        work.costs,
+        work.rivals,
+        work.rival_costs,
+        work.pending,
+        np.empty(kernels.BINS + 1, np.int32),
+    )
     pieces, done, active, first_node = [], 0, 1, 0
     likelihoods = np.zeros((0, 0), np.float32)
     while True:
@@ -176,7 +183,9 @@ def search(
 
 def _winning_links(work: _Workspace, marks: I64, last: I64) -> tuple[Array, ...]:
     """Previous token, token, arc and frame of the best paths into the tokens `last`."""
-    token, frame = kernels.trace_tokens(work.tokens, last, marks, work.unreached(int(marks[-1, 0]))).T
+    count = kernels.trace_tokens(work.tokens, last, work.unreached(int(marks[-1, 0])), work.pending)
+    token = work.pending[:count].astype(np.int64)
+    frame = marks[:, 0].searchsorted(token, "right") - 1
     rows = work.tokens[token]
     linked = rows[:, PREVIOUS] >= 0
     return rows[linked, PREVIOUS].astype(np.int64), token[linked], rows[linked, ARC], frame[linked]

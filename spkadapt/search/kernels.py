@@ -66,6 +66,7 @@ def advance(
     rivals: I32,
     rival_costs: F32,
     pending: I32,
+    histogram: I32,
     marks: I64,
     starting: bool,
 ) -> int:
@@ -76,7 +77,6 @@ def advance(
     """
     scale, lattice_beam = np.float32(limits[4]), np.float32(limits[5])
     lattice = lattice_beam > 0
-    histogram = np.zeros(BINS + 1, np.int32)
     first, count, rival_count = 0, marks[1, 0], 0
 
     def note_loser(row: int, token: Any, cost: Any, previous: Any, arc: Any) -> int:
@@ -169,28 +169,20 @@ def advance(
 
 
 @kernel
-def trace_tokens(tokens: I32, ends: I64, marks: I64, reached: F32) -> I64:
-    """Rows of token and frame for the winning paths into the tokens `ends` of the last frame.
+def trace_tokens(tokens: I32, ends: I64, reached: F32, found: I32) -> int:
+    """List in `found` the tokens on the winning paths into the tokens `ends`, and count them.
 
     `reached` is scratch space, all UNREACHED, and is left so.
     """
     size = 0
     for token in ends:
         while token >= 0 and reached[token] != 0:
-            reached[token] = 0
+            reached[token], found[size] = 0, token
             size += 1
             token = tokens[token, PREVIOUS]
-    found, size = np.empty((size, 2), np.int64), 0
-    for token in ends:
-        frame = len(marks) - 2
-        while token >= 0 and reached[token] == 0:
-            reached[token] = UNREACHED
-            while token < marks[frame, 0]:
-                frame -= 1
-            found[size, 0], found[size, 1] = token, frame
-            size += 1
-            token = tokens[token, PREVIOUS]
-    return found
+    for token in found[:size]:
+        reached[token] = UNREACHED
+    return size
 
 
 @kernel
@@ -226,10 +218,15 @@ def prune_tokens(
     return count
 
 
-@kernel
 def follow(following: I64, starts: I64) -> tuple[I64, I64]:
     """Walk from each start through `following` until -1: the items visited, and where each walk starts."""
     visited, offsets = np.empty(len(following), np.int64), np.zeros(len(starts) + 1, np.int64)
+    _walk(following, starts, visited, offsets)
+    return visited[: offsets[-1]], offsets
+
+
+@kernel
+def _walk(following: I64, starts: I64, visited: I64, offsets: I64) -> None:
     size = 0
     for walk, item in enumerate(starts):
         while item >= 0 and size < len(visited):
@@ -237,4 +234,3 @@ def follow(following: I64, starts: I64) -> tuple[I64, I64]:
             size += 1
             item = following[item]
         offsets[walk + 1] = size
-    return visited[:size], offsets

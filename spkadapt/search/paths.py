@@ -12,18 +12,22 @@ from spkadapt.search.decoder import BestPath
 _LEAST_POSTERIOR = 1e-3
 
 
-@kernel
 def _sweep(sources: I32, targets: I32, costs: F64, states: int, first: int, summing: bool) -> F64:
     """Each state's least cost from `first`, or that of all paths summed. Arcs are in topological order."""
     totals = np.full(states, np.inf)
     totals[first] = 0
+    _relax(sources, targets, costs, summing, totals)
+    return totals
+
+
+@kernel
+def _relax(sources: I32, targets: I32, costs: F64, summing: bool, totals: F64) -> None:
     for arc in range(len(costs)):
         new, old = totals[sources[arc]] + costs[arc], totals[targets[arc]]
         least = min(new, old)
         totals[targets[arc]] = (
             least - np.log1p(np.exp(least - max(new, old))) if summing and old < np.inf else least
         )
-    return totals
 
 
 def costs_from_start(lattice: Lattice, costs: F64, summing: bool = False) -> F64:

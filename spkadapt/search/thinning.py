@@ -30,10 +30,13 @@ def needed_links(
     by_target = np.argsort(targets, kind="stable")
     offsets = offsets_of(np.bincount(targets, minlength=len(excess)))
     sources, words, slacks = sources[by_target], words[by_target], slacks[by_target]
-    order = _sorted_nodes(offsets, sources, np.bincount(sources, minlength=len(excess)))
-    require(len(order) == len(excess), "the graph has a cycle of epsilon arcs, so it cannot give lattices")
+    order = np.empty(len(excess), np.int32)
+    placed = _sort_nodes(offsets, sources, np.bincount(sources, minlength=len(excess)), order)
+    require(placed == len(order), "the graph has a cycle of epsilon arcs, so it cannot give lattices")
     marked, room = np.zeros(len(sources), bool), 2 * len(sources) + len(excess) + _SPARE_ROWS
-    while not _mark(order, offsets, sources, words, slacks, excess, ends, beam, room, marked):
+    columns = np.empty((room, 3), np.int32), np.empty((2, room), np.float32), np.empty((2, room), np.int64)
+    scratch = *columns, np.empty(1 << _TABLE_BITS, np.int32), np.empty((len(excess), 2), np.int32)
+    while not _mark(order[::-1], offsets, sources, words, slacks, excess, ends, beam, *scratch, marked):
         # Too many word sequences. A beam below zero stands for the winners alone, which always fit.
         beam = 0.7 * beam if beam > 0.01 else -1.0
     needed = np.empty_like(marked)
@@ -42,9 +45,9 @@ def needed_links(
 
 
 @kernel
-def _sorted_nodes(offsets: I64, sources: I32, leaving: I64) -> I32:
-    """A topological order, which lacks the nodes that lead to a cycle."""
-    order, size = np.empty(len(leaving), np.int32), 0
+def _sort_nodes(offsets: I64, sources: I32, leaving: I64, order: I32) -> int:
+    """Fill `order` from the last node to the first, and count them. Those before a cycle are missing."""
+    size = 0
     for node in range(len(leaving)):
         if not leaving[node]:
             order[size] = node
@@ -57,7 +60,7 @@ def _sorted_nodes(offsets: I64, sources: I32, leaving: I64) -> I32:
                 order[size] = source
                 size += 1
         done += 1
-    return order[:size][::-1].copy()
+    return size
 
 
 @kernel
@@ -70,16 +73,19 @@ def _mark(
     excess: F32,
     ends: F32,
     beam: float,
-    room: int,
+    rows: I32,
+    costs: F32,
+    hashes: I64,
+    table: I32,
+    spans: I32,
     marked: Mask,
 ) -> bool:
     """False if there is no room.
 
     Each row is a way into a node: the row that won its context, the row before it, and the link.
     """
-    rows, lags, totals = np.empty((room, 3), np.int32), np.empty(room, np.float32), np.empty(room, np.float32)
-    contexts, histories = np.empty(room, np.int64), np.empty(room, np.int64)
-    table, spans = np.full(1 << _TABLE_BITS, -1, np.int32), np.empty((len(excess), 2), np.int32)
+    room, lags, totals, contexts, histories = len(rows), costs[0], costs[1], hashes[0], hashes[1]
+    table[:] = -1
     count = 0
     for node in order:
         first = count
@@ -112,7 +118,9 @@ def _mark(
                     count += 1
                 elif history != histories[winner]:
                     if lag < lags[winner]:
-                        rows[count], lags[count] = rows[winner], lags[winner]
+                        lags[count] = lags[winner]
+                        for column in range(3):
+                            rows[count, column] = rows[winner, column]
                     else:
                         row = count
                     count += 1

@@ -68,7 +68,8 @@ def share_gaussians(
 
     def choose(pdf: int) -> tuple[Array, Array]:
         work = work_rows(2 * (model.num_gaussians + GROUP) + packed.shape[1])
-        usage = _pool_usage(frames[order[bounds[pdf] : bounds[pdf + 1]]], packed, everything, work)
+        usage = np.empty(model.num_gaussians, np.float32)
+        _pool_usage(frames[order[bounds[pdf] : bounds[pdf + 1]]], packed, everything, work, usage)
         own = slice(model.offsets[pdf], model.offsets[pdf + 1])
         usage[model.members[own]] += model.weights[own]  # For a state that has no frames.
         chosen = np.sort(np.argsort(-usage, kind="stable")[:size])
@@ -82,10 +83,10 @@ def share_gaussians(
 
 
 @kernel
-def _pool_usage(features: F32, packed: F32, gaussians: I32, work: F32) -> F32:
+def _pool_usage(features: F32, packed: F32, gaussians: I32, work: F32, usage: F32) -> None:
     count = len(gaussians)
     scores, sums, frames = work[: count + GROUP], work[count + GROUP :], work[len(work) - packed.shape[1] :]
-    present = np.zeros(BLOCK, np.float32)
+    present = frames[0]  # Free once a block is scored.
     for g in range(count):
         simd.store(sums, g * LANES, simd.spread(0))
     for first in range(0, len(features), BLOCK):
@@ -105,10 +106,8 @@ def _pool_usage(features: F32, packed: F32, gaussians: I32, work: F32) -> F32:
             )
             total = simd.fma(simd.maximum(simd.load(scores, g * BLOCK + LANES), least), high, total)
             simd.store(sums, g * LANES, total)
-    usage = np.empty(count, np.float32)
     for g in range(count):
         usage[g] = simd.total(simd.load(sums, g * LANES))
-    return usage
 
 
 @task

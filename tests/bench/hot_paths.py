@@ -168,10 +168,12 @@ def start_up(_kaldi):
     }
     for line, target in lines.items():
         command(line)
-        compiled = {path: path.stat().st_mtime_ns for path in Path(spkadapt.__file__).parent.rglob("*.nbc")}
+        compiled = {
+            path: path.stat().st_mtime_ns for path in Path(spkadapt.__file__).parent.rglob("*.kernel")
+        }
         seconds = min(command(line).seconds for _ in range(5))
         again = compiled != {
-            path: path.stat().st_mtime_ns for path in Path(spkadapt.__file__).parent.rglob("*.nbc")
+            path: path.stat().st_mtime_ns for path in Path(spkadapt.__file__).parent.rglob("*.kernel")
         }
         show(f"Start-up of {line.split()[0]}", seconds, "the target" + "; it compiled again" * again, target)
 

@@ -164,7 +164,7 @@ def test_jobs_start_together_on_an_empty_cache():
     script = "for n in 1 2 3; do spkadapt lattice-best-path ark:lat.ark ark:$n.out & done; wait"
     outcome = shell(script, NUMBA_CACHE_DIR="cache")
     spk("lattice-best-path ark:lat.ark ark:expected")
-    assert outcome.err.count("done 4 utterances") == 3 and list(Path("cache").rglob("*.nbc"))
+    assert outcome.err.count("done 4 utterances") == 3 and list(Path("cache").rglob("*.kernel"))
     assert {Path(f"{n}.out").read_bytes() for n in (1, 2, 3)} == {Path("expected").read_bytes()}
 
 
@@ -178,7 +178,7 @@ def test_a_read_only_installation_works():
     line = [*PROGRAM, "lattice-best-path", "ark:../lat.ark", "ark,t:-"]
     done = subprocess.run(line, cwd="site", env=environment(**nowhere), capture_output=True, text=True)
     assert done.stdout == spk("lattice-best-path ark:lat.ark ark,t:-").out, done.stderr
-    assert not list(Path().rglob("*.nb[ci]"))
+    assert not list(Path().rglob("*.kernel"))
 
 
 @pytest.mark.parametrize(

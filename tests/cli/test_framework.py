@@ -153,11 +153,14 @@ def test_a_launcher_works_through_a_link(workspace):
     ("line", "heavy"),
     [
         ("--help", "numpy"),
-        ("copy-feats ark:mfcc.ark ark:out", "numba"),
-        ("add-deltas ark:mfcc.ark ark:out", "numba"),
+        ("copy-feats ark:mfcc.ark ark:out", "llvmlite"),
+        ("add-deltas ark:mfcc.ark ark:out", "llvmlite"),
+        ("compute-mfcc-feats scp:data/wav.scp ark:out", "numba"),
+        ("gmm-latgen-faster final.mdl HCLG.fst ark:feats.ark ark:out", "numba"),
     ],
 )
 def test_small_commands_import_little(workspace, line, heavy):
+    spk(line)  # Only compiling needs Numba.
     outcome = shell(f"spkadapt {line}", PYTHONPROFILEIMPORTTIME="1")
     imported = set(re.findall(r"\| +([\w.]+)$", outcome.err, re.MULTILINE))
     assert outcome.status == 0 and "click" in imported and not imported & {heavy, "scipy", "rich"}
