@@ -16,9 +16,10 @@ help:
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp for each extra of pyproject.toml.
+# One stamp for each extra of pyproject.toml. pip compiles no bytecode for an editable installation.
 $(VENV)/.%: pyproject.toml | $(VENV)/bin/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@$(BIN)/python -m compileall -q spkadapt
 	@touch $@
 .PRECIOUS: $(VENV)/.%
 

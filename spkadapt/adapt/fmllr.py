@@ -55,7 +55,7 @@ class FmllrStats:
     @staticmethod
     def gather(adapted: Adapted, evidence: Evidence) -> "FmllrStats":
         points, pulls, precisions, weights = frame_pulls(adapted, evidence)
-        linear = pulls.T.astype(np.float64) @ points
+        linear = (pulls.T @ points).astype(np.float64)
         return FmllrStats(float(weights.sum()), linear, weighted_scatters(points, precisions))
 
     def __add__(self, other: "FmllrStats") -> "FmllrStats":

@@ -4,10 +4,12 @@ import functools
 
 import numpy as np
 
+from spkadapt.core import simd
 from spkadapt.core.arrays import F32, F64, I64, Array
 from spkadapt.core.jit import kernel
+from spkadapt.core.simd import LANES
 
-_BLOCK = 256
+_BLOCK = 512
 _WORST_CONDITION = 1e9
 
 
@@ -17,49 +19,70 @@ def extended(points: Array) -> F32:
 
 
 @kernel
-def _outer_products(points: F32, products: F32) -> None:
-    """The lower triangle of each point's outer product."""
+def _outer_products(points: F32, ring: F32, products: F32) -> None:
+    """products[t, k * size + i] = point[i] * point[(i + k) % size]: every pair, in runs that suit vectors."""
+    size = points.shape[1]
     for t in range(len(points)):
-        point, start = points[t], 0
-        for i in range(len(point)):
-            row = products[t, start:]
-            for j in range(i + 1):
-                row[j] = point[i] * point[j]
-            start += i + 1
+        for i in range(size):
+            ring[t, i] = ring[t, size + i] = points[t, i]
+    for t in range(len(points)):
+        for k in range(size // 2 + 1):
+            for i in range(0, size, LANES):  # What spills over is overwritten by the next run.
+                pairs = simd.multiply(simd.load(ring[t], i), simd.load(ring[t], i + k))
+                simd.store(products[t], k * size + i, pairs)
 
 
 @functools.cache
-def _triangle_places(size: int) -> I64:
+def _pair_places(size: int) -> I64:
     rows, columns = np.indices((size, size))
-    high, low = np.maximum(rows, columns), np.minimum(rows, columns)
-    return high * (high + 1) // 2 + low
+    gaps = (columns - rows) % size
+    places = np.where(gaps <= size // 2, gaps * size + rows, size * size)
+    return np.minimum(places, places.T)
 
 
 def weighted_scatters(points: Array, weights: Array) -> F64:
     """scatters[i] = sum over t of weights[t, i] * outer(points[t], points[t])."""
     size = points.shape[1]
-    products = np.empty((_BLOCK, size * (size + 1) // 2), np.float32)
-    sums = np.zeros((weights.shape[1], products.shape[1]))
-    weights = weights.astype(np.float32, copy=False)
+    pairs = size * (size // 2 + 1)
+    ring, products = np.zeros((_BLOCK, 2 * size + LANES), "f4"), np.empty((_BLOCK, pairs + LANES), "f4")
+    sums, weights = np.zeros((weights.shape[1], pairs)), weights.astype(np.float32, copy=False)
     for start in range(0, len(points), _BLOCK):
         block = points[start : start + _BLOCK]
-        _outer_products(block, products)
-        sums += weights[start : start + _BLOCK].T @ products[: len(block)]
-    return sums[:, _triangle_places(size)]
+        _outer_products(block, ring, products)
+        sums += weights[start : start + _BLOCK].T @ products[: len(block), :pairs]
+    return sums.take(_pair_places(size), axis=1)
 
 
 def safe_inverses(matrices: Array) -> F64 | None:
     """The inverses of symmetric matrices, or None unless all are safely positive definite."""
-    scales = np.sqrt(np.maximum(np.diagonal(matrices, axis1=-2, axis2=-1), 0))
-    if not (np.isfinite(matrices).all() and (scales > 1e-15).all()):
-        return None
-    outer = scales[..., None] * scales[..., None, :]
-    try:
-        pivots = np.diagonal(np.linalg.cholesky(matrices / outer), axis1=-2, axis2=-1)
-    except np.linalg.LinAlgError:
-        return None
-    # Statistics are summed in float32, so a pivot near its precision is rounding, not data.
-    return np.linalg.inv(matrices / outer) / outer if pivots.min() ** 2 > 1e-5 else None
+    size = matrices.shape[-1]
+    inverses = np.array(matrices, np.float64, order="C")
+    safe = np.isfinite(inverses).all() and _invert(inverses.reshape(-1, size, size), np.empty((2, size)))
+    return inverses if safe else None
+
+
+@kernel
+def _invert(matrices: F64, work: F64) -> bool:
+    """In place, by Gauss-Jordan elimination, which needs no pivoting for a positive definite matrix."""
+    diagonal, pivot_row = work[0], work[1]
+    for matrix in matrices:
+        for k in range(len(matrix)):
+            diagonal[k] = matrix[k, k]
+        for k in range(len(matrix)):
+            # Statistics are summed in float32, so a pivot near its precision is rounding, not data.
+            if not (diagonal[k] > 1e-30 and matrix[k, k] > 1e-5 * diagonal[k]):
+                return False
+            scale, matrix[k, k] = 1 / matrix[k, k], 1
+            for j in range(len(matrix)):
+                pivot_row[j] = scale * matrix[k, j]
+            for i in range(len(matrix)):
+                row, factor = matrix[i], matrix[i, k]
+                for j in range(len(row)):
+                    row[j] -= factor * pivot_row[j]
+                row[k] = -factor * scale
+            for j in range(len(matrix)):
+                matrix[k, j] = pivot_row[j]
+    return True
 
 
 def solve(matrix: Array, vector: Array) -> F64:

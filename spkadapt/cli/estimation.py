@@ -1,18 +1,19 @@
 """Commands that accumulate statistics and re-estimate a model from them."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from spkadapt.adapt.adapted import Adapted
 from spkadapt.cli.command import command
 from spkadapt.cli.flags import BINARY, SEED, flag, settings
 from spkadapt.cli.job import Job
 from spkadapt.cli.shared import ADAPT, UTT2SPK, speaker_models
 from spkadapt.core.arrays import F32, I64, Array
 from spkadapt.core.errors import InputError, require
+from spkadapt.core.parallel import fold_ordered
 from spkadapt.io.codecs import INTEGERS, MATRIX, POSTERIOR, Posterior
 from spkadapt.io.matrix import write_matrix
 from spkadapt.io.tables import read_table
@@ -20,16 +21,38 @@ from spkadapt.model import update
 from spkadapt.model.accs import read_accs, write_accs
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
 from spkadapt.model.files import read_model, write_model
-from spkadapt.model.scoring import GaussianPosteriors
+from spkadapt.model.kernels import add_counts
+from spkadapt.model.scoring import GaussianPosteriors, GmmScorer, check_length
 from spkadapt.model.stats import ModelStats
 
 STAGE = "training"
+_BATCH_FRAMES = 8192
 
 
 def _check_format(offsets: I64 | None, binary: bool) -> None:
     require(
         binary or offsets is not None, "a shared pool's statistics have no text form; drop --binary=false"
     )
+
+
+class _Speech(NamedTuple):
+    gmm: GmmScorer
+    features: Array
+    posterior: Posterior
+
+
+def _batches(utterances: Iterable[_Speech]) -> Iterator[list[_Speech]]:
+    """Runs with one model. One utterance is so little work that threads would queue for the interpreter."""
+    batch: list[_Speech] = []
+    frames = 0
+    for speech in utterances:
+        if batch and (frames >= _BATCH_FRAMES or speech.gmm is not batch[0].gmm):
+            yield batch
+            batch, frames = [], 0
+        batch.append(speech)
+        frames += len(speech.features)
+    if batch:
+        yield batch
 
 
 def _accumulate(
@@ -47,26 +70,32 @@ def _accumulate(
     _check_format(offsets, binary)
     model_for = speaker_models(job, model, adapt, utt2spk)
 
-    def score(
-        _key: str, features: Array, found: tuple[Posterior, Adapted]
-    ) -> tuple[Posterior, F32, GaussianPosteriors]:
-        posterior, adapted = found
+    def read(key: str, features: Array) -> _Speech:
+        posterior, adapted = posterior_of(key), model_for(key)
         model.check_features(features)
-        features = adapted.features(features)
+        if adapted.transform is not None:
+            model.check_features(features := adapted.features(features))
+        check_length(features, posterior)
+        model.transitions.check_posterior(posterior)
+        return _Speech(adapted.gmm, features, posterior)
+
+    def score(batch: list[_Speech]) -> tuple[Posterior, F32, GaussianPosteriors]:
+        features = np.concatenate([speech.features for speech in batch], dtype=np.float32)
+        posterior = Posterior.join([speech.posterior for speech in batch])
         return (
             posterior,
             features,
-            adapted.gmm.posteriors(features, model.transitions.state_posteriors(posterior)),
+            batch[0].gmm.posteriors(features, model.transitions.state_posteriors(posterior)),
         )
 
-    scored = job.run_joined(
-        score, read_table(source, MATRIX), lambda key: (posterior_of(key), model_for(key))
-    )
-    # Sums are taken here, in order, so that the result does not depend on the number of threads.
-    for _, (posterior, features, gaussians) in scored:
+    def add(scored: tuple[Posterior, F32, GaussianPosteriors]) -> None:
+        posterior, features, gaussians = scored
         stats.add_frames(features, gaussians)
-        np.add.at(stats.transition_counts, posterior.labels, posterior.weights.astype(np.float64))
+        add_counts(posterior.labels, posterior.weights, stats.transition_counts)
         job.note_likelihood(gaussians.log_likelihood, gaussians.count)
+
+    table = job.reading(contextlib.closing(read_table(source, MATRIX)))
+    fold_ordered(score, add, _batches(speech for _, speech in job.tally.run(read, table)), job.threads)
     job.save(write_accs, target, stats, offsets, binary)
 
 

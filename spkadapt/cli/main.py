@@ -129,6 +129,16 @@ def _stopping_cleanly() -> Iterator[None]:
             signal.raise_signal(received[0])
 
 
+def _keep_freed_memory() -> None:
+    """Or glibc hands each large array back to the system, and the next one faults its pages in again."""
+    import ctypes
+
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(trim_threshold, 64 << 20)
+        mallopt(mmap_threshold, 16 << 20)
+
+
 def main() -> NoReturn:
     # Threads work on whole utterances; BLAS threads on top of them would only compete.
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
@@ -136,6 +146,7 @@ def main() -> NoReturn:
         program.main(prog_name="spkadapt")
     # Imports make many objects and no garbage, so frequent collection only slows start-up.
     gc.set_threshold(100_000)
+    _keep_freed_memory()
     with _stopping_cleanly():
         status = run(sys.argv[1:])
     if status:

@@ -20,8 +20,9 @@ from spkadapt.io.tables import read_table
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer, Scorer
 from spkadapt.search.align import AlignOptions, align
-from spkadapt.search.decoder import BestPath, SearchGraph, SearchOptions, best_path
+from spkadapt.search.decoder import BestPath, SearchOptions, best_path
 from spkadapt.search.lattices import decode_lattice
+from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, lattice_best_path
 
 STAGE = "decoding"

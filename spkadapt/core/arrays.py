@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from spkadapt.core.errors import require
+from spkadapt.core.errors import InputError, require
+from spkadapt.core.jit import helper
 
 F32 = NDArray[np.float32]
 F64 = NDArray[np.float64]
@@ -18,9 +19,14 @@ def check_indices(indices: Array, limit: int, what: str, first: int = 0) -> None
     """Require integers in [first, limit)."""
     require(indices.dtype.kind in "iu", f"{what} must be integers")
     if indices.size:
-        low, high = int(indices.min()), int(indices.max())
-        bad = low if low < first else high
-        require(first <= bad < limit, f"{what} {bad} is outside the valid range {first} to {limit - 1}")
+        check_range(int(indices.min()), int(indices.max()), limit, what, first)
+
+
+def check_range(low: int, high: int, limit: int, what: str, first: int = 0) -> None:
+    if low < first or high >= limit:
+        raise InputError(
+            f"{what} {low if low < first else high} is outside the valid range {first} to {limit - 1}"
+        )
 
 
 def check_offsets(offsets: Array, total: int, what: str) -> None:
@@ -42,7 +48,7 @@ def check_bounded(values: Array, largest: float, what: str) -> None:
 def offsets_of(sizes: Array | list[int]) -> I64:
     """Where each of consecutive runs of these sizes starts, and where the last ends."""
     offsets = np.zeros(len(sizes) + 1, np.int64)
-    np.cumsum(sizes, out=offsets[1:])
+    np.add.accumulate(sizes, dtype=np.int64, out=offsets[1:])
     return offsets
 
 
@@ -55,6 +61,16 @@ def spans(starts: Array, sizes: Array) -> I64:
     """The ranges starts[i] .. starts[i] + sizes[i], joined."""
     offsets = offsets_of(sizes)
     return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
+
+
+@helper
+def first_at_least(ascending: Array, value: int) -> int:
+    """A binary search, for kernels."""
+    low, high = 0, len(ascending)
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if ascending[middle] < value else (low, middle)
+    return low
 
 
 def sum_by(groups: Array, values: Array, count: int) -> F64:

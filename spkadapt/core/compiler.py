@@ -1,6 +1,7 @@
 """From a kernel's Python to an object file, with Numba."""
 
 import functools
+from collections import namedtuple
 from collections.abc import Callable
 from typing import Any
 
@@ -54,19 +55,24 @@ def _make_callable(function: Callable[..., Any]) -> None:
 def _compiled_entry(function: Callable[..., Any], signature: Signature) -> Any:
     """Takes pointers to the arguments and to the results. An array is its address and then its shape."""
     fields: list[Any] = []
-    arguments = []
+    members = []
     for kind, rank in zip(signature.kinds, signature.ranks):
         field = f"given[{len(fields)}]"
         if rank:
-            arguments.append(f"carray({field}, given[{len(fields) + 1}])")
+            members.append(f"carray({field}, given[{len(fields) + 1}])")
             fields += types.CPointer(numba.from_dtype(np.dtype(kind))), types.UniTuple(types.int64, rank)
         else:
-            arguments.append(f"{field} != 0" if kind is bool else field)
+            members.append(f"{field} != 0" if kind is bool else field)
             fields.append(_NUMBERS[kind])
+    scope = {"function": function, "carray": numba.carray, "__name__": __name__}
+    arguments = []
+    for number, names in enumerate(signature.groups):
+        own = ", ".join(members.pop(0) for _ in range(len(names) or 1))
+        scope[f"Group{number}"] = namedtuple("Group", names)
+        arguments.append(f"Group{number}({own})" if names else own)
     call, results = f"function({', '.join(arguments)})", [_NUMBERS[kind] for kind in signature.results]
     # Numba cannot loop over a tuple of mixed types to build another, so the call is written out.
     source = f"def entry(packed, answer):\n    given = packed[0]\n    {'answer[0] = ' * bool(results)}{call}"
-    scope = {"function": function, "carray": numba.carray, "__name__": __name__}
     exec(source, scope)
     answer = types.Tuple(results) if len(results) > 1 else results[0] if results else types.int64
     c_signature = types.void(types.CPointer(types.Tuple(fields)), types.CPointer(answer))

@@ -13,8 +13,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from spkadapt.core.machine_code import processor
 from spkadapt.core.simd import LANES
 
+WIDE = "+avx512f" in processor()[1]  # Whether one register holds a whole vector.
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 _EXP_SERIES = (0.008369148, 0.041917507, 0.16666505, 0.49998870, 1.0, 1.0)
@@ -162,6 +164,12 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
         builder.call(function, [address, integer(0), integer(3), integer(1)])
 
     return types.void(array, types.int64), build
+
+
+@intrinsic
+def assume(typing: Any, fact: Any) -> Any:
+    """Let the compiler rely on something, such as the width of a table."""
+    return types.void(types.boolean), lambda _c, builder, _s, arguments: builder.assume(arguments[0]) and None
 
 
 @intrinsic

@@ -32,9 +32,15 @@ def kernel(function: Function) -> Function:
     """Compile a function at its first call, unless the cache has it.
 
     Arguments are converted to their annotated types. An array that the kernel writes to must already
-    have its annotated type, and be contiguous.
+    have its annotated type, and be contiguous. A NamedTuple may group arrays and numbers.
     """
-    kinds = [_kind(parameter.annotation) for parameter in inspect.signature(function).parameters.values()]
+    annotations = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
+    groups = tuple(getattr(annotation, "_fields", ()) for annotation in annotations)
+    kinds = [
+        _kind(member)
+        for annotation, fields in zip(annotations, groups)
+        for member in (annotation.__annotations__.values() if fields else [annotation])
+    ]
     returned = function.__annotations__["return"]
     results = typing.get_args(returned) or ((returned,) if returned else ())
     result_cells = struct.Struct("".join(_CODES[result] for result in results))
@@ -46,14 +52,19 @@ def kernel(function: Function) -> Function:
         layout = "".join(f"P{rank}q" if rank else _CODES[kind] for kind, rank in zip(kinds, ranks))
         with _preparing:
             if ranks not in prepared:
-                entry = entry_point(function, Signature(tuple(kinds), ranks, results))
+                entry = entry_point(function, Signature(groups, tuple(kinds), ranks, results))
                 prepared[ranks] = entry, struct.Struct(layout)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         cells: list[Any] = []
         ranks, alive = [], []
-        for kind, value in zip(kinds, arguments, strict=True):
+        members = [
+            member
+            for given, fields in zip(arguments, groups, strict=True)
+            for member in (given if fields else (given,))
+        ]
+        for kind, value in zip(kinds, members, strict=True):
             if kind in _CODES:
                 cells.append(kind(value))
                 ranks.append(0)

@@ -24,10 +24,9 @@ _engines: list[Any] = []  # Each owns the memory of a kernel's code.
 
 
 class Signature(NamedTuple):
-    """Each argument's type (an array's is that of its elements) and dimensions, and the results' types."""
-
-    kinds: tuple[type, ...]
-    ranks: tuple[int, ...]
+    groups: tuple[tuple[str, ...], ...]  # Of each argument, its fields if it is a NamedTuple.
+    kinds: tuple[type, ...]  # Of each plain argument or field; an array's is that of its elements.
+    ranks: tuple[int, ...]  # Their dimensions.
     results: tuple[type, ...]
 
 

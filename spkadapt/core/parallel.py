@@ -32,6 +32,29 @@ def map_ordered(work: Callable[[Item], Result], items: Iterable[Item], threads: 
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def fold_ordered(
+    work: Callable[[Item], Result], absorb: Callable[[Result], object], items: Iterable[Item], threads: int
+) -> None:
+    """Do `work` on threads, each of which then has its turn to `absorb` the result, in the items\' order."""
+
+    def with_turns() -> Iterator[tuple[Item, threading.Event | None, threading.Event]]:
+        before = None
+        for item in items:
+            yield item, before, (before := threading.Event())
+
+    def run(task: tuple[Item, threading.Event | None, threading.Event]) -> None:
+        item, before, own = task
+        try:
+            result = work(item)
+            if before:
+                before.wait()
+            absorb(result)
+        finally:
+            own.set()
+
+    deque(map_ordered(run, with_turns(), threads), maxlen=0)
+
+
 class once(Generic[Result]):
     """`functools.cached_property` without Python 3.11's lock, which all instances of a class share."""
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from spkadapt.core.arrays import check_indices, offsets_of
 from spkadapt.core.errors import InputError, require
-from spkadapt.graph.hmm import GraphBuilder, HmmMaker, add_self_loops
+from spkadapt.graph.hmm import HmmMaker
 from spkadapt.graph.lang import Lang
+from spkadapt.graph.loops import add_self_loops
 from spkadapt.io.fst import ILABEL, Fst, read_fst, write_fst
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import Tree
@@ -63,18 +64,20 @@ def _hmm_transducer(hmms: HmmMaker, windows: list[list[int]]) -> tuple[Fst, np.n
 
     Disambiguation symbols get input labels above the transition-ids.
     """
-    graph, spare_label = GraphBuilder(hmms), hmms.transitions.num_ids
-    first_with: dict[tuple, int] = {}
-    merged = np.arange(len(windows), dtype=np.int32)
-    for label, window in enumerate(windows):
-        if len(window) == 1 and window[0] <= 0:
-            graph.add_arc(0, 0, spare_label, label, 0.0)
-            spare_label += 1
-        elif window:
-            merged[label] = first_with.setdefault(hmms.arcs(tuple(window)), label)
-            if merged[label] == label:
-                graph.add_phone(0, 0, tuple(window), label, 0.0)
-    return graph.build({0: 0.0}), merged
+    width, merged = hmms.tree.width, np.arange(len(windows), dtype=np.int32)
+    marks = [label for label, window in enumerate(windows) if len(window) == 1 and window[0] <= 0]
+    phones = sorted({label for label, window in enumerate(windows) if window} - set(marks))
+    rows = np.zeros((len(windows), width), np.int32)
+    rows[phones] = np.array([windows[label] for label in phones], np.int32).reshape(-1, width)
+    offsets, ids = hmms.transition_ids(rows)
+    first_with: dict[bytes, int] = {}
+    for label in phones:
+        merged[label] = first_with.setdefault(ids[offsets[label] : offsets[label + 1]].tobytes(), label)
+    inputs = np.zeros(len(windows), np.int32)
+    inputs[marks] = hmms.transitions.num_ids + np.arange(len(marks))
+    kept = np.array(sorted([*marks, *first_with.values()]), np.int32)
+    loops, costs = np.outer(kept, [0, 0, 1]), np.zeros(len(kept), np.float32)
+    return hmms.expand(np.zeros(1, np.float32), loops, costs, rows[kept], inputs[kept]), merged
 
 
 def _bypass_epsilons(fst: Fst) -> Fst:

@@ -1,27 +1,36 @@
-"""From phones in context to transition-ids.
+"""From phones in context to the transition-ids that lead forward."""
 
-As in Kaldi's graphs, a state's self-loop comes after the transition that leaves the state.
-"""
-
-import struct
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, spans
+from spkadapt.core.arrays import F32, I32, I64, Array, first_at_least, offsets_of
 from spkadapt.core.errors import InputError, require
-from spkadapt.io.fst import Fst
+from spkadapt.core.jit import kernel
+from spkadapt.io.fst import ILABEL, OLABEL, TARGET, WEIGHT, Fst
 from spkadapt.model.topology import HmmState
 from spkadapt.model.transitions import Transitions
-from spkadapt.model.tree import Tree
+from spkadapt.model.tree import FlatTree, Tree, find_pdf
 
-ENTRY, EXIT = -2, -1
-_MOST_COPIED_ARCS = 3
-_MOVE_BYTES = 12
-Hmm = tuple[int, bytes]
+ENTRY, EXIT = -2, -1  # The states before and after a phone; its inner states count from 0.
+START, END, HMM_STATE, PDF_CLASS, INDEX = range(5)
+
+
+class _Shapes(NamedTuple):
+    """Each phone's forward transitions, as rows of START to INDEX, which is the place among its state's.
+
+    Phone 0 has one row, for a plain arc. `keys` are (first_state[phone] + HMM state) << 24 | pdf.
+    """
+
+    offsets: I64
+    rows: I32
+    first_state: I64
+    keys: I64
+    first_ids: I32
 
 
 class HmmMaker:
-    """The forward transitions of each phone in context."""
+    """The forward transitions of phones in context."""
 
     def __init__(self, tree: Tree, transitions: Transitions) -> None:
         require(
@@ -29,121 +38,106 @@ class HmmMaker:
         )
         self.tree = tree
         self.transitions = transitions
-        self._made: dict[tuple[int, ...], Hmm] = {}
-        self._distinct: dict[tuple[int, ...], Hmm] = {}
+        hmms = [
+            transitions.topology.hmm_of.get(phone, [])
+            for phone in range(max(transitions.topology.hmm_of) + 1)
+        ]
+        shapes = [[(ENTRY, EXIT, 0, 0, 0)]] + [_lay_out(hmm) if hmm else [] for hmm in hmms[1:]]
+        self._sizes = np.array([len(rows) for rows in shapes])
+        self._inner = np.array([max([-1, *(max(row[:HMM_STATE]) for row in rows)]) + 1 for rows in shapes])
+        first_state, first_ids = offsets_of([len(hmm) for hmm in hmms]), transitions.table.first_id
+        phone, state, pdf = np.array(list(first_ids)).T
+        keys = first_state[phone] + state << 24 | pdf
+        order = keys.argsort()
+        rows = np.array([row for rows in shapes for row in rows], np.int32)
+        ids = np.array(list(first_ids.values()), np.int32)
+        self._shapes = _Shapes(offsets_of(self._sizes), rows, first_state, keys[order], ids[order])
 
-    def arcs(self, window: tuple[int, ...]) -> Hmm:
-        """The number of inner states, and int32 rows of source, target and transition-id.
+    def transition_ids(self, windows: Array) -> tuple[I64, I32]:
+        """Where each window's forward transitions start, and their ids. A centre of 0 gives one epsilon."""
+        phones = windows[:, self.tree.centre]
+        if phones.max(initial=0) >= len(self._sizes):
+            self._refuse(windows[phones.argmax()])
+        offsets = offsets_of(self._sizes.take(phones))
+        ids = np.zeros(offsets[-1], np.int32)
+        done = _find_ids(self.tree.flat, self.tree.centre, self._shapes, windows, ids)
+        if done < len(windows):
+            self._refuse(windows[done])
+        return offsets, ids
 
-        Inner states count from 0; ENTRY and EXIT are the states before and after the phone.
+    def _refuse(self, window: Array) -> NoReturn:
+        phone = int(window[self.tree.centre])
+        for state in self.transitions.topology.hmm_of.get(phone, [])[:-1]:
+            self.tree.pdf(window.tolist(), state.pdf_class)  # It says so if the tree is the cause.
+        raise InputError(f"the model lacks phone {phone}; the lang directory, tree and model must match")
+
+    def expand(
+        self, finals: F32, arcs: Array, costs: F32, windows: Array, labels: Array | None = None
+    ) -> Fst:
+        """Put its window's HMM in the place of each arc. State 0 is the start.
+
+        Arcs are rows of source, target and output, sorted by source. One whose window has the centre 0
+        stays, with its input label from `labels`, or with none.
         """
-        if window not in self._made:
-            phone = window[self.tree.centre]
-            try:
-                hmm = self.transitions.topology.hmm_of[phone]
-                ids = tuple(self.first_id(window, number) for number in range(len(hmm) - 1))
-            except KeyError:
-                raise InputError(
-                    f"the model lacks phone {phone}; the lang directory, tree and model must match"
-                ) from None
-            if ids not in self._distinct:
-                self._distinct[ids] = self._lay_out(hmm, ids)
-            self._made[window] = self._distinct[ids]
-        return self._made[window]
-
-    @staticmethod
-    def _lay_out(hmm: list[HmmState], ids: tuple[int, ...]) -> Hmm:
-        moves = [
-            (number, target, ids[number] + index)
-            for number, state in enumerate(hmm)
-            for index, target in enumerate(state.targets)
-            if target != number
-        ]
-        last = len(hmm) - 1
-        first = int(all(target for _, target, _ in moves))  # State 0 needs a place only if it is re-entered.
-        rows = [
-            (ENTRY, EXIT if target == last else target - first, i)
-            for source, target, i in moves
-            if not source
-        ]
-        rows += [(s - first, EXIT if t == last else t - first, i) for s, t, i in moves if s >= first]
-        return last - first, np.array(rows, np.int32).tobytes()
-
-    def first_id(self, window: tuple[int, ...], hmm_state: int) -> int:
-        phone = window[self.tree.centre]
-        pdf = self.tree.pdf(window, self.transitions.topology.hmm_of[phone][hmm_state].pdf_class)
-        return self.transitions.table.first_id[phone, hmm_state, pdf]
+        (offsets, ids), phones = self.transition_ids(windows), windows[:, self.tree.centre]
+        if labels is not None:
+            ids[offsets[:-1][phones == 0]] = labels[phones == 0]
+        first_inner = offsets_of(self._inner.take(phones)) + len(finals)
+        every_final, sizes = np.full(first_inner[-1], np.inf, np.float32), np.zeros(first_inner[-1], np.int64)
+        every_final[: len(finals)], joined = finals, np.zeros((len(ids), 4), np.int32)
+        _join_hmms(self._shapes, phones, arcs, costs.view(np.int32), ids, first_inner, sizes, joined)
+        return Fst(0, every_final, offsets_of(sizes), joined)
 
 
-class GraphBuilder:
-    """Collects arcs, and at the end puts each phone's HMM in the place of its arc."""
-
-    def __init__(self, hmms: HmmMaker) -> None:
-        self._hmms, self._states = hmms, 1
-        self._moves: list[bytes] = []
-        self._arcs: list[float] = []
-
-    def new_state(self) -> int:
-        self._states += 1
-        return self._states - 1
-
-    def add_phone(self, source: int, target: int, window: tuple[int, ...], output: int, cost: float) -> None:
-        inner, moves = self._hmms.arcs(window)
-        self._moves.append(moves)
-        self._arcs += source, target, output, cost, self._states, len(moves)
-        self._states += inner
-
-    def add_arc(self, source: int, target: int, label: int, output: int, cost: float) -> None:
-        self._moves.append(struct.pack("=3i", ENTRY, EXIT, label))
-        self._arcs += source, target, output, cost, 0, _MOVE_BYTES
-
-    def build(self, finals: dict[int, float]) -> Fst:
-        """State 0 is the start."""
-        arcs = np.array(self._arcs, np.float64).reshape(-1, 6)
-        source, target, output, cost, inner, _ = np.repeat(
-            arcs, arcs[:, 5].astype(int) // _MOVE_BYTES, axis=0
-        ).T
-        start, end, labels = np.frombuffer(b"".join(self._moves), np.int32).reshape(-1, 3).T
-        entering, weights = start == ENTRY, np.full(self._states, np.inf, np.float32)
-        weights[list(finals)] = list(finals.values())
-        sources, targets = (
-            np.where(entering, source, inner + start),
-            np.where(end == EXIT, target, inner + end),
-        )
-        return Fst.from_arcs(
-            0, weights, sources, targets, labels, output * entering, np.where(entering, cost, 0)
-        )
+def _lay_out(hmm: list[HmmState]) -> list[tuple[int, int, int, int, int]]:
+    moves = [
+        (number, target, (number, state.pdf_class, index))
+        for number, state in enumerate(hmm)
+        for index, target in enumerate(state.targets)
+        if target != number
+    ]
+    last = len(hmm) - 1
+    first = int(all(target for _, target, _ in moves))  # State 0 needs a place only if it is re-entered.
+    rows = [(ENTRY, EXIT if t == last else t - first, *rest) for s, t, rest in moves if not s]
+    return rows + [(s - first, EXIT if t == last else t - first, *rest) for s, t, rest in moves if s >= first]
 
 
-def add_self_loops(fst: Fst, transitions: Transitions, costs: F32) -> Fst:
-    """Give each forward transition its state's self-loop, and add each transition-id's cost.
+@kernel
+def _find_ids(tree: FlatTree, centre: int, shapes: _Shapes, windows: I32, ids: I32) -> int:
+    """Returns how many windows were done: all, unless the tree or the model lacks one."""
+    size = 0
+    for number in range(len(windows)):
+        phone = windows[number, centre]
+        if shapes.offsets[phone] == shapes.offsets[phone + 1]:
+            return number
+        for row in range(shapes.offsets[phone], shapes.offsets[phone + 1]):
+            if phone:
+                pdf = find_pdf(tree, windows[number], shapes.rows[row, PDF_CLASS])
+                key = shapes.first_state[phone] + shapes.rows[row, HMM_STATE] << 24 | pdf
+                place = first_at_least(shapes.keys, key)
+                if place == len(shapes.keys) or shapes.keys[place] != key:
+                    return number
+                ids[size] = shapes.first_ids[place] + shapes.rows[row, INDEX]
+            size += 1
+    return len(windows)
 
-    A state that is entered from several HMM states gets a twin for each. A twin takes a copy of a
-    few arcs, or else an epsilon arc to the original.
-    """
-    count, sources = len(fst.finals), fst.sources
-    loops = transitions.table.self_loop[fst.ilabels]
-    # The start state counts as entered without a loop.
-    keys = np.append(fst.targets.astype(np.int64) << 32 | loops, fst.start << 32)
-    pairs, pair_of_arc = np.unique(keys, return_inverse=True)
-    pair_state, pair_loop = (pairs >> 32).astype(np.int32), pairs.astype(np.int32)
-    needs_twin = (np.bincount(pair_state, minlength=count)[pair_state] > 1) & (pair_loop > 0)
-    originals = pair_state[needs_twin]
-    twins = np.arange(count, count + len(originals), dtype=np.int32)
-    pair_state[needs_twin] = twins
-    targets = pair_state[pair_of_arc[:-1]]
-    sizes = np.diff(fst.offsets)[originals]
-    copies = sizes <= _MOST_COPIED_ARCS
-    kept = np.append(np.arange(len(sources)), spans(fst.offsets[originals[copies]], sizes[copies]))
-    looped, bridges = pair_state[pair_loop > 0], np.count_nonzero(~copies)
-    ilabels = np.concatenate([fst.ilabels[kept], pair_loop[pair_loop > 0], np.zeros(bridges, np.int32)])
-    added = len(ilabels) - len(kept)
-    return Fst.from_arcs(
-        fst.start,
-        np.append(fst.finals, np.where(copies, fst.finals[originals], np.inf)),
-        np.concatenate([sources, np.repeat(twins[copies], sizes[copies]), looped, twins[~copies]]),
-        np.concatenate([targets[kept], looped, originals[~copies]]),
-        ilabels,
-        np.append(fst.olabels[kept], np.zeros(added, np.int32)),
-        np.append(fst.weights[kept], np.zeros(added, np.float32)) + costs[ilabels],
-    )
+
+@kernel
+def _join_hmms(
+    shapes: _Shapes, phones: I32, given: I32, costs: I32, ids: I32, first_inner: I64, sizes: I64, arcs: I32
+) -> None:
+    """Write the arcs in the order of their sources, and count each state's. The outputs start as zeros."""
+    place = 0
+    for inner in (False, True):
+        item = 0
+        for arc, phone in enumerate(phones):
+            for row in range(shapes.offsets[phone], shapes.offsets[phone + 1]):
+                start, end = shapes.rows[row, START], shapes.rows[row, END]
+                if (start != ENTRY) == inner:
+                    sizes[first_inner[arc] + start if inner else given[arc, 0]] += 1
+                    arcs[place, ILABEL] = ids[item]
+                    arcs[place, TARGET] = given[arc, 1] if end == EXIT else first_inner[arc] + end
+                    if not inner:
+                        arcs[place, OLABEL], arcs[place, WEIGHT] = given[arc, 2], costs[arc]
+                    place += 1
+                item += 1

@@ -20,7 +20,7 @@ from spkadapt.graph.lexicon import (
     lexicon_fst,
     mark_positions,
 )
-from spkadapt.io.fst import Fst, read_fst, write_fst
+from spkadapt.io.fst import ILABEL, TARGET, Fst, read_fst, write_fst
 from spkadapt.io.streams import Location, new_directory, write_bytes
 from spkadapt.io.symbols import Symbols, fold
 from spkadapt.io.text import parse_number, read_lines, write_lines
@@ -226,9 +226,6 @@ class Lang:
             folder.chmod(folder.stat().st_mode | 0o700)
 
 
-Move = tuple[int, int, float]  # Phone, target, cost.
-
-
 class LexiconIndex:
     """Finds the arcs of L that leave a state with a given word, or with none."""
 
@@ -236,20 +233,13 @@ class LexiconIndex:
         require(len(fst.finals), "the lexicon transducer is empty")
         self.fst = fst
         keys = fst.olabels.astype(np.int64) << 32 | fst.sources
-        self._order = np.argsort(keys, kind="stable")
-        self._keys = keys[self._order]
-        self._moves: dict[tuple[int, int], list[Move]] = {}
+        order = np.argsort(keys, kind="stable")
+        self.keys, self.arcs = keys[order], fst.arcs[order]
 
-    def _between(self, low: int, high: int) -> list[Move]:
-        arcs = self._order[self._keys.searchsorted(low) : self._keys.searchsorted(high)]
-        fst = self.fst
-        return list(zip(fst.ilabels[arcs].tolist(), fst.targets[arcs].tolist(), fst.weights[arcs].tolist()))
-
-    def moves(self, state: int, word: int) -> list[Move]:
-        found = self._moves.get((state, word))
-        if found is None:
-            found = self._moves[state, word] = self._between(word << 32 | state, (word << 32 | state) + 1)
-        return found
+    def _between(self, low: int, high: int) -> list[tuple[int, int]]:
+        """The phones and targets of the arcs with keys from `low` up to `high`."""
+        arcs = self.arcs[self.keys.searchsorted(low) : self.keys.searchsorted(high)]
+        return list(zip(arcs[:, ILABEL].tolist(), arcs[:, TARGET].tolist()))
 
     @once
     def _inside_word(self) -> np.ndarray:
@@ -263,11 +253,11 @@ class LexiconIndex:
     def pronunciations(self, word: int, optional_silence: int) -> list[tuple[int, ...]]:
         found = set()
         firsts = self._between(word << 32, (word + 1) << 32)
-        waiting: list[tuple[tuple[int, ...], int]] = [((phone,), target) for phone, target, _ in firsts]
+        waiting: list[tuple[tuple[int, ...], int]] = [((phone,), target) for phone, target in firsts]
         while waiting:
             phones, state = waiting.pop()
             if self._inside_word[state] and len(phones) < 1000:
-                waiting += [((*phones, phone), target) for phone, target, _ in self.moves(state, 0)]
+                waiting += [((*phones, phone), target) for phone, target in self._between(state, state + 1)]
             else:
                 spoken = tuple(phone for phone in phones if phone)
                 found.add(spoken[:-1] if spoken[1:] and spoken[-1] == optional_silence else spoken)

@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, I32, Array, rows_of
-from spkadapt.core.errors import InputError
+from spkadapt.core.arrays import F32, I32, U8, Array, rows_of
+from spkadapt.core.jit import helper, kernel
 from spkadapt.io.compressed import compress
 from spkadapt.io.matrix import binary_array, format_array, parse_array, refuse_object
 from spkadapt.io.text import decode, normalise
@@ -60,6 +60,7 @@ class Posterior:
         )
 
 
+_SHORT, _DAMAGED = -1, -2
 _SIZED_INTEGER = np.dtype([("size", "i1"), ("value", "<i4")])
 
 
@@ -107,35 +108,48 @@ def _parse_posterior(reader: Reader) -> Posterior:
     if reader.peek(1) != b"\x04":
         refuse_object(reader, "posteriors")
     num_frames = reader.integer()
-    other = "expected posteriors, found integers or truncated or damaged data; an alignment needs ali-to-post"
+    size = min(15 * num_frames, 1 << 20)  # Enough for one item a frame; the true size shows only on the way.
+    while size >= 0:
+        data = np.frombuffer(reader.peek(size), np.uint8)
+        frames, labels, weights = items = np.empty((3, len(data) // 10), np.int32)
+        used, count = _unpack_posterior(data, num_frames, frames, labels, weights)
+        if used >= 0:
+            reader.take(used)
+            frames, labels, weights = items[:, :count].copy()
+            return Posterior(num_frames, frames, labels, weights.view(np.float32))
+        size = 2 * size if used == _SHORT and len(data) == size else -1
+    reader.fail(
+        "expected posteriors, found integers or truncated or damaged data; an alignment needs ali-to-post"
+    )
 
-    def take(count: int) -> bytearray:
-        try:
-            return reader.take(count)
-        except InputError:
-            reader.fail(other)
 
-    # Counts, labels and weights all take five bytes, so read as many as are certain to follow.
-    data = bytearray()
-    counts: list[int] = []
-    position = 0
-    while len(counts) < num_frames:
-        data += take(5 * (position + num_frames - len(counts)) - len(data))
-        cells = np.frombuffer(bytes(data[5 * position :]), _SIZED_INTEGER)
-        values, place, end = cells["value"].astype(np.uint32).tolist(), 0, len(cells)
-        while place < end:
-            counts.append(count := values[place])
-            place += 1 + 2 * count
-        if place > end + (1 << 21):
-            reader.fail(other)
-        position += place
-    data += take(5 * position - len(data))
-    cells = np.frombuffer(data, _SIZED_INTEGER)
-    if num_frames < 0 or (cells["size"] != 4).any():
-        reader.fail(other)
-    frames = np.repeat(np.arange(num_frames, dtype=np.int32), counts)
-    where = frames + 1 + 2 * np.arange(len(frames))
-    return Posterior(num_frames, frames, cells["value"][where], cells["value"][where + 1].view(np.float32))
+@helper
+def _cell(data: U8, place: int) -> int:
+    """Counts, labels and weights are all the byte 4 and then four bytes."""
+    value = 0
+    for byte in range(4):
+        value |= int(np.int64(data[place + 1 + byte])) << 8 * byte
+    return value
+
+
+@kernel
+def _unpack_posterior(data: U8, num_frames: int, frames: I32, labels: I32, weights: I32) -> tuple[int, int]:
+    """Returns the bytes used, or _SHORT or _DAMAGED, and the number of items."""
+    place = count = 0
+    for frame in range(num_frames):
+        if place + 5 > len(data):
+            return _SHORT, 0
+        if data[place] != 4:
+            return _DAMAGED, 0
+        items, place = _cell(data, place), place + 5
+        for _ in range(items):
+            if place + 10 > len(data):
+                return _SHORT, 0
+            if data[place] != 4 or data[place + 5] != 4:
+                return _DAMAGED, 0
+            frames[count], labels[count], weights[count] = frame, _cell(data, place), _cell(data, place + 5)
+            place, count = place + 10, count + 1
+    return place, count
 
 
 def _parse_text_posterior(reader: Reader) -> Posterior:

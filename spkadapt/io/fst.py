@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, I32, I64, Array, check_indices, check_offsets, offsets_of, rows_of
+from spkadapt.core.arrays import F32, I32, I64, Array, check_offsets, check_range, offsets_of, rows_of
 from spkadapt.core.errors import require
 from spkadapt.core.jit import kernel
 from spkadapt.io.codecs import Codec
@@ -39,9 +39,10 @@ class Fst:
             0 <= self.start < len(self.finals) or not len(self.finals), "a graph has no valid start state"
         )
         check_offsets(self.offsets, len(self.arcs), "a graph's arcs")
-        check_indices(self.targets, len(self.finals), "a graph's target state")
-        check_indices(self.arcs[:, :2], 2**31, "a graph's label")
-        require((self.weights > -1e30).all() and (self.finals > -1e30).all(), "a graph has invalid weights")
+        label, low, high, bounded = _extremes(self.arcs, self.arcs.view(np.float32), self.finals)
+        check_range(low, high, len(self.finals), "a graph's target state")
+        check_range(label, label, 2**31, "a graph's label")
+        require(bounded, "a graph has invalid weights")
 
     @property
     def ilabels(self) -> I32:
@@ -83,6 +84,19 @@ class Fst:
         weights = np.full(int(max(start, *finals, columns[:2].max(initial=0))) + 1, np.inf, np.float32)
         weights[list(finals)] = list(finals.values())
         return Fst.from_arcs(start, weights, *columns)
+
+
+@kernel
+def _extremes(arcs: I32, weights: F32, finals: F32) -> tuple[int, int, int, bool]:
+    """The lowest label (or 0), the range of the targets, and whether every weight is above -1e30."""
+    label, low, high, bounded = 0, 0, -1, True
+    for arc in range(len(arcs)):
+        label = min(label, arcs[arc, ILABEL], arcs[arc, OLABEL])
+        low, high = min(low, arcs[arc, TARGET]), max(high, arcs[arc, TARGET])
+        bounded &= weights[arc, WEIGHT] > -1e30
+    for final in finals:
+        bounded &= final > -1e30
+    return label, low, high, bounded
 
 
 @dataclass(frozen=True)
@@ -143,11 +157,16 @@ def _walk_states(cells: I32, position: int, state: int, positions: I64) -> tuple
     return position, state
 
 
-def _state_mask(positions: I64, size: int) -> Array:
-    mask = np.zeros(size, bool)
-    for cell in range(3):
-        mask[positions + cell] = True
-    return mask
+@kernel
+def _copy_arcs(cells: I32, offsets: I64, arcs: I32, writing: bool) -> None:
+    """To or from a file's cells, where three cells come before each state's arcs."""
+    for state in range(len(offsets) - 1):
+        for arc in range(offsets[state], offsets[state + 1]):
+            for field in range(4):
+                if writing:
+                    cells[3 * (state + 1) + 4 * arc + field] = arcs[arc, field]
+                else:
+                    arcs[arc, field] = cells[3 * (state + 1) + 4 * arc + field]
 
 
 def _parse_vector(reader: Reader, count: int) -> tuple[F32, I64, I32]:
@@ -173,8 +192,10 @@ def _parse_vector(reader: Reader, count: int) -> tuple[F32, I64, I32]:
                 reader.fail("the graph is truncated or damaged; make it again")
             break
     cells = np.frombuffer(data, np.int32, position)
-    arcs = cells[~_state_mask(positions, position)].reshape(-1, 4)
-    return cells[positions].view(np.float32), offsets_of(cells[positions + 1]), arcs
+    offsets = offsets_of(cells.take(positions + 1))
+    arcs = np.empty((offsets[-1], 4), np.int32)
+    _copy_arcs(cells, offsets, arcs, False)
+    return cells.take(positions).view(np.float32), offsets, arcs
 
 
 def _parse_const(reader: Reader, header: FstHeader) -> tuple[F32, I64, I32]:
@@ -247,8 +268,8 @@ def format_fst(fst: Fst, binary: bool = True) -> bytes:
         return b"\n".join(lines) + b"\n\n"
     cells = np.zeros(3 * count + fst.arcs.size, np.int32)
     positions = 3 * np.arange(count) + 4 * fst.offsets[:-1]
-    cells[~_state_mask(positions, len(cells))] = fst.arcs.ravel()
-    cells[positions], cells[positions + 1] = fst.finals.view(np.int32), np.diff(fst.offsets)
+    _copy_arcs(cells, fst.offsets, fst.arcs, True)
+    cells[positions], cells[positions + 1] = fst.finals.view(np.int32), fst.offsets[1:] - fst.offsets[:-1]
     return format_header("standard", fst.start, count) + cells.tobytes()
 
 

@@ -56,12 +56,14 @@ def parse_array(reader: Reader, dimensions: int) -> Array:
         return read_compressed(reader, reader.expect("CM", "CM2", "CM3"))
     if start not in ((b"FV ", b"DV ") if dimensions == 1 else (b"FM ", b"DM ")):
         refuse_object(reader, wanted)
-    reader.take(3)
-    shape = [reader.integer() for _ in range(dimensions)]
+    header = reader.unpack("<3x" + "bi" * dimensions)
+    if not {4, -4}.issuperset(header[::2]):
+        reader.fail("expected an integer: wrong kind of file, or damaged")
+    shape = header[1::2]
     if min(shape) < 0:
         reader.fail(f"{wanted} has a negative size; the file is damaged")
     if dimensions == 2 and not min(shape):
-        shape = [0, 0]
+        shape = 0, 0
     count = shape[0] * shape[-1] if dimensions == 2 else shape[0]
     return reader.array("<f4" if start[:1] == b"F" else "<f8", count).reshape(shape)
 

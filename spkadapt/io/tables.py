@@ -5,7 +5,7 @@ import logging
 import os
 import threading
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Mapping
 from typing import Any, BinaryIO, Generic, Self
 
 from spkadapt.core.errors import InputError, UtteranceError, require
@@ -71,7 +71,7 @@ def _scan(location: str, codec: Codec[Value], forgiving: bool) -> Generator[tupl
             log.warning("%s; the rest of the archive cannot be found, so it is left out", error)
 
 
-def read_table(rspecifier: str, codec: Codec[Value]) -> Iterator[tuple[str, Value]]:
+def read_table(rspecifier: str, codec: Codec[Value]) -> Generator[tuple[str, Value]]:
     """Stream a table's keys and values. With the option `p`, unreadable entries are left out."""
     specifier = parse_specifier(rspecifier, writing=False)
     forgiving = "p" in specifier.options

@@ -42,8 +42,8 @@ class Reader:
         except InputError as error:
             self.fail(str(error))
 
-    def _fill(self) -> bool:
-        more = self._stream.read1(_BLOCK)
+    def _fill(self, wanted: int = 0) -> bool:
+        more = self._stream.read(min(wanted, 1 << 24)) if wanted > _BLOCK else self._stream.read1(_BLOCK)
         self._buffer = self._buffer[self._position :] + more
         self._position = 0
         return bool(more)
@@ -52,14 +52,14 @@ class Reader:
         return self._stream.tell() - (len(self._buffer) - self._position)
 
     def peek(self, count: int) -> bytes:
-        while len(self._buffer) - self._position < count and self._fill():
+        while (missing := self._position + count - len(self._buffer)) > 0 and self._fill(missing):
             pass
         return self._buffer[self._position : self._position + count]
 
     def take(self, count: int) -> bytearray:
         if count < 0:
             self.fail("a size in the header is negative; the file is damaged")
-        data = bytearray(self._buffer[self._position : self._position + count])
+        data = bytearray(memoryview(self._buffer)[self._position : self._position + count])
         self._position += len(data)
         while len(data) < count:
             more = self._stream.read(min(count - len(data), 1 << 24))
@@ -68,6 +68,12 @@ class Reader:
             data += more
         return data
 
+    def skip(self, start: bytes) -> bool:
+        """Move past these bytes if they come next."""
+        found = self.peek(len(start)) == start
+        self._position += found * len(start)
+        return found
+
     def rest(self) -> bytearray:
         data = self.take(len(self._buffer) - self._position)
         while more := self._stream.read(1 << 24):
@@ -75,15 +81,17 @@ class Reader:
         return data
 
     def unpack(self, layout: str) -> tuple[Any, ...]:
-        return struct.unpack(layout, self.take(struct.calcsize(layout)))
+        size = struct.calcsize(layout)
+        if self._position + size > len(self._buffer):
+            return struct.unpack(layout, self.take(size))
+        self._position += size
+        return struct.unpack_from(layout, self._buffer, self._position - size)
 
     def array(self, dtype: Any, count: int) -> Array:
         return np.frombuffer(self.take(count * np.dtype(dtype).itemsize), dtype)
 
     def detect_binary(self) -> None:
-        self.binary = self.peek(2) == BINARY_MARK
-        if self.binary:
-            self.take(2)
+        self.binary = self.skip(BINARY_MARK)
 
     def skip_space(self) -> bool:
         """Move to the next token; False at the end of the stream."""
@@ -112,6 +120,8 @@ class Reader:
         return word.decode(errors="surrogateescape")
 
     def expect(self, *tokens: str) -> str:
+        if self.binary and self.skip(f"{tokens[0]} ".encode()):
+            return tokens[0]
         found = self.token()
         if found not in tokens:
             self.fail(f"expected {' or '.join(tokens)}, found {found[:30]!a}: wrong kind of file, or damaged")

@@ -86,6 +86,11 @@ class AcousticModel:
         return not np.array_equal(self.members, np.arange(self.num_gaussians))
 
     @once
+    def most_entries(self) -> int:
+        """Of any one state."""
+        return int(np.diff(self.offsets).max())
+
+    @once
     def entry_pdfs(self) -> I32:
         return rows_of(self.offsets)
 

@@ -5,6 +5,8 @@ is a dot product with the extended frame [x, x * x, 1]. State likelihoods are co
 frames at once, one frame a lane, so that product, exponential and mixture sum never leave the cache.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from spkadapt.core import simd
@@ -18,6 +20,15 @@ GROUP = 4  # Gaussians scored together; with two vectors each they fill the proc
 # of float32's range; a state more than their difference below the best is floored or redone.
 CEILING, DEPTH = 80.0, -62.0
 LEAST_POSTERIOR = 1e-4
+
+
+class Mixtures(NamedTuple):
+    """State s mixes the packed Gaussians members[offsets[s]:offsets[s + 1]], with those `weights`."""
+
+    packed: F32
+    offsets: I64
+    members: I32
+    weights: F32
 
 
 @kernel
@@ -42,41 +53,59 @@ def pack_gaussians(means: F32, variances: F32, packed: F32) -> None:
 @helper
 def score_block(features: F32, first: int, packed: F32, gaussians: I32, frames: F32, scores: F32) -> None:
     """scores[i, lane] = the log density of gaussians[i] for frame first + lane (the last frame repeats)."""
-    dim, width, last = features.shape[1], packed.shape[1], len(gaussians) - 1
+    load_block(features, first, frames)
+    score_gaussians(frames, 2 * features.shape[1], packed, gaussians, 0, scores)
+
+
+@helper
+def load_block(features: F32, first: int, frames: F32) -> None:
+    """Rows of x and then of x * x, with frame first + lane in each lane."""
+    dim = features.shape[1]
     for lane in range(BLOCK):
         frame = features[min(first + lane, len(features) - 1)]
         for d in range(dim):
             frames[d, lane] = frame[d]
             frames[dim + d, lane] = frame[d] * frame[d]
+
+
+@helper
+def score_gaussians(
+    frames: F32, terms: int, packed: F32, gaussians: I32, following: int, scores: F32
+) -> None:
+    """`following` is the Gaussian that will be wanted after these."""
+    width, last = packed.shape[1], len(gaussians) - 1
     for i in range(0, len(gaussians), GROUP):
         a, b = gaussians[i] * width, gaussians[min(i + 1, last)] * width
         c, e = gaussians[min(i + 2, last)] * width, gaussians[min(i + 3, last)] * width
-        a0 = a1 = simd.load_spread(packed, a + 2 * dim)
-        b0 = b1 = simd.load_spread(packed, b + 2 * dim)
-        c0 = c1 = simd.load_spread(packed, c + 2 * dim)
-        e0 = e1 = simd.load_spread(packed, e + 2 * dim)
-        # A large pool outgrows the cache, so the rows of a later group are fetched meanwhile.
-        ahead = gaussians[min(i + 2 * GROUP, last)] * width
-        for d in range(2 * dim):
-            simd.prefetch(packed, ahead + 5 * d)
-            x0, x1 = simd.load(frames, d * BLOCK), simd.load(frames, d * BLOCK + LANES)
-            p = simd.load_spread(packed, a + d)
-            a0, a1 = simd.fma(p, x0, a0), simd.fma(p, x1, a1)
-            p = simd.load_spread(packed, b + d)
-            b0, b1 = simd.fma(p, x0, b0), simd.fma(p, x1, b1)
-            p = simd.load_spread(packed, c + d)
-            c0, c1 = simd.fma(p, x0, c0), simd.fma(p, x1, c1)
-            p = simd.load_spread(packed, e + d)
-            e0, e1 = simd.fma(p, x0, e0), simd.fma(p, x1, e1)
-        row = i * BLOCK
-        simd.store(scores, row, a0)
-        simd.store(scores, row + LANES, a1)
-        simd.store(scores, row + BLOCK, b0)
-        simd.store(scores, row + BLOCK + LANES, b1)
-        simd.store(scores, row + 2 * BLOCK, c0)
-        simd.store(scores, row + 2 * BLOCK + LANES, c1)
-        simd.store(scores, row + 3 * BLOCK, e0)
-        simd.store(scores, row + 3 * BLOCK + LANES, e1)
+        # A large pool outgrows the cache, so the rows of the next group are fetched meanwhile.
+        ahead = (gaussians[i + GROUP] if i + GROUP <= last else following) * width
+        # Narrow registers cannot hold eight sums. Then each half has its turn, and the second sums,
+        # which are never stored, are compiled away.
+        for half in range(0, LANES if simd.WIDE else BLOCK, LANES):
+            a0 = a1 = simd.load_spread(packed, a + terms)
+            b0 = b1 = simd.load_spread(packed, b + terms)
+            c0 = c1 = simd.load_spread(packed, c + terms)
+            e0 = e1 = simd.load_spread(packed, e + terms)
+            for d in range(terms):
+                simd.prefetch(packed, ahead + 5 * d)
+                x0, x1 = simd.load(frames, d * BLOCK + half), simd.load(frames, d * BLOCK + LANES)
+                p = simd.load_spread(packed, a + d)
+                a0, a1 = simd.fma(p, x0, a0), simd.fma(p, x1, a1)
+                p = simd.load_spread(packed, b + d)
+                b0, b1 = simd.fma(p, x0, b0), simd.fma(p, x1, b1)
+                p = simd.load_spread(packed, c + d)
+                c0, c1 = simd.fma(p, x0, c0), simd.fma(p, x1, c1)
+                p = simd.load_spread(packed, e + d)
+                e0, e1 = simd.fma(p, x0, e0), simd.fma(p, x1, e1)
+            _store_group(scores, i * BLOCK + half, (a0, b0, c0, e0))
+            if simd.WIDE:
+                _store_group(scores, i * BLOCK + LANES, (a1, b1, c1, e1))
+
+
+@helper
+def _store_group(scores: F32, start: int, sums: tuple) -> None:
+    for k in range(GROUP):
+        simd.store(scores, start + k * BLOCK, sums[k])
 
 
 @helper
@@ -106,17 +135,31 @@ def copy_block(block: F32, first: int, likelihoods: F32) -> None:
 
 
 @helper
-def _mix_exactly(scores: F32, half: int, rows: I32, weights: F32, first: int, end: int) -> object:
-    top = simd.load(scores, rows[first] * BLOCK + half)
-    for entry in range(first + 1, end):
-        top = simd.maximum(top, simd.load(scores, rows[entry] * BLOCK + half))
+def _mix_exactly(scores: F32, half: int, rows: I32, lowest: int, weights: F32) -> object:
+    """The log of a weighted sum of densities, whose logs are the rows `rows - lowest` of `scores`."""
+    start = half - lowest * BLOCK
+    top = simd.load(scores, start + rows[0] * BLOCK)
+    for k in range(1, len(rows)):
+        top = simd.maximum(top, simd.load(scores, start + rows[k] * BLOCK))
     total = simd.spread(0)
-    for entry in range(first, end):
-        relative = simd.maximum(
-            simd.subtract(simd.load(scores, rows[entry] * BLOCK + half), top), simd.spread(DEPTH)
+    for k in range(len(rows)):
+        relative = simd.subtract(simd.load(scores, start + rows[k] * BLOCK), top)
+        total = simd.fma(
+            simd.exp(simd.maximum(relative, simd.spread(DEPTH))), simd.load_spread(weights, k), total
         )
-        total = simd.fma(simd.exp(relative), simd.load_spread(weights, entry), total)
     return simd.add(simd.log(total), top)
+
+
+@helper
+def score_own_state(
+    frames: F32, terms: int, mixtures: Mixtures, state: int, next_state: int, scores: F32
+) -> None:
+    """Row 0 of `scores` gets a block's log-likelihoods in a state whose Gaussians are consecutive."""
+    first, end = mixtures.offsets[state], mixtures.offsets[state + 1]
+    own = mixtures.members[first:end]
+    score_gaussians(frames, terms, mixtures.packed, own, mixtures.offsets[next_state], scores)
+    for half in (0, LANES):
+        simd.store(scores, half, _mix_exactly(scores, half, own, own[0], mixtures.weights[first:end]))
 
 
 @kernel
@@ -153,12 +196,9 @@ def state_likelihoods(
                 simd.store(block, s * BLOCK + LANES, simd.add(simd.log(high), scale1))
                 if not exact or simd.largest(simd.subtract(simd.spread(floor), simd.minimum(low, high))) < 0:
                     continue
+            own, shares = rows[offsets[s] : offsets[s + 1]], weights[offsets[s] : offsets[s + 1]]
             for half in (0, LANES):
-                simd.store(
-                    block,
-                    s * BLOCK + half,
-                    _mix_exactly(scores, half, rows, weights, offsets[s], offsets[s + 1]),
-                )
+                simd.store(block, s * BLOCK + half, _mix_exactly(scores, half, own, 0, shares))
         copy_block(block, first, likelihoods)
 
 
@@ -227,6 +267,12 @@ def add_moments(features: F32, frames: I32, rows: I32, weights: F32, first: F64,
         for d in range(len(frame)):
             sums[d] += weight * frame[d]
             squares[d] += weight * frame[d] * frame[d]
+
+
+@kernel
+def add_counts(labels: I32, weights: F32, counts: F64) -> None:
+    for item in range(len(labels)):
+        counts[labels[item]] += weights[item]
 
 
 @kernel

@@ -82,6 +82,16 @@ def pack(means: Array, variances: Array) -> F32:
     return packed
 
 
+def check_length(features: Array, posterior: Posterior) -> None:
+    if posterior.num_frames != len(features):
+        raise UtteranceError(f"it has {len(features)} frames, but its alignment has {posterior.num_frames}")
+
+
+def separate_mixtures(scorer: Scorer) -> kernels.Mixtures | None:
+    """The mixtures, if states share no work, so that a search may as well score each when it needs it."""
+    return scorer.mixtures if isinstance(scorer, GmmScorer) and not scorer.model.is_shared else None
+
+
 class GmmScorer:
     """Scores with a model's own mixtures.
 
@@ -108,6 +118,10 @@ class GmmScorer:
     @once
     def _everything(self) -> tuple[Selection, F32]:
         return select_states(self.model, None), self._weights
+
+    @once
+    def mixtures(self) -> kernels.Mixtures:
+        return kernels.Mixtures(self.packed, self.model.offsets, self.model.members, self._weights)
 
     def with_weights(self, weights: Array) -> "GmmScorer":
         """A scorer for other weights, which reuses the packed Gaussians."""
@@ -145,26 +159,16 @@ class GmmScorer:
         """Turn posteriors of pdfs into posteriors of Gaussians, with densities raised to `exponent`."""
         model = self.model
         model.check_features(features)
-        if states.num_frames != len(features):
-            raise UtteranceError(f"it has {len(features)} frames, but its alignment has {states.num_frames}")
+        check_length(features, states)
         check_indices(states.labels, model.num_pdfs, "pdf")
         check_indices(states.frames, len(features), "frame")
-        room = int((model.offsets[states.labels + 1] - model.offsets[states.labels]).sum())
-        items, entries, weights = (
-            np.empty(room, np.int32),
-            np.empty(room, np.int32),
-            np.empty(room, np.float32),
-        )
+        room = int((model.offsets.take(states.labels + 1) - model.offsets.take(states.labels)).sum())
+        (items, entries), weights = np.empty((2, room), np.int32), np.empty(room, np.float32)
         data = features, states.frames, states.labels, states.weights
         mixtures = self.packed, model.offsets, model.members, self._log_weights
+        work = simd.aligned_zeros(self.packed.shape[1] + model.most_entries + simd.LANES)
         count, log_likelihood = kernels.entry_posteriors(
-            *data,
-            *mixtures,
-            exponent,
-            simd.aligned_zeros(self.packed.shape[1] + int(np.diff(model.offsets).max()) + 16),
-            items,
-            entries,
-            weights,
+            *data, *mixtures, exponent, work, items, entries, weights
         )
         entries = entries[:count].copy()
         frames = states.frames.take(items[:count])

@@ -49,7 +49,7 @@ class ModelStats:
 
     def add_frames(self, features: F32, posteriors: GaussianPosteriors) -> None:
         _check_fit(features, posteriors, self.first.shape, len(self.entry_counts))
-        np.add.at(self.entry_counts, posteriors.entries, posteriors.weights.astype(np.float64))
+        kernels.add_counts(posteriors.entries, posteriors.weights, self.entry_counts)
         kernels.add_moments(
             features, posteriors.frames, posteriors.gaussians, posteriors.weights, self.first, self.second
         )

@@ -60,7 +60,7 @@ class Transitions:
         """One more than the highest transition-id."""
         return len(self.log_probs)
 
-    @property
+    @once
     def num_pdfs(self) -> int:
         return int(self.triples[:, 2].max()) + 1
 
@@ -91,14 +91,17 @@ class Transitions:
         self.check_ids(ids)
         return self.table.pdf[ids]
 
-    def state_posteriors(self, posterior: Posterior) -> Posterior:
-        """Posteriors of pdfs, from posteriors of transition-ids."""
-        check_bounded(posterior.weights, _LARGEST_POSTERIOR, "posteriors")
-        return replace(posterior, labels=self.pdfs_of(posterior.labels))
-
-    def weight_silence(self, posterior: Posterior, silence_phones: Iterable[int], weight: float) -> Posterior:
+    def check_posterior(self, posterior: Posterior) -> None:
         self.check_ids(posterior.labels)
         check_bounded(posterior.weights, _LARGEST_POSTERIOR, "posteriors")
+
+    def state_posteriors(self, posterior: Posterior) -> Posterior:
+        """Posteriors of pdfs, from posteriors of transition-ids."""
+        self.check_posterior(posterior)
+        return replace(posterior, labels=self.table.pdf.take(posterior.labels))
+
+    def weight_silence(self, posterior: Posterior, silence_phones: Iterable[int], weight: float) -> Posterior:
+        self.check_posterior(posterior)
         silent = np.isin(self.table.phone[posterior.labels], list(silence_phones))
         return posterior.scaled(np.where(silent, weight, 1))
 

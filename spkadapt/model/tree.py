@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from spkadapt.core.arrays import I32, Array, offsets_of, rows_of
+from spkadapt.core.arrays import I32, I64, Array, first_at_least, offsets_of, rows_of
 from spkadapt.core.errors import InputError, require
+from spkadapt.core.jit import helper
 from spkadapt.core.parallel import once
 from spkadapt.io.store import stored
 from spkadapt.io.streams import Location, write_bytes
@@ -28,6 +30,32 @@ class Node:
     key: int = 0
     values: list[int] = field(default_factory=list)
     children: list[int] = field(default_factory=list)
+
+
+class FlatTree(NamedTuple):
+    """The nodes for kernels. `answers` are node << 32 | value, for each value of each split."""
+
+    is_leaf: I32
+    is_split: I32
+    keys: I32
+    offsets: I64
+    children: I32
+    answers: I64
+
+
+@helper
+def find_pdf(tree: FlatTree, window: I32, pdf_class: int) -> int:
+    """`Tree.pdf`, or -1 if the tree has none."""
+    node = 0
+    while not tree.is_leaf[node]:
+        branch = pdf_class if tree.keys[node] == PDF_CLASS else window[tree.keys[node]]
+        if tree.is_split[node]:
+            answer = node << 32 | branch
+            branch = tree.answers[first_at_least(tree.answers, answer)] != answer
+        if branch >= tree.offsets[node + 1] - tree.offsets[node]:
+            return -1
+        node = tree.children[tree.offsets[node] + branch]
+    return tree.keys[node]
 
 
 @stored("tree")
@@ -54,9 +82,25 @@ class Tree:
                 "the tree has an invalid node",
             )
 
-    @property
+    @once
     def num_pdfs(self) -> int:
         return max((node.key for node in self.nodes if node.kind == LEAF), default=-1) + 1
+
+    @once
+    def flat(self) -> FlatTree:
+        nodes = self.nodes
+        leaves, splits, keys = np.array(
+            [(n.kind == LEAF, n.kind == SPLIT, n.key) for n in nodes], np.int32
+        ).T.copy()
+        children = np.array([child for node in nodes for child in node.children], np.int32)
+        answers = [
+            i << 32 | value for i, node in enumerate(nodes) for value in node.values if 0 <= value < 2**31
+        ]
+        # One beyond the last node ends every search.
+        ascending = np.sort([*answers, len(nodes) << 32])
+        return FlatTree(
+            leaves, splits, keys, offsets_of([len(node.children) for node in nodes]), children, ascending
+        )
 
     @once
     def _value_sets(self) -> list[frozenset[int]]:

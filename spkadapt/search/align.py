@@ -7,8 +7,9 @@ from spkadapt.core.arrays import F32, I32
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.options import Options, option
 from spkadapt.model.acoustic import AcousticModel
-from spkadapt.model.scoring import Scorer
-from spkadapt.search.decoder import BestPath, SearchGraph, SearchOptions, best_path
+from spkadapt.model.scoring import Scorer, separate_mixtures
+from spkadapt.search.decoder import BestPath, SearchOptions, best_path
+from spkadapt.search.layout import SearchGraph
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class AlignOptions(Options):
     retry_beam: float = option(0.0, "Beam of a second try, if the first reaches no end; 0 for none.", low=0)
 
 
-# Kaldi's training scales. Scoring costs the same at any beam here, so the first beam is wider than its 10.
+# Kaldi's training scales. A beam wider than its 10 costs little here, and loses fewer best paths.
 RECIPE_ALIGNMENT = AlignOptions(acoustic_scale=0.1, self_loop_scale=0.1, beam=30.0, retry_beam=300.0)
 
 
@@ -50,7 +51,8 @@ class _Remembering:
 
 def align(graph: SearchGraph, scorer: Scorer, features: F32, options: AlignOptions) -> BestPath:
     """The best complete path. Raises UtteranceError if neither beam finds one."""
-    scorer = _Remembering(scorer)
+    if not separate_mixtures(scorer):
+        scorer = _Remembering(scorer)
     for beam in sorted({options.beam, max(options.beam, options.retry_beam)}):
         path = best_path(graph, scorer, features, _search_options(options.acoustic_scale, beam))
         if path.complete:

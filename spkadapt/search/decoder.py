@@ -8,12 +8,14 @@ from spkadapt.core.arrays import F32, I32, I64, Array
 from spkadapt.core.errors import InputError, UtteranceError
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import PerThread
-from spkadapt.io.fst import Fst
+from spkadapt.io.fst import WEIGHT
 from spkadapt.io.store import stored
-from spkadapt.model.scoring import Scorer
-from spkadapt.model.transitions import Transitions
+from spkadapt.model.acoustic import AcousticModel
+from spkadapt.model.kernels import BLOCK, GROUP, Mixtures
+from spkadapt.model.scoring import Scorer, separate_mixtures, work_rows
 from spkadapt.search import kernels
-from spkadapt.search.kernels import ARC, COLUMN, COST, PREVIOUS, STATE, UNREACHED, WEIGHT, WORD
+from spkadapt.search.kernels import ARC, COST, PREVIOUS, STATE, UNREACHED
+from spkadapt.search.layout import WORD, SearchGraph
 from spkadapt.search.thinning import needed_links
 
 _CHUNK_FRAMES = 2048  # Tokens are thinned to the surviving paths after each chunk, so memory stays small.
@@ -46,37 +48,6 @@ class BestPath:
     complete: bool = True
 
 
-class SearchGraph:
-    """A graph laid out for the kernels. `costs`, by transition-id, are added to its weights."""
-
-    def __init__(
-        self, fst: Fst, transitions: Transitions, costs: F32 | None = None, word_penalty: float = 0.0
-    ) -> None:
-        if not len(fst.finals):
-            raise UtteranceError("its graph is empty")
-        emitting = fst.ilabels > 0
-        transitions.check_ids(fst.ilabels[emitting])
-        sources = fst.sources
-        self.arcs = fst.arcs[np.argsort(2 * sources.astype(np.int64) + ~emitting, kind="stable")]
-        self.transition_ids = self.arcs[:, COLUMN].copy()
-        self.weights = self.arcs.view(np.float32)
-        if costs is not None:
-            self.weights[:, WEIGHT] += costs[self.transition_ids]
-        if word_penalty:
-            self.weights[:, WEIGHT] += np.float32(word_penalty) * (self.arcs[:, WORD] > 0)
-        pdfs = transitions.table.pdf[self.transition_ids]
-        used = np.bincount(pdfs[self.transition_ids > 0], minlength=transitions.num_pdfs) > 0
-        self.pdfs: I32 | None = None
-        if used.sum() < 0.9 * len(used):  # Otherwise choosing costs more than it saves.
-            self.pdfs = np.flatnonzero(used).astype(np.int32)
-            pdfs = (np.cumsum(used) - 1)[pdfs]
-        self.arcs[:, COLUMN] = pdfs
-        self.num_pdfs = transitions.num_pdfs
-        self.bounds = np.repeat(fst.offsets, 2)[:-1].astype(np.int32)
-        self.bounds[1::2] += np.bincount(sources[emitting], minlength=len(fst.finals)).astype(np.int32)
-        self.start, self.finals = fst.start, fst.finals
-
-
 @dataclass(frozen=True, eq=False)
 class Trellis:
     """The links that a search kept. Nodes are numbered sparsely, and node 0 is the start."""
@@ -88,22 +59,35 @@ class Trellis:
     ends: I64
     end_costs: F32
     complete: bool
+    chunks: int
 
 
 class _Workspace:
     """A thread's token arrays. Pages that a search never reaches are never given memory."""
 
     def __init__(self) -> None:
-        self.slots = np.zeros(0, np.int32)
+        self.slots = self.moves = np.zeros(0, np.int32)
 
-    def fit(self, states: int) -> None:
+    def fit(self, graph: SearchGraph) -> tuple[kernels.Tokens, kernels.Scratch]:
+        states = len(graph.finals)
         if states > len(self.slots):
             self.slots = np.zeros(max(states, 1 << 16), np.int32)
+            self.offers = np.full(len(self.slots), kernels.NO_OFFER)
             size = 2 * len(self.slots) + _SPARE_TOKENS
             self.tokens, self.rivals = np.empty((size, 4), np.int32), np.empty((_SPARE_TOKENS, 4), np.int32)
             self.costs, self.rival_costs = self.tokens.view(np.float32), self.rivals.view(np.float32)
             self.pending = np.empty(size, np.int32)
             self.excess = np.zeros(0, np.float32)
+        if len(graph.arcs) >= len(self.moves):
+            size = max(len(graph.arcs) + 1, 1 << 16)
+            self.moves, self.openings = np.empty((size, 4), np.int32), np.zeros((size, 2), np.int32)
+        histogram = np.empty(kernels.BINS + 1, np.int32)
+        return (
+            kernels.Tokens(self.slots[:states], self.tokens, self.costs, self.rivals, self.rival_costs),
+            kernels.Scratch(
+                self.pending, histogram, self.openings, self.offers, self.moves, self.moves.view(np.float32)
+            ),
+        )
 
     def unreached(self, count: int) -> F32:
         if count > len(self.excess):
@@ -112,6 +96,18 @@ class _Workspace:
 
 
 _workspaces = PerThread(_Workspace)
+_NO_ROWS, _NO_INDICES = np.zeros((0, BLOCK), np.float32), np.zeros(0, np.int32)
+_NO_DEMAND = kernels.Demand(_NO_ROWS, _NO_INDICES, _NO_INDICES, _NO_INDICES, _NO_ROWS)
+_NO_MIXTURES = Mixtures(_NO_ROWS, np.zeros(0, np.int64), _NO_INDICES, np.zeros(0, np.float32))
+
+
+def _demand(graph: SearchGraph, model: AcousticModel, features: F32) -> tuple[F32, kernels.Demand]:
+    """Likelihoods that the search is to fill in where it needs them."""
+    pdfs = np.arange(graph.num_pdfs, dtype=np.int32) if graph.pdfs is None else graph.pdfs
+    work = work_rows(2 * model.dim + model.most_entries + GROUP)
+    blocks, columns = np.full((2, len(pdfs)), -1, np.int32)
+    demand = kernels.Demand(features, pdfs, blocks, columns, work)
+    return np.empty((len(features), len(pdfs)), np.float32), demand
 
 
 def search(
@@ -121,31 +117,27 @@ def search(
     if scorer.model.num_pdfs < graph.num_pdfs:
         raise InputError("the graph was made for a model with more pdfs")
     work = _workspaces.get()
-    work.fit(len(graph.finals))
+    space, mixtures = work.fit(graph), separate_mixtures(scorer)
     lattice_beam = options.lattice_beam if lattice else 0.0
     least = min(options.min_active, options.max_active)
-    limits = np.array(
-        [options.beam, options.max_active, least, options.beam_delta, options.acoustic_scale, lattice_beam]
+    limits = kernels.Limits(
+        options.beam, options.max_active, least, options.beam_delta, options.acoustic_scale, lattice_beam
     )
     work.tokens[0], work.slots[graph.start] = (graph.start, 0, -1, -1), 0
-    layout, slots = (graph.bounds, graph.arcs, graph.weights), work.slots[: len(graph.finals)]
-    scratch = (
-        work.tokens,
-        work.costs,
-        work.rivals,
-        work.rival_costs,
-        work.pending,
-        np.empty(kernels.BINS + 1, np.int32),
-    )
+    layout = kernels.Graph(graph.bounds, graph.arcs, graph.weights)
     pieces, done, active, first_node = [], 0, 1, 0
-    likelihoods = np.zeros((0, 0), np.float32)
+    likelihoods, demand = _NO_ROWS, _NO_DEMAND
     while True:
-        if not len(likelihoods):
-            likelihoods = scorer.log_likelihoods(features[done : done + _CHUNK_FRAMES], graph.pdfs, done)
+        chunk = features[done : done + _CHUNK_FRAMES]
+        if mixtures:
+            likelihoods, demand = _demand(graph, scorer.model, chunk)
+        elif not len(likelihoods):
+            likelihoods = scorer.log_likelihoods(chunk, graph.pdfs, done)
         marks = np.zeros((len(likelihoods) + 2, 2), np.int64)
         marks[1, 0] = active
-        arguments = *layout, likelihoods, limits, slots, *scratch, marks, not done
-        frames = kernels.advance(*arguments)
+        frames = kernels.advance(
+            layout, likelihoods, demand, mixtures or _NO_MIXTURES, limits, *space, marks, not done
+        )
         if frames == kernels.ENDLESS_EPSILONS:
             raise InputError("the graph has a cycle of epsilon arcs with a negative cost")
         marks, done = marks[: frames + 2], done + frames
@@ -164,31 +156,30 @@ def search(
             excess -= excess.min()
             keep = np.flatnonzero(excess <= lattice_beam) if lattice else [excess.argmin()]
             last, excess, end_costs = last[keep], excess[keep], end_costs[keep]
-        previous, token, arcs, frame = (
+        previous, token, arcs = (
             _close_links(graph, work, marks, last, excess, lattice_beam)
             if lattice
-            else _winning_links(work, marks, last)
+            else _winning_links(work, end, last)
         )
-        emits = graph.transition_ids[arcs] > 0
         scores = np.zeros(len(arcs), np.float32)
-        scores[emits] = likelihoods[frame[emits] - 1, graph.arcs[arcs[emits], COLUMN]]
+        kernels.score_links(graph.transition_ids, graph.arcs, likelihoods, marks, token, arcs, scores)
         pieces.append((previous + first_node, token + first_node, arcs, scores))
         if done == len(features):
             sources, targets, arcs, scores = (np.concatenate(column) for column in zip(*pieces))
-            return Trellis(sources, targets, arcs, scores, last + first_node, end_costs, complete)
+            return Trellis(
+                sources, targets, arcs, scores, last + first_node, end_costs, complete, len(pieces)
+            )
         active, first_node, likelihoods = end - first, first_node + first, likelihoods[frames:]
         work.tokens[:active] = work.tokens[first:end]
         work.tokens[:active, PREVIOUS] = -1
 
 
-def _winning_links(work: _Workspace, marks: I64, last: I64) -> tuple[Array, ...]:
-    """Previous token, token, arc and frame of the best paths into the tokens `last`."""
-    count = kernels.trace_tokens(work.tokens, last, work.unreached(int(marks[-1, 0])), work.pending)
+def _winning_links(work: _Workspace, end: int, last: I64) -> tuple[Array, ...]:
+    """Previous token, token and arc of the best paths into the tokens `last`."""
+    count = kernels.trace_tokens(work.tokens, last, work.unreached(end), work.pending)
     token = work.pending[:count].astype(np.int64)
-    frame = marks[:, 0].searchsorted(token, "right") - 1
-    rows = work.tokens[token]
-    linked = rows[:, PREVIOUS] >= 0
-    return rows[linked, PREVIOUS].astype(np.int64), token[linked], rows[linked, ARC], frame[linked]
+    rows = work.tokens.take(token, axis=0)
+    return rows[:, PREVIOUS].astype(np.int64), token, rows[:, ARC]
 
 
 def _close_links(
@@ -212,12 +203,7 @@ def _close_links(
     links = number[rows[:, PREVIOUS]], number[token], graph.arcs[rows[:, ARC], WORD], slacks
     needed = needed_links(*links, node_excess, ends, beam)
     token, rows = token[needed], rows[needed]
-    return (
-        rows[:, PREVIOUS].astype(np.int64),
-        token,
-        rows[:, ARC],
-        marks[:, 0].searchsorted(token, "right") - 1,
-    )
+    return rows[:, PREVIOUS].astype(np.int64), token, rows[:, ARC]
 
 
 def link_into(targets: I64, nodes: I64) -> I64:
@@ -231,11 +217,14 @@ def link_into(targets: I64, nodes: I64) -> I64:
 
 def best_path(graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions) -> BestPath:
     trellis = search(graph, scorer, features, options)
-    earlier = link_into(trellis.targets, np.append(trellis.sources, trellis.ends))
-    links = kernels.follow(earlier[:-1], earlier[-1:])[0][::-1]
+    links: Array | slice = slice(None, None, -1)  # One chunk leaves just the path, from its end.
+    if trellis.chunks > 1:
+        earlier = link_into(trellis.targets, np.append(trellis.sources, trellis.ends))
+        links = kernels.follow(earlier[:-1], earlier[-1:])[0][::-1]
     arcs = trellis.arcs[links]
-    ids, words = graph.transition_ids[arcs], graph.arcs[arcs, WORD]
-    graph_cost = graph.weights[arcs, WEIGHT].sum(dtype=np.float64) + trellis.end_costs[0]
+    ids, rows = graph.transition_ids.take(arcs), graph.arcs.take(arcs, axis=0)
+    words, weights = rows[:, WORD], rows.view(np.float32)[:, WEIGHT]
+    graph_cost = weights.sum(dtype=np.float64) + trellis.end_costs[0]
     log_likelihood = trellis.log_likelihoods[links].sum(dtype=np.float64)
     return BestPath(
         ids[ids > 0], words[words > 0], float(log_likelihood), float(graph_cost), trellis.complete

@@ -4,29 +4,90 @@ A token is a row of state, cost, previous token and the arc from it; its cost is
 read through a second view of the same memory. Each frame's costs are relative to the best of the
 frame before. For lattices, an arc that loses against a token by less than the lattice beam
 is kept as a rival.
+
+Whether an arc is within the beam, or its target already has a token, is a toss of a coin to the
+processor. So the loops over arcs write every result, and let arithmetic decide which ones are kept.
+Indices are unsigned where it matters, which spares the test for a negative one.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spkadapt.core import simd
-from spkadapt.core.arrays import F32, F64, I32, I64
+from spkadapt.core.arrays import F32, I32, I64, first_at_least
 from spkadapt.core.jit import helper, kernel
+from spkadapt.io.fst import TARGET, WEIGHT
+from spkadapt.model.kernels import BLOCK, Mixtures, load_block, score_own_state
+from spkadapt.search.layout import COLUMN
 
 STATE, COST, PREVIOUS, ARC = range(4)  # A rival has the token that it lost against in place of STATE.
-COLUMN, WORD, WEIGHT, TARGET = range(4)
 BINS = 128
 UNREACHED: Any = np.float32(1e30)
+NO_OFFER: Any = np.float32(1e37)
 ENDLESS_EPSILONS = -1
+
+
+class Graph(NamedTuple):
+    """The arrays of a SearchGraph."""
+
+    bounds: I32
+    arcs: I32
+    weights: F32
+
+
+class Limits(NamedTuple):
+    beam: float
+    most: int
+    least: int
+    slack: float
+    acoustic_scale: float
+    lattice_beam: float  # 0 for no lattice.
+
+
+class Tokens(NamedTuple):
+    """`slots` has each state's latest token, or rubbish."""
+
+    slots: I32
+    rows: I32
+    costs: F32
+    rivals: I32
+    rival_costs: F32
+
+
+class Scratch(NamedTuple):
+    """`openings` (all zeros) and `offers` (NO_OFFER for each state) are left as they were found.
+
+    `openings` and `moves` have room for every arc, and one more.
+    """
+
+    pending: I32
+    histogram: I32
+    openings: I32
+    offers: F32
+    moves: I32
+    move_costs: F32
+
+
+class Demand(NamedTuple):
+    """What it takes to score a column for a block of frames when a token first needs it.
+
+    There are no `features` if the likelihoods are already there. `blocks` has each column's last block.
+    """
+
+    features: F32
+    pdfs: I32
+    blocks: I32
+    columns: I32
+    work: F32
 
 
 @helper
 def _cutoff(
-    costs: F32, first: int, end: int, best: float, limits: F64, histogram: I32
+    costs: F32, first: int, end: int, best: float, limits: Limits, histogram: I32
 ) -> tuple[float, float]:
     """The width that keeps between the least and the most tokens, and the beam for the next frame."""
-    beam, most, least, slack = limits[0], limits[1], limits[2], limits[3]
+    beam, most, least, slack = limits[:4]
     if end - first <= least:
         return UNREACHED, UNREACHED
     width = min(beam, 1e20)
@@ -34,7 +95,7 @@ def _cutoff(
         histogram[:] = 0
         scale = np.float32(BINS / width)
         for i in range(first, end):
-            place = (costs[i, COST] - np.float32(best)) * scale
+            place = (costs[np.uint32(i), COST] - np.float32(best)) * scale
             histogram[np.uint32(place if place < BINS else BINS)] += 1
         kept = 0
         for b in range(BINS):
@@ -53,136 +114,236 @@ def _cutoff(
     return width, width
 
 
+@helper
+def _number_arcs(graph: Graph, rows: I32, survivors: I32, openings: I32) -> int:
+    """Number the survivors' arcs in one run, and count them.
+
+    At the place where a token's arcs open, `openings` gets the jump in arc and the jump in token.
+    """
+    total, next_arc, last_token = np.uint32(0), np.int32(0), np.int32(0)
+    for token in survivors:
+        state = np.uint32(rows[np.uint32(token), STATE])
+        first, end = graph.bounds[2 * state], graph.bounds[2 * state + 1]
+        simd.prefetch(graph.arcs, 4 * first)
+        openings[total, 0] += first - next_arc
+        openings[total, 1] += token - last_token
+        total, next_arc, last_token = np.uint32(total + (end - first)), end, token
+    openings[total, 0] = openings[total, 1] = 0
+    return int(total)
+
+
+@helper
+def _score_needed(
+    arcs: I32, openings: I32, frame: int, demand: Demand, mixtures: Mixtures, likelihoods: F32
+) -> None:
+    terms, block = 2 * demand.features.shape[1], frame // BLOCK
+    frames, scores, first = demand.work[:terms], demand.work[terms:], block * BLOCK
+    if frame == first:
+        load_block(demand.features, first, frames)
+    arc, count = np.uint32(0), np.uint32(0)
+    for k in range(len(openings)):
+        arc = np.uint32(arc + openings[k, 0])
+        column = np.uint32(arcs[arc, COLUMN])
+        if demand.blocks[column] != block:
+            demand.blocks[column], demand.columns[count] = block, column
+            count = np.uint32(count + 1)
+        arc = np.uint32(arc + 1)
+    for place in range(count):
+        following = demand.pdfs[demand.columns[place + (place + 1 < count)]]
+        score_own_state(frames, terms, mixtures, demand.pdfs[demand.columns[place]], following, scores)
+        for later in range(frame, min(first + BLOCK, len(likelihoods))):
+            likelihoods[later, demand.columns[place]] = scores[0, later - first]
+
+
+@helper
+def _list_moves(
+    graph: Graph, tokens: Tokens, scratch: Scratch, total: int, row: F32, scale: Any, beam: Any, best: int
+) -> tuple[int, Any]:
+    """List the numbered arcs that are within the beam of the best so far. Returns the count and the limit."""
+    (bounds, arcs, weights), openings, moves = graph, scratch.openings, scratch.moves
+    origin, limit = tokens.costs[best, COST], UNREACHED
+    for a in range(bounds[2 * tokens.rows[best, STATE]], bounds[2 * tokens.rows[best, STATE] + 1]):
+        limit = min(limit, weights[a, WEIGHT] - scale * row[arcs[a, COLUMN]] + beam)
+    count, arc, source = np.uint32(0), np.uint32(0), np.uint32(0)
+    for k in range(total):
+        arc, source = np.uint32(arc + openings[k, 0]), np.uint32(source + openings[k, 1])
+        openings[k, 0] = openings[k, 1] = 0
+        before = tokens.costs[source, COST] - origin
+        cost = before + weights[arc, WEIGHT] - scale * row[np.uint32(arcs[arc, COLUMN])]
+        moves[count, STATE], scratch.move_costs[count, COST] = arcs[arc, TARGET], cost
+        moves[count, PREVIOUS], moves[count, ARC] = source, arc
+        count, arc = np.uint32(count + (cost < limit)), np.uint32(arc + 1)
+        limit = cost + beam if cost + beam < limit else limit
+    return int(count), limit
+
+
+@helper
+def _keep_winners(graph: Graph, tokens: Tokens, scratch: Scratch, moves: int, first: int) -> int:
+    """Make the best move into each state a token, from `first` on, and return where they end."""
+    offers, count = scratch.offers, np.uint32(first)
+    for m in range(moves):
+        state, cost = np.uint32(scratch.moves[m, STATE]), scratch.move_costs[m, COST]
+        offers[state] = cost if cost < offers[state] else offers[state]
+    for m in range(moves):
+        state = np.uint32(scratch.moves[m, STATE])
+        simd.prefetch(graph.bounds, 2 * state)
+        simd.prefetch(tokens.slots, state)
+        wins = scratch.move_costs[m, COST] == offers[state]
+        offers[state] += np.float32(wins) * NO_OFFER  # So that an equal move does not win too.
+        for field in range(4):
+            tokens.rows[count, field] = scratch.moves[m, field]
+        count = np.uint32(count + wins)
+    for token in range(first, count):
+        state = np.uint32(tokens.rows[np.uint32(token), STATE])
+        tokens.slots[state], offers[state] = token, NO_OFFER
+    return int(count)
+
+
+@helper
+def _keep_rivals(tokens: Tokens, scratch: Scratch, moves: int, count: int, beam: Any) -> int:
+    """Add the moves that lost by less than the beam to the `count` rivals, and return how many there are."""
+    for m in range(moves):
+        token, cost = np.uint32(tokens.slots[np.uint32(scratch.moves[m, STATE])]), scratch.move_costs[m, COST]
+        arc, row = scratch.moves[m, ARC], np.uint32(count)
+        tokens.rivals[row, STATE], tokens.rival_costs[row, COST] = token, cost
+        tokens.rivals[row, PREVIOUS], tokens.rivals[row, ARC] = scratch.moves[m, PREVIOUS], arc
+        close = (arc != tokens.rows[token, ARC]) & (cost - tokens.costs[token, COST] <= beam)
+        count += close & (count + 1 < len(tokens.rivals))
+    return count
+
+
+@helper
+def _note_loser(tokens: Tokens, row: int, token: Any, cost: Any, previous: Any, arc: Any, beam: Any) -> Any:
+    """Write a rival for a second arrival at `token`, and say whether to keep it."""
+    held = tokens.costs[token, COST]
+    tokens.rivals[row, STATE], tokens.rival_costs[row, COST] = token, max(cost, held)
+    tokens.rivals[row, PREVIOUS] = tokens.rows[token, PREVIOUS] if cost < held else np.int32(previous)
+    tokens.rivals[row, ARC] = tokens.rows[token, ARC] if cost < held else np.int32(arc)
+    return (abs(cost - held) <= beam) & (row + 1 < len(tokens.rivals))
+
+
+@helper
+def _follow_epsilons(
+    graph: Graph, tokens: Tokens, pending: I32, first: int, count: int, rivals: int, limit: Any, beam: Any
+) -> tuple[int, int]:
+    """From the tokens `first` to `count`. Returns the new counts of tokens and of rivals."""
+    (bounds, arcs, weights), slots, rows, costs = graph, tokens.slots, tokens.rows, tokens.costs
+    waiting = steps = 0
+    for i in range(count - 1, first - 1, -1):
+        state = np.uint32(rows[np.uint32(i), STATE])
+        simd.prefetch(arcs, 4 * bounds[2 * state + 1])
+        pending[np.uint32(waiting)] = i
+        waiting += bounds[2 * state + 1] < bounds[2 * state + 2]
+    while waiting:
+        waiting -= 1
+        steps += 1
+        token = np.uint32(pending[np.uint32(waiting)])
+        state = np.uint32(rows[token, STATE])
+        for signed_arc in range(bounds[2 * state + 1], bounds[2 * state + 2]):
+            a = np.uint32(signed_arc)
+            cost, target = costs[token, COST] + weights[a, WEIGHT], np.uint32(arcs[a, TARGET])
+            if not cost < limit:
+                continue
+            j = np.uint32(slots[target])
+            if first <= j < count and rows[j, STATE] == target:
+                if beam > 0 and not (rows[j, PREVIOUS] == token and rows[j, ARC] == a):
+                    rivals += _note_loser(tokens, rivals, j, cost, token, a, beam)
+                if not cost < costs[j, COST]:
+                    continue
+            else:
+                j = np.uint32(count)
+                slots[target], rows[j, STATE] = count, target
+                count += 1
+            costs[j, COST], rows[j, PREVIOUS], rows[j, ARC] = cost, token, a
+            if waiting == len(pending) or steps > 1000 * (count - first):
+                return ENDLESS_EPSILONS, rivals
+            pending[np.uint32(waiting)] = j
+            waiting += bounds[2 * target + 1] < bounds[2 * target + 2]
+    return count, rivals
+
+
 @kernel
 def advance(
-    bounds: I32,
-    arcs: I32,
-    weights: F32,
+    graph: Graph,
     likelihoods: F32,
-    limits: F64,
-    slots: I32,
-    tokens: I32,
-    costs: F32,
-    rivals: I32,
-    rival_costs: F32,
-    pending: I32,
-    histogram: I32,
+    demand: Demand,
+    mixtures: Mixtures,
+    limits: Limits,
+    tokens: Tokens,
+    scratch: Scratch,
     marks: I64,
     starting: bool,
 ) -> int:
     """Pass tokens through as many frames as there is room for, and return how many.
 
     Row t of `marks` gets where frame t's tokens and rivals start; frame 0 is the one already there.
-    The arcs of state s that take a frame are bounds[2s] to bounds[2s + 1]; epsilons follow.
     """
-    scale, lattice_beam = np.float32(limits[4]), np.float32(limits[5])
-    lattice = lattice_beam > 0
-    first, count, rival_count = 0, marks[1, 0], 0
-
-    def note_loser(row: int, token: Any, cost: Any, previous: Any, arc: Any) -> int:
-        """At a second arrival. Numba inlines a closure, so the arrays' references are not counted."""
-        held = costs[token, COST]
-        wins = cost < held
-        rivals[row, STATE], rival_costs[row, COST] = token, max(cost, held)
-        rivals[row, PREVIOUS] = tokens[token, PREVIOUS] if wins else np.int32(previous)
-        rivals[row, ARC] = tokens[token, ARC] if wins else np.int32(arc)
-        return row + ((abs(cost - held) <= lattice_beam) & (row + 1 < len(rivals)))
-
+    for table in (graph.arcs, tokens.rows, tokens.rivals, scratch.moves):
+        simd.assume(table.shape[1] == 4)
+    for reals in (graph.weights, tokens.costs, tokens.rival_costs, scratch.move_costs):
+        simd.assume(reals.shape[1] == 4)
+    simd.assume(scratch.openings.shape[1] == 2)
+    scale, lattice_beam = np.float32(limits.acoustic_scale), np.float32(limits.lattice_beam)
+    costs, pending = tokens.costs, scratch.pending
+    first, count, rivals = 0, marks[1, 0], 0
     limit = UNREACHED  # The start state's epsilons may all cost more than the beam.
     for frame in range(len(likelihoods) + 1):
-        if frame > 0:
-            if count + len(slots) > len(tokens) or 2 * rival_count > len(rivals):
+        if frame > 0 and count > first:
+            if count + len(tokens.slots) >= len(costs) or 2 * rivals > len(tokens.rivals):
                 return frame - 1
-            row, end = likelihoods[frame - 1], count
-            best, best_token = UNREACHED, first
-            for i in range(first, end):
-                if costs[i, COST] < best:
-                    best, best_token = costs[i, COST], i
-            width, next_beam = _cutoff(costs, first, end, best, limits, histogram)
-            beam, limit = np.float32(next_beam), UNREACHED
-            if end > first:
-                state = tokens[best_token, STATE]
-                for a in range(bounds[2 * state], bounds[2 * state + 1]):
-                    limit = min(limit, weights[a, WEIGHT] - scale * row[arcs[a, COLUMN]] + beam)
+            lowest, best = UNREACHED, first
+            for i in range(first, count):
+                if costs[np.uint32(i), COST] < lowest:
+                    lowest, best = costs[np.uint32(i), COST], i
+            width, beam = _cutoff(costs, first, count, lowest, limits, scratch.histogram)
             survivors = 0
-            for i in range(first, end):
+            for i in range(first, count):
                 pending[np.uint32(survivors)] = i
-                survivors += costs[np.uint32(i), COST] - best <= np.float32(width)
-            for survivor in range(survivors):
-                token = np.uint32(pending[np.uint32(survivor)])
-                later = np.uint32(pending[np.uint32(min(survivor + 12, survivors - 1))])
-                simd.prefetch(arcs, 4 * bounds[2 * np.uint32(tokens[later, STATE])])
-                source, before = np.uint32(tokens[token, STATE]), costs[token, COST] - best
-                for signed_arc in range(bounds[2 * source], bounds[2 * source + 1]):
-                    a = np.uint32(signed_arc)  # type: ignore[assignment]
-                    cost = before + weights[a, WEIGHT] - scale * row[np.uint32(arcs[a, COLUMN])]
-                    if not cost < limit:
-                        continue
-                    limit = min(limit, cost + beam)
-                    target = np.uint32(arcs[a, TARGET])
-                    j = np.uint32(slots[target])
-                    if end <= j < count and tokens[j, STATE] == target:
-                        if lattice:
-                            rival_count = note_loser(rival_count, j, cost, token, a)
-                        if not cost < costs[j, COST]:
-                            continue
-                    else:
-                        j = np.uint32(count)
-                        slots[target], tokens[j, STATE] = count, target
-                        simd.prefetch(bounds, 2 * target)
-                        count += 1
-                    costs[j, COST], tokens[j, PREVIOUS], tokens[j, ARC] = cost, token, a
-            first = end
-        elif not starting:
-            continue
-        waiting = steps = 0
-        for i in range(count - 1, first - 1, -1):
-            state = np.uint32(tokens[np.uint32(i), STATE])
-            pending[np.uint32(waiting)] = i
-            waiting += bounds[2 * state + 1] < bounds[2 * state + 2]
-        while waiting:
-            waiting -= 1
-            steps += 1
-            i = pending[waiting]
-            state = tokens[i, STATE]
-            for a in range(bounds[2 * state + 1], bounds[2 * state + 2]):
-                cost, target = costs[i, COST] + weights[a, WEIGHT], arcs[a, TARGET]
-                if not cost < limit:
-                    continue
-                j = slots[target]
-                if first <= j < count and tokens[j, STATE] == target:
-                    if lattice and not (tokens[j, PREVIOUS] == i and tokens[j, ARC] == a):
-                        rival_count = note_loser(rival_count, j, cost, i, a)
-                    if not cost < costs[j, COST]:
-                        continue
-                else:
-                    j = count
-                    slots[target], tokens[j, STATE] = count, target
-                    count += 1
-                costs[j, COST], tokens[j, PREVIOUS], tokens[j, ARC] = cost, i, a
-                if waiting == len(pending) or steps > 1000 * (count - first):
-                    return ENDLESS_EPSILONS
-                pending[waiting] = j
-                waiting += bounds[2 * target + 1] < bounds[2 * target + 2]
-        marks[frame + 1, 0], marks[frame + 1, 1] = count, rival_count
+                survivors += costs[np.uint32(i), COST] - lowest <= np.float32(width)
+            total = _number_arcs(graph, tokens.rows, pending[:survivors], scratch.openings)
+            if len(demand.features):
+                _score_needed(graph.arcs, scratch.openings[:total], frame - 1, demand, mixtures, likelihoods)
+            row, first = likelihoods[frame - 1], count
+            moves, limit = _list_moves(graph, tokens, scratch, total, row, scale, np.float32(beam), best)
+            count = _keep_winners(graph, tokens, scratch, moves, first)
+            if lattice_beam > 0:
+                rivals = _keep_rivals(tokens, scratch, moves, rivals, lattice_beam)
+        if frame > 0 or starting:
+            count, rivals = _follow_epsilons(
+                graph, tokens, pending, first, count, rivals, limit, lattice_beam
+            )
+            if count == ENDLESS_EPSILONS:
+                return ENDLESS_EPSILONS
+        marks[frame + 1, 0], marks[frame + 1, 1] = count, rivals
     return len(likelihoods)
 
 
 @kernel
 def trace_tokens(tokens: I32, ends: I64, reached: F32, found: I32) -> int:
-    """List in `found` the tokens on the winning paths into the tokens `ends`, and count them.
+    """List in `found` the tokens that the winning paths into the tokens `ends` lead to, and count them.
 
     `reached` is scratch space, all UNREACHED, and is left so.
     """
     size = 0
     for token in ends:
-        while token >= 0 and reached[token] != 0:
+        while tokens[token, PREVIOUS] >= 0 and reached[token] != 0:
             reached[token], found[size] = 0, token
             size += 1
             token = tokens[token, PREVIOUS]
     for token in found[:size]:
         reached[token] = UNREACHED
     return size
+
+
+@kernel
+def score_links(
+    transition_ids: I32, arcs: I32, likelihoods: F32, marks: I64, tokens: I64, links: I32, scores: F32
+) -> None:
+    """The log-likelihood of each arc of `links` that takes a frame, in the frame of its token."""
+    for item, token in enumerate(tokens):
+        frame = first_at_least(marks[:, 0], token + 1) - 1
+        if transition_ids[links[item]]:
+            scores[item] = likelihoods[frame - 1, arcs[links[item], COLUMN]]
 
 
 @kernel

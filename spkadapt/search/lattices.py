@@ -6,11 +6,12 @@ import itertools
 import numpy as np
 
 from spkadapt.core.arrays import F32
+from spkadapt.io.fst import WEIGHT
 from spkadapt.io.lattice import END, Lattice, Row
 from spkadapt.model.scoring import Scorer
 from spkadapt.search import kernels
-from spkadapt.search.decoder import SearchGraph, SearchOptions, Trellis, link_into, search
-from spkadapt.search.kernels import WEIGHT, WORD
+from spkadapt.search.decoder import SearchOptions, Trellis, link_into, search
+from spkadapt.search.layout import WORD, SearchGraph
 from spkadapt.search.paths import costs_to_end
 
 _STATES_PER_ARC = 10  # Determinisation can blow up; beyond this, the least likely paths are dropped.

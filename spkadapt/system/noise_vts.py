@@ -23,7 +23,7 @@ from spkadapt.io.codecs import Posterior
 from spkadapt.io.datadir import DataDir, Utterance
 from spkadapt.model.scoring import Scorer
 from spkadapt.search.align import RECIPE_ALIGNMENT, align
-from spkadapt.search.decoder import SearchGraph
+from spkadapt.search.layout import SearchGraph
 from spkadapt.system.recogniser import Recogniser
 from spkadapt.system.system import System
 from spkadapt.train.em import Acoustics

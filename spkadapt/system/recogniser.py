@@ -16,8 +16,9 @@ from spkadapt.io.lattice import Lattice
 from spkadapt.model.scoring import Scorer
 from spkadapt.search.align import RECIPE_ALIGNMENT, align
 from spkadapt.search.confidence import word_confidences
-from spkadapt.search.decoder import BestPath, SearchGraph, best_path
+from spkadapt.search.decoder import BestPath, best_path
 from spkadapt.search.lattices import decode_lattice
+from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, frame_posteriors, lattice_best_path
 from spkadapt.system.system import System
 

@@ -20,7 +20,7 @@ from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import Tree
 from spkadapt.search.align import RECIPE_ALIGNMENT, align
-from spkadapt.search.decoder import SearchGraph
+from spkadapt.search.layout import SearchGraph
 
 
 @stored("speaker-state")

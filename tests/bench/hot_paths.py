@@ -14,7 +14,8 @@ from spkadapt.io.fst import read_fst
 from spkadapt.io.text import read_lists
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer
-from spkadapt.search.decoder import SearchGraph, SearchOptions, best_path
+from spkadapt.search.decoder import SearchOptions, best_path
+from spkadapt.search.layout import SearchGraph
 from spkadapt.train.em import accumulate, realign
 from spkadapt.train.workers import Workers
 

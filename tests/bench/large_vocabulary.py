@@ -28,8 +28,8 @@ from spkadapt.graph.lang import LangOptions, make_lang
 from spkadapt.graph.lexicon import read_lexicon
 from spkadapt.io.datadir import read_data_dir
 from spkadapt.model.scoring import GmmScorer
-from spkadapt.search.decoder import SearchGraph
 from spkadapt.search.lattices import decode_lattice
+from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, lattice_best_path
 from spkadapt.search.rescore import Grammar
 from spkadapt.system.system import System

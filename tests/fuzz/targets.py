@@ -35,8 +35,9 @@ from spkadapt.model.tree import LEAF, SPLIT, Node, Tree, frame_contexts, read_tr
 from spkadapt.model.update import UpdateOptions, reestimate
 from spkadapt.search.align import AlignOptions, align
 from spkadapt.search.confidence import word_confidences
-from spkadapt.search.decoder import SearchGraph, SearchOptions, best_path
+from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.lattices import decode_lattice, determinised
+from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, frame_posteriors, lattice_best_path
 from spkadapt.search.rescore import Grammar
 from spkadapt.search.timing import word_frames

@@ -15,7 +15,8 @@ from spkadapt.io.fst import Fst
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.tree import LEAF, NULL, PDF_CLASS, TABLE, Node, Tree
 from spkadapt.search.align import AlignOptions, align
-from spkadapt.search.decoder import SearchGraph, SearchOptions, best_path
+from spkadapt.search.decoder import SearchOptions, best_path
+from spkadapt.search.layout import SearchGraph
 
 
 def tree_of_every_context(lang, width, centre):

@@ -12,8 +12,9 @@ from spkadapt.io.fst import Fst
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.search import decoder, thinning
 from spkadapt.search.align import AlignOptions, align
-from spkadapt.search.decoder import SearchGraph, SearchOptions, best_path
+from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.lattices import decode_lattice
+from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, lattice_best_path
 from spkadapt.search.timing import word_frames
 

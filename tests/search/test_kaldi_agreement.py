@@ -19,8 +19,9 @@ from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.tree import read_tree
 from spkadapt.search.align import AlignOptions, align
-from spkadapt.search.decoder import SearchGraph, SearchOptions, best_path
+from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.lattices import decode_lattice
+from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, frame_posteriors, lattice_best_path
 from spkadapt.search.timing import word_frames
 
