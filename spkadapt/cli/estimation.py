@@ -1,6 +1,7 @@
 """Commands that accumulate statistics and re-estimate a model from them."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -26,7 +27,7 @@ from spkadapt.model.scoring import GaussianPosteriors, GmmScorer, check_length
 from spkadapt.model.stats import ModelStats
 
 STAGE = "training"
-_BATCH_FRAMES = 8192
+_BATCH_FRAMES = 1 << 14
 
 
 def _check_format(offsets: I64 | None, binary: bool) -> None:
@@ -41,18 +42,18 @@ class _Speech(NamedTuple):
     posterior: Posterior
 
 
-def _batches(utterances: Iterable[_Speech]) -> Iterator[list[_Speech]]:
-    """Runs with one model. One utterance is so little work that threads would queue for the interpreter."""
-    batch: list[_Speech] = []
+def _batches(utterances: Iterable[_Speech]) -> Iterator[_Speech]:
+    """Join runs with one model: an utterance is so little work that threads would queue for Python's lock."""
+    run: list[_Speech] = []
     frames = 0
-    for speech in utterances:
-        if batch and (frames >= _BATCH_FRAMES or speech.gmm is not batch[0].gmm):
-            yield batch
-            batch, frames = [], 0
-        batch.append(speech)
-        frames += len(speech.features)
-    if batch:
-        yield batch
+    for speech in itertools.chain(utterances, [None]):
+        if run and (speech is None or speech.gmm is not run[0].gmm or frames >= _BATCH_FRAMES):
+            gmms, features, posteriors = zip(*run)
+            yield _Speech(gmms[0], np.concatenate(features, dtype=np.float32), Posterior.join(posteriors))
+            run, frames = [], 0
+        if speech:
+            run.append(speech)
+            frames += len(speech.features)
 
 
 def _accumulate(
@@ -79,14 +80,9 @@ def _accumulate(
         model.transitions.check_posterior(posterior)
         return _Speech(adapted.gmm, features, posterior)
 
-    def score(batch: list[_Speech]) -> tuple[Posterior, F32, GaussianPosteriors]:
-        features = np.concatenate([speech.features for speech in batch], dtype=np.float32)
-        posterior = Posterior.join([speech.posterior for speech in batch])
-        return (
-            posterior,
-            features,
-            batch[0].gmm.posteriors(features, model.transitions.state_posteriors(posterior)),
-        )
+    def score(batch: _Speech) -> tuple[Posterior, F32, GaussianPosteriors]:
+        gmm, features, posterior = batch
+        return posterior, features, gmm.posteriors(features, model.transitions.state_posteriors(posterior))
 
     def add(scored: tuple[Posterior, F32, GaussianPosteriors]) -> None:
         posterior, features, gaussians = scored

@@ -1,5 +1,6 @@
 """Threads over utterances and speakers. Kernels release the GIL, so threads scale."""
 
+import functools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -35,24 +36,37 @@ def map_ordered(work: Callable[[Item], Result], items: Iterable[Item], threads: 
 def fold_ordered(
     work: Callable[[Item], Result], absorb: Callable[[Result], object], items: Iterable[Item], threads: int
 ) -> None:
-    """Do `work` on threads, each of which then has its turn to `absorb` the result, in the items\' order."""
+    """Do `work` on threads, and `absorb` the results one at a time, in the items' order.
 
-    def with_turns() -> Iterator[tuple[Item, threading.Event | None, threading.Event]]:
-        before = None
+    For when making the items is itself much of the job: the calling thread is one of the `threads`,
+    and does `work` only while the others are behind.
+    """
+    if threads <= 1:
         for item in items:
-            yield item, before, (before := threading.Event())
+            absorb(work(item))
+        return
+    from concurrent.futures import Future, ThreadPoolExecutor
 
-    def run(task: tuple[Item, threading.Event | None, threading.Event]) -> None:
-        item, before, own = task
-        try:
-            result = work(item)
-            if before:
-                before.wait()
-            absorb(result)
-        finally:
-            own.set()
+    def finish(get: Callable[[], Result], before: Future[None] | None) -> None:
+        result = get()
+        if before:
+            before.result()
+        absorb(result)
 
-    deque(map_ordered(run, with_turns(), threads), maxlen=0)
+    pending: deque[Future[None]] = deque()
+    pool = ThreadPoolExecutor(threads - 1)
+    try:
+        for item in items:
+            while pending and (pending[0].done() or len(pending) >= 4 * threads):
+                pending.popleft().result()
+            get = functools.partial(work, item)
+            if len(pending) >= 2 * threads - 1:
+                get = functools.partial(lambda result: result, get())
+            pending.append(pool.submit(finish, get, pending[-1] if pending else None))
+        for future in pending:
+            future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 class once(Generic[Result]):

@@ -1,7 +1,7 @@
 """The kinds of object that tables hold."""
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -49,7 +49,7 @@ class Posterior:
         return Posterior(self.num_frames, self.frames[keep], self.labels[keep], weights[keep])
 
     @staticmethod
-    def join(parts: "list[Posterior]") -> "Posterior":
+    def join(parts: "Sequence[Posterior]") -> "Posterior":
         starts = np.cumsum([0] + [part.num_frames for part in parts])
         none = np.zeros(0, np.int32)
         return Posterior(

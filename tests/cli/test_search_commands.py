@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import attempt, refusal, spk, table, write_table
+from commands import attempt, refusal, shell, spk, table, write_table
 from numpy.testing import assert_allclose, assert_array_equal
 
+from spkadapt.cli import estimation
 from spkadapt.io.codecs import INTEGERS, NUMBER, POSTERIOR
 from spkadapt.io.fst import read_fst
 from spkadapt.io.lattice import LATTICE
@@ -124,12 +125,32 @@ def test_statistics_of_shards_sum_to_those_of_one_job(model):
         assert_allclose(getattr(summed, name), getattr(whole, name), rtol=1e-5, atol=1e-4)
 
 
+@pytest.mark.parametrize("model", ["final.mdl", "pool.mdl"])
+def test_statistics_depend_on_neither_batches_nor_threads(model, monkeypatch):
+    spk(f"gmm-acc-stats-ali {model} ark:feats.ark ark:ali.ark whole")
+    monkeypatch.setattr(estimation, "_BATCH_FRAMES", 1)
+    for threads in (1, 3):
+        spk(f"gmm-acc-stats-ali --num-threads={threads} {model} ark:feats.ark ark:ali.ark {threads}.acc")
+    assert Path("1.acc").read_bytes() == Path("3.acc").read_bytes()
+    assert_allclose(read_accs("3.acc")[0].second, read_accs("whole")[0].second, rtol=1e-6)
+
+
 def test_mixing_up_and_counts():
     keeping = "--remove-low-count-gaussians=false --min-count=1"
     spk(f"gmm-est {keeping} --mix-up=200 --write-occs=occs --binary=false final.mdl sum.acc out")
     assert read_model("out").num_gaussians > read_model("final.mdl").num_gaussians
     frames = sum(map(len, table("feats.ark").values()))
     assert sum(map(float, Path("occs").read_text().split()[1:-1])) == pytest.approx(frames, rel=1e-4)
+
+
+def test_kernels_for_a_processor_without_wide_registers_give_the_same():
+    line = "gmm-compute-likes pool.mdl ark:feats.ark ark:{}"
+    spk(line.format("native"))
+    assert (
+        shell(f"spkadapt {line.format('plain')}", NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR="cache").status
+        == 0
+    )
+    assert_allclose(table("plain")["bob-1"], table("native")["bob-1"], rtol=1e-4, atol=1e-3)
 
 
 def test_an_exported_pool_scores_the_same():

@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from spkadapt.core.errors import InputError, UtteranceError
-from spkadapt.core.parallel import PerThread, map_ordered
+from spkadapt.core.parallel import PerThread, fold_ordered, map_ordered
 from spkadapt.core.tally import Tally
 
 
@@ -18,6 +18,21 @@ def test_results_keep_their_order_when_a_later_item_ends_first():
         return -item
 
     assert list(map_ordered(work, range(50), 2)) == list(range(0, -50, -1))
+
+
+def test_results_are_absorbed_in_order_and_a_failure_holds_no_one_up():
+    second_done, absorbed = threading.Event(), []
+
+    def work(item):
+        if item == 0:
+            second_done.wait()
+        second_done.set()
+        return 60 // (30 - item)
+
+    fold_ordered(work, absorbed.append, range(30), 3)
+    assert absorbed == [60 // (30 - item) for item in range(30)]
+    with pytest.raises(ZeroDivisionError):
+        fold_ordered(work, absorbed.append, range(60), 3)
 
 
 def test_only_a_few_items_are_read_ahead():

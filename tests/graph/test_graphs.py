@@ -8,10 +8,12 @@ import pytest
 import toy
 
 from spkadapt.core.errors import InputError, UtteranceError
+from spkadapt.graph import training
 from spkadapt.graph.arpa import grammar_fst, read_arpa
 from spkadapt.graph.hclg import make_hclg
+from spkadapt.graph.loops import add_self_loops
 from spkadapt.graph.training import GraphCompiler
-from spkadapt.io.fst import Fst
+from spkadapt.io.fst import Fst, format_fst
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.tree import LEAF, NULL, PDF_CLASS, TABLE, Node, Tree
 from spkadapt.search.align import AlignOptions, align
@@ -74,6 +76,43 @@ def test_both_graphs_find_what_was_spoken_at_its_true_cost(rng, tmp_path, system
         )
 
 
+def test_a_long_transcript_outgrows_the_walks_first_room(rng, system, monkeypatch):
+    lang, tree, model = system
+    compiler = GraphCompiler(tree, model.transitions, lang.lexicon)
+    words = lang.word_ids(rng.choice(["A", "AB", "CAB", "DECK"], 30).tolist())
+    expected = format_fst(compiler.compile(words))
+    monkeypatch.setattr(training, "_FIRST_ROOM", 1)
+    assert format_fst(compiler.compile(words)) == expected
+
+
+def test_self_loops_follow_their_transitions_in_any_graph(rng):
+    """Every short path is one of the original's, with each transition followed by its loop some times."""
+    transitions = toy.model(rng).transitions
+    loop_of, costs = transitions.table.self_loop, transitions.costs(1, 0.1)
+    forward = np.flatnonzero(~transitions.table.is_self_loop)[1:]
+
+    def sequences(fst, frames, looping):
+        found, waiting = {}, [(fst.start, (), 0.0, 0)]
+        while waiting:
+            state, labels, cost, loop = waiting.pop()
+            found[labels] = min(found.get(labels, np.inf), cost + fst.finals[state])
+            arcs = slice(fst.offsets[state], fst.offsets[state + 1])
+            moves = [*zip(fst.targets[arcs], fst.ilabels[arcs], fst.weights[arcs])]
+            for target, label, weight in moves + [(state, loop, 0)] * bool(loop):
+                if len(labels) + bool(label) <= frames:
+                    longer, paid = labels + (label,) * bool(label), cost + weight + looping * costs[label]
+                    waiting.append((target, longer, paid, looping * loop_of[label]))
+        return {labels: cost for labels, cost in found.items() if cost < np.inf}
+
+    for _ in range(20):
+        sources, targets = rng.integers(5, size=(2, 14))
+        labels = rng.choice(forward[:3], 14) * ((targets <= sources) | (rng.random(14) < 0.7))
+        finals = np.where(rng.random(5) < 0.6, rng.random(5), np.inf)
+        fst = Fst.from_arcs(0, finals, sources, targets, labels, labels, rng.random(14))
+        looped = add_self_loops(fst, transitions, costs)
+        assert sequences(looped, 3, False) == pytest.approx(sequences(fst, 3, True), abs=1e-4)
+
+
 def test_the_grammar_chooses_between_homophones(rng, tmp_path):
     lang = toy.lang(tmp_path)
     tree, model = toy.system(rng, lang)
@@ -124,6 +163,11 @@ def test_parts_that_do_not_belong_together(rng, tmp_path):
         GraphCompiler(tree, toy.model(rng).transitions, lang.lexicon)
     with pytest.raises(InputError, match="the model lacks phone"):
         GraphCompiler(tree, model.transitions, larger.lexicon).compile(larger.word_ids(["ZOO"]))
+    wide = tree_of_every_context(lang, 3, 1)
+    transitions = wide.transitions(lang.topology)
+    wide.nodes[0].children[0] = next(i for i, node in enumerate(wide.nodes) if node.kind == NULL)
+    with pytest.raises(InputError, match=r"the tree has no pdf for the phones \[0, "):
+        GraphCompiler(wide, transitions, lang.lexicon).compile([2])
     for word in (99, 0, -1):
         with pytest.raises(UtteranceError, match=f"word {word}"):
             GraphCompiler(tree, model.transitions, lang.lexicon).compile([2, word, 2])

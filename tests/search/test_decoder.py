@@ -141,6 +141,26 @@ def test_pruned_search_finds_what_full_search_does(task, limits):
     assert task.lang.words.spell(pruned.words) == ["CAB", "DECK", "A", "DECK"]
 
 
+def test_scoring_on_demand_changes_nothing(rng, task):
+    class AllAtOnce:
+        model, log_likelihoods = task.scorer.model, task.scorer.log_likelihoods
+
+    words = rng.choice(["CAB", "DECK", "BE"], 12).tolist()
+    features = task.speak(words)
+    for graph in (task.graph, task.transcript(words)):
+        lazy, eager = (
+            best_path(graph, scorer, features, SearchOptions(SCALE, 8)) for scorer in (task.scorer, AllAtOnce)
+        )
+        assert lazy.alignment.tolist() == eager.alignment.tolist()
+        assert lazy.log_likelihood == pytest.approx(eager.log_likelihood, abs=1e-3)
+
+
+def test_of_equally_good_arcs_into_a_state_only_one_makes_a_token(rng):
+    model, rows = toy.model(rng), [(0, 0, 1, 5, 0)] * 50
+    graph = SearchGraph(Fst.from_rows(0, {0: 0}, rows), model.transitions)
+    assert best_path(graph, GmmScorer(model), model.means[:9], SearchOptions()).words.tolist() == [5] * 9
+
+
 def test_a_long_utterance_when_tokens_run_out(rng, task, monkeypatch):
     features = task.speak(rng.choice(["CAB", "DECK", "BE"], 120).tolist())
     options = SearchOptions(SCALE, 40, lattice_beam=3)
