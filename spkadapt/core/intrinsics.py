@@ -74,11 +74,13 @@ def _series(builder: Any, x: Any, coefficients: tuple[float, ...]) -> Any:
 
 
 def _exp(builder: Any, x: Any) -> Any:
-    # Adding 1.5 * 2**23 rounds to an integer and leaves that integer in the low bits.
-    rounded = _fma(builder, x, _floats(1 / _LN2), _floats(1.5 * 2**23))
-    remainder = _fma(builder, builder.fsub(rounded, _floats(1.5 * 2**23)), _floats(-_LN2), x)
+    # Adding 1.5 * 2**23 rounds to an integer and leaves that integer in the low bits. It is read from
+    # there: where multiply-adds are not fused, subtracting the same float would cancel the rounding.
+    rounded = builder.bitcast(_fma(builder, x, _floats(1 / _LN2), _floats(1.5 * 2**23)), _INTEGERS)
+    power = builder.sub(rounded, _integers(0x4B400000))
+    remainder = _fma(builder, builder.sitofp(power, _FLOATS), _floats(-_LN2), x)
     mantissa = builder.bitcast(_series(builder, remainder, _EXP_SERIES), _INTEGERS)
-    exponent = builder.shl(builder.bitcast(rounded, _INTEGERS), _integers(23))
+    exponent = builder.shl(power, _integers(23))
     return builder.bitcast(builder.add(mantissa, exponent), _FLOATS)
 
 
