@@ -48,17 +48,16 @@ class EigenvoiceLearner(SupervectorLearner):
         basis = self._principal_components(model, speakers, offsets, silence_phones)
         if self.em_iters:
             classes = build_regression_tree(model, self.em_classes, silence_phones).leaves
-            offsets[:] = 0  # The same memory now holds the statistics.
+            offsets[:] = 0  # The same memory now takes the statistics over.
             counts = np.zeros(offsets.shape[:2], np.float32)
-            for index, stats in enumerate(speakers):
-                offsets[index, stats.gaussians], counts[index, stats.gaussians] = (
-                    stats.residuals,
-                    stats.counts,
-                )
+            while speakers:
+                stats = speakers.pop()
+                place = len(speakers), stats.gaussians
+                offsets[place], counts[place] = stats.residuals, stats.counts
             start = basis
             for _ in range(self.em_iters):
                 locate = functools.partial(_coefficients, model, basis)
-                points = np.array(list(map_ordered(locate, speakers, threads)))
+                points = np.array(list(map_ordered(locate, zip(counts, offsets), threads)))
                 basis = self._refit(start, points, counts, offsets, classes)
         return basis
 
@@ -120,8 +119,9 @@ class EigenvoiceLearner(SupervectorLearner):
         return Eigenvoices(centre.reshape(start.centre.shape), voices.reshape(start.voices.shape))
 
 
-def _coefficients(model: AcousticModel, basis: Eigenvoices, stats: MeanStats) -> Array:
-    used = stats.gaussians
-    residuals = stats.residuals - stats.counts[:, None] * basis.centre[used]
-    curvature, pull = normal_equations(basis.voices, used, stats.counts, residuals, model.variances)
+def _coefficients(model: AcousticModel, basis: Eigenvoices, stats: tuple[F32, F32]) -> Array:
+    used = np.flatnonzero(stats[0]).astype(np.int32)
+    counts, residuals = (part[used] for part in stats)
+    residuals -= counts[:, None] * basis.centre[used]
+    curvature, pull = normal_equations(basis.voices, used, counts, residuals, model.variances)
     return np.linalg.solve(curvature + np.eye(len(pull)), pull)

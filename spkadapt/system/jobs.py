@@ -47,10 +47,6 @@ def _over_speakers(
     )
 
 
-def _recogniser(system: System) -> Recogniser:
-    return system.__dict__.setdefault("_recogniser", Recogniser(system))
-
-
 def _usable_transcripts(system: System, data: DataDir) -> DataDir:
     """Unknown words are aligned as noise. With many of them, the system's own guess teaches more."""
     utterances = []
@@ -77,7 +73,7 @@ def enrol(
     tally: Tally | None = None,
 ) -> dict[str, Profile]:
     """A profile for each speaker. Utterances without words, or all unless `supervised`, are decoded first."""
-    counted, recogniser = tally or Tally(), _recogniser(system)
+    counted, recogniser = tally or Tally(), Recogniser(system)
     if method != "default":
         system.chain(method)
     data = _usable_transcripts(system, data) if supervised else data
@@ -122,12 +118,12 @@ def transcribe(
     A speaker without a profile gets `self_adaptation` (by default the system's) with `method`:
     `none`, `unsupervised` (two-pass) or `incremental`.
     """
-    counted, recogniser = tally or Tally(), _recogniser(system)
+    counted, recogniser = tally or Tally(), Recogniser(system)
     mode = self_adaptation or system.settings.self_adaptation
     require(mode in SELF_ADAPTATION, f"self-adaptation must be one of {', '.join(SELF_ADAPTATION)}")
     for profile in (profiles or {}).values():
         profile.check(system)
-    _ = recogniser.graph
+    _ = system.search_graph  # Or each thread would read it.
 
     def work(speaker: str, speech: Speech, inner: int) -> list[Transcript]:
         enrolment, adapted = Enrolment(recogniser, speech, counted, method), system.unadapted

@@ -1,6 +1,5 @@
 """Systems made from other systems: with a compensation, or trained again on another front end."""
 
-import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +12,6 @@ from spkadapt.core.errors import require
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.store import save
-from spkadapt.io.streams import new_directory
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.files import write_model
 from spkadapt.system.settings import Choice
@@ -37,15 +35,10 @@ def write_compensated(
         settings = replace(settings, plan=[Choice(0.0, "si")], self_adaptation="none")
     elif model and (system.directory / "bases").exists():
         settings = replace(settings, plan=type(settings)().plan)
-    with new_directory(directory, "system") as new:
-        left_out = shutil.ignore_patterns(".*", *(["bases"] if model else []))
-        shutil.copytree(
-            system.directory, new, ignore=left_out, copy_function=shutil.copyfile, dirs_exist_ok=True
-        )
+    with system.copying(directory, settings, *(["bases"] if model else [])) as new:
         if model:
             write_model(new / "final.mdl", model)
         save(new / "compensation", compensation)
-        settings.write(new / "system.json")
     return System(directory)
 
 

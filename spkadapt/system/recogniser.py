@@ -7,10 +7,9 @@ from spkadapt.adapt.adapted import Adapted
 from spkadapt.compensate.compensation import Heard
 from spkadapt.core.arrays import F32, F64
 from spkadapt.core.errors import UtteranceError
-from spkadapt.core.parallel import map_ordered, once
+from spkadapt.core.parallel import map_ordered
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.speech import Speech
-from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.codecs import Posterior
 from spkadapt.io.lattice import Lattice
 from spkadapt.model.scoring import Scorer
@@ -43,33 +42,24 @@ class Hypothesis:
 
 
 class Recogniser:
-    """A system with its graphs laid out for search. Threads may share one."""
+    """Threads may share one."""
 
     def __init__(self, system: System) -> None:
         self.system = system
         self.transitions = system.acoustics.model.transitions
-
-    @once
-    def graph(self) -> SearchGraph:
-        penalty = self.system.settings.search.word_ins_penalty
-        return SearchGraph(self.system.read_graph(), self.transitions, word_penalty=penalty)
-
-    @once
-    def _compiler(self) -> GraphCompiler:
-        scales = RECIPE_ALIGNMENT.transition_scale, RECIPE_ALIGNMENT.self_loop_scale
-        return GraphCompiler(self.system.acoustics.tree, self.transitions, self.system.lang.lexicon, *scales)
 
     def recognise(
         self, scorer: Scorer, features: F32, words: list[str] | None = None, lattice: bool = False
     ) -> Hypothesis:
         """Align to `words` if they are given; otherwise decode."""
         if words is not None:
-            graph = SearchGraph(self._compiler.compile(self.system.lang.word_ids(words)), self.transitions)
+            transcript = self.system.graph_compiler.compile(self.system.lang.word_ids(words))
+            graph = SearchGraph(transcript, self.transitions)
             return Hypothesis(align(graph, scorer, features, RECIPE_ALIGNMENT))
-        search = self.system.settings.search
+        graph, search = self.system.search_graph, self.system.settings.search
         if not lattice:
-            return Hypothesis(best_path(self.graph, scorer, features, search))
-        return self.from_lattice(decode_lattice(self.graph, scorer, features, search))
+            return Hypothesis(best_path(graph, scorer, features, search))
+        return self.from_lattice(decode_lattice(graph, scorer, features, search))
 
     def from_lattice(self, lattice: Lattice) -> Hypothesis:
         costs = arc_costs(lattice, self.system.settings.search.acoustic_scale)

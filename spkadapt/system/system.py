@@ -1,9 +1,11 @@
 """The system directory: all that `enrol` and `transcribe` need. It names no file outside itself."""
 
+import contextlib
 import hashlib
 import os
 import shutil
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +19,15 @@ from spkadapt.core.errors import require
 from spkadapt.core.parallel import once
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.graph.lang import Lang
+from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.fst import Fst, read_fst, write_fst
 from spkadapt.io.matrix import write_matrix
 from spkadapt.io.store import fingerprint, load, save
 from spkadapt.io.streams import check_replaceable, new_directory, read_bytes
 from spkadapt.model.files import read_model, write_model
 from spkadapt.model.tree import read_tree, write_tree
+from spkadapt.search.align import RECIPE_ALIGNMENT
+from spkadapt.search.layout import SearchGraph
 from spkadapt.system.settings import Settings
 from spkadapt.train.em import Acoustics
 
@@ -86,17 +91,23 @@ class System:
         lang: Lang | None = None,
     ) -> "System":
         """The same model and bases, so the same profiles, with another graph, settings or vocabulary."""
-        with new_directory(directory, "system") as new:
-            left_out = shutil.ignore_patterns(".*", *(["lang"] if lang else []))
-            shutil.copytree(
-                self.directory, new, ignore=left_out, copy_function=shutil.copyfile, dirs_exist_ok=True
-            )
+        with self.copying(directory, settings, *(["lang"] if lang else [])) as new:
             if lang:
                 lang.copy_to(new / "lang")
             if graph:
                 write_fst(new / "HCLG.fst", graph)
-            (settings or self.settings).write(new / "system.json")
         return System(directory)
+
+    @contextlib.contextmanager
+    def copying(self, directory: Path, settings: Settings | None, *left_out: str) -> Iterator[Path]:
+        """A copy to add files to, which appears when the block ends."""
+        with new_directory(directory, "system") as new:
+            ignore = shutil.ignore_patterns(".*", *left_out)
+            shutil.copytree(
+                self.directory, new, ignore=ignore, copy_function=shutil.copyfile, dirs_exist_ok=True
+            )
+            (settings or self.settings).write(new / "system.json")
+            yield new
 
     @once
     def acoustics(self) -> Acoustics:
@@ -118,6 +129,19 @@ class System:
             (self.directory / "HCLG.fst").exists(), f"{self.directory} has no graph yet; make-system adds one"
         )
         return read_fst(self.directory / "HCLG.fst")
+
+    @once
+    def search_graph(self) -> SearchGraph:
+        transitions, penalty = self.acoustics.model.transitions, self.settings.search.word_ins_penalty
+        return SearchGraph(self.read_graph(), transitions, word_penalty=penalty)
+
+    @once
+    def graph_compiler(self) -> GraphCompiler:
+        """Of graphs for aligning transcripts, with their transition costs."""
+        scales = RECIPE_ALIGNMENT.transition_scale, RECIPE_ALIGNMENT.self_loop_scale
+        return GraphCompiler(
+            self.acoustics.tree, self.acoustics.model.transitions, self.lang.lexicon, *scales
+        )
 
     @once
     def compensation(self) -> Compensation | None:
