@@ -11,12 +11,13 @@ DIFF3, QUIT, BLOCK_SIZE, BIT_SHIFT, LPC, ZERO, VERBATIM = 3, 4, 5, 6, 7, 8, 9
 SIGNED_BIG_ENDIAN, SIGNED_LITTLE_ENDIAN = 3, 5
 _LARGEST_BLOCK = 65535
 _LARGEST_ORDER = 1024
+_MOST_CHANNELS = 256
 _LARGEST_RATIO = 2000  # Samples a byte; even digital silence at the usual block size stays below it.
 
 
 def decode_shorten(data: bytes, channels: int, count: int, name: str) -> I32:
     """Interleaved samples of a stream that should hold `count` for each channel."""
-    plausible = 0 <= count * channels <= _LARGEST_RATIO * len(data)
+    plausible = 0 < channels <= _MOST_CHANNELS and 0 <= count * channels <= _LARGEST_RATIO * len(data)
     if data[:4] != MAGIC or data[4:5] not in (b"\1", b"\2") or not plausible:
         raise UtteranceError(f"{name} does not hold the shorten data that its header declares")
     samples = np.zeros((count, channels), np.int32)

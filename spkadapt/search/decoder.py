@@ -13,7 +13,7 @@ from spkadapt.io.store import stored
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.kernels import BLOCK, GROUP, Mixtures
 from spkadapt.model.scoring import Scorer, separate_mixtures, work_rows
-from spkadapt.search import kernels
+from spkadapt.search import kernels, tracing
 from spkadapt.search.kernels import ARC, COST, PREVIOUS, STATE, UNREACHED
 from spkadapt.search.layout import WORD, SearchGraph
 from spkadapt.search.thinning import needed_links
@@ -119,9 +119,10 @@ def search(
     work = _workspaces.get()
     space, mixtures = work.fit(graph), separate_mixtures(scorer)
     lattice_beam = options.lattice_beam if lattice else 0.0
-    least = min(options.min_active, options.max_active)
+    most = min(options.max_active, len(graph.finals))
+    least = min(options.min_active, most)
     limits = kernels.Limits(
-        options.beam, options.max_active, least, options.beam_delta, options.acoustic_scale, lattice_beam
+        options.beam, most, least, options.beam_delta, options.acoustic_scale, lattice_beam
     )
     work.tokens[0], work.slots[graph.start] = (graph.start, 0, -1, -1), 0
     layout = kernels.Graph(graph.bounds, graph.arcs, graph.weights)
@@ -162,7 +163,7 @@ def search(
             else _winning_links(work, end, last)
         )
         scores = np.zeros(len(arcs), np.float32)
-        kernels.score_links(graph.transition_ids, graph.arcs, likelihoods, marks, token, arcs, scores)
+        tracing.score_links(graph.transition_ids, graph.arcs, likelihoods, marks, token, arcs, scores)
         pieces.append((previous + first_node, token + first_node, arcs, scores))
         if done == len(features):
             sources, targets, arcs, scores = (np.concatenate(column) for column in zip(*pieces))
@@ -176,7 +177,7 @@ def search(
 
 def _winning_links(work: _Workspace, end: int, last: I64) -> tuple[Array, ...]:
     """Previous token, token and arc of the best paths into the tokens `last`."""
-    count = kernels.trace_tokens(work.tokens, last, work.unreached(end), work.pending)
+    count = tracing.trace_tokens(work.tokens, last, work.unreached(end), work.pending)
     token = work.pending[:count].astype(np.int64)
     rows = work.tokens.take(token, axis=0)
     return rows[:, PREVIOUS].astype(np.int64), token, rows[:, ARC]
@@ -188,7 +189,7 @@ def _close_links(
     """The same for the best path of each word sequence within the beam."""
     excess = work.unreached(int(marks[-1, 0]))
     excess[last] = last_excess
-    count = kernels.prune_tokens(
+    count = tracing.prune_tokens(
         work.tokens, work.costs, work.rivals, work.rival_costs, marks, beam, excess, work.pending
     )
     nodes, rivals = np.flatnonzero(excess < UNREACHED), work.rivals[work.pending[:count]]
@@ -220,7 +221,7 @@ def best_path(graph: SearchGraph, scorer: Scorer, features: F32, options: Search
     links: Array | slice = slice(None, None, -1)  # One chunk leaves just the path, from its end.
     if trellis.chunks > 1:
         earlier = link_into(trellis.targets, np.append(trellis.sources, trellis.ends))
-        links = kernels.follow(earlier[:-1], earlier[-1:])[0][::-1]
+        links = tracing.follow(earlier[:-1], earlier[-1:])[0][::-1]
     arcs = trellis.arcs[links]
     ids, rows = graph.transition_ids.take(arcs), graph.arcs.take(arcs, axis=0)
     words, weights = rows[:, WORD], rows.view(np.float32)[:, WEIGHT]

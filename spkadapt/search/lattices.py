@@ -9,10 +9,10 @@ from spkadapt.core.arrays import F32
 from spkadapt.io.fst import WEIGHT
 from spkadapt.io.lattice import END, Lattice, Row
 from spkadapt.model.scoring import Scorer
-from spkadapt.search import kernels
 from spkadapt.search.decoder import SearchOptions, Trellis, link_into, search
 from spkadapt.search.layout import WORD, SearchGraph
 from spkadapt.search.paths import costs_to_end
+from spkadapt.search.tracing import follow
 
 _STATES_PER_ARC = 10  # Determinisation can blow up; beyond this, the least likely paths are dropped.
 # A state of the input that a word sequence may have reached, with the graph cost, acoustic cost and
@@ -39,7 +39,7 @@ def _join_links(graph: SearchGraph, trellis: Trellis) -> Lattice:
     )
     junction[sources[words > 0]] = junction[ends] = True
     starts = np.flatnonzero(junction[sources])
-    links, offsets = kernels.follow(np.where(junction[targets], -1, link_into(sources, targets)), starts)
+    links, offsets = follow(np.where(junction[targets], -1, link_into(sources, targets)), starts)
     arcs = trellis.arcs[links]
     ids = graph.transition_ids[arcs]
     data, cuts = ids[ids > 0].tobytes(), (4 * np.append(0, np.cumsum(ids > 0))[offsets]).tolist()

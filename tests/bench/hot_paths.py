@@ -9,18 +9,18 @@ from measure import command, least, show, timed
 
 import spkadapt
 from spkadapt.io.audio import read_audio
+from spkadapt.io.codecs import INTEGERS, MATRIX
 from spkadapt.io.datadir import read_recordings
 from spkadapt.io.fst import read_fst
+from spkadapt.io.tables import TableWriter, read_table
 from spkadapt.io.text import read_lists
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.layout import SearchGraph
-from spkadapt.train.em import accumulate, realign
-from spkadapt.train.workers import Workers
 
 SEARCH = "--beam=9 --max-active=1000 --acoustic-scale=0.0625"
-MODEL, GRAPH = "exp/lda-mllt/final.mdl", "exp/stages/lda-mllt/HCLG.fst"
+MODEL, POOL, GRAPH = "exp/lda-mllt/final.mdl", "exp/pool/final.mdl", "exp/stages/lda-mllt/HCLG.fst"
 GRAPHS = f"compile-train-graphs --lang=exp/lang exp/lda-mllt/tree {MODEL} exp/lang/L.fst"
 ALIGN = f"gmm-align-compiled --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=40 {MODEL}"
 
@@ -36,10 +36,17 @@ def features(name):
     return f"ark:{name}"
 
 
-def both_core_counts(work, line, peer, theirs):
-    one = least(line)
-    show(work, one, peer, theirs)
-    show("  on two threads", least(line, 2), "one thread", one)
+def alignments():
+    if not Path("ali").exists():
+        command(f"{GRAPHS} ark:exp/data/train/text ark:graphs")
+        command(f"{ALIGN} ark:graphs {features('train')} ark:ali")
+    return "ark:ali"
+
+
+def both_core_counts(work, line, kaldi=None, seconds=None):
+    one, two = least(line, 1, 2)
+    kaldi.show(work, one, seconds) if kaldi else show(work, one)
+    show("  on two threads", two, "one thread", one)
     return one
 
 
@@ -48,7 +55,7 @@ def mfcc(kaldi):
 
     features("dev")
     ours = least("compute-mfcc-feats scp:exp/data/train/wav.scp ark:/dev/null")
-    show("MFCC, train", ours, "Kaldi", kaldi(7.1))
+    kaldi.show("MFCC, train", ours, 7.1)
 
     def with_peer():
         for path in list(read_recordings("exp/data/train/wav.scp").values())[::10]:
@@ -62,7 +69,7 @@ def mfcc(kaldi):
 def likelihoods(kaldi):
     table, model = features("dev"), read_model(MODEL)
     ours = both_core_counts(
-        "All state likelihoods, dev", f"gmm-compute-likes {MODEL} {table} ark:/dev/null", "Kaldi", kaldi(184)
+        "All state likelihoods, dev", f"gmm-compute-likes {MODEL} {table} ark:/dev/null", kaldi, 184
     )
     frames = sum(len(x) for _, x in spkadapt.read_matrices(table))
     block, packed = np.ones((1024, 2 * model.dim), "f4"), np.ones((2 * model.dim, model.num_gaussians), "f4")
@@ -71,34 +78,38 @@ def likelihoods(kaldi):
     show("  on one, against the floor", ours, "the bare matrix product", floor)
 
 
-def pool_pass():
-    """As training does it: in a running process, with the features in memory."""
-    system = spkadapt.System("exp/system")
-    workers = Workers(spkadapt.read_data_dir("exp/data/train"), system.lang, 2)
-    realign(workers, system.acoustics)
-    times = []
-    for threads in (1, 2):
-        workers.threads = threads
-        times.append(
-            timed(lambda: workers.total(accumulate, system.acoustics.front_end, system.acoustics.model), 3)
-        )
-    show("The same inside training", times[0])
-    show("  on two threads", times[1], "one thread", times[0])
-
-
-def training_passes(kaldi):
+def alignment(kaldi):
     table = features("train")
     seconds = least(f"{GRAPHS} ark:exp/data/train/text ark:graphs")
     seconds += least(f"{ALIGN} ark:graphs {table} ark:ali")
-    show("Graphs and alignment, train", seconds, "Kaldi", kaldi(10.4))
-    line = f"gmm-acc-stats-ali {MODEL} {table} ark:ali acc"
-    both_core_counts("Statistics, train", line, "Kaldi", kaldi(2.8))
-    both_core_counts("Statistics of the shared pool", line.replace(MODEL, "exp/pool/final.mdl"), "", None)
-    pool_pass()
-    command("ali-to-post ark:ali ark:1")
+    kaldi.show("Graphs and alignment, train", seconds, 10.4)
+
+
+def statistics(kaldi):
+    tables = f"{features('train')} {alignments()}"
+    both_core_counts("Statistics, train", f"gmm-acc-stats-ali {MODEL} {tables} acc", kaldi, 2.8)
+    both_core_counts("The same of the shared pool", f"gmm-acc-stats-ali {POOL} {tables} acc")
+    for name, codec in (("train", MATRIX), ("ali", INTEGERS)):
+        with TableWriter(f"ark:{name}-10", codec) as writer:
+            for copy in range(10):
+                for key, value in read_table(f"ark:{name}", codec):
+                    writer.write(f"{copy}-{key}", value)
+    for name, model in (("Statistics of ten times the audio", MODEL), ("The same of the shared pool", POOL)):
+        both_core_counts(name, f"gmm-acc-stats-ali {model} ark:train-10 ark:ali-10 acc")
+    memory = [
+        command(f"gmm-acc-stats-ali {MODEL} ark:train{n} ark:ali{n} acc").gigabytes for n in ("", "-10")
+    ]
+    show("Their memory", memory[1], f"from {memory[0]:.3f} GB", unit="GB")
+    Path("train-10").unlink()
+
+
+def fmllr(kaldi):
+    command(f"ali-to-post {alignments()} ark:1")
     command(f"weight-silence-post 0 {Path('exp/lang/phones/silence.csl').read_text()} {MODEL} ark:1 ark:post")
-    line = f"gmm-est-fmllr --spk2utt=exp/data/train/spk2utt {MODEL} {table} ark:post ark:/dev/null"
-    show("fMLLR, 125 speakers", least(line), "Kaldi", kaldi(11.9))
+    line = (
+        f"gmm-est-fmllr --spk2utt=exp/data/train/spk2utt {MODEL} {features('train')} ark:post ark:/dev/null"
+    )
+    kaldi.show("fMLLR, 125 speakers", least(line), 11.9)
 
 
 def decoding(kaldi):
@@ -110,10 +121,10 @@ def decoding(kaldi):
         return spkadapt.count_errors(read_lists("exp/data/dev/text"), heard).wer
 
     line = f"gmm-decode-faster {SEARCH} {MODEL} {GRAPH} {table} ark,t:words"
-    both_core_counts("Decoding dev", line, "Kaldi", kaldi(55))
+    both_core_counts("Decoding dev", line, kaldi, 55)
     show("  its WER", wer(), unit="%")
-    line = line.replace(MODEL, "exp/pool/final.mdl").replace(GRAPH, "exp/system/HCLG.fst")
-    show("Decoding dev with the shared pool", least(line), "Kaldi's plain model", kaldi(55))
+    line = line.replace(MODEL, POOL).replace(GRAPH, "exp/system/HCLG.fst")
+    kaldi.show("Decoding dev with the shared pool", least(line), 55, "Kaldi's plain model")
     show("  its WER", wer(), unit="%")
 
 
@@ -156,7 +167,7 @@ def training(kaldi):
         f"train-sat {data} lda",
     ):
         seconds += command(line, 2).seconds
-    show("Training monophone to SAT, two cores", seconds, "Kaldi's scripts", kaldi(685))
+    kaldi.show("Training monophone to SAT, two cores", seconds, 685, "Kaldi's scripts")
     shutil.rmtree("lda")
 
 
@@ -165,7 +176,7 @@ def start_up(_kaldi):
     lines = {
         "--help": 0.15,
         "copy-feats ark:one ark:/dev/null": 0.4,
-        "gmm-compute-likes exp/pool/final.mdl ark:one ark:/dev/null": 1.2,
+        f"gmm-compute-likes {POOL} ark:one ark:/dev/null": 1.2,
     }
     for line, target in lines.items():
         command(line)

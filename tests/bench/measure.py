@@ -38,9 +38,13 @@ def command(line, cores=1, stdin=None):
     return Cost(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, messages)
 
 
-def least(line, cores=1):
-    """Seconds of a short command: the least of three runs, as the matrix product's rate is its best."""
-    return min(command(line, cores).seconds for _ in range(3))
+def least(line, *cores):
+    """Seconds of a short command on each number of cores. They take turns, as a host's speed drifts.
+
+    Each is the least of five runs, as the matrix product's rate is its best.
+    """
+    runs = [[command(line, count).seconds for count in cores or [1]] for _ in range(5)]
+    return np.min(runs, axis=0) if cores else min(runs)[0]
 
 
 def timed(work, repeats=1):
@@ -56,6 +60,18 @@ def timed(work, repeats=1):
 def gigaflops():
     matrix = np.ones((2000, 2000), np.float32)
     return 2 * 2000**3 / 1e9 / timed(lambda: matrix @ matrix, 8)
+
+
+class Kaldi:
+    """Scales Kaldi's times by this machine's best matrix product just before and just after ours."""
+
+    def __init__(self):
+        self._before = gigaflops()
+
+    def show(self, work, ours, seconds, peer="Kaldi"):
+        before, self._before = self._before, gigaflops()
+        rate = max(before, self._before)
+        show(work, ours, f"{peer}, scaled to {rate:.0f} GFLOP/s", seconds * KALDI_GFLOPS / rate)
 
 
 def show(work, ours, peer="", theirs=None, unit="s"):

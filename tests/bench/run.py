@@ -10,6 +10,7 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
 import argparse
+import compileall
 import contextlib
 import subprocess
 import sys
@@ -18,7 +19,9 @@ from pathlib import Path
 
 import hot_paths
 import scale
-from measure import KALDI_GFLOPS, gigaflops
+from measure import Kaldi
+
+import spkadapt
 
 
 def script(name, *arguments):
@@ -31,7 +34,9 @@ PARTS = {
     "start-up": hot_paths.start_up,
     "mfcc": hot_paths.mfcc,
     "likelihoods": hot_paths.likelihoods,
-    "passes": hot_paths.training_passes,
+    "alignment": hot_paths.alignment,
+    "statistics": hot_paths.statistics,
+    "fmllr": hot_paths.fmllr,
     "decoding": hot_paths.decoding,
     "search": hot_paths.search,
     "enrolment": hot_paths.enrolment,
@@ -51,16 +56,14 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - PARTS.keys():
         parser.error(f"there is no part {min(unknown)}")
-    experiment, rate = arguments.exp.resolve(), gigaflops()
-    print(
-        f"Matrix product: {rate:.0f} GFLOP/s, so Kaldi's times are multiplied by {KALDI_GFLOPS / rate:.2f}."
-    )
+    experiment = arguments.exp.resolve()
+    compileall.compile_dir(Path(spkadapt.__file__).parent, quiet=1)  # As an installation does.
     print(f"{'':<52}{'ours':>11}{'peer':>11}{'speed':>9}")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("exp").symlink_to(experiment)
         os.environ["SPKADAPT_FEATURE_CACHE"] = ""
         for name in arguments.parts or PARTS:
-            PARTS[name](lambda seconds: seconds * KALDI_GFLOPS / rate)
+            PARTS[name](Kaldi())
 
 
 if __name__ == "__main__":

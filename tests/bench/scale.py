@@ -35,7 +35,10 @@ def nmf(_kaldi):
     columns = [(own, rng.random(len(own), "f4") + 0.01) for own in rows]
     factors = Factorisation(SparseCounts.from_columns(columns, ENTRIES), offsets_of([A_STATE] * STATES), 10)
     factors.iterate(1)
-    ours, dense = timed(lambda: factors.iterate(10), 2) / 10, np.zeros((ENTRIES, SPEAKERS), "f4")
+    runs = [
+        [timed(lambda count=count: factors.iterate(10, count)) / 10 for count in (1, 2)] for _ in range(5)
+    ]
+    (ours, on_two), dense = np.min(runs, axis=0), np.zeros((ENTRIES, SPEAKERS), "f4")
     for speaker, (own, counts) in enumerate(columns):
         dense[own, speaker] = counts
 
@@ -49,7 +52,7 @@ def nmf(_kaldi):
             )
 
     show("One NMF update, 560898 x 284, a tenth non-zero", ours, "scikit-learn", (peer(5) - peer(1)) / 4)
-    show("  on two threads", timed(lambda: factors.iterate(10, 2), 2) / 10, "one thread", ours)
+    show("  on two threads", on_two, "one thread", ours)
     show("  4000 updates on two threads", timed(lambda: factors.iterate(4000, 2)))
 
 

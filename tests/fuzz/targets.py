@@ -9,6 +9,7 @@ from pathlib import Path
 
 import kaldifst
 import numpy as np
+import packing
 import soundfile
 import toy
 
@@ -291,6 +292,11 @@ def make_targets(folder):
             Path.write_bytes,
             encoded.getvalue(),
         )
+    commands = packing.DIFF0, packing.DIFF2, packing.LPC
+    shortened = packing.shortened_sphere(
+        world.audio.samples.astype(int), commands=commands, block=64, order=3
+    )
+    add("shorten", lambda path: FrontEnd().features(read_audio(path)), Path.write_bytes, shortened)
     (folder / "data").mkdir()
     write_audio(folder / "data/r.wav", world.audio.samples[:, 0], 1000)
     files = {
