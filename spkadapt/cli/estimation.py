@@ -27,7 +27,7 @@ from spkadapt.model.scoring import GaussianPosteriors, GmmScorer, check_length
 from spkadapt.model.stats import ModelStats
 
 STAGE = "training"
-_BATCH_FRAMES = 1 << 14
+_BATCH_FRAMES = 1 << 15
 
 
 def _check_format(offsets: I64 | None, binary: bool) -> None:
