@@ -1,10 +1,10 @@
 """Timing whole processes, and printing each figure beside its peer."""
 
-import os
 import shlex
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,27 +15,17 @@ KALDI_GFLOPS = 94  # The float32 matrix product on the machine where Kaldi's tim
 class Cost(NamedTuple):
     seconds: float
     gigabytes: float
-    messages: str
 
 
 def command(line, cores=1, stdin=None):
     """Run one spkadapt command, held to this many cores where the system can."""
-
-    def pin():
-        if hasattr(os, "sched_setaffinity"):
-            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-cores:])
-
     words = [sys.executable, "-m", "spkadapt", *shlex.split(line)] + [f"--num-threads={cores}"] * (cores > 1)
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        words, stdin=stdin, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, preexec_fn=pin
-    )
-    messages = process.stderr.read().decode()
-    _, status, usage = os.wait4(process.pid, 0)
-    seconds, process.returncode = time.perf_counter() - start, status
-    if status:
-        sys.exit(f"spkadapt {line} failed:\n{messages}")
-    return Cost(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, messages)
+    launcher = [sys.executable, Path(__file__).with_name("launch.py"), str(cores)]
+    done = subprocess.run(launcher + words, stdin=stdin, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"spkadapt {line} failed:\n{done.stderr}")
+    seconds, peak = map(float, done.stdout.split())
+    return Cost(seconds, peak / 1e9)
 
 
 def least(line, *cores):

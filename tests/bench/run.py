@@ -40,7 +40,7 @@ PARTS = {
     "decoding": hot_paths.decoding,
     "search": hot_paths.search,
     "enrolment": hot_paths.enrolment,
-    "pheq": script("pheq.py"),
+    "pheq": script("pheq.py", "exp/data/dev_enrol5"),
     "nmf": scale.nmf,
     "training": hot_paths.training,
     "paper-size": scale.paper_size,
