@@ -54,15 +54,19 @@ def fold_ordered(
         absorb(result)
 
     pending: deque[Future[None]] = deque()
+    delegated: list[Future[None]] = []  # Those of `pending` whose work is another thread's.
     pool = ThreadPoolExecutor(threads - 1)
     try:
         for item in items:
-            while pending and (pending[0].done() or len(pending) >= 4 * threads):
+            while pending and (pending[0].done() or len(pending) >= 6 * threads):
                 pending.popleft().result()
+            delegated = [future for future in delegated if not future.done()]
             get = functools.partial(work, item)
-            if len(pending) >= 2 * threads - 1:
+            if behind := len(delegated) >= 2 * threads - 1:
                 get = functools.partial(lambda result: result, get())
             pending.append(pool.submit(finish, get, pending[-1] if pending else None))
+            if not behind:
+                delegated.append(pending[-1])
         for future in pending:
             future.result()
     finally:
