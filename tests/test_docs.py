@@ -8,7 +8,7 @@ import pytest
 from commands import shell
 
 import spkadapt
-from spkadapt.adapt.registry import METHODS
+from spkadapt.methods.registry import METHODS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -7,7 +7,6 @@ import numpy as np
 
 from spkadapt.adapt.adapted import Adapted, Evidence
 from spkadapt.adapt.method import Estimate, Method
-from spkadapt.adapt.mllr import mllr_statistics
 from spkadapt.adapt.structure import identity, quadratic
 from spkadapt.core.arrays import F32, Array, check_finite
 from spkadapt.core.errors import require
@@ -15,6 +14,7 @@ from spkadapt.core.options import option
 from spkadapt.core.parallel import once
 from spkadapt.frontend.transforms import apply_transform
 from spkadapt.io.store import stored
+from spkadapt.methods.speaker.mllr.transforms import mllr_statistics
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import SpeakerStats
 

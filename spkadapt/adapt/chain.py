@@ -9,12 +9,12 @@ import numpy as np
 
 from spkadapt.adapt.adapted import Adapted, Evidence
 from spkadapt.adapt.canonical import Sat
-from spkadapt.adapt.fmllr import frame_pulls
 from spkadapt.adapt.method import Estimate, Method
 from spkadapt.adapt.rows import solve
-from spkadapt.adapt.vtln import Vtln
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import require
+from spkadapt.methods.speaker.fmllr import frame_pulls
+from spkadapt.methods.speaker.vtln import Vtln
 
 _SETTLED_FRAMES = 1500.0  # From this many frames, CMVN's error is as large as a speaker's true offset.
 _OFFSET_PRIOR = 10.0

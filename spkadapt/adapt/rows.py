@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 
-from spkadapt.core import simd
 from spkadapt.core.arrays import F32, F64, I64, Array
-from spkadapt.core.jit import kernel
-from spkadapt.core.simd import LANES
+from spkadapt.core.native import simd
+from spkadapt.core.native.jit import kernel
+from spkadapt.core.native.simd import LANES
 
 _BLOCK = 512
 _WORST_CONDITION = 1e9

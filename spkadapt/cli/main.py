@@ -12,7 +12,7 @@ import click
 from click.shell_completion import CompletionItem
 
 from spkadapt import __version__
-from spkadapt.cli import catalogue
+from spkadapt.cli.framework import catalogue
 from spkadapt.core.errors import SpkadaptError
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")

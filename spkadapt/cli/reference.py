@@ -8,9 +8,9 @@ from pathlib import Path
 
 import click
 
-from spkadapt.cli import catalogue
-from spkadapt.cli.command import COMMON, Command
-from spkadapt.cli.flags import Flag
+from spkadapt.cli.framework import catalogue
+from spkadapt.cli.framework.command import COMMON, Command
+from spkadapt.cli.framework.flags import Flag
 from spkadapt.io.streams import write_bytes
 
 ROOT = Path(__file__).resolve().parents[2]

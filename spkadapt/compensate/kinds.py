@@ -1,9 +1,9 @@
 """Every kind of compensation that a system can carry. Importing this module lets their files be read."""
 
-from spkadapt.compensate.frame_weights import FrameWeights
-from spkadapt.compensate.noise_types import NoiseTypeWeights
-from spkadapt.compensate.speaker_noise import SpeakerNoiseWeights
-from spkadapt.compensate.vts import Vts
+from spkadapt.methods.noise.vts.compensation import Vts
+from spkadapt.methods.noise.weights.frames import FrameWeights
+from spkadapt.methods.noise.weights.noise_types import NoiseTypeWeights
+from spkadapt.methods.noise.weights.speaker_noise import SpeakerNoiseWeights
 
 KINDS: dict[type, str] = {
     Vts: "VTS or PMC",

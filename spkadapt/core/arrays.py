@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spkadapt.core.errors import InputError, require
-from spkadapt.core.jit import helper
+from spkadapt.core.native.jit import helper
 
 F32 = NDArray[np.float32]
 F64 = NDArray[np.float64]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spkadapt.core.arrays import F32, F64
-from spkadapt.core.jit import helper, kernel
+from spkadapt.core.native.jit import helper, kernel
 from spkadapt.frontend.trackers import FLOOR, exponential_integral
 
 _DECISION_WEIGHT, _LEAST_SNR = 0.98, 10**-2.5

@@ -8,10 +8,10 @@ import functools
 
 import numpy as np
 
-from spkadapt.core import simd
 from spkadapt.core.arrays import F32, I32
-from spkadapt.core.jit import helper, kernel
-from spkadapt.core.simd import LANES
+from spkadapt.core.native import simd
+from spkadapt.core.native.jit import helper, kernel
+from spkadapt.core.native.simd import LANES
 from spkadapt.frontend.mel import finish_bands, mel_bank
 from spkadapt.frontend.options import FbankOptions, FrameOptions
 from spkadapt.frontend.spectrum import TINY, prepared_samples, window_function

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spkadapt.core import simd
 from spkadapt.core.arrays import F32, F64, Array, check_finite
 from spkadapt.core.errors import require
-from spkadapt.core.jit import helper, kernel
+from spkadapt.core.native import simd
+from spkadapt.core.native.jit import helper, kernel
 from spkadapt.core.parallel import once
 from spkadapt.frontend.trackers import FLOOR
 from spkadapt.io.store import stored

@@ -8,7 +8,7 @@ import numpy as np
 
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError
-from spkadapt.core.jit import kernel
+from spkadapt.core.native.jit import kernel
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.io.audio import Audio, resample
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spkadapt.core.arrays import F32, F64
-from spkadapt.core.jit import helper, kernel
+from spkadapt.core.native.jit import helper, kernel
 
 _WINDOWS = 8  # Of IMCRA's search for minima.
 FLOOR = 1e-6

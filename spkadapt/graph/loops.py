@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64
-from spkadapt.core.jit import helper, kernel
+from spkadapt.core.native.jit import helper, kernel
 from spkadapt.io.fst import ILABEL, OLABEL, TARGET, WEIGHT, Fst
 from spkadapt.model.transitions import Transitions
 

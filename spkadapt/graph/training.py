@@ -7,7 +7,7 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64, Mask, first_at_least
 from spkadapt.core.errors import UtteranceError
-from spkadapt.core.jit import helper, kernel
+from spkadapt.core.native.jit import helper, kernel
 from spkadapt.graph.hmm import HmmMaker
 from spkadapt.graph.lang import LexiconIndex
 from spkadapt.graph.loops import add_self_loops

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from spkadapt.core.arrays import F32, I32, U8, Array, rows_of
-from spkadapt.core.jit import helper, kernel
+from spkadapt.core.native.jit import helper, kernel
 from spkadapt.io.compressed import compress
 from spkadapt.io.matrix import binary_array, format_array, parse_array, refuse_object
 from spkadapt.io.text import decode, normalise

@@ -7,7 +7,7 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64, Array, check_offsets, check_range, offsets_of, rows_of
 from spkadapt.core.errors import require
-from spkadapt.core.jit import kernel
+from spkadapt.core.native.jit import kernel
 from spkadapt.io.codecs import Codec
 from spkadapt.io.matrix import refuse_object
 from spkadapt.io.streams import Location, open_input, write_bytes

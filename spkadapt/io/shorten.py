@@ -4,7 +4,7 @@ import numpy as np
 
 from spkadapt.core.arrays import I32, I64, U8
 from spkadapt.core.errors import UtteranceError
-from spkadapt.core.jit import helper, kernel
+from spkadapt.core.native.jit import helper, kernel
 
 MAGIC = b"ajkg"
 DIFF3, QUIT, BLOCK_SIZE, BIT_SHIFT, LPC, ZERO, VERBATIM = 3, 4, 5, 6, 7, 8, 9

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spkadapt.core import simd
 from spkadapt.core.arrays import F32, F64, I32, I64
-from spkadapt.core.jit import helper, kernel
-from spkadapt.core.simd import LANES
+from spkadapt.core.native import simd
+from spkadapt.core.native.jit import helper, kernel
+from spkadapt.core.native.simd import LANES
 
 BLOCK = 2 * LANES
 GROUP = 4  # Gaussians scored together; with two vectors each they fill the processor's pipelines.

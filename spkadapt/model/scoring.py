@@ -5,9 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from spkadapt.core import simd
 from spkadapt.core.arrays import F32, I32, I64, Array, check_indices, offsets_of, spans
 from spkadapt.core.errors import UtteranceError
+from spkadapt.core.native import simd
 from spkadapt.core.parallel import PerThread, once
 from spkadapt.io.codecs import Posterior
 from spkadapt.model import kernels

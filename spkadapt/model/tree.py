@@ -8,7 +8,7 @@ import numpy as np
 
 from spkadapt.core.arrays import I32, I64, Array, first_at_least, offsets_of, rows_of
 from spkadapt.core.errors import InputError, require
-from spkadapt.core.jit import helper
+from spkadapt.core.native.jit import helper
 from spkadapt.core.parallel import once
 from spkadapt.io.store import stored
 from spkadapt.io.streams import Location, write_bytes

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from spkadapt.core.arrays import F64, I32, I64
-from spkadapt.core.jit import helper, kernel
+from spkadapt.core.native.jit import helper, kernel
 from spkadapt.io.codecs import Posterior
 from spkadapt.io.lattice import Lattice
 from spkadapt.search.paths import best_arcs, costs_from_start

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spkadapt.core import simd
 from spkadapt.core.arrays import F32, I32, I64
-from spkadapt.core.jit import helper, kernel
+from spkadapt.core.native import simd
+from spkadapt.core.native.jit import helper, kernel
 from spkadapt.io.fst import TARGET, WEIGHT
 from spkadapt.model.kernels import BLOCK, Mixtures, load_block, score_own_state
 from spkadapt.search.layout import COLUMN

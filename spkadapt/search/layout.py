@@ -4,7 +4,7 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64
 from spkadapt.core.errors import UtteranceError
-from spkadapt.core.jit import kernel
+from spkadapt.core.native.jit import kernel
 from spkadapt.io.fst import ILABEL, OLABEL, TARGET, WEIGHT, Fst
 from spkadapt.model.transitions import Transitions
 

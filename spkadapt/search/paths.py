@@ -4,7 +4,7 @@ import numpy as np
 
 from spkadapt.core.arrays import F64, I32, I64, spans
 from spkadapt.core.errors import UtteranceError
-from spkadapt.core.jit import kernel
+from spkadapt.core.native.jit import kernel
 from spkadapt.io.codecs import Posterior
 from spkadapt.io.lattice import Lattice
 from spkadapt.search.decoder import BestPath

@@ -10,7 +10,7 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64, Array, Mask, offsets_of
 from spkadapt.core.errors import require
-from spkadapt.core.jit import kernel
+from spkadapt.core.native.jit import kernel
 
 _WORD_BITS = 21
 _CONTEXT_MASK = (1 << 3 * _WORD_BITS) - 1

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64, first_at_least
-from spkadapt.core.jit import kernel
+from spkadapt.core.native.jit import kernel
 from spkadapt.search.kernels import COST, PREVIOUS, STATE, UNREACHED
 from spkadapt.search.layout import COLUMN
 

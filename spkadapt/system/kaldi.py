@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from spkadapt.adapt.canonical import Canonical
-from spkadapt.adapt.registry import with_settings
 from spkadapt.core.errors import InputError, require
 from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
@@ -17,6 +16,7 @@ from spkadapt.io.fst import read_fst
 from spkadapt.io.matrix import read_matrix
 from spkadapt.io.symbols import Symbols
 from spkadapt.io.text import read_lines
+from spkadapt.methods.registry import with_settings
 from spkadapt.model.files import read_model
 from spkadapt.model.tree import read_tree
 from spkadapt.system.settings import Settings, parse_plan

@@ -8,11 +8,12 @@ from typing import Any
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Chain, Step
 from spkadapt.adapt.method import Learner
-from spkadapt.adapt.registry import LEARNERS, basis_of, method_names, with_settings
-from spkadapt.adapt.regression import RegressionTreeLearner
-from spkadapt.adapt.vtln import Vtln
 from spkadapt.core.errors import require
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.methods.registry import LEARNERS, basis_of, method_names, with_settings
+from spkadapt.methods.speaker.mllr.regression import RegressionTreeLearner
+from spkadapt.methods.speaker.mllr_sat import MllrSatTraining, train_mllr_sat
+from spkadapt.methods.speaker.vtln import Vtln
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.system.system import System
 from spkadapt.train.adaptive import (
@@ -24,7 +25,6 @@ from spkadapt.train.adaptive import (
     train_vtln,
 )
 from spkadapt.train.em import realign
-from spkadapt.train.mllr_sat import MllrSatTraining, train_mllr_sat
 from spkadapt.train.speaker import Speaker, SpeakerState
 from spkadapt.train.workers import Workers, task
 

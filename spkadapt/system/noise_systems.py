@@ -7,11 +7,11 @@ import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.compensate.compensation import Compensation
-from spkadapt.compensate.vts import Vts
 from spkadapt.core.errors import require
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.store import save
+from spkadapt.methods.noise.vts.compensation import Vts
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.files import write_model
 from spkadapt.system.settings import Choice

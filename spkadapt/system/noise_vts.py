@@ -7,10 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from spkadapt.compensate.adaptive import CleanStats
 from spkadapt.compensate.compensation import Heard
-from spkadapt.compensate.mismatch import Environment, check_invertible
-from spkadapt.compensate.vts import Session, Vts, VtsOptions, groups_of, train_vts
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import Options, option
@@ -21,6 +18,9 @@ from spkadapt.frontend.speech import Speech
 from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.codecs import Posterior
 from spkadapt.io.datadir import DataDir, Utterance
+from spkadapt.methods.noise.vts.adaptive import CleanStats
+from spkadapt.methods.noise.vts.compensation import Session, Vts, VtsOptions, groups_of, train_vts
+from spkadapt.methods.noise.vts.mismatch import Environment, check_invertible
 from spkadapt.model.scoring import Scorer
 from spkadapt.search.align import RECIPE_ALIGNMENT, align
 from spkadapt.search.layout import SearchGraph

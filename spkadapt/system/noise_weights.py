@@ -8,8 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.compensate.deviance import DevianceOptions, deviances, network_inputs
-from spkadapt.compensate.frame_weights import (
+from spkadapt.core.arrays import F32, F64, Array
+from spkadapt.core.errors import UtteranceError, require
+from spkadapt.core.options import Options, option
+from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.io.store import stored
+from spkadapt.methods.noise.gmm import DiagonalGmm, train_gmm
+from spkadapt.methods.noise.weights.deviance import DevianceOptions, deviances, network_inputs
+from spkadapt.methods.noise.weights.frames import (
     FrameWeightOptions,
     FrameWeights,
     NoiseClusters,
@@ -17,16 +23,10 @@ from spkadapt.compensate.frame_weights import (
     cluster_shares,
     cluster_weights,
 )
-from spkadapt.compensate.gmm import DiagonalGmm, train_gmm
-from spkadapt.compensate.network import NetworkOptions, train_network
-from spkadapt.compensate.noise_types import NoiseTypeWeights
-from spkadapt.compensate.speaker_noise import SpeakerNoiseWeights, TuckerOptions, factorise
-from spkadapt.compensate.tucker import SparseTensor
-from spkadapt.core.arrays import F32, F64, Array
-from spkadapt.core.errors import UtteranceError, require
-from spkadapt.core.options import Options, option
-from spkadapt.frontend.pipeline import FrontEnd
-from spkadapt.io.store import stored
+from spkadapt.methods.noise.weights.network import NetworkOptions, train_network
+from spkadapt.methods.noise.weights.noise_types import NoiseTypeWeights
+from spkadapt.methods.noise.weights.speaker_noise import SpeakerNoiseWeights, TuckerOptions, factorise
+from spkadapt.methods.noise.weights.tucker import SparseTensor
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.scoring import GaussianPosteriors
 from spkadapt.model.stats import ModelStats

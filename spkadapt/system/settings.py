@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from spkadapt.adapt.method import Method
-from spkadapt.adapt.registry import METHODS, method_names, with_settings
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.options import Options, option
 from spkadapt.io.store import decode_json, stored, to_json
 from spkadapt.io.streams import read_bytes
 from spkadapt.io.text import decode, parse_number, write_lines
+from spkadapt.methods.registry import METHODS, method_names, with_settings
 from spkadapt.search.decoder import SearchOptions
 
 SELF_ADAPTATION = ("none", "unsupervised", "incremental")

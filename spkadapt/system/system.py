@@ -13,7 +13,6 @@ from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.bases import StoredBasis
 from spkadapt.adapt.canonical import Canonical
 from spkadapt.adapt.chain import Chain, Step
-from spkadapt.adapt.registry import basis_of, method_names
 from spkadapt.compensate.compensation import Compensation
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import once
@@ -24,6 +23,7 @@ from spkadapt.io.fst import Fst, read_fst, write_fst
 from spkadapt.io.matrix import write_matrix
 from spkadapt.io.store import fingerprint, load, save
 from spkadapt.io.streams import check_replaceable, new_directory, read_bytes
+from spkadapt.methods.registry import basis_of, method_names
 from spkadapt.model.files import read_model, write_model
 from spkadapt.model.tree import read_tree, write_tree
 from spkadapt.search.align import RECIPE_ALIGNMENT

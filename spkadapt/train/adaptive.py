@@ -8,12 +8,12 @@ import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.canonical import Canonical
-from spkadapt.adapt.fmllr import Fmllr, FmllrStats
-from spkadapt.adapt.nmf import entry_counts
-from spkadapt.adapt.vtln import Vtln
 from spkadapt.core.arrays import F32
 from spkadapt.core.options import Options, option
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.methods.speaker.fmllr import Fmllr, FmllrStats
+from spkadapt.methods.speaker.nmf.weights import entry_counts
+from spkadapt.methods.speaker.vtln import Vtln
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import ModelStats
 from spkadapt.model.update import UpdateOptions, reestimate

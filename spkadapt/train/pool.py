@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spkadapt.core import simd
 from spkadapt.core.arrays import F32, F64, I32, Array, offsets_of
-from spkadapt.core.jit import kernel
+from spkadapt.core.native import simd
+from spkadapt.core.native.jit import kernel
+from spkadapt.core.native.simd import LANES
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import map_ordered
-from spkadapt.core.simd import LANES
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.kernels import BLOCK, GROUP, exponentiate_block, score_block

@@ -9,10 +9,10 @@ from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.canonical import Canonical, Sat
 from spkadapt.adapt.chain import Chain, Step, mean_error
 from spkadapt.adapt.export import as_plain_model
-from spkadapt.adapt.fmllr import Fmllr
-from spkadapt.adapt.registry import LEARNERS, METHODS, basis_of, method_names, with_settings
-from spkadapt.adapt.vtln import Vtln
 from spkadapt.core.errors import InputError
+from spkadapt.methods.registry import LEARNERS, METHODS, basis_of, method_names, with_settings
+from spkadapt.methods.speaker.fmllr import Fmllr
+from spkadapt.methods.speaker.vtln import Vtln
 
 
 @pytest.fixture(scope="module")

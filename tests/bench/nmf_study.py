@@ -16,8 +16,8 @@ import numpy as np
 
 import spkadapt
 from spkadapt.adapt.chain import Chain, Step
-from spkadapt.adapt.map import Map
-from spkadapt.adapt.nmf import Nmf, NmfLearner
+from spkadapt.methods.speaker.map import Map
+from spkadapt.methods.speaker.nmf.weights import Nmf, NmfLearner
 from spkadapt.train.em import realign
 from spkadapt.train.workers import Workers
 

@@ -9,7 +9,6 @@ import numpy as np
 from hot_paths import SEARCH
 from measure import command, show, timed
 
-from spkadapt.adapt.factorise import Factorisation, SparseCounts
 from spkadapt.core.arrays import offsets_of
 from spkadapt.io.audio import read_audio, write_audio
 from spkadapt.io.codecs import MATRIX, POSTERIOR, Posterior
@@ -17,6 +16,7 @@ from spkadapt.io.datadir import read_recordings
 from spkadapt.io.store import stored_codec
 from spkadapt.io.tables import TableWriter
 from spkadapt.io.text import write_map
+from spkadapt.methods.speaker.nmf.factorise import Factorisation, SparseCounts
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.files import write_model
 from spkadapt.model.stats import SpeakerStats

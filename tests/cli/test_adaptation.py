@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from commands import attempt, refusal, spk, table
 
-from spkadapt.cli import catalogue
+from spkadapt.cli.framework import catalogue
 
 FRAMES = "--spk2utt=ark:data/spk2utt final.mdl ark:feats.ark ark:post.ark"
 BASES = {

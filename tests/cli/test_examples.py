@@ -5,7 +5,7 @@ import re
 import pytest
 from commands import attempt, shell
 
-from spkadapt.cli import catalogue
+from spkadapt.cli.framework import catalogue
 
 FAMILIES = (
     *("archives", "waves", "features", "transforms", "graphs", "symbols", "alignments", "times"),

@@ -8,7 +8,7 @@ import pytest
 from commands import attempt, refusal, spk, table, write_table
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spkadapt.cli.objects import INTEGER
+from spkadapt.cli.framework.objects import INTEGER
 from spkadapt.frontend.pheq import estimate_target
 from spkadapt.io.audio import WAVE, read_audio, write_audio
 from spkadapt.io.codecs import NUMBER, POSTERIOR, VECTOR

@@ -12,9 +12,10 @@ import pytest
 from commands import PROGRAM, attempt, environment, refusal, shell, spk, table
 
 from spkadapt import __version__
-from spkadapt.cli import catalogue, reference
-from spkadapt.cli.command import command
-from spkadapt.cli.flags import flag, settings
+from spkadapt.cli import reference
+from spkadapt.cli.framework import catalogue
+from spkadapt.cli.framework.command import command
+from spkadapt.cli.framework.flags import flag, settings
 from spkadapt.core.options import Options, option
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from commands import attempt, refusal, spk, table, write_table
 
-from spkadapt.cli import catalogue
+from spkadapt.cli.framework import catalogue
 from spkadapt.frontend.mixing import active_speech_level
 from spkadapt.io.audio import WAVE, Audio, encode_wave, read_audio, write_audio
 from spkadapt.io.datadir import read_data_dir

@@ -8,7 +8,7 @@ import pytest
 from commands import attempt, refusal, shell, spk, table, write_table
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spkadapt.cli import estimation
+from spkadapt.cli.commands import estimation
 from spkadapt.io.codecs import INTEGERS, NUMBER, POSTERIOR
 from spkadapt.io.fst import read_fst
 from spkadapt.io.lattice import LATTICE

@@ -5,9 +5,9 @@ import sys
 import numpy as np
 import pytest
 
-from spkadapt.core import simd
 from spkadapt.core.arrays import F32
-from spkadapt.core.jit import kernel
+from spkadapt.core.native import simd
+from spkadapt.core.native.jit import kernel
 
 
 @kernel
@@ -63,7 +63,7 @@ def test_a_kernel_that_raises_does_not_pass_for_finished():
 PROGRAM = """
 import sys
 from parts import shifted
-from spkadapt.core.jit import kernel
+from spkadapt.core.native.jit import kernel
 
 @kernel
 def doubled(x: int) -> int:
@@ -72,7 +72,7 @@ def doubled(x: int) -> int:
 print(doubled(10), "compiled" if "numba" in sys.modules else "linked")
 """
 PARTS = """
-from spkadapt.core.jit import helper
+from spkadapt.core.native.jit import helper
 STEP = 1
 
 @helper

@@ -4,15 +4,15 @@ import speakers
 import toy
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.adapt.vtln import Vtln
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.io.datadir import read_data_dir
+from spkadapt.methods.speaker.mllr_sat import MllrSatTraining, fit_mllr_sat
+from spkadapt.methods.speaker.vtln import Vtln
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.system.system import System
 from spkadapt.train.adaptive import SatTraining, estimate_warps, train_sat
 from spkadapt.train.clusters import build_tree, moments_by
 from spkadapt.train.em import Schedule, accumulate, realign
-from spkadapt.train.mllr_sat import MllrSatTraining, fit_mllr_sat
 from spkadapt.train.monophone import train_monophones
 from spkadapt.train.pool import share_gaussians
 from spkadapt.train.projection import _mllt_stats, lda, mllt

@@ -1,0 +1,1 @@
+"""One module for each family of commands. Only the one that runs is imported."""

@@ -1,0 +1,106 @@
+"""Commands that convert alignments and weight posteriors."""
+
+import re
+
+import numpy as np
+
+from spkadapt.cli.framework.command import command
+from spkadapt.cli.framework.flags import flag
+from spkadapt.cli.framework.job import Job
+from spkadapt.cli.framework.objects import INTEGER_PAIRS
+from spkadapt.cli.framework.shared import FRAME_SHIFT
+from spkadapt.core.arrays import Array, check_finite
+from spkadapt.core.errors import require
+from spkadapt.evaluate.timed import Timed, format_ctm
+from spkadapt.io.codecs import INTEGERS, POSTERIOR, Posterior
+from spkadapt.io.specifiers import is_specifier
+from spkadapt.io.tables import read_table
+from spkadapt.io.text import parse_number
+from spkadapt.model.files import read_model
+
+STAGE = "alignment"
+
+
+@command(
+    "ali-to-pdf MODEL ALI-RSPECIFIER PDFS-WSPECIFIER",
+    "spkadapt ali-to-pdf final.mdl ark:ali.ark ark,t:pdfs.txt",
+)
+def ali_to_pdf(job: Job, model: str, source: str, target: str) -> None:
+    """Convert alignments from transition-ids to pdfs."""
+    transitions = read_model(model).transitions
+    job.write(
+        target, INTEGERS, job.run(lambda _, ids: transitions.pdfs_of(ids), read_table(source, INTEGERS))
+    )
+
+
+@command(
+    "ali-to-phones MODEL ALI-RSPECIFIER OUTPUT",
+    "spkadapt ali-to-phones --ctm-output final.mdl ark:ali.ark phones.ctm",
+)
+@flag("per-frame", False, "Write a phone for each frame.")
+@flag("write-lengths", False, "Write pairs of a phone and its number of frames.")
+@flag("ctm-output", False, "Write a CTM file, not a table.")
+@FRAME_SHIFT
+def ali_to_phones(
+    job: Job,
+    model: str,
+    source: str,
+    target: str,
+    per_frame: bool,
+    write_lengths: bool,
+    ctm_output: bool,
+    frame_shift: float,
+) -> None:
+    """Convert alignments to sequences of phone ids."""
+    require(
+        per_frame + write_lengths + ctm_output < 2, "choose one of --per-frame, --write-lengths, --ctm-output"
+    )
+    transitions = read_model(model).transitions
+    split = job.run(lambda _, ids: transitions.split_phones(ids), read_table(source, INTEGERS))
+    if ctm_output:
+        require(not is_specifier(target), f"--ctm-output writes a file, but '{target}' is a table")
+        stream = job.output(target)
+        for key, (phones, bounds) in split:
+            times = (frame_shift * bounds).tolist()
+            stream.write(format_ctm(key, map(Timed, map(str, phones), times, times[1:])).encode())
+    elif write_lengths:
+        pairs = ((key, np.column_stack([phones, np.diff(bounds)])) for key, (phones, bounds) in split)
+        job.write(target, INTEGER_PAIRS, pairs)
+    else:
+        repeated = (
+            (key, np.repeat(phones, np.diff(bounds) if per_frame else 1)) for key, (phones, bounds) in split
+        )
+        job.write(target, INTEGERS, repeated)
+
+
+@command("ali-to-post ALI-RSPECIFIER POST-WSPECIFIER", "spkadapt ali-to-post ark:ali.ark ark:certain.ark")
+def ali_to_post(job: Job, source: str, target: str) -> None:
+    """Convert alignments to posteriors."""
+    job.write(target, POSTERIOR, job.run(lambda _, ids: Posterior.certain(ids), read_table(source, INTEGERS)))
+
+
+@command(
+    "weight-silence-post WEIGHT SILENCE-PHONES MODEL POST-RSPECIFIER POST-WSPECIFIER",
+    'spkadapt weight-silence-post 0.0 "$(cat lang/phones/silence.csl)" final.mdl ark:post.ark ark:speech.ark',
+)
+@flag("distribute", False, "Weight each frame as a whole, by its share of silence.")
+def weight_silence_post(
+    job: Job, weight: str, phones: str, model: str, source: str, target: str, distribute: bool
+) -> None:
+    """Scale the posteriors of silence. SILENCE-PHONES are ids joined by colons."""
+    scale = parse_number(float, weight, "WEIGHT")
+    silence = [parse_number(int, text, "SILENCE-PHONES") for text in re.findall(r"[^:\s]+", phones)]
+    transitions = read_model(model).transitions
+
+    def frame_sums(posterior: Posterior) -> Array:
+        return np.bincount(posterior.frames, posterior.weights, posterior.num_frames)
+
+    def change(_key: str, posterior: Posterior) -> Posterior:
+        check_finite(posterior.weights, "posteriors")
+        weighted = transitions.weight_silence(posterior, silence, scale)
+        if not distribute:
+            return weighted
+        totals = frame_sums(posterior)
+        return posterior.scaled((frame_sums(weighted) / np.where(totals, totals, 1))[posterior.frames])
+
+    job.write(target, POSTERIOR, job.run(change, read_table(source, POSTERIOR)))

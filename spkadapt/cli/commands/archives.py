@@ -1,0 +1,168 @@
+"""Commands that copy, convert and measure tables."""
+
+import itertools
+import os
+from pathlib import Path
+
+import numpy as np
+
+from spkadapt.cli.framework.command import command
+from spkadapt.cli.framework.flags import BINARY, flag
+from spkadapt.cli.framework.job import Job
+from spkadapt.cli.framework.objects import INTEGER, copy_objects
+from spkadapt.core.arrays import Array, softmax
+from spkadapt.core.errors import require
+from spkadapt.io.codecs import INTEGERS, MATRIX, POSTERIOR, VECTOR, Posterior, compressed_matrix
+from spkadapt.io.htk import USER_KIND, htk_features
+from spkadapt.io.specifiers import is_specifier
+from spkadapt.io.streams import file_name, write_bytes
+from spkadapt.io.tables import read_table
+
+STAGE = "data"
+_SCALE = flag("scale", 1.0, "Factor to multiply by.", low=-1e30, high=1e30)
+
+
+@command(
+    "copy-feats FEATS-RSPECIFIER FEATS-WSPECIFIER",
+    "spkadapt copy-feats --compress=true ark:mfcc.ark ark,scp:small.ark,small.scp",
+)
+@flag("compress", False, "Write compressed matrices; text is never compressed.")
+@flag("compression-method", 1, "Kaldi's method of compression; 1 chooses by size.", low=1, high=7)
+@flag("htk-in", False, "Read HTK feature files.")
+@flag("write-num-frames", None, "Also write each utterance's number of frames.", metavar="WSPECIFIER")
+@BINARY
+def copy_feats(
+    job: Job,
+    source: str,
+    target: str,
+    compress: bool,
+    compression_method: int,
+    htk_in: bool,
+    write_num_frames: str | None,
+    binary: bool,
+) -> None:
+    """Copy features, and change their format.
+
+    Two file names in place of the specifiers copy a single matrix.
+    """
+    codecs = (
+        htk_features() if htk_in else MATRIX,
+        compressed_matrix(compression_method) if compress else MATRIX,
+    )
+    if not is_specifier(source):
+        require(not write_num_frames, "--write-num-frames needs tables, not files")
+        copy_objects(job, source, target, codecs, binary, _single_precision)
+        return
+    writer, write_length = job.writer(target, codecs[1]), job.optional_writer(write_num_frames, INTEGER)
+    for key, features in job.run(_single_precision, read_table(source, codecs[0])):
+        writer.write(key, features)
+        write_length(key, len(features))
+
+
+def _single_precision(_key: str, matrix: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return matrix.astype(np.float32, copy=False)
+
+
+@command("copy-feats-to-htk FEATS-RSPECIFIER", "spkadapt copy-feats-to-htk --output-dir=htk ark:mfcc.ark")
+@flag("output-dir", "./", "Directory for the files, which is made if need be.", metavar="DIR")
+@flag("output-ext", "fea", "Extension of the files.")
+@flag("sample-period", 100_000, "Frame period in units of 100 ns.", low=1, high=2**31 - 1)
+@flag("sample-kind", USER_KIND, "HTK's parameter kind: 6 is MFCC, 7 FBANK, 9 USER.", low=0, high=65535)
+def copy_feats_to_htk(
+    job: Job, source: str, output_dir: str, output_ext: str, sample_period: int, sample_kind: int
+) -> None:
+    """Write each utterance's features as an HTK file, named after its key."""
+    codec = htk_features(sample_period, sample_kind)
+    for key, data in job.run(lambda _, features: codec.format(features, True), read_table(source, MATRIX)):
+        os.makedirs(output_dir or ".", exist_ok=True)
+        write_bytes(Path(output_dir, f"{file_name(key)}.{output_ext}"), data)
+
+
+@command("copy-matrix INPUT OUTPUT", "spkadapt copy-matrix --binary=false final.mat final.txt", unit="items")
+@_SCALE
+@flag("apply-log", False, "Take logarithms, after scaling and flooring at 1e-20.")
+@flag("apply-exp", False, "Take exponentials, after scaling.")
+@flag("apply-softmax-per-row", False, "Take each row's softmax, after scaling.")
+@flag("apply-power", 1.0, "Raise to this power, last of all.")
+@BINARY
+def copy_matrix(
+    job: Job,
+    source: str,
+    target: str,
+    scale: float,
+    apply_log: bool,
+    apply_exp: bool,
+    apply_softmax_per_row: bool,
+    apply_power: float,
+    binary: bool,
+) -> None:
+    """Copy a matrix file, or a table of matrices."""
+    require(apply_log + apply_exp + apply_softmax_per_row < 2, "choose one of log, exp and softmax")
+
+    def change(_key: str, matrix: Array) -> Array:
+        with np.errstate(all="ignore"):
+            matrix = matrix * scale
+            if apply_log:
+                matrix = np.log(np.maximum(matrix, 1e-20))
+            elif apply_exp:
+                matrix = np.exp(matrix)
+            elif apply_softmax_per_row and matrix.size:
+                matrix = softmax(matrix)
+            require(apply_power.is_integer() or not (matrix < 0).any(), "a negative value has no such power")
+            return matrix**apply_power
+
+    copy_objects(job, source, target, (MATRIX, MATRIX), binary, change)
+
+
+@command("copy-vector INPUT OUTPUT", "spkadapt copy-vector --binary=false final.occs -", unit="items")
+@_SCALE
+@flag("change-dim", -1, "Cut to this length, or pad with zeros; -1 keeps it.", low=-1, high=2**28)
+@BINARY
+def copy_vector(job: Job, source: str, target: str, scale: float, change_dim: int, binary: bool) -> None:
+    """Copy a vector file, or a table of vectors."""
+
+    def change(_key: str, vector: Array) -> Array:
+        size = len(vector) if change_dim < 0 else change_dim
+        return np.pad(vector[:size] * scale, (0, max(size - len(vector), 0)))
+
+    copy_objects(job, source, target, (VECTOR, VECTOR), binary, change)
+
+
+@command("copy-int-vector INPUT OUTPUT", "spkadapt copy-int-vector ark:ali.ark ark,t:ali.txt", unit="items")
+@BINARY
+def copy_int_vector(job: Job, source: str, target: str, binary: bool) -> None:
+    """Copy a table of integer vectors, such as alignments, or a file that holds one."""
+    copy_objects(job, source, target, (INTEGERS, INTEGERS), binary)
+
+
+@command("copy-post POST-RSPECIFIER POST-WSPECIFIER", "spkadapt copy-post ark:post.ark ark,t:post.txt")
+@_SCALE
+def copy_post(job: Job, source: str, target: str, scale: float) -> None:
+    """Copy posteriors."""
+
+    def change(_key: str, posterior: Posterior) -> Posterior:
+        return posterior if scale == 1 else posterior.scaled(np.array(scale))
+
+    job.write(target, POSTERIOR, job.run(change, read_table(source, POSTERIOR)))
+
+
+def _write_sizes(job: Job, source: str, target: str, axis: int) -> None:
+    table = read_table(source, MATRIX)
+    if is_specifier(target):
+        job.write(target, INTEGER, job.run(lambda _, features: features.shape[axis], table))
+        return
+    first = job.tally.run(lambda _, features: features.shape[axis], itertools.islice(table, 1))
+    job.write_lines(target, (str(size) for _, size in first))
+
+
+@command("feat-to-dim FEATS-RSPECIFIER OUTPUT", "spkadapt feat-to-dim ark:mfcc.ark -")
+def feat_to_dim(job: Job, source: str, target: str) -> None:
+    """Write the dimension of features: each utterance's to a table, or the first's to a file."""
+    _write_sizes(job, source, target, axis=1)
+
+
+@command("feat-to-len FEATS-RSPECIFIER [WSPECIFIER]", "spkadapt feat-to-len ark:mfcc.ark ark,t:-")
+def feat_to_len(job: Job, source: str, target: str | None) -> None:
+    """Write each utterance's number of frames to a table, or print the first's."""
+    _write_sizes(job, source, target or "-", axis=0)

@@ -1,0 +1,136 @@
+"""Commands that build, check, split and join data directories, and make a language model from their text."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+
+from spkadapt.cli.framework.command import command
+from spkadapt.cli.framework.flags import flag, settings
+from spkadapt.cli.framework.job import Job
+from spkadapt.core.errors import InputError
+from spkadapt.corpora import ngram, selection, validation
+from spkadapt.corpora.folder import FolderOptions, data_from_folder
+from spkadapt.corpora.output import protect
+from spkadapt.graph.lang import Lang
+from spkadapt.graph.lexicon import read_lexicon
+from spkadapt.io.datadir import DataDir, read_data_dir
+from spkadapt.io.symbols import Symbols
+from spkadapt.io.text import write_lines
+
+STAGE = "data"
+
+
+@command("make-data-dir FOLDER DATA", "spkadapt make-data-dir recordings data/mine")
+@flag("text", None, "One list of 'file-name words' lines, instead of a transcript for each.", metavar="FILE")
+@settings("options", FolderOptions)
+def make_data_dir(job: Job, folder: str, out: str, text: str | None, options: FolderOptions) -> None:
+    """Build a data directory from a folder of audio and transcripts.
+
+    The words of NAME.wav are in NAME.txt or NAME.lab beside it. Each sub-folder is a speaker, and files
+    outside any sub-folder are one more. Audio that cannot be read is named and left out.
+    """
+    protect([Path(folder), *([Path(text)] if text else [])], Path(out))
+    _save(job, out, data_from_folder(Path(folder), options, text, job.threads, job.tally))
+
+
+@command("validate-data-dir DATA", "spkadapt validate-data-dir --lexicon=lexicon.txt data/mine")
+@flag("lang", None, "Look for words that this lang directory lacks.", metavar="DIR")
+@flag("lexicon", None, "Look for words that this lexicon lacks.", metavar="FILE")
+@flag("read-audio", True, "Decode all audio and run wav.scp's commands; else only look for the files.")
+@flag("offenders", None, "Write 'key kind detail' for every error to this file.", metavar="FILE")
+def validate_data_dir(
+    job: Job, data: str, lang: str | None, lexicon: str | None, read_audio: bool, offenders: str | None
+) -> None:
+    """Count a data directory's problems by kind, and name their remedies.
+
+    The exit status is 1 if there are errors. Warnings leave it at 0.
+    """
+    if lang and lexicon:
+        raise click.UsageError("give --lang or --lexicon, not both")
+    knows: Callable[[str], int | None] | None = Lang(lang).find_word if lang else None
+    if lexicon:
+        knows = Symbols.numbered({entry.word for entry in read_lexicon(lexicon)}).find
+    found = validation.validate(Path(data), knows, read_audio, job.threads)
+    write_lines("-", found.report())
+    if offenders:
+        write_lines(offenders, found.error_lines())
+    if found.errors:
+        listed = f"{offenders} lists them" if offenders else "--offenders=FILE lists them all"
+        raise InputError(f"{data} has errors ({found.errors}); {listed}")
+    job.tally.succeed(found.utterances)
+
+
+def _shard(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"(\d{1,9})/(\d{1,9})", text)):
+        raise click.UsageError(f"--shard must be I/N, as in 1/4, not '{text}'")
+    return int(match[1]), int(match[2])
+
+
+@command("subset-data-dir DATA SUBSET", "spkadapt subset-data-dir --per-speaker=1 data/mine data/enrol")
+@flag("spk-list", None, "Keep the speakers that start this file's lines.", metavar="FILE")
+@flag("utt-list", None, "Keep the utterances that start this file's lines.", metavar="FILE")
+@flag("exclude", None, "Drop the utterances that start this file's lines.", metavar="FILE")
+@flag("per-speaker", None, "Keep this many of each speaker's utterances, the first.", kind=int, low=1)
+@flag("shard", None, "Keep the I-th of N shards of whole speakers, counted from 1.", metavar="I/N")
+def subset_data_dir(
+    job: Job,
+    source: str,
+    out: str,
+    spk_list: str | None,
+    utt_list: str | None,
+    exclude: str | None,
+    per_speaker: int | None,
+    shard: str | None,
+) -> None:
+    """Copy part of a data directory.
+
+    The options apply in the order listed. With none, the copy is whole, sorted and in UTF-8.
+    """
+    lists = [selection.read_keys(file) if file else None for file in (spk_list, utt_list, exclude)]
+    wanted = selection.Selection(
+        lists[0], lists[1], lists[2] or (), per_speaker, _shard(shard) if shard else None
+    )
+    data = selection.select(read_data_dir(source), wanted)
+    job.tally.succeed(len(data.utterances))
+    _save(job, out, data, source)
+
+
+@command("combine-data-dirs DATA... COMBINED", "spkadapt combine-data-dirs data/mine data/yours data/ours")
+def combine_data_dirs(job: Job, sources: tuple[str, ...], out: str) -> None:
+    """Join data directories.
+
+    Speakers of the same name are one speaker. Different utterances with the same key are an error.
+    """
+    data = selection.combine([Path(source) for source in sources])
+    job.tally.succeed(len(data.utterances))
+    _save(job, out, data, *sources)
+
+
+def _save(job: Job, out: str, data: DataDir, *sources: str) -> None:
+    job.save(selection.save_data_dir, Path(out), data, [Path(source) for source in sources])
+    job.remark = f"{len(data.by_speaker())} speaker(s)"
+
+
+@command(
+    "make-lm TEXT LEXICON ARPA",
+    "spkadapt make-lm data/mine/text lexicon.txt lm.arpa",
+    unit="sentences",
+    stage="lang and graphs",
+)
+@flag("order", 3, "Length of the longest n-grams.", low=1, high=9)
+@flag("discount", 0.75, "What is taken from each count.", low=0.001, high=1)
+@flag("keys", True, "Each line of TEXT starts with an utterance's key, as in a data directory.")
+def make_lm(job: Job, text: str, lexicon: str, arpa: str, order: int, discount: float, keys: bool) -> None:
+    """Estimate an interpolated Kneser-Ney language model.
+
+    Every word of the lexicon gets a probability. Other words count as the lexicon's unknown word, or as
+    gaps if it has none.
+    """
+    vocabulary = {entry.word for entry in read_lexicon(lexicon)}
+    sentences = ngram.read_sentences(text, vocabulary, keys)
+    model = ngram.kneser_ney(sentences, vocabulary, order, discount)
+    job.tally.succeed(len(sentences))
+    job.save(ngram.write_arpa, arpa, model)
+    job.remark = f"{' + '.join(str(len(grams)) for grams in model.orders)} n-grams"

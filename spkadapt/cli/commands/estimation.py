@@ -1,0 +1,197 @@
+"""Commands that accumulate statistics and re-estimate a model from them."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spkadapt.cli.framework.command import command
+from spkadapt.cli.framework.flags import BINARY, SEED, flag, settings
+from spkadapt.cli.framework.job import Job
+from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
+from spkadapt.core.arrays import F32, I64, Array
+from spkadapt.core.errors import InputError, require
+from spkadapt.core.parallel import fold_ordered
+from spkadapt.io.codecs import INTEGERS, MATRIX, POSTERIOR, Posterior
+from spkadapt.io.matrix import write_matrix
+from spkadapt.io.tables import read_table
+from spkadapt.model import update
+from spkadapt.model.accs import read_accs, write_accs
+from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
+from spkadapt.model.files import read_model, write_model
+from spkadapt.model.kernels import add_counts
+from spkadapt.model.scoring import GaussianPosteriors, GmmScorer, check_length
+from spkadapt.model.stats import ModelStats
+
+STAGE = "training"
+_BATCH_FRAMES = 1 << 15
+
+
+def _check_format(offsets: I64 | None, binary: bool) -> None:
+    require(
+        binary or offsets is not None, "a shared pool's statistics have no text form; drop --binary=false"
+    )
+
+
+class _Speech(NamedTuple):
+    gmm: GmmScorer
+    features: Array
+    posterior: Posterior
+
+
+def _batches(utterances: Iterable[_Speech]) -> Iterator[_Speech]:
+    """Join runs with one model: an utterance is so little work that threads would queue for Python's lock."""
+    run: list[_Speech] = []
+    frames = 0
+    for speech in itertools.chain(utterances, [None]):
+        if run and (speech is None or speech.gmm is not run[0].gmm or frames >= _BATCH_FRAMES):
+            gmms, features, posteriors = zip(*run)
+            yield _Speech(gmms[0], np.concatenate(features, dtype=np.float32), Posterior.join(posteriors))
+            run, frames = [], 0
+        if speech:
+            run.append(speech)
+            frames += len(speech.features)
+
+
+def _accumulate(
+    job: Job,
+    model_file: str,
+    source: str,
+    posterior_of: Callable[[str], Posterior],
+    target: str,
+    adapt: Sequence[str],
+    utt2spk: str | None,
+    binary: bool,
+) -> None:
+    model = read_model(model_file)
+    offsets, stats = None if model.is_shared else model.offsets, ModelStats.empty(model)
+    _check_format(offsets, binary)
+    model_for = speaker_models(job, model, adapt, utt2spk)
+
+    def read(key: str, features: Array) -> _Speech:
+        posterior, adapted = posterior_of(key), model_for(key)
+        model.check_features(features)
+        if adapted.transform is not None:
+            model.check_features(features := adapted.features(features))
+        check_length(features, posterior)
+        model.transitions.check_posterior(posterior)
+        return _Speech(adapted.gmm, features, posterior)
+
+    def score(batch: _Speech) -> tuple[Posterior, F32, GaussianPosteriors]:
+        gmm, features, posterior = batch
+        return posterior, features, gmm.posteriors(features, model.transitions.state_posteriors(posterior))
+
+    def add(scored: tuple[Posterior, F32, GaussianPosteriors]) -> None:
+        posterior, features, gaussians = scored
+        stats.add_frames(features, gaussians)
+        add_counts(posterior.labels, posterior.weights, stats.transition_counts)
+        job.note_likelihood(gaussians.log_likelihood, gaussians.count)
+
+    table = job.reading(contextlib.closing(read_table(source, MATRIX)))
+    fold_ordered(score, add, _batches(speech for _, speech in job.tally.run(read, table)), job.threads)
+    job.save(write_accs, target, stats, offsets, binary)
+
+
+@command(
+    "gmm-acc-stats-ali MODEL FEATS-RSPECIFIER ALI-RSPECIFIER STATS",
+    "spkadapt gmm-acc-stats-ali final.mdl ark:feats.ark ark:ali.ark 1.acc",
+)
+@ADAPT
+@UTT2SPK
+@BINARY
+def gmm_acc_stats_ali(
+    job: Job, model: str, source: str, alignments: str, target: str, **options: Any
+) -> None:
+    """Accumulate statistics for gmm-est from alignments."""
+    table = job.lookup(alignments, INTEGERS)
+    _accumulate(job, model, source, lambda key: Posterior.certain(table[key]), target, **options)
+
+
+@command(
+    "gmm-acc-stats MODEL FEATS-RSPECIFIER POST-RSPECIFIER STATS",
+    "spkadapt gmm-acc-stats final.mdl ark:feats.ark ark:post.ark 2.acc",
+)
+@ADAPT
+@UTT2SPK
+@BINARY
+def gmm_acc_stats(job: Job, model: str, source: str, posteriors: str, target: str, **options: Any) -> None:
+    """Accumulate statistics for gmm-est from posteriors."""
+    _accumulate(job, model, source, job.lookup(posteriors, POSTERIOR).__getitem__, target, **options)
+
+
+def _check_fit(
+    name: str, stats: ModelStats, offsets: I64 | None, like: ModelStats, layout: I64 | None
+) -> None:
+    try:
+        stats.check_like(like)
+        same = offsets is None or layout is None or np.array_equal(offsets, layout)
+        require(same, "the statistics were accumulated with a different model")
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+@command("gmm-sum-accs SUM STATS...", "spkadapt gmm-sum-accs sum.acc 1.acc 2.acc", unit="files")
+@BINARY
+def gmm_sum_accs(job: Job, target: str, sources: Sequence[str], binary: bool) -> None:
+    """Sum the statistics of several jobs. The output comes first, as in Kaldi."""
+    total, layout = read_accs(sources[0])
+    _check_fit(sources[0], total, layout, total, layout)
+    _check_format(layout, binary)
+    for source in sources[1:]:
+        stats, offsets = read_accs(source)
+        _check_fit(source, stats, offsets, total, layout)
+        total += stats
+    job.tally.succeed(len(sources))
+    job.note_likelihood(total.log_likelihood, total.frames)
+    job.save(write_accs, target, total, layout, binary)
+
+
+def _auxiliary(model: AcousticModel, stats: ModelStats) -> float:
+    """EM's objective for the mixtures, without its constant."""
+    counts, means = model.occupancies(stats.entry_counts)[:, None], model.means.astype(np.float64)
+    scatter = stats.second - 2 * means * stats.first + counts * means**2
+    densities = -0.5 * (counts * np.log(model.variances) + scatter / model.variances).sum()
+    return float(densities + stats.entry_counts @ np.log(np.maximum(model.weights, LEAST_WEIGHT)))
+
+
+@command(
+    "gmm-est MODEL STATS NEW-MODEL", "spkadapt gmm-est --mix-up=1000 final.mdl sum.acc new.mdl", unit=None
+)
+@settings("options", update.UpdateOptions)
+@flag("mix-up", 0, "Split Gaussians until there are this many; 0 for none.", low=0, high=10_000_000)
+@flag("power", 0.2, "Share the Gaussians out by each state's count to this power.", low=0, high=2)
+@flag("min-count", 20.0, "Frames that each Gaussian of a split state must have.", low=0)
+@flag("perturb-factor", 0.01, "Standard deviations by which a split moves the means.", low=0, high=10)
+@flag("write-occs", None, "Also write each state's count.", metavar="FILE")
+@SEED
+@BINARY
+def gmm_est(
+    job: Job,
+    model_file: str,
+    source: str,
+    target: str,
+    options: update.UpdateOptions,
+    mix_up: int,
+    power: float,
+    min_count: float,
+    perturb_factor: float,
+    write_occs: str | None,
+    seed: int,
+    binary: bool,
+) -> None:
+    """Re-estimate a model by maximum likelihood, and optionally split its Gaussians."""
+    model, (stats, offsets) = read_model(model_file), read_accs(source)
+    _check_fit(source, stats, offsets, ModelStats.empty(model), model.offsets)
+    require(stats.frames > 0, f"{source} holds no frames")
+    unpruned = update.reestimate(model, stats, replace(options, remove_low_count_gaussians=False))
+    job.tally.add_gain(_auxiliary(unpruned, stats) - _auxiliary(model, stats), stats.frames)
+    counts, updated = model.state_sums(stats.entry_counts), update.reestimate(model, stats, options)
+    if mix_up:
+        updated = update.mix_up(updated, counts, mix_up, power, min_count, perturb_factor, seed)
+    if write_occs:
+        job.save(write_matrix, write_occs, counts.astype(np.float32), binary)
+    job.save(write_model, target, updated, binary)
+    job.remark = f"{updated.num_gaussians} Gaussians"

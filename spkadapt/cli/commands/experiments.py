@@ -1,0 +1,198 @@
+"""Commands that the recipes are made of."""
+
+import math
+import os
+import re
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import spkadapt
+from spkadapt.cli.commands.recognition import METHOD, open_system
+from spkadapt.cli.commands.scoring import equivalents
+from spkadapt.cli.commands.systems import overrides
+from spkadapt.cli.framework.command import command
+from spkadapt.cli.framework.flags import flag, settings
+from spkadapt.cli.framework.job import Job
+from spkadapt.core.errors import require
+from spkadapt.corpora.synthetic import SyntheticOptions
+from spkadapt.experiment import html, rows
+from spkadapt.experiment.report import Results
+from spkadapt.io.datadir import DataDir, read_data_dir
+from spkadapt.io.lattice import LATTICE
+from spkadapt.io.streams import new_directory, read_bytes, write_bytes
+from spkadapt.io.tables import read_table
+from spkadapt.io.text import decode, write_lines
+from spkadapt.system.jobs import enrol as enrol_speakers
+from spkadapt.system.system import System
+
+STAGE = "experiments"
+
+
+@command(
+    "evaluate SYSTEM DATA ROW",
+    "spkadapt evaluate --method=nmf --enrol=data/test_enrol1 exp/system data/test nmf.json",
+)
+@METHOD
+@flag(
+    "enrol",
+    None,
+    "Transcribed speech to enrol with; or adapt on DATA itself.",
+    metavar="DATA|all|incremental",
+)
+@flag(
+    "label", None, "The row's names, if not those of the method and directories.", metavar="METHOD,ENROL,SET"
+)
+@flag("shard", "1/1", "Do only this part of the speakers.", metavar="I/N")
+@flag(
+    "seconds",
+    math.inf,
+    "Enrol on a random draw of this much speech, for a point of the enrolment curve.",
+    low=0,
+)
+@flag("draw", 0, "Seed of that draw.", low=0)
+@flag(
+    "first-pass",
+    None,
+    "With --enrol=all: unadapted lattices from transcribe, to save a pass.",
+    metavar="RSPECIFIER",
+)
+@overrides
+def evaluate(
+    job: Job,
+    directory: str,
+    source: str,
+    target: str,
+    method: str,
+    enrol: str | None,
+    label: str | None,
+    shard: str,
+    seconds: float,
+    draw: int,
+    first_pass: str | None,
+    **changes: Any,
+) -> None:
+    """Enrol and decode one condition, and keep references and hypotheses for report."""
+    index, count = map(int, found.groups()) if (found := re.fullmatch(r"(\d+)/(\d+)", shard)) else (0, 0)
+    require(0 < index <= count, f"--shard={shard} is not I/N with I from 1 to N")
+    system, whole = open_system(directory, **changes), read_data_dir(source)
+    require(whole.transcripts(), f"{source} has no transcripts to score against")
+    data = whole.shard(index - 1, count)
+    enrolment: DataDir | str | None = (
+        enrol if enrol in (None, "all", "incremental") else read_data_dir(str(enrol))
+    )
+    amount = "all" if isinstance(enrolment, str) else "0"
+    if isinstance(enrolment, DataDir):
+        amount = str(round(len(enrolment.utterances) / len(enrolment.by_speaker())))
+        if seconds < math.inf:
+            enrolment = rows.drawn(system, enrolment.of_speakers(data.by_speaker()), seconds, draw)
+    name = method + "+incremental" * (enrol == "incremental")
+    names = label.split(",") if label else [name, amount, Path(source).absolute().name]
+    require(len(names) == 3, "--label takes three names: METHOD,ENROL,SET")
+    lattices = dict(read_table(first_pass, LATTICE)) if first_pass else None
+    job.expect(len(data.utterances))
+    utterances = rows.evaluate(system, data, method, enrolment, seconds, lattices, job.threads, job.tally)
+    row = rows.Row(names[0], names[1], names[2], utterances, seconds if seconds < math.inf else None, draw)
+    job.tally.succeed(not data.utterances)  # There may be more shards than speakers.
+    job.save(row.write, target)
+    job.remark = f"{' '.join(names)}: WER {row.errors().wer:.2f}" if utterances else "this shard is empty"
+
+
+def _write_report(
+    job: Job, folder: Path, results: Results, title: str, sets: list[str], extra: list[html.Markup]
+) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    job.save(write_lines, folder / "report.html", [html.page(title, [*results.sections(sets), *extra])])
+    job.save(write_lines, folder / "results.tsv", list(results.lines()))
+
+
+@command("report ROW... DIR", "spkadapt report --title='My results' si.json nmf.json exp", unit=None)
+@flag("title", "Results", "The page's title.")
+@flag("equivalent", (), "Words that count as the same.", metavar="WORD=WORD", multiple=True)
+@flag("pool", (), "Add rows for several sets together.", metavar="NAME=SET,SET...", multiple=True)
+@flag("sets", "", "The sets that get a table on the page; by default all.", metavar="SET,SET...")
+@flag("section", (), "A file of HTML to append, such as analyse-nmf writes.", metavar="FILE", multiple=True)
+@flag("write-curve", None, "Also write the enrolment curve by itself.", metavar="SVG-FILE")
+def report(
+    job: Job,
+    files: Sequence[str],
+    folder: str,
+    title: str,
+    equivalent: Sequence[str],
+    pool: Sequence[str],
+    sets: str,
+    section: Sequence[str],
+    write_curve: str | None,
+) -> None:
+    """Score the rows that evaluate wrote into DIR/results.tsv and DIR/report.html."""
+    found = rows.read_rows(files)
+    for name, _, members in (text.partition("=") for text in pool):
+        require(name and members, "--pool takes NAME=SET,SET...")
+        found += rows.pooled(found, name, members.split(","))
+    results = Results(found, equivalents(equivalent))
+    extra = [html.Markup(decode(read_bytes(file), file)) for file in section]
+    _write_report(job, Path(folder), results, title, [name for name in sets.split(",") if name], extra)
+    if write_curve:
+        require(results.points, "--write-curve needs rows from evaluate --seconds")
+        job.save(write_bytes, write_curve, html.svg(results.curve(results.points[-1][0].set), (7, 3.4)))
+
+
+@command("analyse-nmf SYSTEM DATA... SECTION", "spkadapt analyse-nmf exp/system data/test nmf.html")
+@flag("method", "nmf", "A chain of methods that ends in NMF.", metavar="CHAIN")
+def analyse_nmf(job: Job, directory: str, sources: Sequence[str], target: str, method: str) -> None:
+    """Relate speakers' NMF coefficients to spk2gender and spk2age, as a section for report."""
+    from spkadapt.experiment.latent import latent_section
+
+    require(method.split("+")[-1].startswith("nmf"), "--method must end in nmf or nmf-ge")
+    system = System(directory)
+    coefficients: dict[str, Any] = {}
+    facts: dict[str, dict[str, str]] = {}
+    for data in map(read_data_dir, sources):
+        profiles = enrol_speakers(system, data, method, threads=job.threads, tally=job.tally)
+        coefficients |= {speaker: profile.parameters[-1] for speaker, profile in profiles.items()}
+        for name, values in data.facts.items():
+            facts.setdefault(name, {}).update(values)
+    if coefficients:
+        job.save(write_lines, target, [latent_section(coefficients, facts)])
+
+
+@command("demo [DIR]", "spkadapt demo exp/demo", unit=None)
+@settings("corpus", SyntheticOptions)
+def demo(job: Job, directory: str | None, corpus: SyntheticOptions) -> None:
+    """Train, adapt and decode on synthetic speech, and print error rates before and after adaptation.
+
+    It needs no corpus and no network, and uses up to four cores. It leaves data, a system and a
+    report in DIR, by default exp/demo.
+    """
+    from spkadapt.experiment.demo import run_demo
+
+    folder = Path(directory or "exp/demo")
+    threads = job.threads if job.threads > 1 else min(os.cpu_count() or 1, 4)
+    results = Results(list(run_demo(folder, corpus, threads)), {})
+    _write_report(job, folder, results, "Demo on synthetic speech", [], [])
+    amounts = {"0": "none", "1": "1 utterance", "5": "5 utterances", "all": "unsupervised"}
+    lines = [
+        f"{method:<10}{amounts[enrol]:<16}{errors.wer:6.2f}"
+        for (method, enrol, _), errors in results.cells.items()
+    ]
+    warning = "The speech is synthetic: these figures show that the tools work, not how well on real voices."
+    job.write_lines("-", [f"{'method':<10}{'enrolment':<16} WER %", *lines, warning])
+    job.remark = f"see {folder}/report.html"
+
+
+@command("copy-recipes DIR", "spkadapt copy-recipes recipes", unit=None)
+def copy_recipes(job: Job, directory: str) -> None:
+    """Copy the recipes out of the installation. Run one with 'make -f DIR/NAME/Makefile'."""
+    package = Path(spkadapt.__file__).parent
+    source = package / "recipes" if (package / "recipes").is_dir() else package.parent / "recipes"
+    require(
+        not Path(directory).exists() or not any(Path(directory).iterdir()),
+        f"{directory} is not empty; name a new one",
+    )
+    shutil.copytree(
+        source,
+        job.writing(new_directory(Path(directory), "recipes")),
+        copy_function=shutil.copyfile,
+        dirs_exist_ok=True,
+    )

@@ -1,0 +1,227 @@
+"""Commands that turn audio into power spectra, and either into mel features."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spkadapt.cli.framework.command import command
+from spkadapt.cli.framework.flags import Function, settings
+from spkadapt.cli.framework.job import Job
+from spkadapt.cli.framework.objects import usable
+from spkadapt.cli.framework.recordings import SEGMENTS, Clip, keeping_latest, read_clips
+from spkadapt.cli.framework.shared import UTT2SPK, read_utt2spk
+from spkadapt.core.arrays import F32, Array
+from spkadapt.core.errors import UtteranceError, require
+from spkadapt.core.options import Options, option
+from spkadapt.frontend.denoise import EQUALISERS, NoiseOptions
+from spkadapt.frontend.fused import can_fuse, fused_features
+from spkadapt.frontend.mel import mel_features
+from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
+from spkadapt.frontend.pheq import Target
+from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
+from spkadapt.frontend.spectrum import TINY, Spectra, conform, power_spectra
+from spkadapt.io.audio import Audio, read_audio
+from spkadapt.io.codecs import MATRIX, NUMBER
+from spkadapt.io.datadir import read_recordings
+from spkadapt.io.htk import htk_features
+from spkadapt.io.specifiers import is_specifier
+from spkadapt.io.store import load
+from spkadapt.io.tables import read_table
+
+STAGE = "features"
+_HTK_MFCC, _HTK_FBANK, _HTK_ENERGY, _HTK_C0 = 6, 7, 0o100, 0o20000
+_FFT_FIELDS = "sample_frequency", "frame_length", "round_to_power_of_two"
+
+
+@dataclass(frozen=True)
+class WarpOptions(Options):
+    vtln_warp: float = option(1.0, "Frequency warp of every utterance.", low=0.5, high=2)
+    vtln_map: str = option("", "Table of warps, by utterance or, with --utt2spk, by speaker.")
+
+
+@dataclass(frozen=True)
+class ExtractionOptions(Options):
+    pheq_target: str = option("", "File from pheq-train, which --denoise=pheq and heq need.")
+    noise_scp: str = option(
+        "", "The true noise of each recording, listed as in wav.scp, for --tracker=oracle."
+    )
+    min_duration: float = option(0.0, "Skip utterances shorter than this, in seconds.", low=0)
+    subtract_mean: bool = option(False, "Subtract each utterance's mean.")
+    output_format: str = option("kaldi", "Format of the matrices.", ("kaldi", "htk"))
+    write_utt2dur: str = option("", "Table to write each utterance's duration to.")
+
+
+def _warp_flags(function: Function) -> Function:
+    return settings("warping", WarpOptions)(UTT2SPK(function))
+
+
+def _extraction_flags(function: Function) -> Function:
+    function = settings("noise", NoiseOptions)(settings("extraction", ExtractionOptions)(function))
+    return settings("frames", FrameOptions)(SEGMENTS(_warp_flags(function)))
+
+
+def _warps(job: Job, warping: WarpOptions, utt2spk: str | None) -> Callable[[str], float]:
+    if not warping.vtln_map:
+        require(not utt2spk, "--utt2spk has a use only with --vtln-map")
+        return lambda _key: warping.vtln_warp
+    require(warping.vtln_warp == 1, "give --vtln-warp or --vtln-map, not both")
+    table = warping.vtln_map if is_specifier(warping.vtln_map) else f"ark:{warping.vtln_map}"
+    return job.lookup(table, NUMBER, read_utt2spk(utt2spk)).__getitem__
+
+
+def _true_noise(script: str) -> Callable[[Clip], Audio | None]:
+    entries = read_recordings(script.removeprefix("scp:")) if script else {}
+    read = keeping_latest(read_audio)
+    return lambda clip: clip.cut_from(read(entries[clip.recording])) if clip.recording in entries else None
+
+
+def _extract(
+    job: Job,
+    source: str,
+    target: str,
+    bands: FbankOptions,
+    frames: FrameOptions,
+    segments: str | None,
+    warping: WarpOptions,
+    utt2spk: str | None,
+    noise: NoiseOptions,
+    extraction: ExtractionOptions,
+) -> None:
+    oracle = noise.denoise != "none" and noise.tracker == "oracle"
+    require(oracle == bool(extraction.noise_scp), "--noise-scp goes with --denoise and --tracker=oracle")
+    require(
+        (noise.denoise in EQUALISERS) == bool(extraction.pheq_target),
+        "--denoise=pheq or heq goes with --pheq-target, which pheq-train makes from clean speech",
+    )
+    clean = load(extraction.pheq_target, Target) if extraction.pheq_target else None
+    front_end = FrontEnd(frames, bands, noise, ContextOptions(delta_order=0), clean)
+    warp_of, noise_of = _warps(job, warping, utt2spk), _true_noise(extraction.noise_scp)
+
+    def compute(key: str, clip: Clip, warp: float) -> tuple[F32, float]:
+        audio = clip.audio()
+        if audio.seconds < extraction.min_duration:
+            raise UtteranceError(f"it lasts {audio.seconds:.3f} s, less than --min-duration")
+        if noise.denoise == "none" and can_fuse(frames, bands):
+            features = fused_features(conform(audio, frames), frames, bands, key, warp)
+        else:
+            (features,) = front_end.statics([front_end.spectra(audio, key, noise_of(clip))], warp)
+        return features - features.mean(axis=0) if extraction.subtract_mean else features, audio.seconds
+
+    codec = MATRIX
+    if extraction.output_format == "htk":
+        kind, otherwise = (_HTK_MFCC, _HTK_C0) if isinstance(bands, MfccOptions) else (_HTK_FBANK, 0)
+        kind |= _HTK_ENERGY if bands.use_energy else otherwise
+        codec = htk_features(round(front_end.frame_seconds * 1e7), kind)
+    writer, write_duration = job.writer(target, codec), job.optional_writer(extraction.write_utt2dur, NUMBER)
+    for key, (features, seconds) in job.run_joined(compute, read_clips(job, source, segments), warp_of):
+        writer.write(key, features)
+        write_duration(key, seconds)
+
+
+@command(
+    "compute-mfcc-feats WAV-RSPECIFIER FEATS-WSPECIFIER",
+    "spkadapt compute-mfcc-feats --use-energy=false scp:data/wav.scp ark,scp:raw.ark,raw.scp",
+)
+@settings("bands", MfccOptions, without=["use_log_fbank"])
+@_extraction_flags
+def compute_mfcc_feats(job: Job, source: str, target: str, **options: Any) -> None:
+    """Compute mel cepstra from audio.
+
+    Noise processing and --power-mean work on each utterance by itself.
+    """
+    _extract(job, source, target, **options)
+
+
+@command(
+    "compute-fbank-feats WAV-RSPECIFIER FEATS-WSPECIFIER",
+    "spkadapt compute-fbank-feats --num-mel-bins=22 --frame-length=32 scp:data/wav.scp ark:fbank.ark",
+)
+@settings("bands", FbankOptions)
+@_extraction_flags
+def compute_fbank_feats(job: Job, source: str, target: str, **options: Any) -> None:
+    """Compute mel filterbank features from audio.
+
+    Noise processing and --power-mean work on each utterance by itself.
+    """
+    _extract(job, source, target, **options)
+
+
+@command(
+    "compute-power-spectra WAV-RSPECIFIER SPECTRA-WSPECIFIER",
+    "spkadapt compute-power-spectra scp:data/wav.scp ark:power.ark",
+)
+@settings("frames", FrameOptions, without=["raw_energy"])
+@SEGMENTS
+def compute_power_spectra(
+    job: Job, source: str, target: str, frames: FrameOptions, segments: str | None
+) -> None:
+    """Compute power spectra from audio, for the commands that process noise.
+
+    Each matrix has a row for each frame and a column for each FFT bin, and holds power, not its logarithm.
+    """
+
+    def compute(key: str, clip: Clip) -> F32:
+        return power_spectra(conform(clip.audio(), frames), frames, key).power
+
+    job.write(target, MATRIX, job.run(compute, read_clips(job, source, segments)))
+
+
+def _to_mel(bands: FbankOptions, frames: FrameOptions, _key: str, power: Array, warp: float) -> F32:
+    require(
+        usable(power).shape[1] == frames.num_bins,
+        f"the spectra have {power.shape[1]} bins, but these options give {frames.num_bins}; "
+        "use the --sample-frequency and --frame-length that they were computed with",
+    )
+    require(power.min() >= 0, "the spectra hold negative values, so they are not power; are they logarithms?")
+    power = power.astype(np.float32, copy=False)
+    # Parseval's theorem. Every bin stands for two, except the first and, in an even FFT, the last.
+    energy = (
+        2 * power.sum(axis=1) - power[:, 0] - power[:, -1] * (frames.fft_size % 2 == 0)
+    ) / frames.fft_size
+    return mel_features([Spectra(power, np.log(np.maximum(energy, TINY)))], frames, bands, warp)[0]
+
+
+def _convert(
+    job: Job,
+    source: str,
+    target: str,
+    bands: FbankOptions,
+    frames: FrameOptions,
+    warping: WarpOptions,
+    utt2spk: str | None,
+) -> None:
+    convert, warp_of = functools.partial(_to_mel, bands, frames), _warps(job, warping, utt2spk)
+    job.write(target, MATRIX, job.run_joined(convert, read_table(source, MATRIX), warp_of))
+
+
+@command(
+    "spectra-to-mfcc SPECTRA-RSPECIFIER FEATS-WSPECIFIER",
+    "spkadapt spectra-to-mfcc --use-energy=false ark:power.ark ark:cepstra.ark",
+)
+@settings("bands", MfccOptions, without=["use_log_fbank"])
+@settings("frames", FrameOptions, only=_FFT_FIELDS)
+@_warp_flags
+def spectra_to_mfcc(job: Job, source: str, target: str, **options: Any) -> None:
+    """Compute mel cepstra from power spectra.
+
+    Energy is that of the windowed frame, as with compute-mfcc-feats --raw-energy=false.
+    """
+    _convert(job, source, target, **options)
+
+
+@command(
+    "spectra-to-fbank SPECTRA-RSPECIFIER FEATS-WSPECIFIER",
+    "spkadapt spectra-to-fbank ark:power.ark ark:bands.ark",
+)
+@settings("bands", FbankOptions)
+@settings("frames", FrameOptions, only=_FFT_FIELDS)
+@_warp_flags
+def spectra_to_fbank(job: Job, source: str, target: str, **options: Any) -> None:
+    """Compute mel filterbank features from power spectra.
+
+    Energy is that of the windowed frame, as with compute-fbank-feats --raw-energy=false.
+    """
+    _convert(job, source, target, **options)

@@ -1,0 +1,132 @@
+"""Commands that make lang directories, grammars, and graphs for decoding and alignment."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from spkadapt.cli.framework.command import command
+from spkadapt.cli.framework.flags import flag, settings
+from spkadapt.cli.framework.job import Job
+from spkadapt.cli.framework.shared import text_location
+from spkadapt.core.arrays import Array
+from spkadapt.core.errors import InputError, require
+from spkadapt.graph.arpa import grammar_fst, prune, read_arpa
+from spkadapt.graph.lang import Lang, LangOptions, LexiconIndex, make_lang
+from spkadapt.graph.lexicon import read_lexicon
+from spkadapt.graph.training import GraphCompiler
+from spkadapt.io.codecs import INTEGERS
+from spkadapt.io.fst import FST, MAGIC, Fst, read_fst, write_fst
+from spkadapt.io.streams import Location, open_input, read_bytes
+from spkadapt.io.tables import read_table
+from spkadapt.io.text import parse_number, read_fields, read_lists
+from spkadapt.model.files import read_model
+from spkadapt.model.tree import read_tree
+
+STAGE = "lang and graphs"
+MAX_NGRAMS = flag("max-ngrams", 0, "Prune to about this many n-grams above unigrams; 0 keeps all.", low=0)
+
+
+def _size(fst: Fst) -> str:
+    return f"{len(fst.finals)} states, {len(fst.arcs)} arcs"
+
+
+@command("prepare-lang LEXICON LANG", "spkadapt prepare-lang lexicon.txt new-lang", unit=None)
+@settings("options", LangOptions)
+def prepare_lang(job: Job, lexicon: str, directory: str, options: LangOptions) -> None:
+    """Make a lang directory from a lexicon in Kaldi's or CMUdict's style."""
+    entries = read_lexicon(lexicon, options.strip_stress)
+    make_lang(entries, Path(directory), options)
+    job.remark = f"{len({entry.word for entry in entries})} words, {len(entries)} pronunciations"
+
+
+def _compile_arpa(location: Location, lang: Lang, max_ngrams: int) -> Fst:
+    ngrams = read_arpa(location, lang.words)
+    return grammar_fst(prune(ngrams, max_ngrams) if max_ngrams else ngrams)
+
+
+@command("arpa-to-fst LANG ARPA G-FST", "spkadapt arpa-to-fst lang lm.arpa G.fst", unit=None)
+@MAX_NGRAMS
+def arpa_to_fst(job: Job, lang: str, arpa: str, target: str, max_ngrams: int) -> None:
+    """Compile an ARPA language model of any order into the grammar G."""
+    grammar = _compile_arpa(arpa, Lang(lang), max_ngrams)
+    job.save(write_fst, target, grammar)
+    job.remark = _size(grammar)
+
+
+def read_grammar(location: Location, lang: Lang, max_ngrams: int) -> Fst:
+    if not os.path.isfile(location):  # A pipe can be read only once, and its kind is not yet known.
+        with tempfile.NamedTemporaryFile() as copy:
+            copy.write(read_bytes(location))
+            copy.flush()
+            try:
+                return read_grammar(Path(copy.name), lang, max_ngrams)
+            except InputError as error:
+                raise InputError(str(error).replace(copy.name, str(location))) from None
+    with open_input(location) as stream:
+        compiled = stream.read(len(MAGIC)) == MAGIC
+    require(not (compiled and max_ngrams), f"--max-ngrams needs an ARPA model, but {location} is an FST")
+    return read_fst(location) if compiled else _compile_arpa(location, lang, max_ngrams)
+
+
+@command(
+    "mkgraph LANG LM TREE MODEL HCLG-FST", "spkadapt mkgraph lang lm.arpa tree final.mdl graph.fst", unit=None
+)
+@flag("transition-scale", 1.0, "Scale of the transition probabilities.", low=0, high=1e3)
+@flag("self-loop-scale", 0.1, "Scale of self-loops against leaving a state.", low=0, high=1e3)
+@MAX_NGRAMS
+def mkgraph(
+    job: Job, directory: str, lm: str, tree: str, model: str, target: str, max_ngrams: int, **scales: float
+) -> None:
+    """Build the decoding graph HCLG.
+
+    LM is an ARPA model or a G.fst.
+    """
+    from spkadapt.graph.hclg import make_hclg
+
+    lang, context, transitions = Lang(directory), read_tree(tree), read_model(model).transitions
+    graph = make_hclg(lang, read_grammar(lm, lang, max_ngrams), context, transitions, **scales)
+    job.save(write_fst, target, graph)
+    job.remark = _size(graph)
+
+
+@command(
+    "compile-train-graphs TREE MODEL L-FST TRANSCRIPTS-RSPECIFIER GRAPHS-WSPECIFIER",
+    "spkadapt compile-train-graphs --lang=lang tree final.mdl lang/L.fst ark:data/text ark:graphs.ark",
+)
+@flag("lang", None, "The transcripts hold words of this lang directory, not integers.", metavar="DIR")
+@flag("read-disambig-syms", None, "Ids of the disambiguation symbols in L-FST.", metavar="FILE")
+@flag("transition-scale", 0.0, "Scale of the transition probabilities.", low=0, high=1e3)
+@flag("self-loop-scale", 0.0, "Scale of self-loops against leaving a state.", low=0, high=1e3)
+def compile_train_graphs(
+    job: Job,
+    tree: str,
+    model: str,
+    lexicon: str,
+    source: str,
+    target: str,
+    lang: str | None,
+    read_disambig_syms: str | None,
+    transition_scale: float,
+    self_loop_scale: float,
+) -> None:
+    """Build a graph for aligning each transcript.
+
+    The scales are 0 because gmm-align-compiled adds the transition costs of its own model.
+    """
+    lines = read_fields(read_disambig_syms) if read_disambig_syms else ()
+    marks = [
+        parse_number(int, word, f"{read_disambig_syms}, line {n}") for n, words in lines for word in words
+    ]
+    parts = read_tree(tree), read_model(model).transitions, LexiconIndex(read_fst(lexicon))
+    compiler = GraphCompiler(*parts, transition_scale, self_loop_scale, marks)
+
+    def compile_ids(_key: str, words: Array) -> Fst:
+        require((words > 0).all(), "a transcript's word ids must be above 0")
+        return compiler.compile(words.tolist())
+
+    if lang:
+        ids_of, texts = Lang(lang).word_ids, read_lists(text_location(source))
+        job.expect(len(texts))
+        job.write(target, FST, job.run(lambda _, words: compiler.compile(ids_of(words)), texts.items()))
+    else:
+        job.write(target, FST, job.run(compile_ids, read_table(source, INTEGERS)))

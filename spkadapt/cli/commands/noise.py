@@ -1,0 +1,255 @@
+"""Commands that add noise to speech, and that track and remove it in spectra and audio."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from spkadapt.cli.framework.command import command
+from spkadapt.cli.framework.flags import flag, settings
+from spkadapt.cli.framework.job import Job
+from spkadapt.cli.framework.objects import usable
+from spkadapt.cli.framework.recordings import SEGMENTS, Clip, read_clips
+from spkadapt.core.arrays import F32, Array
+from spkadapt.core.errors import require
+from spkadapt.core.parallel import PerThread
+from spkadapt.corpora import noisy as noise_data
+from spkadapt.corpora import pairs as noise_pairs
+from spkadapt.frontend import denoise, pheq
+from spkadapt.frontend.denoise import EQUALISERS, NoiseOptions
+from spkadapt.frontend.options import FrameOptions
+from spkadapt.frontend.spectrum import conform, power_spectra
+from spkadapt.io.audio import WAVE, Audio, encode_wave, read_audio
+from spkadapt.io.codecs import MATRIX
+from spkadapt.io.datadir import AudioReader, DataDir, Utterance, read_data_dir
+from spkadapt.io.specifiers import is_specifier
+from spkadapt.io.store import load, save
+from spkadapt.io.streams import new_directory, write_bytes
+from spkadapt.io.tables import read_table
+from spkadapt.io.text import write_lines
+
+STAGE = "noise"
+_RATE = flag("sample-frequency", 16000.0, "Sample rate of the spectra's audio, in Hz.", low=1000, high=768000)
+_LARGEST_POWER = 1e30
+
+
+@command(
+    "add-noise DATA NOISE... OUT",
+    "spkadapt add-noise --snr=5,20 --copies=3 --include-clean --keep-parallel data noises multi",
+)
+@settings("options", noise_data.MixOptions)
+def add_noise(job: Job, source: str, noises: Sequence[str], out: str, options: noise_data.MixOptions) -> None:
+    """Make a data directory of noisy speech.
+
+    NOISE is a recording, or a folder of them. The SNR is against the active speech level of ITU-T P.56.
+    OUT also gets utt2noise, utt2snr, and utt2offset, which is in seconds from the start of the recording.
+    """
+    data, recordings = read_data_dir(source), noise_data.read_noises(list(map(Path, noises)), options.part)
+    job.expect(len(data.utterances))
+    folder, final = _new_data(job, out, [source, *noises], data)
+    noisy = noise_data.add_noise(data, recordings, options, folder, final, job.tally, job.threads)
+    job.remark = f"wrote {len(noisy.utterances)} utterances of {len(noisy.by_speaker())} speakers"
+
+
+def _new_data(job: Job, out: str, inputs: list[str], *sets: DataDir) -> tuple[Path, Path]:
+    """Where to write a data directory, and where it will then be."""
+    final = Path(os.path.realpath(out))
+    for given in (*inputs, *{utterance.audio for data in sets for utterance in data.utterances}):
+        inside = Path(os.path.realpath(given)).is_relative_to(final)
+        require(not inside, f"writing {out} would replace {given}, which is an input; name another directory")
+    return job.writing(new_directory(final, "noisy-data")), final
+
+
+@command(
+    "pair-noisy-data NOISY CLEAN OUT",
+    "spkadapt pair-noisy-data --key-length=8 data/test02 data/test01 paired",
+)
+@flag("key-length", 0, "Pair keys that start with this many equal characters; 0 pairs equal keys.", low=0)
+def pair_noisy_data(job: Job, noisy_dir: str, clean_dir: str, out: str, key_length: int) -> None:
+    """Give noisy speech the clean.scp and noise.scp that oracle experiments need.
+
+    The noise is the noisy recording less the clean one. A recording from another microphone gets no noise.
+    """
+    noisy, clean = read_data_dir(noisy_dir), read_data_dir(clean_dir)
+    job.expect(len(noisy.utterances))
+    folder, final = _new_data(job, out, [noisy_dir, clean_dir], noisy, clean)
+    paired = noise_pairs.pair_with_clean(noisy, clean, key_length, folder, final, job.tally, job.threads)
+    job.remark = f"{sum(bool(utterance.noise_audio) for utterance in paired.utterances)} have a noise"
+
+
+def _power(spectra: Array) -> F32:
+    require(
+        usable(spectra).min() >= 0,
+        "the spectra hold negative values, so they are not power; are they logarithms?",
+    )
+    require(
+        spectra.max() < _LARGEST_POWER,
+        f"the spectra hold values above {_LARGEST_POWER:g}, which no audio gives",
+    )
+    return spectra.astype(np.float32, copy=False)
+
+
+@command("pheq-train DATA|SPECTRA-RSPECIFIER TARGET", "spkadapt pheq-train ark:power.ark pheq.target")
+@settings("frames", FrameOptions, without=["raw_energy"])
+def pheq_train(job: Job, source: str, target: str, frames: FrameOptions) -> None:
+    """Estimate the target of pHEQ and of plain HEQ from clean speech.
+
+    The frame options are for a data directory, and must be those of the features that will use the target.
+    """
+    readers = PerThread(AudioReader)
+
+    def analyse(key: str, utterance: Utterance) -> F32:
+        return power_spectra(conform(readers.get().read(utterance), frames, unasked=True), frames, key).power
+
+    if is_specifier(source):
+        spectra = job.run(lambda _, power: _power(power), read_table(source, MATRIX))
+    else:
+        spectra = job.run(analyse, ((u.key, u) for u in read_data_dir(source).utterances))
+    found = pheq.estimate_target((power for _, power in spectra), frames.seed)
+    job.save(save, target, found)
+    distance = np.mean(found.means[1] - found.means[0]) / pheq.NEPERS_PER_DB
+    job.remark = f"silence lies {distance:.1f} dB below speech"
+
+
+@command(
+    "track-noise SPECTRA-RSPECIFIER NOISE-WSPECIFIER", "spkadapt track-noise ark:power.ark ark:noise.ark"
+)
+@flag(
+    "tracker",
+    "imcra",
+    "The tracker; 'none' takes the noise to be steady.",
+    choices=("imcra", "rangachari", "none"),
+)
+@_RATE
+def track_noise(job: Job, source: str, target: str, tracker: str, sample_frequency: float) -> None:
+    """Estimate the noise's power in each frame and bin of power spectra."""
+
+    def track(_key: str, power: Array) -> F32:
+        return np.ascontiguousarray(denoise.track_noise(_power(power), tracker, round(sample_frequency)))
+
+    job.write(target, MATRIX, job.run(track, read_table(source, MATRIX)))
+
+
+@command(
+    "denoise-spectra SPECTRA-RSPECIFIER SPECTRA-WSPECIFIER",
+    "spkadapt denoise-spectra --denoise=logmmse ark:power.ark ark:enhanced.ark",
+)
+@settings("options", NoiseOptions, without=["deltas_from"], denoise="pheq")
+@flag("pheq-target", None, "File from pheq-train, which --denoise=pheq and heq need.", metavar="FILE")
+@flag(
+    "noise",
+    None,
+    "Power spectra of the noise, true or tracked elsewhere, for --tracker=oracle.",
+    metavar="RSPECIFIER",
+)
+@_RATE
+def denoise_spectra(
+    job: Job,
+    source: str,
+    target: str,
+    options: NoiseOptions,
+    pheq_target: str | None,
+    noise: str | None,
+    sample_frequency: float,
+) -> None:
+    """Equalise or enhance power spectra, between compute-power-spectra and spectra-to-mfcc."""
+    require((options.tracker == "oracle") == bool(noise), "--noise and --tracker=oracle go together")
+    require(
+        (options.denoise in EQUALISERS) == bool(pheq_target),
+        "--denoise=pheq or heq goes with --pheq-target, which pheq-train makes from clean speech",
+    )
+    clean = load(pheq_target, pheq.Target) if pheq_target else None
+    noise_of: Callable[[str], Array | None] = (
+        job.lookup(noise, MATRIX).__getitem__ if noise else lambda _: None
+    )
+
+    def process(_key: str, power: Array, true_noise: Array | None) -> F32:
+        known = None if true_noise is None else _power(true_noise)
+        return denoise.denoise(_power(power), options, round(sample_frequency), clean, known)
+
+    job.write(target, MATRIX, job.run_joined(process, read_table(source, MATRIX), noise_of))
+
+
+@command("enhance-audio WAV-RSPECIFIER WAV-WSPECIFIER", "spkadapt enhance-audio data/ann-1.wav enhanced.wav")
+@settings(
+    "options",
+    NoiseOptions,
+    only=["denoise", "tracker", "relative_floor_db", "absolute_floor"],
+    denoise="logmmse",
+)
+@SEGMENTS
+def enhance_audio(job: Job, source: str, target: str, options: NoiseOptions, segments: str | None) -> None:
+    """Remove noise from audio, by spectral subtraction, MMSE-STSA or log-MMSE.
+
+    Each channel is enhanced by itself. Two file names in place of the specifiers do a single recording.
+    """
+    denoise.check_enhancer(options)
+
+    def enhance(audio: Audio) -> Audio:
+        channels = [denoise.enhance_audio(channel, audio.rate, options) for channel in audio.samples.T]
+        return Audio(np.column_stack(channels), audio.rate)
+
+    def work(_key: str, clip: Clip) -> Audio:
+        return enhance(clip.audio())
+
+    if is_specifier(source) or is_specifier(target) or segments:
+        job.write(target, WAVE, job.run(work, read_clips(job, source, segments)))
+    else:
+        job.save(write_bytes, target, encode_wave(enhance(read_audio(source))))
+        job.tally.succeed()
+
+
+@command(
+    "tabulate-noise ROW... SECTION",
+    "spkadapt tabulate-noise --pool=noisy=rain,wind rain.json wind.json snr5.json noise.html",
+    unit=None,
+    stage="experiments",
+)
+@flag("equivalent", (), "Words that count as the same.", metavar="WORD=WORD", multiple=True)
+@flag("pool", (), "Add a column for several sets together.", metavar="NAME=SET,SET...", multiple=True)
+def tabulate_noise(
+    job: Job, files: Sequence[str], target: str, equivalent: Sequence[str], pool: Sequence[str]
+) -> None:
+    """Make one table of all methods and sets, as a section for report.
+
+    Rows of sets that are named like snr10 go into a plot of WER against SNR instead.
+    """
+    from spkadapt.cli.commands.scoring import equivalents
+    from spkadapt.experiment import noise_tables, rows
+    from spkadapt.experiment.report import Results
+
+    found = rows.read_rows(files)
+    for name, _, members in (text.partition("=") for text in pool):
+        require(name and members, "--pool takes NAME=SET,SET...")
+        found += rows.pooled(found, name, members.split(","))
+    cells = Results(found, equivalents(equivalent)).cells
+    job.save(write_lines, target, [noise_tables.noise_table(cells), noise_tables.snr_curves(cells)])
+
+
+@command(
+    "plot-denoising SYSTEM DATA SECTION",
+    "spkadapt plot-denoising exp/pheq data/rain rain.html",
+    unit=None,
+    stage="experiments",
+)
+@flag("utterance", None, "The utterance to show; by default the middle one.", metavar="KEY")
+@flag("title", "Before and after noise processing", "The section's title.")
+def plot_denoising(
+    job: Job, directory: str, source: str, target: str, utterance: str | None, title: str
+) -> None:
+    """Draw spectrograms before and after a system's noise processing, as a section for report.
+
+    The tracked noise is shown too, and the clean speech and true noise if DATA has them.
+    """
+    from spkadapt.experiment.noise_spectrograms import spectrogram_section
+    from spkadapt.system.system import System
+
+    utterances = {own.key: own for own in read_data_dir(source).utterances}
+    key = utterance or list(utterances)[len(utterances) // 2]
+    require(key in utterances, f"{source} has no utterance '{key}'")
+    job.save(
+        write_lines,
+        target,
+        [spectrogram_section(System(directory).acoustics.front_end, utterances[key], title)],
+    )

@@ -1,0 +1,213 @@
+"""Commands that score frames: likelihoods, alignment and decoding."""
+
+import functools
+import logging
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.cli.framework.command import command
+from spkadapt.cli.framework.flags import flag, settings
+from spkadapt.cli.framework.job import Job, Value
+from spkadapt.cli.framework.paths import WORD_SYMBOL_TABLE, path_writer
+from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
+from spkadapt.core.arrays import F32, Array
+from spkadapt.io.codecs import INTEGERS, MATRIX, NUMBER
+from spkadapt.io.fst import FST, Fst, read_fst
+from spkadapt.io.lattice import END, LATTICE, Lattice
+from spkadapt.io.specifiers import is_specifier
+from spkadapt.io.tables import read_table
+from spkadapt.model.files import read_model
+from spkadapt.model.scoring import GmmScorer, Scorer
+from spkadapt.search.align import AlignOptions, align
+from spkadapt.search.decoder import BestPath, SearchOptions, best_path
+from spkadapt.search.lattices import decode_lattice
+from spkadapt.search.layout import SearchGraph
+from spkadapt.search.paths import arc_costs, lattice_best_path
+
+STAGE = "decoding"
+log = logging.getLogger("spkadapt")
+
+
+def _prepared(adapted: Adapted, features: Array) -> tuple[Scorer, F32]:
+    """A speaker's scorer, and the features as it needs them."""
+    adapted.model.check_features(features)
+    return adapted.scorer, adapted.features(features)
+
+
+@command(
+    "gmm-compute-likes MODEL FEATS-RSPECIFIER LIKES-WSPECIFIER",
+    "spkadapt gmm-compute-likes final.mdl ark:feats.ark ark:likes.ark",
+)
+@ADAPT
+@UTT2SPK
+def gmm_compute_likes(job: Job, model: str, source: str, target: str, **speakers: Any) -> None:
+    """Compute the log-likelihood of every pdf at every frame."""
+    model_for = speaker_models(job, read_model(model), **speakers)
+    exact = functools.lru_cache(2)(functools.partial(GmmScorer, exact=True))
+
+    def score(_key: str, features: Array, adapted: Adapted) -> F32:
+        scorer, features = _prepared(adapted, features)
+        return (exact(scorer.model) if isinstance(scorer, GmmScorer) else scorer).log_likelihoods(features)
+
+    job.write(target, MATRIX, job.run_joined(score, read_table(source, MATRIX), model_for))
+
+
+def _note_path(job: Job, path: BestPath, acoustic_scale: float) -> None:
+    """As in Kaldi's aligner, the figure includes the graph's cost, on the acoustic scale."""
+    job.note_likelihood(path.log_likelihood - path.graph_cost / acoustic_scale, len(path.alignment))
+
+
+@command(
+    "gmm-align-compiled MODEL GRAPHS-RSPECIFIER FEATS-RSPECIFIER ALI-WSPECIFIER [SCORES-WSPECIFIER]",
+    """
+    spkadapt gmm-align-compiled --acoustic-scale=0.1 --self-loop-scale=0.1 \\
+        final.mdl ark:graphs.ark ark:feats.ark ark:new-ali.ark
+    """,
+    stage="alignment",
+)
+@settings("options", AlignOptions)
+@ADAPT
+@UTT2SPK
+def gmm_align_compiled(
+    job: Job,
+    model_file: str,
+    graphs: str,
+    source: str,
+    target: str,
+    scores: str | None,
+    options: AlignOptions,
+    **speakers: Any,
+) -> None:
+    """Align features to the graphs of their transcripts."""
+    model, features = read_model(model_file), job.lookup(source, MATRIX)
+    model_for = speaker_models(job, model, **speakers)
+    costs = model.transitions.costs(options.transition_scale, options.self_loop_scale)
+
+    def work(_key: str, fst: Fst, found: tuple[Adapted, Array]) -> BestPath:
+        return align(SearchGraph(fst, model.transitions, costs), *_prepared(*found), options)
+
+    writer, write_score = job.writer(target, INTEGERS), job.optional_writer(scores, NUMBER)
+    for key, path in job.run_joined(work, read_table(graphs, FST), lambda k: (model_for(k), features[k])):
+        writer.write(key, path.alignment)
+        write_score(key, options.acoustic_scale * path.log_likelihood - path.graph_cost)
+        _note_path(job, path, options.acoustic_scale)
+
+
+def _decode(
+    job: Job,
+    search: Callable[[SearchGraph, Scorer, F32, SearchOptions], Value],
+    model_file: str,
+    graphs: str,
+    source: str,
+    options: SearchOptions,
+    **speakers: Any,
+) -> Iterator[tuple[str, Value]]:
+    model = read_model(model_file)
+    model_for = speaker_models(job, model, **speakers)
+
+    def laid_out(fst: Fst) -> SearchGraph:
+        return SearchGraph(fst, model.transitions, word_penalty=options.word_ins_penalty)
+
+    common = job.lookup(graphs, FST) if is_specifier(graphs) else laid_out(read_fst(graphs))
+
+    def find(key: str) -> tuple[SearchGraph | Fst, Adapted]:
+        return common if isinstance(common, SearchGraph) else common[key], model_for(key)
+
+    def work(_key: str, features: Array, found: tuple[SearchGraph | Fst, Adapted]) -> Value:
+        graph, adapted = found
+        return search(
+            laid_out(graph) if isinstance(graph, Fst) else graph, *_prepared(adapted, features), options
+        )
+
+    return job.run_joined(work, read_table(source, MATRIX), find)
+
+
+def _linear_lattice(path: BestPath) -> Lattice:
+    words = path.words.tolist()
+    rows = [(place, place + 1, word, 0.0, 0.0, b"") for place, word in enumerate(words)]
+    end = len(words), END, 0, path.graph_cost, -path.log_likelihood, path.alignment.tobytes()
+    return Lattice.from_rows(0, [*rows, end])
+
+
+@command(
+    "gmm-decode-faster MODEL GRAPH FEATS-RSPECIFIER WORDS-WSPECIFIER [ALI-WSPECIFIER] [LATTICE-WSPECIFIER]",
+    """
+    spkadapt gmm-decode-faster --acoustic-scale=0.0625 final.mdl HCLG.fst ark:feats.ark ark,t:- |
+        spkadapt int2sym -f 2- lang/words.txt > hyp.txt
+    """,
+)
+@settings("options", SearchOptions, without=["lattice_beam"])
+@WORD_SYMBOL_TABLE
+@ADAPT
+@UTT2SPK
+def gmm_decode_faster(
+    job: Job,
+    model: str,
+    graph: str,
+    source: str,
+    words: str,
+    alignments: str | None,
+    lattices: str | None,
+    options: SearchOptions,
+    word_symbol_table: str | None,
+    **speakers: Any,
+) -> None:
+    """Decode features to their best word sequence.
+
+    GRAPH is an HCLG.fst, ours or Kaldi's, or a table with a graph for each utterance. A lattice holds only
+    the best path.
+    """
+    write_path = path_writer(job, words, alignments, word_symbol_table)
+    writer = job.writer(lattices, LATTICE) if lattices else None
+    for key, path in _decode(job, best_path, model, graph, source, options, **speakers):
+        if not path.complete:
+            log.warning("%s reached no final state, so its path is partial", key)
+        write_path(key, path)
+        if writer:
+            writer.write(key, _linear_lattice(path))
+        _note_path(job, path, options.acoustic_scale)
+
+
+@command(
+    "gmm-latgen-faster MODEL GRAPH FEATS-RSPECIFIER LATTICE-WSPECIFIER [WORDS-WSPECIFIER] [ALI-WSPECIFIER]",
+    """
+    spkadapt gmm-latgen-faster --acoustic-scale=0.0625 --lattice-beam=6 \\
+        --adapt=fmllr,ark:fmllr.ark --utt2spk=ark:data/utt2spk \\
+        final.mdl HCLG.fst ark:feats.ark ark:new-lat.ark
+    """,
+)
+@settings("options", SearchOptions, min_active=200, allow_partial=False)
+@flag("determinize-lattice", True, "Keep only the best path of each word sequence.")
+@WORD_SYMBOL_TABLE
+@ADAPT
+@UTT2SPK
+def gmm_latgen_faster(
+    job: Job,
+    model: str,
+    graph: str,
+    source: str,
+    target: str,
+    words: str | None,
+    alignments: str | None,
+    options: SearchOptions,
+    determinize_lattice: bool,
+    word_symbol_table: str | None,
+    **speakers: Any,
+) -> None:
+    """Decode features to lattices.
+
+    GRAPH is an HCLG.fst, ours or Kaldi's, or a table with a graph for each utterance.
+    """
+
+    def search(
+        graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions
+    ) -> tuple[Lattice, BestPath]:
+        lattice = decode_lattice(graph, scorer, features, options, determinize_lattice)
+        return lattice, lattice_best_path(lattice, arc_costs(lattice, options.acoustic_scale))
+
+    writer, write_path = job.writer(target, LATTICE), path_writer(job, words, alignments, word_symbol_table)
+    for key, (lattice, path) in _decode(job, search, model, graph, source, options, **speakers):
+        writer.write(key, lattice)
+        write_path(key, path)
+        _note_path(job, path, options.acoustic_scale)

@@ -1,0 +1,243 @@
+"""Commands that complete a system: its graph and settings, its bases, or all from a Kaldi experiment."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from spkadapt.cli.commands.graphs import MAX_NGRAMS, read_grammar
+from spkadapt.cli.commands.training import SHARDING, Sharding
+from spkadapt.cli.framework.command import command
+from spkadapt.cli.framework.flags import Function, flag, settings
+from spkadapt.cli.framework.job import Job
+from spkadapt.core.errors import require
+from spkadapt.graph.lang import Lang
+from spkadapt.methods.registry import method_names
+from spkadapt.methods.speaker.mllr_sat import MllrSatTraining
+from spkadapt.search.decoder import SearchOptions
+from spkadapt.system import kaldi, learning
+from spkadapt.system.settings import (
+    DEFAULT_PLAN,
+    SELF_ADAPTATION,
+    EnrolOptions,
+    Settings,
+    parse_assignments,
+    parse_plan,
+)
+from spkadapt.system.system import System
+from spkadapt.train.adaptive import SatTraining, VtlnTraining
+
+STAGE = "systems"
+_PLAN_HELP = "The methods that enrol uses by default, from each amount of speech on."
+_PLAN_FORM = "CHAIN[,SECONDS:CHAIN...]"
+
+
+def overrides(function: Function) -> Function:
+    """Flags that change a system's stored settings; `changed_settings` takes their values."""
+    assign = flag(
+        "set",
+        (),
+        "Change a method's setting, as in eigenvoice.prior=3.",
+        metavar="METHOD.OPTION=VALUE",
+        multiple=True,
+    )
+    search = settings("search", SearchOptions, only_given=True)
+    return search(settings("enrolment", EnrolOptions, only_given=True)(assign(function)))
+
+
+def changed_settings(
+    old: Settings, search: dict[str, Any], enrolment: dict[str, Any], set: Sequence[str]
+) -> Settings:
+    given = parse_assignments(tuple(set))
+    methods = {name: old.methods.get(name, {}) | given.get(name, {}) for name in old.methods | given}
+    return replace(
+        old,
+        search=replace(old.search, **search),
+        enrolment=replace(old.enrolment, **enrolment),
+        methods=methods,
+    )
+
+
+def _configurable(function: Function) -> Function:
+    plan = flag("plan", None, _PLAN_HELP, metavar=_PLAN_FORM)
+    mode = flag("self-adaptation", None, "What transcribe does without profiles.", choices=SELF_ADAPTATION)
+    return overrides(plan(mode(function)))
+
+
+def _configured(old: Settings, plan: str | None, self_adaptation: str | None, **changes: Any) -> Settings:
+    new = changed_settings(old, **changes)
+    return replace(
+        new,
+        plan=parse_plan(plan) if plan else new.plan,
+        self_adaptation=self_adaptation or new.self_adaptation,
+    )
+
+
+@command("make-system SYSTEM LM OUT", "spkadapt make-system --beam=13 exp/pool lm.arpa exp/system", unit=None)
+@flag("lang", None, "Another lang directory with the same phones, for another vocabulary.", metavar="DIR")
+@MAX_NGRAMS
+@_configurable
+def make_system(
+    job: Job, source: str, lm: str, out: str, lang: str | None, max_ngrams: int, **changes: Any
+) -> None:
+    """Add a decoding graph and settings to a trained stage, so that it can transcribe.
+
+    LM is an ARPA model or a G.fst. Bases and profiles of SYSTEM remain valid for OUT.
+    """
+    from spkadapt.graph.hclg import make_hclg
+
+    system = System(source)
+    System.check_target(Path(out))
+    words, acoustics = Lang(lang) if lang else system.lang, system.acoustics
+    same = all(
+        words.phones.names.get(p) == system.lang.phones.names.get(p) for p in system.lang.topology.hmm_of
+    )
+    require(
+        same and words.topology == system.lang.topology,
+        f"{lang} has other phones than the system was trained with",
+    )
+    chosen = _configured(system.settings, **changes)
+    graph = make_hclg(words, read_grammar(lm, words, max_ngrams), acoustics.tree, acoustics.model.transitions)
+    job.save(system.copy, Path(out), graph, chosen, words if lang else None)
+    job.remark = f"{len(graph.arcs)} arcs"
+
+
+@command(
+    "configure-system SYSTEM",
+    "spkadapt configure-system --beam=10 --set=nmf.smoothing=0.2 exp/system",
+    unit=None,
+)
+@_configurable
+def configure_system(job: Job, directory: str, **changes: Any) -> None:
+    """Change a system's stored settings of search and enrolment. Profiles remain valid."""
+    job.save(_configured(System(directory).settings, **changes).write, Path(directory) / "system.json")
+
+
+@command(
+    "import-kaldi EXPERIMENT LANG GRAPH OUT",
+    "spkadapt import-kaldi --mfcc-config=conf/mfcc.conf exp/tri3b data/lang exp/tri3b/graph exp/imported",
+    unit=None,
+)
+@flag(
+    "mfcc-config",
+    None,
+    "The features' config; by default the conf/mfcc.conf above EXPERIMENT.",
+    metavar="FILE",
+)
+@overrides
+def import_kaldi(
+    job: Job, experiment: str, lang: str, graph: str, out: str, mfcc_config: str | None, **changes: Any
+) -> None:
+    """Make a system directory from a Kaldi experiment: deltas, LDA+MLLT or SAT.
+
+    GRAPH is HCLG.fst or its directory. Then learn-bases prepares the system for short enrolment.
+    """
+    config = Path(mfcc_config) if mfcc_config else None
+    system = kaldi.import_kaldi(
+        Path(experiment), Lang(lang), Path(graph), Path(out), changed_settings(Settings(), **changes), config
+    )
+    job.remark = f"{system.acoustics.model.num_pdfs} pdfs in {system.acoustics.model.dim} dimensions"
+
+
+def _learn(
+    job: Job, data: str, system: System, chains: Sequence[str], changes: dict[str, Any], sharding: Sharding
+) -> None:
+    missing = learning.missing_bases(system, chains)
+    workers = sharding.workers(job, data, system.lang, system.directory)
+    learning.learn_bases(system, workers, chains, changes)
+    workers.report(job.tally)
+    job.save(workers.finish)
+    names = (path.name for names in missing if (path := system.basis_path(names)))
+    job.remark = f"learnt {' '.join(names)}" if missing else "the system has these bases already"
+
+
+@command(
+    "learn-bases DATA SYSTEM", "spkadapt learn-bases --method=nmf --learn=nmf.rank=4 data/train exp/system"
+)
+@flag(
+    "method",
+    (),
+    "Learn what this chain of methods needs, and leave the default as it is.",
+    metavar="CHAIN",
+    multiple=True,
+)
+@flag("plan", None, f"{_PLAN_HELP} Without --method, the recommended plan.", metavar=_PLAN_FORM)
+@flag(
+    "learn",
+    (),
+    "Change how a basis is learnt, as in nmf.rank=4.",
+    metavar="BASIS.OPTION=VALUE",
+    multiple=True,
+)
+@SHARDING
+def learn_bases(
+    job: Job,
+    data: str,
+    directory: str,
+    method: Sequence[str],
+    plan: str | None,
+    learn: Sequence[str],
+    sharding: Sharding,
+) -> None:
+    """Learn the bases and adaptively trained models that methods need, from transcribed speakers.
+
+    They are added to SYSTEM/bases. Those already there are kept: remove one to learn it again.
+    """
+    system = System(directory)
+    has_own_sat = (system.directory / "bases/sat").exists() and not (system.directory / "bases/vtln").exists()
+    recommended = DEFAULT_PLAN.replace("vtln+", "") if has_own_sat else DEFAULT_PLAN
+    choices = parse_plan(plan or recommended) if plan or not method else []
+    _learn(
+        job,
+        data,
+        system,
+        [*method, *(choice.method for choice in choices)],
+        parse_assignments(tuple(learn)),
+        sharding,
+    )
+    if choices:
+        job.save(replace(system.settings, plan=choices).write, system.directory / "system.json")
+
+
+def _train_canonical(
+    job: Job, data: str, directory: str, chain: str, options: Any, sharding: Sharding
+) -> None:
+    system, names = System(directory), method_names(chain)
+    path = system.basis_path(names)
+    require(
+        path and not path.exists(),
+        f"{path} exists; remove it, and the bases that start with its name, to train again",
+    )
+    _learn(job, data, system, [chain], {names[-1]: vars(options)}, sharding)
+
+
+_AFTER_VTLN = flag("vtln", False, "Train on warped features, for chains that start with 'vtln+'.")
+
+
+@command("train-vtln DATA SYSTEM", "spkadapt train-vtln data/train exp/system", stage="training")
+@settings("options", VtlnTraining)
+@SHARDING
+def train_vtln(job: Job, data: str, directory: str, **how: Any) -> None:
+    """Train a model on each speaker's warped features, for the method 'vtln'."""
+    _train_canonical(job, data, directory, "vtln", **how)
+
+
+@command("train-sat DATA SYSTEM", "spkadapt train-sat data/train exp/system", stage="training")
+@settings("options", SatTraining)
+@_AFTER_VTLN
+@SHARDING
+def train_sat(job: Job, data: str, directory: str, vtln: bool, **how: Any) -> None:
+    """Train a model with each speaker's fMLLR and weights, for the method 'sat'."""
+    _train_canonical(job, data, directory, "vtln+" * vtln + "sat", **how)
+
+
+@command("train-mllr-sat DATA SYSTEM", "spkadapt train-mllr-sat data/train exp/system", stage="training")
+@settings("options", MllrSatTraining)
+@_AFTER_VTLN
+@SHARDING
+def train_mllr_sat(
+    job: Job, data: str, directory: str, vtln: bool, options: MllrSatTraining, sharding: Sharding
+) -> None:
+    """Train a model with MLLR for each speaker, for the method 'mllr-sat' or 'mllr-sat-inverse'."""
+    name = "mllr-sat" if options.mean_update == "exact" else "mllr-sat-inverse"
+    _train_canonical(job, data, directory, "vtln+" * vtln + name, options, sharding)

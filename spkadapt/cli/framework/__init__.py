@@ -1,0 +1,1 @@
+"""What commands are made of: options, help, messages, and the inputs that several families read."""

@@ -1,0 +1,70 @@
+"""Which commands exist, and which module holds each. Reading the index imports none of them."""
+
+import functools
+import importlib
+import os
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from spkadapt.cli.framework.command import Command
+
+STAGES = (
+    "data",
+    "features",
+    "noise",
+    "lang and graphs",
+    "training",
+    "alignment",
+    "adaptation",
+    "decoding",
+    "scoring",
+    "systems",
+    "experiments",
+)
+_FOLDER = os.path.join(os.path.dirname(os.path.dirname(__file__)), "commands")
+INDEX = os.path.join(_FOLDER, "index.tsv")
+
+
+class Entry(NamedTuple):
+    name: str
+    family: str
+    stage: str
+    summary: str
+
+
+@functools.cache
+def index() -> dict[str, Entry]:
+    with open(INDEX, encoding="utf-8") as file:
+        entries = [Entry(*line.rstrip("\n").split("\t")) for line in file if not line.startswith("#")]
+    return {entry.name: entry for entry in entries}
+
+
+def families(mentioning: str = "") -> list[str]:
+    """The modules that declare a stage, and whose source holds the given text."""
+    found = []
+    for name in sorted(os.listdir(_FOLDER)):
+        if name.endswith(".py"):
+            with open(os.path.join(_FOLDER, name), encoding="utf-8") as file:
+                source = file.read()
+            if "\nSTAGE = " in source and mentioning in source:
+                found.append(name.removesuffix(".py"))
+    return found
+
+
+def commands_of(family: str) -> "dict[str, Command]":
+    from spkadapt.cli.framework.command import Command
+
+    module = importlib.import_module(f"spkadapt.cli.commands.{family}")
+    return {str(value.name): value for value in vars(module).values() if isinstance(value, Command)}
+
+
+def load(name: str) -> "Command | None":
+    """The command of this name, even if it was added or moved since the index was written."""
+    entry = index().get(name)
+    indexed = entry and os.path.exists(os.path.join(_FOLDER, f"{entry.family}.py"))
+    if entry and indexed and (command := commands_of(entry.family).get(name)):
+        return command
+    for family in families(f'"{name}') or families():
+        if command := commands_of(family).get(name):
+            return command
+    return None

@@ -1,0 +1,177 @@
+"""One run of a command: its count of items, and the order in which inputs close and outputs appear."""
+
+import contextlib
+import functools
+import logging
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from typing import Any, BinaryIO, TypeVar
+
+import click
+
+from spkadapt.cli.framework.messages import Progress, logging_as
+from spkadapt.core.errors import SpkadaptError, UtteranceError
+from spkadapt.core.tally import Tally
+from spkadapt.io.codecs import Codec
+from spkadapt.io.streams import Location, open_output
+from spkadapt.io.tables import TableLookup, TableWriter
+
+Item = TypeVar("Item")
+Found = TypeVar("Found")
+Value = TypeVar("Value")
+log = logging.getLogger("spkadapt")
+
+
+class Allowance:
+    """How many items may be skipped: a count such as 3, or a share such as 10% or 0.1."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self._is_count = text, text.isdecimal()
+        try:
+            self._limit = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+        except ValueError:
+            self._limit = math.nan
+        if not (self._is_count or 0 <= self._limit <= 1):
+            raise click.BadParameter(f"'{text}' is neither a count, such as 3, nor a share, such as 10%")
+
+    def covers(self, skipped: int, total: int) -> bool:
+        return skipped <= self._limit * (1 if self._is_count else total) + 1e-9
+
+
+class Job:
+    """What a command works through.
+
+    When the command returns, its inputs are closed, which is when a failed pipe shows. Only then, and
+    only if something was done, do its outputs appear.
+    """
+
+    def __init__(self, name: str, unit: str | None, threads: int = 1, verbosity: int = 0) -> None:
+        self.threads = threads
+        self.remark = ""  # Ends the last line.
+        self._name, self._unit, self._verbosity = name, unit, verbosity
+        self._likelihood = self._scored = 0.0
+        self._progress = Progress(name)
+        self.tally = Tally(lambda: self._progress.show(self.tally.done + len(self.tally.skipped)))
+        self._inputs, self._outputs = contextlib.ExitStack(), contextlib.ExitStack()
+        self._flushes: list[Callable[[], object]] = []
+        self._saves: list[Callable[[], object]] = []
+
+    def note_likelihood(self, log_likelihood: float, frames: float) -> None:
+        """Add to the average log-likelihood that ends the last line."""
+        self._likelihood += log_likelihood
+        self._scored += frames
+        if self._scored:
+            self.remark = (
+                f"{self._scored:.0f} frames, log-likelihood {self._likelihood / self._scored:.6g} a frame"
+            )
+
+    def expect(self, total: int) -> None:
+        """Tell the progress bar how many items there are."""
+        self._progress.total = total
+
+    def run(
+        self, work: Callable[[str, Item], Value], items: Iterable[tuple[str, Item]]
+    ) -> Iterator[tuple[str, Value]]:
+        """Apply `work` to keyed items on the job's threads, in order, counting and skipping."""
+        if hasattr(items, "close"):
+            self._inputs.callback(items.close)
+        return self.tally.run(work, items, self.threads)
+
+    def run_joined(
+        self,
+        work: Callable[[str, Item, Found], Value],
+        items: Iterable[tuple[str, Item]],
+        find: Callable[[str], Found],
+    ) -> Iterator[tuple[str, Value]]:
+        """Like `run`, and `work` also gets what `find` has for the key.
+
+        Keys are looked up before the threads take over, so that a sorted pipe is asked in order.
+        """
+
+        def joined() -> Iterator[tuple[str, tuple[Item, Found]]]:
+            for key, item in items:
+                try:
+                    yield key, (item, find(key))
+                except UtteranceError as error:
+                    self.tally.skip(key, error)
+
+        return self.run(lambda key, pair: work(key, *pair), joined())
+
+    def reading(self, source: AbstractContextManager[Value]) -> Value:
+        """Enter an input, to be closed before any output appears."""
+        return self._inputs.enter_context(source)
+
+    def lookup(
+        self, rspecifier: str, codec: Codec[Value], utt2spk: Mapping[str, str] | None = None
+    ) -> TableLookup[Value]:
+        return self.reading(TableLookup(rspecifier, codec, utt2spk))
+
+    def writing(self, target: AbstractContextManager[Value]) -> Value:
+        """Enter an output, such as a new directory, to be completed if the job succeeds."""
+        return self._outputs.enter_context(target)
+
+    def writer(self, wspecifier: str, codec: Codec[Value]) -> TableWriter[Value]:
+        self._progress.make_way_for(wspecifier.partition(":")[2])
+        writer = self.writing(TableWriter(wspecifier, codec))
+        self._flushes.append(writer.flush)
+        return writer
+
+    def write(self, wspecifier: str, codec: Codec[Value], entries: Iterable[tuple[str, Value]]) -> None:
+        writer = self.writer(wspecifier, codec)
+        for key, value in entries:
+            writer.write(key, value)
+
+    def optional_writer(self, wspecifier: str | None, codec: Codec[Value]) -> Callable[[str, Value], None]:
+        """A function that writes entries, or drops them if the table was not asked for."""
+        return self.writer(wspecifier, codec).write if wspecifier else lambda _key, _value: None
+
+    def output(self, location: Location = "-") -> BinaryIO:
+        self._progress.make_way_for(str(location))
+        stream = self.writing(open_output(location))
+        self._flushes.append(stream.flush)
+        return stream
+
+    def write_lines(self, location: Location, lines: Iterable[str]) -> None:
+        """Stream lines of text to a file, a pipe or `-`."""
+        stream = self.output(location)
+        for line in lines:
+            stream.write(f"{line}\n".encode(errors="surrogateescape"))
+            if self._progress.shares_terminal:
+                stream.flush()
+
+    def save(self, write: Callable[..., object], *arguments: Any, **keywords: Any) -> None:
+        """Call a function that writes a whole file, once the inputs are known to be sound."""
+        self._saves.append(functools.partial(write, *arguments, **keywords))
+
+    @contextlib.contextmanager
+    def running(self, allowance: Allowance) -> Iterator[None]:
+        tally = self.tally
+        with logging_as(self._name, self._verbosity):
+            with self._outputs:
+                with self._inputs, contextlib.closing(self._progress):
+                    yield
+                if self._unit is None and not tally.done:
+                    tally.done = 1
+                if not tally.done:
+                    cause = (
+                        f"all {len(tally.skipped)} were skipped" if tally.skipped else "the input is empty"
+                    )
+                    raise SpkadaptError(f"no {self._unit} were done, so nothing is written: {cause}")
+                # A full disk must show before the first output replaces an old one.
+                for finish in self._flushes + self._saves:
+                    finish()
+            if not allowance.covers(len(tally.skipped), tally.done + len(tally.skipped)):
+                raise SpkadaptError(
+                    f"{self._summary()}; that is more than --max-skipped={allowance.text} allows, "
+                    "but the output is kept"
+                )
+            log.info("%s", self._summary())
+
+    def _summary(self) -> str:
+        tally = self.tally
+        unit = (self._unit or "").removesuffix("s" if tally.done == 1 else "")
+        parts = [f"done {tally.done} {unit}".rstrip() + f", skipped {len(tally.skipped)}"]
+        if tally.frames:
+            parts.append(f"{tally.frames:.0f} frames, gain {tally.gain / tally.frames:.6g} a frame")
+        return "; ".join(parts + [self.remark] * bool(self.remark))

@@ -1,0 +1,53 @@
+"""What the commands that find best paths share: the scales of lattices, and their outputs."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from spkadapt.cli.framework.flags import flag
+from spkadapt.cli.framework.job import Job
+from spkadapt.core.arrays import F64
+from spkadapt.core.errors import require
+from spkadapt.core.options import Options, option
+from spkadapt.io.codecs import INTEGERS
+from spkadapt.io.lattice import Lattice
+from spkadapt.io.symbols import Symbols
+from spkadapt.search.decoder import BestPath
+from spkadapt.search.paths import arc_costs
+
+log = logging.getLogger("spkadapt")
+WORD_SYMBOL_TABLE = flag("word-symbol-table", None, "Show the words on standard error too.", metavar="FILE")
+
+
+@dataclass(frozen=True)
+class Scales(Options):
+    acoustic_scale: float = option(1.0, "Scale of the acoustic costs.", low=-1e6, high=1e6)
+    inv_acoustic_scale: float = option(1.0, "The same, given as its inverse.", low=1e-6, high=1e6)
+    lm_scale: float = option(1.0, "Scale of the graph costs.", low=-1e6, high=1e6)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        both = 1 not in (self.acoustic_scale, self.inv_acoustic_scale)
+        require(not both, "give --acoustic-scale or --inv-acoustic-scale, not both")
+
+    @property
+    def acoustic(self) -> float:
+        return self.acoustic_scale / self.inv_acoustic_scale
+
+    def costs(self, lattice: Lattice) -> F64:
+        return arc_costs(lattice, self.acoustic, self.lm_scale)
+
+
+def path_writer(
+    job: Job, words: str | None, alignments: str | None, word_symbol_table: str | None
+) -> Callable[[str, BestPath], None]:
+    symbols = Symbols.read(word_symbol_table) if word_symbol_table else None
+    write_words, write_alignment = (job.optional_writer(table, INTEGERS) for table in (words, alignments))
+
+    def write(key: str, path: BestPath) -> None:
+        write_words(key, path.words)
+        write_alignment(key, path.alignment)
+        if symbols:
+            log.info("%s", " ".join([key, *symbols.spell(path.words.tolist())]))
+
+    return write

@@ -1,0 +1,81 @@
+"""Audio for commands: a wav.scp file or an archive, whole or cut by a segments file."""
+
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from spkadapt.cli.framework.flags import flag
+from spkadapt.cli.framework.job import Job
+from spkadapt.core.errors import UtteranceError
+from spkadapt.io.audio import WAVE, Audio, read_audio
+from spkadapt.io.datadir import MAX_OVERSHOOT, read_recordings, read_segments
+from spkadapt.io.specifiers import parse_specifier
+from spkadapt.io.tables import read_table
+
+Segment = tuple[float, float | None, int | None]  # Start, end and channel.
+SEGMENTS = flag("segments", None, "Cut the recordings into the utterances of this file.", metavar="FILE")
+
+
+@dataclass(frozen=True)
+class Clip:
+    """An utterance, not yet decoded, so that the thread that works on it does the decoding."""
+
+    recording: str
+    load: Callable[[], Audio]
+    segment: Segment | None = None
+
+    def audio(self, overshoot: float = MAX_OVERSHOOT) -> Audio:
+        return self.cut_from(self.load(), overshoot)
+
+    def cut_from(self, audio: Audio, overshoot: float = MAX_OVERSHOOT) -> Audio:
+        if self.segment is None:
+            return audio
+        start, end, channel = self.segment
+        if start >= audio.seconds or (end or 0) > audio.seconds + overshoot:
+            raise UtteranceError(f"the segment runs past the end of its recording, at {audio.seconds:.2f} s")
+        audio = audio.cut(start, end)
+        return audio if channel is None else Audio(audio.channel(channel)[:, None], audio.rate)
+
+
+def keeping_latest(read: Callable[[str], Audio]) -> Callable[[str], Audio]:
+    """Decode a recording once for its segments. Threads may straddle two recordings, so two are kept."""
+    cached, lock = functools.lru_cache(2)(read), threading.Lock()
+
+    def read_once(name: str) -> Audio:
+        with lock:
+            return cached(name)
+
+    return read_once
+
+
+def read_clips(job: Job, rspecifier: str, segments: str | None = None) -> Iterator[tuple[str, Clip]]:
+    script = parse_specifier(rspecifier, writing=False).script
+    entries = read_recordings(script) if script is not None else {}
+
+    def read_listed(recording: str) -> Audio:
+        if recording not in entries:
+            raise UtteranceError(f"its recording '{recording}' is not in {script}")
+        return read_audio(entries[recording])
+
+    if segments:
+        cuts = read_segments(segments)
+        job.expect(len(cuts))
+        if script is None:
+            archive = job.lookup(rspecifier, WAVE)
+            return ((key, _decoded(cut[0], archive.get(cut[0]), cut[1:])) for key, cut in cuts.items())
+        read = keeping_latest(read_listed)
+        return ((key, Clip(cut[0], functools.partial(read, cut[0]), cut[1:])) for key, cut in cuts.items())
+    if script is None:
+        return ((key, _decoded(key, audio)) for key, audio in read_table(rspecifier, WAVE))
+    job.expect(len(entries))
+    return ((key, Clip(key, functools.partial(read_listed, key))) for key in entries)
+
+
+def _decoded(recording: str, audio: Audio | None, segment: Segment | None = None) -> Clip:
+    def load() -> Audio:
+        if audio is None:
+            raise UtteranceError(f"its recording '{recording}' is not in the archive")
+        return audio
+
+    return Clip(recording, load, segment)

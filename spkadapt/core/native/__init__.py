@@ -1,0 +1,1 @@
+"""Kernels: their compiler, its cache, and vectors."""

@@ -1,0 +1,79 @@
+"""From a kernel's Python to an object file, with Numba."""
+
+import functools
+from collections import namedtuple
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+import numpy as np
+from numba import types
+from numba.extending import register_jitable
+
+from spkadapt.core.native.machine_code import ObjectCode, Signature, reached, target_machine
+
+# Sums may be reordered so that they vectorise, but infinities keep their meaning.
+_ARITHMETIC = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+# Without Numba's runtime (NRT), no references are counted and an allocation does not compile.
+_INLINED = {"_nrt": False, "forceinline": True}
+_BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_NUMBERS = {int: types.int64, bool: types.int64, float: types.float64}
+
+
+def compile_kernel(function: Callable[..., Any], signature: Signature) -> ObjectCode:
+    for part in filter(callable, reached(function)):
+        _make_callable(part)
+    dispatcher = _compiled_entry(function, signature)
+    ((arguments, compiled),) = dispatcher.overloads.items()
+    module, entry = llvm.parse_assembly(dispatcher.inspect_llvm(arguments)), compiled.fndesc.mangled_name
+    for defined in module.functions:
+        if not defined.is_declaration and defined.name != entry:
+            defined.linkage = "internal"
+    machine = target_machine()
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_global_dead_code_eliminate_pass()  # Drops the copies of what was inlined.
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    expected = [*module.functions, *module.global_variables]
+    imports = [
+        value.name for value in expected if value.is_declaration and not value.name.startswith("llvm.")
+    ]
+    return ObjectCode(machine.emit_object(module), entry, imports)
+
+
+@functools.cache
+def load_runtime() -> None:
+    """For code that calls into Numba after all, as it does where Intel's SVML is installed."""
+    numba.njit(lambda: np.zeros(1))()
+
+
+@functools.cache
+def _make_callable(function: Callable[..., Any]) -> None:
+    register_jitable(**_INLINED, **_BARE, **_ARITHMETIC)(function)
+
+
+def _compiled_entry(function: Callable[..., Any], signature: Signature) -> Any:
+    """Takes pointers to the arguments and to the results. An array is its address and then its shape."""
+    fields: list[Any] = []
+    members = []
+    for kind, rank in zip(signature.kinds, signature.ranks):
+        field = f"given[{len(fields)}]"
+        if rank:
+            members.append(f"carray({field}, given[{len(fields) + 1}])")
+            fields += types.CPointer(numba.from_dtype(np.dtype(kind))), types.UniTuple(types.int64, rank)
+        else:
+            members.append(f"{field} != 0" if kind is bool else field)
+            fields.append(_NUMBERS[kind])
+    scope = {"function": function, "carray": numba.carray, "__name__": __name__}
+    arguments = []
+    for number, names in enumerate(signature.groups):
+        own = ", ".join(members.pop(0) for _ in range(len(names) or 1))
+        scope[f"Group{number}"] = namedtuple("Group", names)
+        arguments.append(f"Group{number}({own})" if names else own)
+    call, results = f"function({', '.join(arguments)})", [_NUMBERS[kind] for kind in signature.results]
+    # Numba cannot loop over a tuple of mixed types to build another, so the call is written out.
+    source = f"def entry(packed, answer):\n    given = packed[0]\n    {'answer[0] = ' * bool(results)}{call}"
+    exec(source, scope)
+    answer = types.Tuple(results) if len(results) > 1 else results[0] if results else types.int64
+    c_signature = types.void(types.CPointer(types.Tuple(fields)), types.CPointer(answer))
+    return numba.njit(c_signature, **_BARE, **_ARITHMETIC)(scope["entry"])

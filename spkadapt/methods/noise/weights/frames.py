@@ -1,0 +1,183 @@
+"""Mixture weights that depend on each frame's noise (thesis 4.2.2)."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.compensate.compensation import Heard
+from spkadapt.core.arrays import F32, F64, I32, I64, Array, check_finite, check_indices
+from spkadapt.core.errors import UtteranceError, require
+from spkadapt.core.native.jit import kernel
+from spkadapt.core.options import Options, option
+from spkadapt.frontend.speech import Speech
+from spkadapt.io.store import stored
+from spkadapt.methods.noise.gmm import DiagonalGmm
+from spkadapt.methods.noise.weights.deviance import DevianceOptions, deviances, network_inputs
+from spkadapt.methods.noise.weights.network import Network
+from spkadapt.methods.noise.weights.scorer import LEAST_SHARE, FrameWeightScorer, WeightTable
+from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
+from spkadapt.model.scoring import GaussianPosteriors, GmmScorer, Scorer
+
+log = logging.getLogger("spkadapt")
+
+
+@stored("frame-weight-options")
+@dataclass(frozen=True)
+class FrameWeightOptions(Options):
+    """How a frame's clusters become its weights."""
+
+    hard: bool = option(False, "Give each frame to its best cluster only.")
+    smoothing: float = option(0.0, "Delta, added to every cluster's posterior (eq. 4.63).", low=0, high=1e6)
+    prior: float = option(
+        10.0, "Frames of the noise-independent weights added to each state (eq. 4.41).", low=1e-3, high=1e12
+    )
+
+
+@stored("noise-clusters")
+@dataclass(frozen=True, eq=False)
+class NoiseClusters:
+    """Gives frames their posteriors of clusters: by the network if there is one, else by the GMM."""
+
+    deviance: DevianceOptions
+    gmm: DiagonalGmm
+    network: Network | None = None
+    context: int = 1
+
+    def __post_init__(self) -> None:
+        fits = self.network is None or self.network.outputs == len(self)
+        require(fits and 0 <= self.context < 100, "the network does not fit the noise clusters")
+
+    def __len__(self) -> int:
+        return len(self.gmm.weights)
+
+    def posteriors(self, speech: Speech, key: str) -> F32:
+        if self.network:
+            return self.network.posteriors(network_inputs(speech, key, self.deviance, self.context))
+        return self.gmm.posteriors(deviances(speech, key, self.deviance))
+
+
+def cluster_shares(posteriors: F32, hard: bool) -> F32:
+    """Eq. 4.27 or 4.28."""
+    return np.eye(posteriors.shape[1], dtype=np.float32)[posteriors.argmax(axis=1)] if hard else posteriors
+
+
+@stored("frame-weights")
+@dataclass(frozen=True, eq=False)
+class FrameWeights:
+    """The clusters, and the training counts of each of the model's entries in each (entries x clusters)."""
+
+    clusters: NoiseClusters
+    counts: F32
+    options: FrameWeightOptions = field(default_factory=FrameWeightOptions)
+
+    def __post_init__(self) -> None:
+        fits = self.counts.size and self.counts.shape[1:] == (len(self.clusters),)
+        require(fits, "the noise-dependent weights and their clusters disagree")
+        check_finite(self.counts, "noise-dependent weights")
+        require(self.counts.min() >= 0, "noise-dependent weights cannot be negative")
+
+    def check(self, model: AcousticModel) -> None:
+        require(
+            len(self.counts) == len(model.weights),
+            "the noise-dependent weights were trained for another model",
+        )
+
+    def shares(self, speech: Speech, key: str) -> F32 | None:
+        """None for an utterance whose noise cannot be measured."""
+        try:
+            return cluster_shares(self.clusters.posteriors(speech, key), self.options.hard)
+        except UtteranceError as error:
+            log.warning("%s gets the noise-independent weights: %s", key, error)
+            return None
+
+    def table(self, gmm: GmmScorer, counts: Array) -> WeightTable:
+        """Smoothing is the same in every frame, so it joins the prior and the shares stay sparse."""
+        self.check(gmm.model)
+        delta = self.options.smoothing
+        prior = (1 + delta * len(self.clusters)) * self.options.prior * gmm.model.weights
+        return WeightTable(gmm, counts, prior + delta * counts.sum(axis=1))
+
+    def scorers(self, adapted: Adapted, speech: Speech, heard: list[Heard]) -> Iterator[Scorer]:
+        check_has_weights(adapted)
+        table = self.table(adapted.gmm, self.counts)
+        for utterance in heard:
+            shares = self.shares(speech, utterance.key)
+            yield adapted.gmm if shares is None else FrameWeightScorer(table, shares)
+
+
+def check_has_weights(adapted: Adapted) -> None:
+    require(
+        not adapted.own_scorer, "noise-dependent weights cannot follow kernel eigenvoices; use ekev instead"
+    )
+
+
+def cluster_weights(model: AcousticModel, counts: Array, prior: float) -> F32:
+    """Each cluster's weights (entries x clusters), with the model's own as the prior (eq. 4.39 and 4.40)."""
+    return model.normalised(counts + np.float32(prior) * model.weights[:, None]).astype(np.float32)
+
+
+def add_cluster_counts(
+    model: AcousticModel, posteriors: GaussianPosteriors, shares: F32, weights: F32, counts: F64
+) -> GaussianPosteriors:
+    """Add eq. 4.32 to `counts`, and return the posteriors of Gaussians, summed over clusters.
+
+    `posteriors` are under the model's own weights. Dividing by those leaves the densities, which
+    therefore need not be computed again.
+    """
+    shape = len(model.weights), shares.shape[1]
+    require(
+        weights.shape == counts.shape == shape, "the noise-dependent weights were trained for another model"
+    )
+    check_indices(posteriors.frames, len(shares), "frame")
+    check_indices(posteriors.entries, shape[0], "entry")
+    found = np.zeros(len(posteriors.weights), np.float32)
+    items = posteriors.frames, posteriors.entries, model.entry_pdfs[posteriors.entries], posteriors.weights
+    own, active = np.maximum(model.weights, np.float32(LEAST_WEIGHT)), np.empty(shares.shape[1], np.int64)
+    gain = _share_out(*items, own, shares, weights, counts, active, found)
+    return GaussianPosteriors(
+        posteriors.frames, posteriors.entries, posteriors.gaussians, found, posteriors.log_likelihood + gain
+    )
+
+
+@kernel
+def _share_out(
+    frames: I32,
+    entries: I32,
+    pdfs: I32,
+    posteriors: F32,
+    own: F32,
+    shares: F32,
+    weights: F32,
+    counts: F64,
+    active: I64,
+    found: F32,
+) -> float:
+    first, gain = 0, 0.0
+    while first < len(frames):
+        end, share, used = first, shares[frames[first]], 0
+        while end < len(frames) and frames[end] == frames[first] and pdfs[end] == pdfs[first]:
+            end += 1
+        for cluster in range(len(share)):
+            active[used] = cluster
+            used += share[cluster] >= LEAST_SHARE
+        before, after = 0.0, 1e-300
+        for item in range(first, end):
+            weight, row = 0.0, weights[entries[item]]
+            for cluster in active[:used]:
+                weight += share[cluster] * row[cluster]
+            before += posteriors[item]
+            after += weight * posteriors[item] / own[entries[item]]
+        for item in range(first, end):
+            density = posteriors[item] / own[entries[item]] * before / after
+            row, sums = weights[entries[item]], counts[entries[item]]
+            for cluster in active[:used]:
+                part = density * share[cluster] * row[cluster]
+                sums[cluster] += part
+                found[item] += part
+        if before > 0:
+            gain += before * np.log(after / before)
+        first = end
+    return gain

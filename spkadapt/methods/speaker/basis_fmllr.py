@@ -1,0 +1,145 @@
+"""Basis fMLLR (Povey and Yao, 2012): a transform is the identity plus a few learnt directions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from spkadapt.adapt.adapted import Adapted, Evidence
+from spkadapt.adapt.method import Estimate, Learner, Method, checked_vector
+from spkadapt.adapt.rows import extended, weighted_scatters
+from spkadapt.adapt.structure import identity
+from spkadapt.core.arrays import F32, F64, Array, check_finite
+from spkadapt.core.errors import require
+from spkadapt.core.options import option
+from spkadapt.io.store import stored
+from spkadapt.methods.speaker.fmllr import FmllrStats, frame_pulls
+from spkadapt.model.acoustic import AcousticModel
+
+
+@stored("fmllr-basis")
+@dataclass(frozen=True, eq=False)
+class FmllrBasis:
+    """Directions (size x dim x dim + 1), in falling order, scaled so that coefficients have unit variance."""
+
+    directions: F32
+
+    def __post_init__(self) -> None:
+        shape = self.directions.shape
+        require(
+            len(shape) == 3 and shape[0] and shape[2] == shape[1] + 1, "an fMLLR basis has the wrong shape"
+        )
+        check_finite(self.directions, "an fMLLR basis")
+
+    def transform(self, coefficients: Array) -> F64:
+        directions = self.directions[: len(coefficients)]
+        return identity(directions.shape[1]) + np.tensordot(coefficients.astype(np.float32), directions, 1)
+
+
+@stored("fmllr-basis-learner")
+@dataclass(frozen=True)
+class FmllrBasisLearner(Learner):
+    size: int = option(200, "Directions to keep.", low=1)
+    chunk_frames: int = option(1500, "Frames of a speaker that make one sample of the gradient.", low=1)
+
+    def summarise(self, adapted: Adapted, evidence: Evidence) -> list[Array]:
+        """The counts of chunks, and their gradients at the identity."""
+        points, pulls, precisions, weights = frame_pulls(adapted, evidence)
+        errors, start = pulls - precisions * points[:, :-1], identity(adapted.model.dim)
+        chunks = np.array_split(np.arange(len(points)), max(round(len(points) / self.chunk_frames), 1))
+        counts = np.array([weights[chunk].sum() for chunk in chunks])
+        gradients = [count * start + errors[chunk].T @ points[chunk] for count, chunk in zip(counts, chunks)]
+        return [counts, np.array(gradients, np.float32)]
+
+    def learn(
+        self,
+        model: AcousticModel,
+        summaries: Iterable[list[Array]],
+        silence_phones: list[int],
+        threads: int = 1,
+    ) -> FmllrBasis:
+        from scipy.linalg import solve_triangular
+
+        parts = list(summaries)
+        require(any(part[0].any() for part in parts), "an fMLLR basis needs aligned speech")
+        counts, gradients = (np.concatenate(side) for side in zip(*parts))
+        counts, gradients = counts[counts > 0], gradients[counts > 0].reshape(np.count_nonzero(counts), -1)
+        factor = np.linalg.cholesky(_expected_curvature(model, silence_phones))
+        whitened = solve_triangular(factor, gradients.T / np.sqrt(counts), lower=True)
+        values, vectors = np.linalg.eigh(whitened @ whitened.T / counts.sum())
+        size = int(np.clip(np.count_nonzero(values > 1e-9 * values[-1]), 1, self.size))
+        leading = (vectors * np.sqrt(np.abs(values)))[:, ::-1][:, :size]
+        directions = solve_triangular(factor.T, leading).T.reshape(size, model.dim, -1)
+        return FmllrBasis(np.ascontiguousarray(directions, np.float32))
+
+
+def _expected_curvature(model: AcousticModel, silence_phones: list[int]) -> F64:
+    """Minus the Hessian a frame, at the identity, for speech drawn from the model itself."""
+    dim = model.dim
+    shares = model.occupancies(model.weights * ~model.entries_of_phones(silence_phones)) + 1e-10
+    weights = (shares / shares.sum())[:, None] / model.variances
+    scatters = weighted_scatters(extended(model.means), weights)
+    axis = np.arange(dim)
+    scatters[:, axis, axis] += weights.T @ model.variances
+    curvature = np.zeros((dim, dim + 1, dim, dim + 1))
+    curvature[axis, :, axis, :] = scatters
+    curvature[axis[:, None], axis, axis, axis[:, None]] += 1  # From log|A|.
+    flat = curvature.reshape(dim * (dim + 1), -1)
+    return flat + 1e-5 * np.diag(flat.diagonal())
+
+
+@stored("basis-fmllr")
+@dataclass(frozen=True)
+class BasisFmllr(Method):
+    """fMLLR within a basis. With `prior` 0 and `size_scale` 0.2 it is the paper's estimator."""
+
+    basis_name: ClassVar[str] = "basis-fmllr"
+    basis_type: ClassVar[type] = FmllrBasis
+    needs_basis: ClassVar[bool] = True
+
+    size_scale: float = option(0.5, "Directions used for each frame of speech.", low=0)
+    prior: float = option(8.0, "Weight of the Gaussian prior on the coefficients.", low=0)
+    num_iters: int = option(6, "Newton steps.", low=1)
+
+    def estimate(self, adapted: Adapted, evidence: Evidence, basis: FmllrBasis) -> Estimate:
+        require(
+            basis.directions.shape[1] == adapted.model.dim, "the fMLLR basis was learnt for another model"
+        )
+        return self.update(FmllrStats.gather(adapted, evidence), basis)
+
+    def update(self, stats: FmllrStats, basis: FmllrBasis) -> Estimate:
+        directions = basis.directions[: max(int(self.size_scale * stats.count), 0)]
+        coefficients, size = np.zeros(len(basis.directions), np.float32), len(directions)
+        if not size:
+            return Estimate(
+                coefficients, 0.0, stats.count, f"{stats.count:.0f} frames are too few: left unchanged"
+            )
+        flat, square = directions.reshape(size, -1), directions[:, :, :-1]
+        pushed = (directions.transpose(1, 0, 2) @ stats.scatters.astype(np.float32)).transpose(1, 0, 2)
+        curvature = flat @ pushed.reshape(size, -1).T + self.prior * np.eye(size)
+        curvature += stats.count * (square.reshape(size, -1) @ square.transpose(0, 2, 1).reshape(size, -1).T)
+        values, vectors = np.linalg.eigh(curvature)
+        inverse = (vectors / np.maximum(np.abs(values), 1e-6 * np.abs(values).max() + 1e-12)) @ vectors.T
+
+        def objective(point: Array) -> float:
+            return stats.objective(basis.transform(point)) - 0.5 * self.prior * point @ point
+
+        point = np.zeros(size)
+        best = start = objective(point)
+        for _ in range(self.num_iters):
+            matrix = basis.transform(point)
+            slope = stats.linear - np.einsum("ijk,ik->ij", stats.scatters, matrix)
+            slope[:, :-1] += stats.count * np.linalg.inv(matrix[:, :-1]).T
+            step = inverse @ (flat @ slope.ravel().astype(np.float32) - self.prior * point)
+            for length in 0.5 ** np.arange(12):
+                if (value := objective(point + length * step)) > best:
+                    point, best = point + length * step, value
+                    break
+        coefficients[:size] = point
+        return Estimate(coefficients, stats.objective(basis.transform(point)) - start, stats.count)
+
+    def apply(self, adapted: Adapted, basis: FmllrBasis, parameters: Array) -> Adapted:
+        return adapted.with_transform(
+            basis.transform(checked_vector(parameters, len(basis.directions), "basis fMLLR"))
+        )

@@ -1,0 +1,149 @@
+"""NMF adaptation of mixture weights: a speaker's weights are a convex mix of a few latent vectors."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from spkadapt.adapt.adapted import Adapted, Evidence
+from spkadapt.adapt.method import Estimate, Learner, Method, check_fits, checked_vector
+from spkadapt.core.arrays import F32, F64, Array
+from spkadapt.core.errors import require
+from spkadapt.core.options import option
+from spkadapt.io.store import stored
+from spkadapt.methods.speaker.nmf.factorise import FLOOR, Factorisation, SparseCounts
+from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
+from spkadapt.model.stats import SpeakerStats
+
+_LEAST_COUNT = 1e-2
+
+
+@stored("latent-weights")
+@dataclass(frozen=True, eq=False)
+class LatentWeights:
+    """W (entries x rank), the average speaker's coefficients, and the exponent that counts are made with."""
+
+    vectors: F32
+    typical: F32
+    exponent: float = 1.0
+
+    def __post_init__(self) -> None:
+        shaped = self.vectors.ndim == 2 and self.vectors.size and self.typical.shape == self.vectors.shape[1:]
+        require(shaped and 0 < self.exponent <= 1, "the latent vectors have the wrong shape or exponent")
+        require(
+            all(0 < a.min() <= a.max() < 2 for a in (self.vectors, self.typical)),
+            "the latent vectors are invalid",
+        )
+
+
+def entry_counts(adapted: Adapted, evidence: Evidence, exponent: float = 1.0) -> F64:
+    """Eq. 23."""
+    found = evidence.posteriors(adapted, exponent)[1]
+    return np.bincount(found.entries, found.weights, len(adapted.model.members)).astype(np.float64)
+
+
+def own_weights(adapted: Adapted, evidence: Evidence, exponent: float, iterations: int) -> Adapted:
+    """EM on the speaker's weights (eq. 22)."""
+    model = adapted.model
+    for _ in range(iterations):
+        adapted = adapted.with_weights(
+            model.normalised(entry_counts(adapted, evidence, exponent) + 1e-3 * model.weights)
+        )
+    return adapted
+
+
+@stored("nmf-learner")
+@dataclass(frozen=True)
+class NmfLearner(Learner):
+    rank: int = option(10, "Number of latent vectors.", low=1, high=1024)
+    num_iters: int = option(300, "Multiplicative updates; the paper uses 4000.", low=1)
+    weight_prior: float = option(
+        20.0, "Frames of the model's own weights added to each state of each vector.", low=0
+    )
+    exponent: float = option(
+        1.0, "Power of the Gaussians when counting; the paper's is 0.2.", low=1e-3, high=1
+    )
+    count_iters: int = option(1, "EM passes over each training speaker's own weights.", low=1)
+    seed: int = option(0, "Seed of the starting vectors.", low=0)
+
+    def summarise(self, adapted: Adapted, evidence: Evidence) -> list[Array]:
+        counts = entry_counts(
+            own_weights(adapted, evidence, self.exponent, self.count_iters - 1), evidence, self.exponent
+        )
+        entries = np.flatnonzero(counts > _LEAST_COUNT)
+        return [entries.astype(np.int32), counts[entries].astype(np.float32)]
+
+    def from_stats(self, model: AcousticModel, stats: SpeakerStats) -> list[Array]:
+        return [stats.entries, stats.entry_counts]
+
+    def learn(
+        self,
+        model: AcousticModel,
+        summaries: Iterable[list[Array]],
+        silence_phones: list[int],
+        threads: int = 1,
+    ) -> LatentWeights:
+        """States of `silence_phones`, and states without counts, keep the model's weights."""
+        spoken = ~model.entries_of_phones(silence_phones)
+        columns = [(entries[spoken[entries]], counts[spoken[entries]]) for entries, counts in summaries]
+        counts = SparseCounts.from_columns(
+            [column for column in columns if len(column[0])], len(model.members)
+        )
+        del columns
+        require(counts.num_speakers, "NMF needs counts of speech, and there are none outside silence")
+        # Without any prior, an entry that no training speaker used would be lost for every new one.
+        prior = max(self.weight_prior, 1e-3) * np.maximum(model.weights, LEAST_WEIGHT)
+        factors = Factorisation(counts, model.offsets, self.rank, prior, self.seed)
+        factors.iterate(self.num_iters, threads)
+        return LatentWeights(factors.w.copy(), factors.h.mean(axis=0), self.exponent)
+
+
+@stored("nmf")
+@dataclass(frozen=True)
+class Nmf(Method):
+    """The coefficients of a new speaker, by eq. 16 with W fixed."""
+
+    basis_name: ClassVar[str] = "nmf"
+    basis_type: ClassVar[type] = LatentWeights
+    needs_basis: ClassVar[bool] = True
+
+    num_iters: int = option(10, "Multiplicative updates.", low=1)
+    prior: float = option(20.0, "Frames of the average speaker's coefficients added.", low=0)
+    smoothing: float = option(0.0, "Share of the model's own weights mixed into the result.", low=0, high=1)
+
+    def estimate(self, adapted: Adapted, evidence: Evidence, basis: LatentWeights) -> Estimate:
+        counts = entry_counts(adapted, evidence, basis.exponent)
+        entries = np.flatnonzero(counts)
+        return self._fit(adapted.model, entries, counts[entries], basis)
+
+    def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: LatentWeights) -> Estimate:
+        return self._fit(adapted.model, stats.entries, stats.entry_counts.astype(np.float64), basis)
+
+    def _fit(self, model: AcousticModel, entries: Array, counts: F64, basis: LatentWeights) -> Estimate:
+        """The parameters are the coefficients; what they lack of 1 goes to the model's own weights."""
+        check_fits(basis.vectors, model.weights.shape, "the latent vectors")
+        vectors, frames = basis.vectors[entries].astype(np.float64), float(counts.sum())
+        if frames <= 0:
+            return Estimate(
+                np.zeros_like(basis.typical), 0.0, 0.0, "there is no speech: the weights are unchanged"
+            )
+        coefficients = basis.typical.astype(np.float64)
+        for _ in range(self.num_iters):
+            coefficients = (
+                coefficients * ((counts / (vectors @ coefficients)) @ vectors) + self.prior * basis.typical
+            )
+            coefficients = np.maximum(coefficients / coefficients.sum(), FLOOR)
+        coefficients *= 1 - self.smoothing
+        old = np.maximum(model.weights[entries], LEAST_WEIGHT)
+        gain = float(counts @ np.log((vectors @ coefficients + self.smoothing * old) / old))
+        return Estimate(coefficients.astype(np.float32), gain, frames)
+
+    def apply(self, adapted: Adapted, basis: LatentWeights, parameters: Array) -> Adapted:
+        model, coefficients = adapted.model, checked_vector(parameters, len(basis.typical), "NMF")
+        check_fits(basis.vectors, model.weights.shape, "the latent vectors")
+        rest = 1 - coefficients.sum()
+        require(
+            coefficients.min() >= 0 and rest > -1e-3, "NMF coefficients must be positive and sum to at most 1"
+        )
+        return adapted.with_weights(basis.vectors @ coefficients + max(rest, 0) * model.weights)
