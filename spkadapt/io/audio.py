@@ -1,23 +1,34 @@
-"""Audio files and streams: whatever libsndfile reads (WAV, FLAC, Opus, ...), and SPHERE."""
+"""Audio: reading any recording, whole or in blocks, resampling it, and writing WAV."""
 
+import contextlib
+import functools
 import io
+import logging
+import os
+import shutil
+import stat
 import struct
+import tempfile
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import BinaryIO, cast
 
 import numpy as np
 
 from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import InputError, UtteranceError
 from spkadapt.io.codecs import Codec
+from spkadapt.io.decoding import FULL_SCALE, SPOOL_BYTES, Decoder, Piece
+from spkadapt.io.framing import Span
 from spkadapt.io.streams import Location, is_command, open_input, split_offset, write_bytes
+from spkadapt.io.wave import PLAIN_FORMAT
 from spkadapt.io.wire import Reader
 
-FULL_SCALE = 32768.0
-RATES = range(1000, 768_001)
-_MOST_CHANNELS = 1024
-_STREAMED_SIZE = 0x7FFF0000  # Programs that cannot seek back write 0, or a size at least this large.
-_PLAIN_FORMAT = struct.Struct("<HHIIHH")
+log = logging.getLogger("spkadapt")
+BLOCK_SECONDS = 5
+_STREAMED_SAMPLES = 1 << 19
+_ALL_SAMPLES = 1 << 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +40,7 @@ class Audio:
 
     @property
     def seconds(self) -> float:
+        """The duration."""
         return len(self.samples) / self.rate
 
     def channel(self, index: int | None) -> F32:
@@ -41,9 +53,11 @@ class Audio:
         return np.ascontiguousarray(self.samples[:, index or 0])
 
     def loudest_channel(self) -> int:
+        """The index of the channel with the most power."""
         return int(self.samples.var(axis=0).argmax()) if self.samples.shape[1] > 1 and self.seconds else 0
 
     def cut(self, start: float, end: float | None) -> "Audio":
+        """The stretch between two times in seconds; an `end` of None is the recording's."""
         if start < 0 or (end is not None and end <= start):
             raise UtteranceError(f"a segment cannot run from {start} to {'the end' if end is None else end}")
         last = None if end is None else round(end * self.rate)
@@ -51,6 +65,7 @@ class Audio:
 
 
 def resample(samples: F32, rate: int, new_rate: int) -> F32:
+    """Samples at another rate, with a filter that is flat almost to the Nyquist frequency."""
     if rate == new_rate or not len(samples):
         return samples
     from scipy.signal import resample_poly
@@ -66,79 +81,78 @@ def resample(samples: F32, rate: int, new_rate: int) -> F32:
 
 def read_audio(location: Location) -> Audio:
     """Read a file, a `command |` or an entry of an archive. Raises UtteranceError if it is unusable."""
-    try:
-        with open_input(location) as stream:
-            if split_offset(location)[1] is not None:
-                return _parse_entry(Reader(stream, str(location)))
-            data = stream.read()
-        return decode_audio(data, str(location), streamed=location == "-" or is_command(location))
-    except InputError as error:
-        raise UtteranceError(str(error)) from None
+    return _joined(_read_pieces(location, _ALL_SAMPLES))
+
+
+def stream_audio(location: Location) -> Iterator[Audio]:
+    """What `read_audio` gives, in blocks of BLOCK_SECONDS, with memory that does not grow with the length.
+
+    The last block is shorter, and is empty only if the recording is. UtteranceError may come after some
+    blocks, since damage can lie anywhere.
+    """
+    waiting: list[Piece] = []
+    count, started = 0, False
+    for samples, rate in _read_pieces(location, _STREAMED_SAMPLES):
+        waiting.append((samples, rate))
+        count += len(samples)
+        if count >= (size := BLOCK_SECONDS * rate):
+            joined, count, started = _joined(waiting).samples, count % size, True
+            for start in range(0, len(joined) - count, size):
+                yield Audio(joined[start : start + size], rate)
+            waiting = [(joined[len(joined) - count :], rate)]
+    if count or not started:
+        yield _joined(waiting)
 
 
 def decode_audio(data: bytes, name: str, streamed: bool = False) -> Audio:
-    if data.startswith(b"NIST_1A"):
-        from spkadapt.io.sphere import decode_sphere
-
-        audio = Audio(*decode_sphere(data, name))
-    elif data[:4] == b"RIFF" and data[8:12] == b"WAVE":
-        audio = _decode_wave(data, name, streamed)
-    else:
-        audio = _decode_with_libsndfile(data, name)
-    if audio.rate not in RATES:
-        raise UtteranceError(f"{name} claims a sample rate of {audio.rate} Hz; its header is damaged")
-    if audio.samples.shape[1] > _MOST_CHANNELS:
-        raise UtteranceError(f"{name} claims {audio.samples.shape[1]} channels; its header is damaged")
-    return audio
+    """The audio in a file's bytes. A header that was `streamed` need not give the true length."""
+    return _joined(_decode(Span(io.BytesIO(data), 0, len(data)), name, streamed, _ALL_SAMPLES, object()))
 
 
-def _decode_wave(data: bytes, name: str, streamed: bool) -> Audio:
-    position, layout = 12, None
-    while position + 8 <= len(data):
-        chunk, size = struct.unpack_from("<4sI", data, position)
-        position += 8
-        if chunk == b"fmt " and position + _PLAIN_FORMAT.size <= len(data):
-            layout = _PLAIN_FORMAT.unpack_from(data, position)
-        if chunk == b"data" and layout:
-            present = len(data) - position
-            if present < size < _STREAMED_SIZE and not streamed:
-                raise UtteranceError(f"{name} is truncated: {size} bytes of audio declared, {present} found")
-            size = min(size or present, present)
-            encoding, channels, rate, _, _, bits = layout
-            if encoding == 1 and bits == 16 and channels:
-                samples = np.frombuffer(data, "<i2", size // (2 * channels) * channels, position)
-                return Audio(samples.reshape(-1, channels).astype(np.float32), rate)
-            head = b"RIFF" + struct.pack("<I", position + size - 8) + data[8 : position - 4]
-            return _decode_with_libsndfile(head + struct.pack("<I", size) + data[position:], name)
-        position += size + size % 2
-    raise UtteranceError(f"{name} is a WAV file without audio data; it is truncated or damaged")
+def _joined(pieces: Iterable[Piece]) -> Audio:
+    blocks, rates = zip(*pieces)
+    return Audio(blocks[0] if len(blocks) == 1 else np.concatenate(blocks), rates[0])
 
 
-def _decode_with_libsndfile(data: bytes, name: str) -> Audio:
-    import soundfile
-
-    class Unseekable(soundfile.SoundFile):
-        """soundfile seeks after each read, which fails at the end of a stream of unknown length."""
-
-        def seekable(self) -> bool:
-            return False
-
+def _read_pieces(location: Location, most_samples: int) -> Iterator[Piece]:
+    name, streamed = str(location), location == "-" or is_command(location)
     try:
-        with Unseekable(io.BytesIO(data)) as file:
-            # In blocks, because the header's length may be unknown or false.
-            blocks = [np.zeros((0, file.channels), np.float32)]
-            while len(block := file.read((1 << 19) // file.channels, "float32", always_2d=True)):
-                blocks.append(block)
-            rate, declared = file.samplerate, file.frames
-    except soundfile.SoundFileError as error:
-        cause = getattr(error, "error_string", error) if data else "it is empty"
-        raise UtteranceError(f"{name} cannot be read as audio: {cause}") from None
-    samples = np.concatenate(blocks)
-    if data[:4] == b"fLaC" and len(samples) < declared < 1 << 36:
-        raise UtteranceError(f"{name} is truncated: {declared} samples declared, {len(samples)} found")
-    if not (np.abs(samples) < 1e6).all():
-        raise UtteranceError(f"{name} holds samples that are infinite, not numbers, or far beyond full scale")
-    return Audio(samples * np.float32(FULL_SCALE), rate)
+        with contextlib.ExitStack() as stack:
+            stream = stack.enter_context(open_input(location))
+            if split_offset(location)[1] is not None:
+                audio = _parse_entry(Reader(stream, name))
+                yield audio.samples, audio.rate
+                return
+            status = os.fstat(stream.fileno()) if type(stream) is io.BufferedReader else None
+            if status and stat.S_ISREG(status.st_mode) and not streamed:
+                span, version = Span(stream, 0, status.st_size), (status.st_ino, status.st_mtime_ns)
+                yield from _decode(span, name, streamed, most_samples, version)
+                return
+            # Decoders seek: an MP4 file's index, for one, may come last.
+            with tempfile.SpooledTemporaryFile(SPOOL_BYTES) as copy:
+                shutil.copyfileobj(stream, copy)
+                stack.close()  # A command's failure is the cause to report, not its half-written output.
+                span = Span(cast(BinaryIO, copy), 0, copy.tell())
+                yield from _decode(span, name, streamed, most_samples, object())
+    except InputError as error:
+        raise UtteranceError(str(error)) from None
+    except OSError as error:
+        raise UtteranceError(f"cannot read {name}: {error.strerror or error}") from None
+
+
+def _decode(span: Span, name: str, streamed: bool, most_samples: int, version: object) -> Iterator[Piece]:
+    decoder, seconds = Decoder(name, streamed, most_samples), 0.0
+    for samples, rate in decoder.pieces(span):
+        seconds += len(samples) / rate
+        yield samples, rate
+    if decoder.faults:
+        _warn_once(f"{name} {' and '.join(sorted(decoder.faults))}; {seconds:.2f} s were read", version)
+
+
+@functools.lru_cache(4096)
+def _warn_once(message: str, _version: object) -> None:
+    """A job may read the same version of a file many times."""
+    log.warning("%s", message)
 
 
 def encode_wave(audio: Audio, floating: bool = False) -> bytes:
@@ -148,7 +162,7 @@ def encode_wave(audio: Audio, floating: bool = False) -> bytes:
         samples = np.clip(np.rint(audio.samples), -32768, 32767).astype("<i2")
     channels, width = samples.shape[1], samples.itemsize
     frame = channels * width
-    layout = _PLAIN_FORMAT.pack(
+    layout = PLAIN_FORMAT.pack(
         3 if floating else 1, channels, audio.rate, audio.rate * frame, frame, 8 * width
     )
     body = b"WAVEfmt " + struct.pack("<I", 16) + layout + b"data" + struct.pack("<I", samples.nbytes)

@@ -1,0 +1,124 @@
+"""The sound of MP3, MP4, WebM and other media files, decoded by FFmpeg's libraries through PyAV."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NoReturn
+
+import av
+import numpy as np
+
+from spkadapt.core.arrays import F32
+from spkadapt.core.errors import UtteranceError
+from spkadapt.io.framing import CUT_OFF, DAMAGED, Span, is_cut_off
+
+# Only formats that hold their own sound. Playlists and scripts (hls, dash, concat) name other files.
+_FORMATS = (
+    "aac,ac3,aiff,amr,ape,asf,au,avi,caf,dss,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,mxf,ogg,rm,tta,"
+    "w64,wav,wv"
+)
+_CONFINED = {"format_whitelist": _FORMATS, "protocol_whitelist": "none"}
+_LONGEST_PACKET = 2  # Seconds.
+
+
+def _refuse_to_open(*_: object) -> NoReturn:
+    raise UtteranceError("a media file refers to another file, which is never opened")
+
+
+def _open(span: Span, name: str, demuxer: str | None = None) -> Any:
+    try:
+        file: Any = span.part()
+        return av.open(
+            file, "r", demuxer, container_options=_CONFINED, metadata_errors="ignore", io_open=_refuse_to_open
+        )
+    except av.FFmpegError:
+        cause = (
+            "it is cut off, and its index is lost"
+            if is_cut_off(span)
+            else "it is damaged, or not in a known format of audio or video"
+        )
+        raise UtteranceError(f"{name} cannot be read as audio: {cause}") from None
+
+
+def media_format(span: Span, name: str) -> str:
+    """FFmpeg's name for a file's format."""
+    with _open(span, name) as container:
+        return container.format.name
+
+
+def decode_media(
+    span: Span, name: str, faults: set[str], demuxer: str | None = None
+) -> Iterator[tuple[F32, int]]:
+    """The main sound track in pieces: samples (time x channels, full scale 1) and their rate."""
+    with _open(span, name, demuxer) as container:
+        if is_cut_off(span):
+            faults.add(CUT_OFF)
+        if not container.streams.audio:
+            raise UtteranceError(f"{name} has no sound track" + f"; it {CUT_OFF}" * (CUT_OFF in faults))
+        track = container.streams.best("audio") or container.streams.audio[0]
+        if track.codec_context is None:
+            raise UtteranceError(f"{name} cannot be read as audio: there is no decoder for its sound track")
+        if len(container.streams.audio) > 1:
+            faults.add(f"has {len(container.streams.audio)} sound tracks, of which only the main one is used")
+        endless = b"data" + b"\xff" * 8 in span.at(0, 4096)  # CAF on a pipe: its last packet is short.
+        pieces = _decode_track(container, track, endless, faults)
+        if (first := next(pieces, None)) is not None:
+            yield first
+            yield from pieces
+        elif demuxer is None:
+            cause = f"it {' and '.join(sorted(faults))}" if faults else "its sound track is empty"
+            raise UtteranceError(f"{name} cannot be read as audio: {cause}")
+
+
+def _decode_track(container: Any, track: Any, endless: bool, faults: set[str]) -> Iterator[tuple[F32, int]]:
+    """As in a player, a packet that cannot be decoded is silence, which keeps the times of the rest."""
+    # FFmpeg has no decoder for the comfort noise with which AMR fills pauses.
+    has_gaps = track.codec_context.name.startswith("amr")
+    lost_seconds, broken = 0.0, False
+    try:
+        for packet in container.demux(track):
+            try:
+                frames = packet.decode()
+            except av.FFmpegError:
+                lost_seconds += min(float((packet.duration or 0) * (track.time_base or 0)), _LONGEST_PACKET)
+                broken = broken or not has_gaps or packet.size > 7
+                continue
+            if broken and frames and packet.size:
+                faults.add(DAMAGED)
+                broken = False
+            broken = broken or (packet.is_corrupt and not endless)
+            for frame in frames:
+                samples, rate = _samples(frame), frame.sample_rate
+                lost, lost_seconds = round(lost_seconds * rate), 0.0
+                for start in range(0, lost, 4096):
+                    yield np.zeros((min(lost - start, 4096), samples.shape[1]), np.float32), rate
+                yield samples, rate
+    except av.FFmpegError:
+        broken = True
+    if broken:
+        faults.add(CUT_OFF)
+
+
+def _samples(frame: Any) -> F32:
+    values = frame.to_ndarray()
+    values = values.T if frame.format.is_planar else values.reshape(frame.samples, -1)
+    if values.dtype.kind == "f":
+        return values.astype(np.float32, order="C")
+    full_scale = np.float32(1 << 8 * values.itemsize - 1)
+    return values.astype(np.float32, order="C") / full_scale - np.float32(values.dtype.kind == "u")
+
+
+def resample_pieces(pieces: Iterable[F32], rate: int, new_rate: int) -> Iterator[F32]:
+    """Consecutive pieces (time x channels) at another rate, with no seam between them."""
+    resamplers: list[Any] = []
+
+    def convert(resampler: Any, channel: F32 | None) -> F32:
+        frame = None
+        if channel is not None:
+            frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(channel)[None], "flt", "mono")
+            frame.sample_rate = rate
+        return np.concatenate([np.zeros(0, "f4"), *(f.to_ndarray()[0] for f in resampler.resample(frame))])
+
+    for piece in filter(len, pieces):
+        resamplers = resamplers or [av.AudioResampler("flt", "mono", new_rate) for _ in piece.T]
+        yield np.column_stack(list(map(convert, resamplers, piece.T)))
+    if resamplers:
+        yield np.column_stack([convert(resampler, None) for resampler in resamplers])
