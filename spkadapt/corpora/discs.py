@@ -1,29 +1,11 @@
 """Finding files in copies of CD-ROMs, whose letter case and arrangement differ from site to site."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from spkadapt.core.errors import InputError
-
-
-def walk_files(roots: Iterable[Path]) -> Iterator[str]:
-    """The absolute path of every file under some folders. Links are followed, but never round a loop."""
-
-    def fail(error: OSError) -> None:
-        if not str(error.filename).endswith("lost+found"):
-            raise InputError(f"cannot list {error.filename}: {error.strerror}")
-
-    seen = set()
-    for root in roots:
-        for folder, folders, names in os.walk(os.path.abspath(root), onerror=fail, followlinks=True):
-            if (real := os.path.realpath(folder)) in seen:
-                folders.clear()
-                continue
-            seen.add(real)
-            folders.sort()
-            yield from (os.path.join(folder, name) for name in names)
+from spkadapt.io.folders import walk_files
 
 
 class Discs:
@@ -39,6 +21,7 @@ class Discs:
         return " ".join(map(str, self.roots))
 
     def find_all(self, ending: str) -> list[Path]:
+        """The files whose paths end so, in any letter case."""
         ending = "/" + ending.lower().replace("\\", "/").removeprefix("./").lstrip("/")
         paths = self._by_name.get(ending.rpartition("/")[2], [])
         return [Path(path) for path in paths if path.lower().endswith(ending)]
@@ -48,5 +31,6 @@ class Discs:
         return min(self.find_all(ending), key=lambda path: disc not in path.parts, default=None)
 
     def named(self, pattern: str) -> list[Path]:
+        """The files whose names, in lower case, match a shell pattern."""
         names = sorted(name for name in self._by_name if fnmatchcase(name, pattern))
         return [Path(path) for name in names for path in self._by_name[name]]

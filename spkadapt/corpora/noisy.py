@@ -15,11 +15,11 @@ from spkadapt.core.tally import Tally
 from spkadapt.frontend.mixing import filter_p341, mix
 from spkadapt.io.audio import FULL_SCALE, read_audio, resample, write_audio
 from spkadapt.io.datadir import AudioReader, DataDir, Utterance, key_for, write_data_dir
+from spkadapt.io.folders import audio_in_folder
 from spkadapt.io.streams import file_name
 from spkadapt.io.text import write_map
 
 CLEAN = "clean"
-AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".sph")
 _FAINTEST = 4.0  # Rounding to 16 bits would change the SNR of noise with a lower RMS.
 
 
@@ -73,15 +73,11 @@ class Noise:
 
 
 def read_noises(paths: list[Path], part: tuple[float, ...] = (0.0, 1.0)) -> list[Noise]:
-    """Audio files, and the audio files in folders."""
+    """Audio files, and the audio files directly in folders."""
     files = []
     for path in paths:
-        inside = (
-            sorted(f for f in path.iterdir() if f.suffix.lower() in AUDIO_SUFFIXES)
-            if path.is_dir()
-            else [path]
-        )
-        require(inside, f"{path} holds no noise recordings ({', '.join(AUDIO_SUFFIXES)})")
+        inside = audio_in_folder(path, recursive=False) if path.is_dir() else [path]
+        require(inside, f"{path} holds no noise recordings, such as .wav or .flac files")
         files += inside
     noises = [Noise(file, part) for file in files]
     names = [CLEAN, *(noise.name for noise in noises)]

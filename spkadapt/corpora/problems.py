@@ -30,10 +30,12 @@ class Kind(Enum):
 
     @property
     def label(self) -> str:
+        """The kind's name in reports."""
         return self.name.lower().replace("_", "-")
 
     @property
     def is_error(self) -> bool:
+        """Whether it fails validation, rather than being a warning."""
         return self not in _WARNINGS
 
 
@@ -46,6 +48,11 @@ _WARNINGS = {
 }
 
 
+def unknown_share(unknown: int, words: int) -> str:
+    """How much of a text the lexicon lacks, for a report."""
+    return f"{unknown} of {words} words ({unknown / max(words, 1):.1%}) are not in the lexicon"
+
+
 @dataclass
 class Findings:
     """The size of a data directory, and its offenders by kind: a key (or a file's name) and a detail."""
@@ -53,24 +60,29 @@ class Findings:
     utterances: int = 0
     speakers: int = 0
     words: int = 0
+    unknown_words: int | None = None  # None without a lexicon.
     seconds: float | None = None
     offenders: dict[Kind, list[tuple[str, str]]] = field(default_factory=dict)
 
     def add(self, kind: Kind, key: str, detail: object) -> None:
+        """Note one offender."""
         self.offenders.setdefault(kind, []).append((key, " ".join(str(detail).split())))
 
     @property
     def errors(self) -> str:
         """The count of each kind of error, in one line; empty if there are none."""
-        return ", ".join(f"{len(found)} {k.label}" for k, found in self.offenders.items() if k.is_error)
+        return ", ".join(f"{len(cases)} {k.label}" for k, cases in self.offenders.items() if k.is_error)
 
     def report(self) -> Iterator[str]:
+        """Lines for a person: the size, then each kind with examples and its remedy."""
         audio = "" if self.seconds is None else f", {self.seconds:.1f} s of audio"
         yield f"{self.utterances} utterances, {self.speakers} speakers, {self.words} words{audio}"
+        if self.unknown_words is not None:
+            yield unknown_share(self.unknown_words, self.words)
         for kind in Kind:
-            if found := self.offenders.get(kind):
-                yield f"{'error' if kind.is_error else 'warning'}: {kind.label}: {len(found)}"
-                yield from (f"  {key}: {detail}" for key, detail in found[:_EXAMPLES])
+            if cases := self.offenders.get(kind):
+                yield f"{'error' if kind.is_error else 'warning'}: {kind.label}: {len(cases)}"
+                yield from (f"  {key}: {detail}" for key, detail in cases[:_EXAMPLES])
                 yield f"  remedy: {kind.value}"
 
     def error_lines(self) -> list[str]:

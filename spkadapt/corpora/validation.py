@@ -9,7 +9,8 @@ from pathlib import Path
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.parallel import map_ordered
 from spkadapt.corpora.problems import Findings, Kind
-from spkadapt.io.audio import read_audio
+from spkadapt.graph.typed_text import lexicon_words
+from spkadapt.io.audio import stream_audio
 from spkadapt.io.datadir import MAX_OVERSHOOT, SPEAKER_FACTS, find_file, parse_segment, resolve_recording
 from spkadapt.io.streams import is_command, split_offset
 from spkadapt.io.text import normalise, read_lines
@@ -42,26 +43,26 @@ def validate(
     script = find_file(directory, "wav.scp")
     if script is None:
         raise InputError(f"{directory} is not a data directory: it has no wav.scp; make-data-dir builds one")
-    found = Findings()
+    findings = Findings()
     names = ("wav.scp", "segments", "text", "spk2utt", *_ONE_VALUE)
-    tables = {n: _read_table(path, n, found) for n in names if (path := find_file(directory, n))}
-    if Kind.UNREADABLE_FILE in found.offenders:
-        return found
+    tables = {n: _read_table(path, n, findings) for n in names if (path := find_file(directory, n))}
+    if Kind.UNREADABLE_FILE in findings.offenders:
+        return findings
     listing = "segments" if "segments" in tables else "wav.scp"
-    require(tables[listing] or found.errors, f"{directory} holds no utterances")
-    found.utterances = len(tables[listing])
-    speakers = _check_speakers(tables, found)
-    found.speakers = len({speakers.get(key, key) for key in tables[listing]})
+    require(tables[listing] or findings.errors, f"{directory} holds no utterances")
+    findings.utterances = len(tables[listing])
+    speakers = _check_speakers(tables, findings)
+    findings.speakers = len({speakers.get(key, key) for key in tables[listing]})
     for name, table in {"text": tables.get("text"), "utt2spk": speakers or tables.get("utt2spk")}.items():
         if table is not None:
-            _check_keys(tables[listing], listing, table, name, found)
-    _check_words(tables.get("text", {}), knows, found)
-    spans = _read_spans(tables, found)
-    _check_audio(spans, tables["wav.scp"], script, audio, threads, found)
-    return found
+            _check_keys(tables[listing], listing, table, name, findings)
+    _check_words(tables.get("text", {}), knows, findings)
+    spans = _read_spans(tables, findings)
+    _check_audio(spans, tables["wav.scp"], script, audio, threads, findings)
+    return findings
 
 
-def _read_table(path: Path, name: str, found: Findings) -> Table:
+def _read_table(path: Path, name: str, findings: Findings) -> Table:
     table: Table = {}
     lines: dict[str, int] = {}
     try:
@@ -69,49 +70,53 @@ def _read_table(path: Path, name: str, found: Findings) -> Table:
             first, rest = [*line.split(None, 1), ""][:2]
             key, where = normalise(first), f"{name}, line {number}"
             if lines.setdefault(key, number) != number:
-                found.add(Kind.DUPLICATE_KEY, key, f"{name}, lines {lines[key]} and {number}")
+                findings.add(Kind.DUPLICATE_KEY, key, f"{name}, lines {lines[key]} and {number}")
             elif name in _ONE_VALUE and len(rest.split()) != 1:
-                found.add(Kind.MALFORMED_LINE, key, f"{where}: expected one value after the key")
+                findings.add(Kind.MALFORMED_LINE, key, f"{where}: expected one value after the key")
             elif name == "wav.scp" and not rest:
-                found.add(Kind.MALFORMED_LINE, key, f"{where}: expected a file or a command after the key")
+                findings.add(Kind.MALFORMED_LINE, key, f"{where}: expected a file or a command after the key")
             table.setdefault(key, rest if name == "wav.scp" else normalise(rest))
     except InputError as error:
-        found.add(Kind.UNREADABLE_FILE, name, error)
+        findings.add(Kind.UNREADABLE_FILE, name, error)
     if list(table) != sorted(table):
-        found.add(Kind.UNSORTED_FILE, name, "its keys are not in byte order")
+        findings.add(Kind.UNSORTED_FILE, name, "its keys are not in byte order")
     return table
 
 
-def _check_keys(first: Table, first_name: str, second: Table, second_name: str, found: Findings) -> None:
+def _check_keys(first: Table, first_name: str, second: Table, second_name: str, findings: Findings) -> None:
     for key in sorted(first.keys() ^ second.keys()):
         here, there = (first_name, second_name) if key in first else (second_name, first_name)
-        found.add(Kind.UNMATCHED_KEY, key, f"in {here} but not in {there}")
+        findings.add(Kind.UNMATCHED_KEY, key, f"in {here} but not in {there}")
 
 
-def _check_speakers(tables: dict[str, Table], found: Findings) -> Table:
+def _check_speakers(tables: dict[str, Table], findings: Findings) -> Table:
     """Returns each utterance's speaker."""
     listed = {key: speaker for speaker, keys in tables.get("spk2utt", {}).items() for key in keys.split()}
     speakers = tables.get("utt2spk", listed)
     if "spk2utt" in tables:
         for key in sorted({key for key, _ in speakers.items() ^ listed.items()}):
             pair = (table.get(key) or "no speaker" for table in (speakers, listed))
-            found.add(Kind.STALE_SPK2UTT, key, "utt2spk has {}, spk2utt has {}".format(*pair))
+            findings.add(Kind.STALE_SPK2UTT, key, "utt2spk has {}, spk2utt has {}".format(*pair))
     elif "utt2spk" not in tables:
-        found.add(Kind.NO_SPEAKERS, "utt2spk", "the file is missing")
+        findings.add(Kind.NO_SPEAKERS, "utt2spk", "the file is missing")
     return speakers
 
 
-def _check_words(text: Table, knows: Callable[[str], object] | None, found: Findings) -> None:
+def _check_words(text: Table, knows: Callable[[str], object] | None, findings: Findings) -> None:
+    unknown_words = 0
     for key, line in sorted(text.items()):
-        words = [word for word in line.split() if word.lower() not in ("<s>", "</s>")]
-        found.words += len(words)
+        tokens = lexicon_words(line.split(), knows) if knows else line.split()
+        words = [word for word in tokens if word.lower() not in ("<s>", "</s>")]
+        findings.words += len(words)
         if not words:
-            found.add(Kind.EMPTY_TRANSCRIPT, key, "no words follow the key")
-        elif knows and (unknown := [word for word in dict.fromkeys(words) if not knows(word)]):
-            found.add(Kind.UNKNOWN_WORD, key, " ".join(unknown))
+            findings.add(Kind.EMPTY_TRANSCRIPT, key, "no words follow the key")
+        elif knows and (unknown := [word for word in words if not knows(word)]):
+            unknown_words += len(unknown)
+            findings.add(Kind.UNKNOWN_WORD, key, " ".join(dict.fromkeys(unknown)))
+    findings.unknown_words = unknown_words if knows else None
 
 
-def _read_spans(tables: dict[str, Table], found: Findings) -> dict[str, _Span]:
+def _read_spans(tables: dict[str, Table], findings: Findings) -> dict[str, _Span]:
     if "segments" not in tables:
         return {key: _Span(key) for key in sorted(tables["wav.scp"])}
     spans = {}
@@ -121,17 +126,17 @@ def _read_spans(tables: dict[str, Table], found: Findings) -> dict[str, _Span]:
             forwards = span.start >= 0 and (span.end is None or span.end > span.start)
             require(forwards, f"segments: it cannot run from {span.start} to {span.end}")
         except InputError as error:
-            found.add(Kind.MALFORMED_LINE, key, error)
+            findings.add(Kind.MALFORMED_LINE, key, error)
             continue
         if span.recording in tables["wav.scp"]:
             spans[key] = span
         else:
-            found.add(Kind.UNMATCHED_KEY, key, f"its recording '{span.recording}' is not in wav.scp")
+            findings.add(Kind.UNMATCHED_KEY, key, f"its recording '{span.recording}' is not in wav.scp")
     return spans
 
 
 def _check_audio(
-    spans: dict[str, _Span], entries: Table, script: Path, decode: bool, threads: int, found: Findings
+    spans: dict[str, _Span], entries: Table, script: Path, decode: bool, threads: int, findings: Findings
 ) -> None:
     def inspect(name: str) -> _Recording | tuple[Kind, str] | None:
         try:
@@ -142,10 +147,12 @@ def _check_audio(
                 return Kind.MISSING_AUDIO, f"there is no file {entries[name]}"
             if not decode:
                 return None
-            audio = read_audio(source)
+            samples, silent = 0, True
+            for block in stream_audio(source):
+                samples, silent = samples + len(block.samples), silent and not block.samples.any()
         except InputError as error:
             return Kind.UNREADABLE_AUDIO, str(error)
-        return _Recording(audio.seconds, audio.rate, audio.samples.shape[1], not audio.samples.any())
+        return _Recording(samples / block.rate, block.rate, block.samples.shape[1], silent)
 
     names = sorted({span.recording for span in spans.values() if entries[span.recording]})
     outcomes = dict(zip(names, map_ordered(inspect, names, threads)))
@@ -157,26 +164,26 @@ def _check_audio(
         outcome = outcomes.get(span.recording)
         earlier = first_use.setdefault((entries[span.recording], span.start, span.end, span.channel), key)
         if earlier != key and entries[span.recording]:
-            found.add(Kind.REPEATED_AUDIO, key, f"the same audio as {earlier}")
+            findings.add(Kind.REPEATED_AUDIO, key, f"the same audio as {earlier}")
         if isinstance(outcome, tuple):
-            found.add(outcome[0], key, outcome[1])
+            findings.add(outcome[0], key, outcome[1])
         elif outcome:
-            seconds += _check_span(key, span, outcome, usual, found)
-    found.seconds = seconds if decode else None
+            seconds += _check_span(key, span, outcome, usual, findings)
+    findings.seconds = seconds if decode else None
 
 
-def _check_span(key: str, span: _Span, recording: _Recording, usual_rate: int, found: Findings) -> float:
+def _check_span(key: str, span: _Span, recording: _Recording, usual_rate: int, findings: Findings) -> float:
     """Returns the seconds of audio in it."""
     length = recording.seconds
     seconds = max(0.0, min(span.end or length, length) - span.start)
     if (span.start and span.start >= length) or (span.end or 0) > length + MAX_OVERSHOOT:
-        found.add(Kind.OVERLONG_SEGMENT, key, f"reaches {span.end or span.start:g} s of {length:.2f} s")
+        findings.add(Kind.OVERLONG_SEGMENT, key, f"reaches {span.end or span.start:g} s of {length:.2f} s")
     elif seconds < _SHORTEST or recording.silent:
-        found.add(Kind.EMPTY_AUDIO, key, f"only {seconds:.3f} s" if seconds < _SHORTEST else "all zeros")
+        findings.add(Kind.EMPTY_AUDIO, key, f"only {seconds:.3f} s" if seconds < _SHORTEST else "all zeros")
     if recording.rate != usual_rate:
-        found.add(Kind.MIXED_SAMPLE_RATES, key, f"{recording.rate} Hz, where most are {usual_rate} Hz")
+        findings.add(Kind.MIXED_SAMPLE_RATES, key, f"{recording.rate} Hz, where most are {usual_rate} Hz")
     if span.channel is None and recording.channels > 1:
-        found.add(Kind.SEVERAL_CHANNELS, key, f"{recording.channels} channels")
+        findings.add(Kind.SEVERAL_CHANNELS, key, f"{recording.channels} channels")
     elif not 0 <= (span.channel or 0) < recording.channels:
-        found.add(Kind.MALFORMED_LINE, key, f"segments: its recording has no channel {span.channel}")
+        findings.add(Kind.MALFORMED_LINE, key, f"segments: its recording has no channel {span.channel}")
     return seconds

@@ -20,6 +20,7 @@ from spkadapt.graph.lexicon import (
     lexicon_fst,
     mark_positions,
 )
+from spkadapt.graph.typed_text import lexicon_words
 from spkadapt.io.fst import ILABEL, TARGET, Fst, read_fst, write_fst
 from spkadapt.io.streams import Location, new_directory, write_bytes
 from spkadapt.io.symbols import Symbols, fold
@@ -28,12 +29,14 @@ from spkadapt.io.wire import Writer, reading
 from spkadapt.model.topology import Topology, format_topology, parse_topology
 
 _POSITION = re.compile(r"_[BEIS]$")
-_NOISE_PHONES = ("SIL", "SPN", "NSN", "sil", "spn", "nsn")
+NOISE_PHONES = ("SIL", "SPN", "NSN", "sil", "spn", "nsn")
 _UNKNOWN_WORDS = ("<unk>", "<spoken_noise>")
 
 
 @dataclass(frozen=True)
 class LangOptions(Options):
+    """How a lexicon becomes a lang directory."""
+
     oov_word: str = option(
         "<UNK>", "Word that stands for unknown words; added, as silence, if the lexicon lacks it."
     )
@@ -58,7 +61,7 @@ def make_lang(lexicon: list[Pronunciation], directory: Path, options: LangOption
     if all(entry.word != oov for entry in lexicon):
         lexicon = sorted([*lexicon, Pronunciation(oov, (options.silence_phone,))])
     used = {phone for entry in lexicon for phone in entry.phones}
-    noises = used & {*_NOISE_PHONES, *options.noise_phones.split(",")} - {options.silence_phone}
+    noises = used & {*NOISE_PHONES, *options.noise_phones.split(",")} - {options.silence_phone}
     silent, spoken = [options.silence_phone, *sorted(noises)], sorted(used - noises - {options.silence_phone})
     require(spoken, "the lexicon has no speech phones")
     marks = list(POSITIONS) if options.position_dependent_phones else []
@@ -75,32 +78,40 @@ def make_lang(lexicon: list[Pronunciation], directory: Path, options: LangOption
     disambiguators = [f"#{number}" for number in range(highest + 2)]
     phones = Symbols.numbered([*names, *disambiguators])
     words = Symbols.numbered([*sorted({entry.word for entry in lexicon}), "#0", "<s>", "</s>"])
-    silent_ids, spoken_ids = ([phones.ids[n] for s in sets for n in s] for sets in (silent_sets, spoken_sets))
-    topology = Writer(binary=False)
-    format_topology(topology, Topology.standard(spoken_ids, silent_ids))
     with new_directory(directory, "lang") as new:
-        phones.write(new / "phones.txt")
+        write_phones(new, phones, silent_sets, spoken_sets, disambiguators)
         words.write(new / "words.txt")
-        write_bytes(new / "topo", bytes(topology.data))
         silence = options.silence_phone, options.sil_prob
         write_fst(new / "L.fst", lexicon_fst(placed, phones, words, *silence))
         write_fst(new / "L_disambig.fst", lexicon_fst(distinct, phones, words, *silence, disambiguators[-1]))
         write_lines(new / "lexicon.txt", (f"{entry.word} {' '.join(entry.phones)}" for entry in lexicon))
         write_lines(new / "oov.txt", [oov])
         write_lines(new / "oov.int", [str(words.ids[oov])])
-        _write_phone_lists(new / "phones", phones, silent_sets, spoken_sets, disambiguators)
     return Lang(directory)
 
 
-def _write_phone_lists(
+def plain_name(phone: str) -> str:
+    """A phone's name without the mark of its place in the word."""
+    return _POSITION.sub("", phone)
+
+
+def write_phones(
     directory: Path,
     phones: Symbols,
     silent: list[list[str]],
     spoken: list[list[str]],
     disambiguators: list[str],
 ) -> None:
-    directory.mkdir()
+    """Write a lang's phones.txt, topo and phones/. `silent` and `spoken` hold each phone's variants."""
     silence, speech = ([name for variants in sets for name in variants] for sets in (silent, spoken))
+    topology = Writer(binary=False)
+    format_topology(
+        topology, Topology.standard(*([phones.ids[n] for n in names] for names in (speech, silence)))
+    )
+    write_bytes(directory / "topo", bytes(topology.data))
+    phones.write(directory / "phones.txt")
+    directory /= "phones"
+    directory.mkdir()
     lists = {
         "silence": silence,
         "context_indep": silence,
@@ -141,33 +152,40 @@ class Lang:
 
     @once
     def words(self) -> Symbols:
+        """The table of words."""
         return Symbols.read(self.directory / "words.txt")
 
     @once
     def phones(self) -> Symbols:
+        """The table of phones and disambiguation symbols."""
         return Symbols.read(self.directory / "phones.txt")
 
     @once
     def topology(self) -> Topology:
+        """Each phone's HMM."""
         with reading(self.directory / "topo") as reader:
             return parse_topology(reader)
 
     @once
     def lexicon(self) -> "LexiconIndex":
+        """The transducer L, ready for look-up by word."""
         return LexiconIndex(read_fst(self.directory / "L.fst"))
 
     @once
     def silence_phones(self) -> list[int]:
+        """The ids of silence and noises."""
         return [phone for line in self._integers("phones/silence.csl") for phone in line]
 
     @once
     def optional_silence(self) -> int:
+        """The id of the phone that may come between words."""
         listed = self._integers("phones/optional_silence.int")
         require(listed, f"{self.directory}: phones/optional_silence.int is empty")
         return listed[0][0]
 
     @once
     def disambiguators(self) -> list[int]:
+        """The ids of #0, #1, ... in the table of phones."""
         return [phone for line in self._integers("phones/disambig.int") for phone in line]
 
     @once
@@ -194,28 +212,40 @@ class Lang:
 
     @once
     def oov(self) -> int | None:
+        """The id of the word that stands for unknown ones, if there is one."""
         if (self.directory / "oov.int").exists():
             return next((word for line in self._integers("oov.int") for word in line), None)
-        return next((found for word in _UNKNOWN_WORDS if (found := self.words.find(word))), None)
+        return next(filter(None, map(self.words.find, _UNKNOWN_WORDS)), None)
 
     def plain_phone(self, phone: int) -> str:
-        return _POSITION.sub("", self.phones.spell([phone])[0])
+        """A phone's name, by id, without the mark of its place."""
+        return plain_name(self.phones.spell([phone])[0])
 
     def find_word(self, word: str) -> int | None:
+        """A word's id, in any letter case; None if the lexicon lacks it."""
         return None if word in ("<eps>", "#0") else self.words.find(word)
 
+    def lexicon_words(self, typed: Iterable[str]) -> list[str]:
+        """Typed text in the lexicon's words and spelling. Unknown words stay, without their punctuation."""
+        tokens = list(typed)
+        if all(token in self.words.ids for token in tokens):
+            return tokens
+        words = lexicon_words(tokens, self.find_word)
+        return [self.words.names[number] if (number := self.find_word(word)) else word for word in words]
+
     def word_ids(self, transcript: Iterable[str]) -> list[int]:
-        """Words in any letter case; unknown ones become the unknown word."""
+        """One id a word, in any letter case, or else the unknown word's. Typed text needs `lexicon_words`."""
         ids = []
         for word in transcript:
             if word.lower() not in ("<s>", "</s>"):
-                found = self.find_word(word) or self.oov
-                if found is None:
+                number = self.find_word(word) or self.oov
+                if number is None:
                     raise UtteranceError(f"'{word}' is not in the lexicon, which has no unknown word")
-                ids.append(found)
+                ids.append(number)
         return ids
 
     def copy_to(self, directory: Path) -> None:
+        """Copy the directory, without its grammar."""
         shutil.copytree(
             self.directory,
             directory,
@@ -251,7 +281,8 @@ class LexiconIndex:
         return ((entries == 1) | (entries == word_entries)) & np.isinf(fst.finals) & ~starts_words
 
     def pronunciations(self, word: int, optional_silence: int) -> list[tuple[int, ...]]:
-        found = set()
+        """The sequences of phone ids for a word."""
+        sequences = set()
         firsts = self._between(word << 32, (word + 1) << 32)
         waiting: list[tuple[tuple[int, ...], int]] = [((phone,), target) for phone, target in firsts]
         while waiting:
@@ -260,5 +291,5 @@ class LexiconIndex:
                 waiting += [((*phones, phone), target) for phone, target in self._between(state, state + 1)]
             else:
                 spoken = tuple(phone for phone in phones if phone)
-                found.add(spoken[:-1] if spoken[1:] and spoken[-1] == optional_silence else spoken)
-        return sorted(found - {()})
+                sequences.add(spoken[:-1] if spoken[1:] and spoken[-1] == optional_silence else spoken)
+        return sorted(sequences - {()})

@@ -1,61 +1,59 @@
 """Pronunciation lexicons, and the transducer from phones to words."""
 
 import math
-import re
 from collections import Counter
 from dataclasses import dataclass
 
 from spkadapt.core.errors import InputError, require
+from spkadapt.graph.dictionaries import NUMBER, read_entries
 from spkadapt.io.fst import Fst
 from spkadapt.io.streams import Location
 from spkadapt.io.symbols import Symbols
-from spkadapt.io.text import read_fields
 
 RESERVED_WORDS = ("<eps>", "#0", "<s>", "</s>")
 POSITIONS = {"_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
-_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-_NUMBER = re.compile(r"(\d+[.,]\d*|\.\d+|\d+)([eE][-+]?\d+)?")
 
 
 @dataclass(frozen=True, order=True)
 class Pronunciation:
+    """One way to say a word."""
+
     word: str
     phones: tuple[str, ...]
     probability: float = 1.0
 
 
 def is_phone(name: str) -> bool:
-    return not (name == "<eps>" or name.startswith("#") or ("." in name and _NUMBER.fullmatch(name)))
+    """Whether a name can be a phone: it is not reserved, and not a stray probability."""
+    fraction = ("." in name or "," in name) and NUMBER.fullmatch(name)
+    return not (name == "<eps>" or name.startswith("#") or fraction)
 
 
 def read_lexicon(location: Location, strip_stress: bool = False) -> list[Pronunciation]:
-    """Read Kaldi's lexicon.txt or lexiconp.txt, or CMUdict with its `WORD(2)` variants and comments."""
-    lines = []
-    for number, fields in read_fields(location):
-        if not fields[0].startswith(";;;"):
-            lines.append((number, fields[: fields.index("#", 1)] if "#" in fields[1:] else fields))
-    # Phones may be numerals, so a second column holds probabilities only if it does on every line.
-    weighted = all(len(fields) > 2 and _NUMBER.fullmatch(fields[1]) for _, fields in lines)
-    weighted = weighted and any(not fields[1].isdigit() or not fields[2].isdigit() for _, fields in lines)
-    found: dict[tuple[str, tuple[str, ...]], float] = {}
-    for number, (word, *phones) in lines:
-        where, word = f"{location}, line {number}", _VARIANT.sub("", word)
-        if word in ("<s>", "</s>"):
+    """Read Kaldi's lexicon.txt, with or without probabilities, CMUdict, or an HTK dictionary."""
+    probabilities: dict[tuple[str, tuple[str, ...]], float] = {}
+    for entry in read_entries(location):
+        where, word, phones = f"{location}, line {entry.number}", entry.word, entry.phones
+        if word in ("<s>", "</s>") or (word == "<eps>" and phones in (["sil"], ["SIL"])):
             continue
         require(word not in RESERVED_WORDS, f"{where}: '{word}' is reserved and cannot be a word")
         require(phones, f"{where}: '{word}' has no pronunciation")
-        probability = float(phones.pop(0).replace(",", ".")) if weighted else 1.0
-        require(0 < probability <= 1, f"{where}: a pronunciation's probability must be above 0 and at most 1")
+        require(
+            0 < entry.probability <= 1,
+            f"{where}: a pronunciation's probability must be above 0 and at most 1",
+        )
         for phone in phones:
             if not is_phone(phone):
-                raise InputError(f"{where}: '{phone}' cannot be a phone")
+                hint = "; one number or four may come before the phones" if NUMBER.fullmatch(phone) else ""
+                raise InputError(f"{where}: '{phone}' cannot be a phone{hint}")
         sounds = tuple((phone.rstrip("012") or phone) if strip_stress else phone for phone in phones)
-        found[word, sounds] = max(probability, found.get((word, sounds), 0))
-    require(found, f"{location} holds no pronunciations")
-    return sorted(Pronunciation(word, sounds, probability) for (word, sounds), probability in found.items())
+        probabilities[word, sounds] = max(entry.probability, probabilities.get((word, sounds), 0))
+    require(probabilities, f"{location} holds no pronunciations")
+    return sorted(Pronunciation(word, sounds, share) for (word, sounds), share in probabilities.items())
 
 
 def mark_positions(pronunciation: Pronunciation) -> Pronunciation:
+    """The pronunciation with each phone marked by its place in the word."""
     count = len(pronunciation.phones)
     marks = ["_S"] if count == 1 else ["_B", *["_I"] * (count - 2), "_E"]
     phones = tuple(phone + mark for phone, mark in zip(pronunciation.phones, marks))

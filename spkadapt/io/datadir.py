@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -35,6 +36,7 @@ class Utterance:
 
     @property
     def is_segment(self) -> bool:
+        """Whether it is only a part of its recording, in time or in channels."""
         return bool(self.start) or self.end is not None or self.channel is not None
 
 
@@ -45,6 +47,7 @@ class AudioReader:
         self._latest: tuple[str, Audio] | None = None
 
     def read(self, utterance: Utterance, source: str | None = None) -> Audio:
+        """An utterance's audio, or the same stretch of the parallel recording `source`."""
         source = source or utterance.audio
         if not utterance.is_segment:
             return read_audio(source)
@@ -68,15 +71,18 @@ class DataDir:
     facts: dict[str, dict[str, str]] = field(default_factory=dict)  # File name, then speaker.
 
     def by_speaker(self) -> dict[str, list[Utterance]]:
+        """Each speaker's utterances, with the speakers sorted."""
         groups: dict[str, list[Utterance]] = {}
         for utterance in self.utterances:
             groups.setdefault(utterance.speaker, []).append(utterance)
         return dict(sorted(groups.items()))
 
     def transcripts(self) -> dict[str, list[str]]:
+        """Words by key, for the utterances that have a transcript."""
         return {u.key: u.words for u in self.utterances if u.words is not None}
 
     def of_speakers(self, speakers: Iterable[str]) -> "DataDir":
+        """Only the utterances of these speakers."""
         wanted = set(speakers)
         return DataDir([u for u in self.utterances if u.speaker in wanted], self.facts)
 
@@ -85,6 +91,7 @@ class DataDir:
         return self.of_speakers(list(self.by_speaker())[index::count])
 
     def without_text(self) -> "DataDir":
+        """The same utterances with no transcripts."""
         return DataDir([replace(u, words=None) for u in self.utterances], self.facts)
 
 
@@ -94,6 +101,7 @@ def read_recordings(script: Location) -> dict[str, str]:
 
 
 def resolve_recording(entry: str, script: Location) -> str:
+    """An entry of the wav.scp file `script`, as a command or an absolute path."""
     quoted = entry[0] == entry[-1] == '"' and not os.path.exists(entry)
     entry = locate(entry[1:-1] if quoted else entry, script)
     return entry if is_command(entry) else _audio_file(entry)
@@ -125,10 +133,12 @@ def parse_segment(fields: list[str], where: str) -> Segment:
 
 
 def find_file(directory: Path, name: str) -> Path | None:
+    """A file of a data directory, plain or gzipped, if it is there."""
     return next((path for path in (directory / name, directory / f"{name}.gz") if path.exists()), None)
 
 
 def read_speakers(directory: Path) -> dict[str, str] | None:
+    """Each utterance's speaker, from utt2spk or else spk2utt; None without either."""
     if utt2spk := find_file(directory, "utt2spk"):
         return read_map(utt2spk)
     if spk2utt := find_file(directory, "spk2utt"):
@@ -179,15 +189,42 @@ def key_for(name: str) -> str:
 def data_from_files(
     paths: Iterable[Location], speaker: str, words: Mapping[str, list[str]] | None = None
 ) -> DataDir:
-    """Audio files of one speaker, keyed by their names without the extension."""
-    utterances: dict[str, Utterance] = {}
-    for path in paths:
-        key = "stdin" if path == "-" else key_for(Path(path).stem)
+    """Audio files of one speaker, keyed by their names without the extension.
+
+    Files of the same name get what tells them apart: x/a.wav and y/a.wav are `x-a` and `y-a`.
+    """
+    files, words = [_audio_file(path) for path in paths], words or {}
+    utterances = []
+    for key, file in zip(_distinct_keys(files), files):
+        stem = key_for(Path(file).stem)
         require(
-            key not in utterances, f"two audio files are named '{key}'; rename one, or use a data directory"
+            key in words or stem not in words or key == stem,
+            f"several audio files are named '{stem}'; give their words under keys such as '{key}'",
         )
-        utterances[key] = Utterance(key, speaker, _audio_file(path), (words or {}).get(key))
-    return DataDir(list(utterances.values()))
+        utterances.append(Utterance(key, speaker, file, words.get(key)))
+    return DataDir(utterances)
+
+
+def _distinct_keys(files: list[str]) -> list[str]:
+    for file, count in Counter(files).items():
+        require(count == 1, f"{file} is given twice")
+    paths = [Path("stdin" if file == "-" else file) for file in files]
+    twins = Counter(path.with_suffix("") for path in paths if path.name)
+    keys = [key_for(path.stem) for path in paths]
+    taken: set[str] = set()
+    waiting = list(range(len(keys)))
+    for depth in range(max((len(path.parts) for path in paths), default=0) + 1):
+        counts = Counter(keys[index] for index in waiting)
+        waiting = [index for index in waiting if counts[keys[index]] > 1 or keys[index] in taken]
+        taken |= {key for key, count in counts.items() if count == 1}
+        for index in waiting:
+            path = paths[index]
+            twin = path.name and twins[path.with_suffix("")] > 1
+            folders = path.parts[1:-1][::-1][: depth if twin else depth + 1][::-1]
+            keys[index] = key_for("-".join([*folders, path.name if twin else path.stem]))
+    for key, count in Counter(keys).items():
+        require(count == 1, f"two audio files would have the key '{key}'; rename one")
+    return keys
 
 
 def write_data_dir(directory: Path, data: DataDir) -> None:
@@ -211,7 +248,7 @@ def write_data_dir(directory: Path, data: DataDir) -> None:
         "clean.scp": {key: u.clean_audio for key, u in recordings.items() if u.clean_audio},
         "noise.scp": {key: u.noise_audio for key, u in recordings.items() if u.noise_audio},
         "utt2spk": {u.key: u.speaker for u in utterances},
-        "spk2utt": {speaker: sorted(u.key for u in own) for speaker, own in speakers.items()},
+        "spk2utt": {speaker: sorted(u.key for u in group) for speaker, group in speakers.items()},
         "text": data.transcripts(),
         **{name: {s: v for s, v in values.items() if s in speakers} for name, values in data.facts.items()},
     }

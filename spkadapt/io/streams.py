@@ -5,6 +5,7 @@ profiles are read without ever running a command.
 """
 
 import contextlib
+import fcntl
 import gzip
 import os
 import re
@@ -25,10 +26,12 @@ _OFFSET = re.compile(r"(.+):(\d{1,18})")
 
 
 def is_command(location: Location) -> bool:
+    """Whether it is a shell command to read from."""
     return isinstance(location, str) and location.rstrip().endswith("|")
 
 
 def split_offset(location: Location) -> tuple[str, int | None]:
+    """The file and the offset of `file:offset`; no offset for any other name."""
     match = _OFFSET.fullmatch(location) if isinstance(location, str) else None
     return (match[1], int(match[2])) if match and not os.path.exists(location) else (str(location), None)
 
@@ -99,6 +102,7 @@ def _command_output(command: str) -> Iterator[BinaryIO]:
 
 
 def read_bytes(location: Location) -> bytes:
+    """All that an input holds."""
     with open_input(location) as stream:
         return stream.read()
 
@@ -109,8 +113,8 @@ def open_output(location: Location) -> Iterator[BinaryIO]:
     if location in ("-", ""):
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
-    elif isinstance(location, str) and location.lstrip().startswith("|"):
-        command = location.lstrip()[1:].strip()
+    elif _is_output_command(location):
+        command = str(location).lstrip()[1:].strip()
         with running(command, stdin=subprocess.PIPE) as process:
             stream = cast(BinaryIO, process.stdin)
             try:
@@ -135,8 +139,32 @@ def open_output(location: Location) -> Iterator[BinaryIO]:
 
 
 def write_bytes(location: Location, data: bytes) -> None:
+    """Write a whole output."""
     with open_output(location) as stream:
         stream.write(data)
+
+
+def is_output_file(location: Location) -> bool:
+    """Whether writing here replaces a file, rather than feeding a stream, a command or a device."""
+    return location not in ("-", "") and not _is_output_command(location) and not _is_device(location)
+
+
+@contextlib.contextmanager
+def updating(path: Path) -> Iterator[None]:
+    """Make other processes that update this file wait for the length of a block.
+
+    Its folder is what is locked, since the file may not exist yet and is replaced when written.
+    """
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # Some network file systems have no such locks.
+            folder = os.open(os.path.dirname(os.path.realpath(path)), os.O_RDONLY)
+            stack.callback(os.close, folder)
+            fcntl.flock(folder, fcntl.LOCK_EX)
+        yield
+
+
+def _is_output_command(location: Location) -> bool:
+    return isinstance(location, str) and location.lstrip().startswith("|")
 
 
 def _is_device(location: Location) -> bool:

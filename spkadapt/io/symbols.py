@@ -20,10 +20,12 @@ class Symbols:
 
     @staticmethod
     def numbered(names: Iterable[str]) -> "Symbols":
+        """A table of epsilon and then these names."""
         return Symbols({name: number for number, name in enumerate([EPSILON, *names])})
 
     @staticmethod
     def read(location: Location) -> "Symbols":
+        """Read lines of `name id`."""
         ids = {
             name: parse_number(int, text, f"{location}, symbol {name}")
             for name, text in read_map(location).items()
@@ -37,6 +39,7 @@ class Symbols:
         return Symbols(ids)
 
     def write(self, location: Location) -> None:
+        """Write lines of `name id`, in the order of the ids."""
         write_lines(location, (f"{name} {number}" for number, name in sorted(self.names.items())))
 
     @once
@@ -48,6 +51,7 @@ class Symbols:
         return self.ids[name] if name in self.ids else self._by_folded_name.get(fold(name))
 
     def spell(self, numbers: Iterable[int]) -> list[str]:
+        """The names of some ids."""
         try:
             return [self.names[number] for number in numbers]
         except KeyError as error:

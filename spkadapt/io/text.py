@@ -58,6 +58,7 @@ def read_lines(location: Location) -> Iterator[tuple[int, str]]:
 
 
 def read_fields(location: Location) -> Iterator[tuple[int, list[str]]]:
+    """The non-blank lines, split at white space, with their numbers."""
     for number, line in read_lines(location):
         yield number, normalise(line).split()
 
@@ -91,6 +92,7 @@ def read_map(location: Location) -> dict[str, str]:
 
 
 def parse_number(kind: type[Number], text: str, where: str) -> Number:
+    """A finite number; `where` tells the user which one is not."""
     try:
         value = kind(text)
         if abs(value) < (2**31 if kind is int else 1e38):
@@ -102,6 +104,7 @@ def parse_number(kind: type[Number], text: str, where: str) -> Number:
 
 
 def write_lines(location: Location, lines: Iterable[str]) -> None:
+    """Write lines as UTF-8."""
     write_bytes(location, "".join(f"{line}\n" for line in lines).encode(errors="surrogateescape"))
 
 

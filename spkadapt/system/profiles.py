@@ -1,15 +1,18 @@
 """Profiles: what `enrol` learns about speakers, and `transcribe` uses."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.core.errors import InputError, require
-from spkadapt.io.store import load, save, stored
-from spkadapt.io.streams import Location
+from spkadapt.io.store import MAGIC, load, save, stored
+from spkadapt.io.streams import Location, is_output_file, open_input, updating
 from spkadapt.system.system import System
 
+log = logging.getLogger("spkadapt")
 _FOREIGN = (
     "the profile was made by another system, or before its bases were learnt again; enrol the speaker again"
 )
@@ -51,3 +54,42 @@ def read_profiles(location: Location) -> dict[str, Profile]:
 def write_profiles(location: Location, profiles: Mapping[str, Profile]) -> None:
     """Write profiles by speaker to one file."""
     save(location, _Profiles(dict(profiles)))
+
+
+def existing_profiles(location: Location) -> dict[str, Profile]:
+    """What an output file holds now. Raises InputError if writing it would destroy anything unreadable."""
+    path = Path(location)
+    if not (is_output_file(location) and path.is_file() and path.stat().st_size):
+        return {}
+    try:
+        with open_input(path) as stream:
+            ours = MAGIC.startswith(stream.read(len(MAGIC)))
+        if ours:
+            return read_profiles(path)
+    except InputError as error:
+        raise InputError(f"{error}; its speakers would be lost, so remove it or name another file") from None
+    raise InputError(f"{location} exists and holds no profiles; name PROFILES last")
+
+
+def update_profiles(location: Location, profiles: Mapping[str, Profile], system: System) -> None:
+    """Add profiles to a file. It keeps its other speakers, except those enrolled with another system."""
+    if not is_output_file(location):
+        write_profiles(location, profiles)
+        return
+    with updating(Path(location)):
+        kept, foreign = {}, []
+        for speaker, profile in existing_profiles(location).items():
+            try:
+                profile.check(system)
+                kept[speaker] = profile
+            except InputError:
+                foreign.append(speaker)
+        write_profiles(location, dict(sorted({**kept, **profiles}.items())))
+    if foreign:
+        log.warning(
+            "%s held profiles of another system, or of bases since learnt again, which are gone: %s",
+            location,
+            " ".join(foreign),
+        )
+    if others := len(kept.keys() - profiles.keys()):
+        log.info("%s keeps its %d other speaker(s)", location, others)

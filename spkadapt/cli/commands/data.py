@@ -13,8 +13,10 @@ from spkadapt.core.errors import InputError
 from spkadapt.corpora import ngram, selection, validation
 from spkadapt.corpora.folder import FolderOptions, data_from_folder
 from spkadapt.corpora.output import protect
+from spkadapt.corpora.problems import unknown_share
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.lexicon import read_lexicon
+from spkadapt.graph.typed_text import lexicon_words
 from spkadapt.io.datadir import DataDir, read_data_dir
 from spkadapt.io.symbols import Symbols
 from spkadapt.io.text import write_lines
@@ -28,8 +30,9 @@ STAGE = "data"
 def make_data_dir(job: Job, folder: str, out: str, text: str | None, options: FolderOptions) -> None:
     """Build a data directory from a folder of audio and transcripts.
 
-    The words of NAME.wav are in NAME.txt or NAME.lab beside it. Each sub-folder is a speaker, and files
-    outside any sub-folder are one more. Audio that cannot be read is named and left out.
+    The words of NAME.wav are in NAME.txt, NAME.lab or NAME.TextGrid beside it. Each sub-folder is a speaker,
+    and files outside any sub-folder are one more. Files that are not audio, and audio that cannot be read,
+    are named and left out.
     """
     protect([Path(folder), *([Path(text)] if text else [])], Path(out))
     _save(job, out, data_from_folder(Path(folder), options, text, job.threads, job.tally))
@@ -52,14 +55,14 @@ def validate_data_dir(
     knows: Callable[[str], int | None] | None = Lang(lang).find_word if lang else None
     if lexicon:
         knows = Symbols.numbered({entry.word for entry in read_lexicon(lexicon)}).find
-    found = validation.validate(Path(data), knows, read_audio, job.threads)
-    write_lines("-", found.report())
+    findings = validation.validate(Path(data), knows, read_audio, job.threads)
+    write_lines("-", findings.report())
     if offenders:
-        write_lines(offenders, found.error_lines())
-    if found.errors:
+        write_lines(offenders, findings.error_lines())
+    if findings.errors:
         listed = f"{offenders} lists them" if offenders else "--offenders=FILE lists them all"
-        raise InputError(f"{data} has errors ({found.errors}); {listed}")
-    job.tally.succeed(found.utterances)
+        raise InputError(f"{data} has errors ({findings.errors}); {listed}")
+    job.tally.succeed(findings.utterances)
 
 
 def _shard(text: str) -> tuple[int, int]:
@@ -125,12 +128,15 @@ def _save(job: Job, out: str, data: DataDir, *sources: str) -> None:
 def make_lm(job: Job, text: str, lexicon: str, arpa: str, order: int, discount: float, keys: bool) -> None:
     """Estimate an interpolated Kneser-Ney language model.
 
-    Every word of the lexicon gets a probability. Other words count as the lexicon's unknown word, or as
-    gaps if it has none.
+    Punctuation and digits are turned into the lexicon's words, each of which gets a probability. Other
+    words count as the lexicon's unknown word, or as gaps if it has none.
     """
     vocabulary = {entry.word for entry in read_lexicon(lexicon)}
-    sentences = ngram.read_sentences(text, vocabulary, keys)
+    knows = Symbols.numbered(vocabulary).find
+    sentences = [lexicon_words(typed, knows) for typed in ngram.read_sentences(text, vocabulary, keys)]
+    words = [word for sentence in sentences for word in sentence if word.lower() not in ("<s>", "</s>")]
     model = ngram.kneser_ney(sentences, vocabulary, order, discount)
     job.tally.succeed(len(sentences))
     job.save(ngram.write_arpa, arpa, model)
     job.remark = f"{' + '.join(str(len(grams)) for grams in model.orders)} n-grams"
+    job.remark += f"; {unknown_share(sum(not knows(word) for word in words), len(words))}"

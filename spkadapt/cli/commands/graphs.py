@@ -13,6 +13,7 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.graph.arpa import grammar_fst, prune, read_arpa
 from spkadapt.graph.lang import Lang, LangOptions, LexiconIndex, make_lang
 from spkadapt.graph.lexicon import read_lexicon
+from spkadapt.graph.phone_tables import check_phones, make_lang_on_table
 from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.codecs import INTEGERS
 from spkadapt.io.fst import FST, MAGIC, Fst, read_fst, write_fst
@@ -31,11 +32,20 @@ def _size(fst: Fst) -> str:
 
 
 @command("prepare-lang LEXICON LANG", "spkadapt prepare-lang lexicon.txt new-lang", unit=None)
+@flag("phone-symbol-table", None, "Use the phones of a trained model, from its phones.txt.", metavar="FILE")
 @settings("options", LangOptions)
-def prepare_lang(job: Job, lexicon: str, directory: str, options: LangOptions) -> None:
-    """Make a lang directory from a lexicon in Kaldi's or CMUdict's style."""
+def prepare_lang(
+    job: Job, lexicon: str, directory: str, phone_symbol_table: str | None, options: LangOptions
+) -> None:
+    """Make a lang directory from a lexicon in Kaldi's, CMUdict's or HTK's style.
+
+    With --phone-symbol-table, the table decides whether phones depend on their position.
+    """
     entries = read_lexicon(lexicon, options.strip_stress)
-    make_lang(entries, Path(directory), options)
+    if phone_symbol_table:
+        make_lang_on_table(entries, Path(phone_symbol_table), Path(directory), options)
+    else:
+        make_lang(entries, Path(directory), options)
     job.remark = f"{len({entry.word for entry in entries})} words, {len(entries)} pronunciations"
 
 
@@ -54,6 +64,7 @@ def arpa_to_fst(job: Job, lang: str, arpa: str, target: str, max_ngrams: int) ->
 
 
 def read_grammar(location: Location, lang: Lang, max_ngrams: int) -> Fst:
+    """The grammar G, from an ARPA model or an FST."""
     if not os.path.isfile(location):  # A pipe can be read only once, and its kind is not yet known.
         with tempfile.NamedTemporaryFile() as copy:
             copy.write(read_bytes(location))
@@ -84,6 +95,7 @@ def mkgraph(
     from spkadapt.graph.hclg import make_hclg
 
     lang, context, transitions = Lang(directory), read_tree(tree), read_model(model).transitions
+    check_phones(lang, transitions.topology, model)
     graph = make_hclg(lang, read_grammar(lm, lang, max_ngrams), context, transitions, **scales)
     job.save(write_fst, target, graph)
     job.remark = _size(graph)
@@ -117,16 +129,28 @@ def compile_train_graphs(
     marks = [
         parse_number(int, word, f"{read_disambig_syms}, line {n}") for n, words in lines for word in words
     ]
-    parts = read_tree(tree), read_model(model).transitions, LexiconIndex(read_fst(lexicon))
-    compiler = GraphCompiler(*parts, transition_scale, self_loop_scale, marks)
+    context, transitions, index = (
+        read_tree(tree),
+        read_model(model).transitions,
+        LexiconIndex(read_fst(lexicon)),
+    )
+    home = Path(lexicon).parent  # Its table is the one that numbers the phones of L-FST.
+    if lang or (home / "phones.txt").is_file():
+        numbering = Lang(home if (home / "phones.txt").is_file() else str(lang))
+        check_phones(numbering, transitions.topology, model)
+    compiler = GraphCompiler(context, transitions, index, transition_scale, self_loop_scale, marks)
 
     def compile_ids(_key: str, words: Array) -> Fst:
         require((words > 0).all(), "a transcript's word ids must be above 0")
         return compiler.compile(words.tolist())
 
     if lang:
-        ids_of, texts = Lang(lang).word_ids, read_lists(text_location(source))
+        vocabulary, texts = Lang(lang), read_lists(text_location(source))
+
+        def compile_words(_key: str, words: list[str]) -> Fst:
+            return compiler.compile(vocabulary.word_ids(vocabulary.lexicon_words(words)))
+
         job.expect(len(texts))
-        job.write(target, FST, job.run(lambda _, words: compiler.compile(ids_of(words)), texts.items()))
+        job.write(target, FST, job.run(compile_words, texts.items()))
     else:
         job.write(target, FST, job.run(compile_ids, read_table(source, INTEGERS)))

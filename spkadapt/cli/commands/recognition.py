@@ -1,8 +1,7 @@
 """The two commands for people who want no pipeline."""
 
+import logging
 import math
-import os
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,15 +13,16 @@ from spkadapt.cli.framework.flags import flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
 from spkadapt.evaluate.timed import format_ctm
-from spkadapt.graph.lang import Lang
-from spkadapt.io.datadir import DataDir, data_from_files, read_data_dir
+from spkadapt.io.datadir import DataDir, read_data_dir
 from spkadapt.io.lattice import LATTICE
-from spkadapt.io.text import normalise, read_lines, read_lists
+from spkadapt.io.sources import UNNAMED, data_from_sources, is_data_dir, with_text, with_transcripts_beside
+from spkadapt.io.text import normalise
 from spkadapt.system import jobs
-from spkadapt.system.profiles import read_profiles, write_profiles
+from spkadapt.system.profiles import Profile, existing_profiles, read_profiles, update_profiles
 from spkadapt.system.settings import SELF_ADAPTATION
 from spkadapt.system.system import System
 
+log = logging.getLogger("spkadapt")
 STAGE = "systems"
 METHOD = flag(
     "method",
@@ -31,28 +31,21 @@ METHOD = flag(
     metavar="CHAIN",
 )
 _SPEAKER = flag(
-    "speaker", None, "The speaker of audio files; of a data directory, the only one to use.", metavar="NAME"
+    "speaker",
+    None,
+    "Whose the audio is; of a data directory or sub-folders, the only speaker to use.",
+    metavar="NAME",
 )
-_UNNAMED = "speaker"
-_PUNCTUATION = '.,;:!?"()\u201c\u201d'
 
 
 def open_system(directory: str, **changes: Any) -> System:
+    """A system with the settings that the command line changes."""
     return System(directory, changed_settings(System(directory).settings, **changes))
 
 
-def _is_directory(sources: Sequence[str]) -> bool:
-    folders = [source for source in sources if os.path.isdir(source)]
-    require(
-        not folders or len(sources) == 1,
-        f"{''.join(folders[:1])} is a directory: give one data directory, or audio files",
-    )
-    return bool(folders)
-
-
-def _read_data(sources: Sequence[str], speaker: str | None) -> DataDir:
-    if not _is_directory(sources):
-        return data_from_files(sources, normalise(speaker or _UNNAMED))
+def _read_data(sources: Sequence[str], speaker: str | None, *other_files: str) -> DataDir:
+    if not is_data_dir(sources):
+        return data_from_sources(sources, speaker, other_files)
     data = read_data_dir(sources[0])
     require(
         not speaker or normalise(speaker) in data.by_speaker(), f"{sources[0]} has no speaker '{speaker}'"
@@ -60,32 +53,20 @@ def _read_data(sources: Sequence[str], speaker: str | None) -> DataDir:
     return data.of_speakers([normalise(speaker)]) if speaker else data
 
 
-def _with_text(data: DataDir, texts: Sequence[str], lang: Lang) -> DataDir:
-    """Words for each utterance in turn, or one file of them, whose lines may start with their names."""
-    keys, lines = (
-        [utterance.key for utterance in data.utterances],
-        [normalise(text).split() for text in texts],
-    )
-    looks_like_file = len(texts) == 1 and re.fullmatch(r"\S*(/\S+|\.(txt|lab))", texts[0])
-    require(not looks_like_file or os.path.exists(texts[0]), f"--text={texts[0]}: no such file")
-    if len(texts) == 1 and os.path.exists(texts[0]) and not os.path.isdir(texts[0]):
-        lines = [normalise(line).split() for _, line in read_lines(texts[0])]
-        if set(keys) <= {line[0] for line in lines}:
-            keyed = read_lists(texts[0])
-            lines = [keyed[key] for key in keys]
-        elif len(keys) == 1:
-            lines = [[word for line in lines for word in line]]
+def _as_enrolled(data: DataDir, profiles: dict[str, Profile], file: str) -> DataDir:
+    """Plain audio of one speaker is that of the only profile, whatever its folder is called."""
+    speakers = list(data.by_speaker())
+    if len(speakers) > 1 or (speakers != [UNNAMED] and speakers[0] in profiles):
+        return data
     require(
-        len(lines) == len(keys),
-        f"--text gives {len(lines)} transcript(s) for {len(keys)} utterance(s); give one for each",
+        len(profiles) == 1,
+        f"{file} holds {len(profiles)} speakers ({' '.join(list(profiles)[:5])}); "
+        "say with --speaker whose the audio is",
     )
-    require(all(lines), "--text gives no words; leave it out to enrol without a transcript")
-    # People type sentences, with punctuation that no lexicon has.
-    lines = [
-        [w if lang.find_word(w) else w.strip(_PUNCTUATION) for w in line if w.strip(_PUNCTUATION)]
-        for line in lines
-    ]
-    return replace(data, utterances=[replace(u, words=words) for u, words in zip(data.utterances, lines)])
+    (speaker,) = profiles
+    if UNNAMED not in (speaker, speakers[0]):
+        log.info("using the profile of %s for the audio in %s", speaker, speakers[0])
+    return DataDir([replace(utterance, speaker=speaker) for utterance in data.utterances])
 
 
 @command(
@@ -99,7 +80,7 @@ def _with_text(data: DataDir, texts: Sequence[str], lang: Lang) -> DataDir:
 @flag(
     "text",
     (),
-    "The words of each audio file in turn, or one file of transcripts.",
+    "The words or transcript of each audio file in turn, or one list of 'file-name words' lines.",
     metavar="WORDS|FILE",
     multiple=True,
 )
@@ -119,21 +100,18 @@ def enrol(
     max_seconds: float,
     **changes: Any,
 ) -> None:
-    """Fit a system to each speaker of a data directory, or to the speaker of some audio files.
+    """Fit a system to each speaker of a data directory, of folders of audio, or of some audio files.
 
-    Speech without a transcript is decoded first. Audio is resampled, and its loudest channel taken,
-    as needed.
+    Each sub-folder is a speaker. The words of NAME.wav are in NAME.txt, NAME.lab or NAME.TextGrid beside
+    it, and speech without a transcript is decoded first. Audio is resampled, and its loudest channel
+    taken, as needed. PROFILES keeps the other speakers that it already holds.
     """
-    if os.path.isfile(target) and os.path.getsize(
-        target
-    ):  # With PROFILES forgotten, it would be a recording.
-        with open(target, "rb") as old:
-            require(
-                old.read(8) == b"SPKADAPT" or target.endswith(".gz"),
-                f"{target} exists and holds no profiles; name PROFILES last",
-            )
-    system, data = open_system(directory, **changes), _read_data(sources, speaker)
-    data = _with_text(data, text, system.lang) if text else data
+    earlier = existing_profiles(target)  # With PROFILES forgotten, it would be a recording.
+    system, data = open_system(directory, **changes), _read_data(sources, speaker, target, *text)
+    if text:
+        data = with_text(data, text)
+    elif not unsupervised and not is_data_dir(sources):
+        data = with_transcripts_beside(data)
     job.expect(len(data.utterances))
     profiles = jobs.enrol(
         system,
@@ -144,10 +122,11 @@ def enrol(
         threads=job.threads,
         tally=job.tally,
     )
-    job.save(write_profiles, target, profiles)
-    job.remark = (
-        f"{len(profiles)} speaker(s) by {', '.join(sorted({own.method for own in profiles.values()}))}"
-    )
+    if not speaker and UNNAMED in earlier.keys() & profiles.keys():
+        log.warning("replacing the unnamed speaker of %s; --speaker=NAME keeps several apart", target)
+    job.save(update_profiles, target, profiles, system)
+    methods = sorted({profile.method for profile in profiles.values()})
+    job.remark = f"{len(profiles)} speaker(s) by {', '.join(methods)}"
 
 
 @command(
@@ -184,31 +163,29 @@ def transcribe(
     lattices: str | None,
     **changes: Any,
 ) -> None:
-    """Write the words of a data directory or of audio files to standard output.
+    """Write the words of a data directory, of folders of audio, or of audio files to standard output.
 
-    Audio files that are given together are taken to be of one speaker. Audio is resampled, and its
-    loudest channel taken, as needed.
+    Each sub-folder is a speaker, and audio files that are given together are taken to be of one. Audio is
+    resampled, and its loudest channel taken, as needed.
     """
     system = open_system(directory, **changes)
     known = read_profiles(profiles if profiles == "-" else Path(profiles)) if profiles else None
-    if known and not speaker and not _is_directory(sources):
-        require(
-            len(known) == 1, f"{profiles} holds {len(known)} speakers; say with --speaker whose the audio is"
-        )
-        speaker = next(iter(known))
-    data = _read_data(sources, speaker)
-    if known is not None and list(known) == [_UNNAMED] and len(data.by_speaker()) == 1:
-        known = {data.utterances[0].speaker: known[_UNNAMED]}
+    data = _read_data(sources, speaker, profiles or "-")
+    if known and not speaker and not is_data_dir(sources):
+        data = _as_enrolled(data, known, str(profiles))
+    if known is not None and list(known) == [UNNAMED] and len(data.by_speaker()) == 1:
+        known = {data.utterances[0].speaker: known[UNNAMED]}
     if known is not None:
         require(
             known.keys() & data.by_speaker().keys(),
-            f"{profiles} has none of these speakers, but {' '.join(list(known)[:5])}",
+            f"{profiles} has none of these speakers, but {' '.join(list(known)[:5])}; "
+            "--speaker says whose plain audio is",
         )
     mode = self_adaptation or (None if method == "default" else "unsupervised")
     job.expect(len(data.utterances))
     stream, write_lattice = job.output(), job.optional_writer(lattices, LATTICE)
     times = format == "ctm" or bool(lattices)
-    for found in jobs.transcribe(
+    for transcript in jobs.transcribe(
         system,
         data,
         known,
@@ -219,11 +196,11 @@ def transcribe(
         tally=job.tally,
     ):
         line = (
-            format_ctm(found.key, found.timed)
+            format_ctm(transcript.key, transcript.timed)
             if format == "ctm"
-            else " ".join([found.key, *found.words]) + "\n"
+            else " ".join([transcript.key, *transcript.words]) + "\n"
         )
         stream.write(line.encode())
         stream.flush()
-        if found.lattice:
-            write_lattice(found.key, found.lattice)
+        if transcript.lattice:
+            write_lattice(transcript.key, transcript.lattice)

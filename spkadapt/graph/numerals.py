@@ -1,0 +1,86 @@
+"""The ways in which a number that is written in digits is said in English."""
+
+import functools
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+Knows = Callable[[str], object]
+_DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+_LONGEST = 15  # Digits. A longer number is a code, not an amount.
+_WHOLE = r"(?:[0-9]{1,3}(?:,[0-9]{3})+|[0-9]+)"
+_DECIMAL = re.compile(rf"({_WHOLE})?\.([0-9]+)")
+_ORDINAL = re.compile(rf"({_WHOLE})(?:st|nd|rd|th)", re.IGNORECASE)
+_DECADE = re.compile(r"([0-9]{1,3}0)'?s", re.IGNORECASE)
+_CLOCK = re.compile(r"([012]?[0-9]):([0-5][0-9])")
+_TELEPHONE = re.compile(r"(?:1-)?(?:[0-9]{3}[-.])?[0-9]{3}-[0-9]{4}")
+
+
+def say_number(text: str, knows: Knows, amount: bool = False) -> list[str] | None:
+    """The likeliest reading whose words the lexicon `knows`, or else one of which it knows some.
+
+    None if `text` is not a number, or the lexicon has none of the words. An `amount` is never a year.
+    """
+    if not any(letter.isdigit() for letter in text):
+        return None
+    partial = None
+    for words in _readings(text, knows, amount):
+        if all(map(knows, words)):
+            return words
+        if partial is None and any(map(knows, words)):
+            partial = words
+    return partial
+
+
+def _readings(text: str, knows: Knows, amount: bool) -> Iterator[list[str]]:
+    if re.fullmatch(_WHOLE, text):
+        yield from _whole_readings(text, knows, amount)
+    elif match := _DECIMAL.fullmatch(text):
+        whole = say_number(match[1], knows, amount=True) or [match[1]] if match[1] else []
+        yield [*whole, "point", *_digit_by_digit(match[2], knows)]
+    elif (match := _ORDINAL.fullmatch(text)) and len(match[1]) <= _LONGEST:
+        *words, last = _cardinal(match[1])
+        yield [*words, _inflect().ordinal(last)]
+    elif match := _DECADE.fullmatch(text):
+        *words, last = next(_whole_readings(match[1], knows, amount))
+        yield [*words, _inflect().plural_noun(last)]
+    elif match := _CLOCK.fullmatch(text):
+        yield [*_cardinal(match[1]), *(_pair(match[2], knows) if match[2] != "00" else [])]
+    elif _TELEPHONE.fullmatch(text):
+        yield _digit_by_digit(text, knows)
+
+
+def _whole_readings(text: str, knows: Knows, amount: bool) -> Iterator[list[str]]:
+    code = text[0] == "0" or len(text) > _LONGEST
+    code = code or (text.isdigit() and len(text) > 4 and not text.endswith("000") and not amount)
+    if len(text) > 1 and not code:
+        if text.isdigit() and not amount and (1100 <= int(text) < 2000 or 2010 <= int(text) < 2100):
+            yield [*_cardinal(text[:2]), *(_pair(text[2:], knows) if text[2:] != "00" else ["hundred"])]
+        yield _cardinal(text)
+    yield _digit_by_digit(text, knows)
+
+
+def _pair(digits: str, knows: Knows) -> list[str]:
+    """The end of a year or of a time of day."""
+    if digits[0] == "0":
+        return ["oh" if knows("oh") or not knows("zero") else "zero", _DIGITS[int(digits[1])]]
+    return _cardinal(digits)
+
+
+def _digit_by_digit(text: str, knows: Knows) -> list[str]:
+    def say(digit: str) -> str:
+        names = [_DIGITS[int(digit)], *["oh"] * (digit == "0"), digit]
+        return next(filter(knows, names), names[0])
+
+    return [say(digit) for digit in text if digit.isdigit()]
+
+
+def _cardinal(text: str) -> list[str]:
+    return re.findall("[a-z]+", _inflect().number_to_words(int(text.replace(",", "")), andword=""))
+
+
+@functools.cache
+def _inflect() -> Any:
+    import inflect  # It takes longer to import than most commands take to run.
+
+    return inflect.engine()

@@ -1,0 +1,138 @@
+"""Putting a lexicon on the phones that a model was trained with, whose ids are all that the model knows."""
+
+import shutil
+import tempfile
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from spkadapt.core.errors import require
+from spkadapt.graph.lang import NOISE_PHONES, Lang, LangOptions, make_lang, plain_name, write_phones
+from spkadapt.graph.lexicon import Pronunciation, is_phone
+from spkadapt.io.fst import ILABEL, Fst, read_fst, write_fst
+from spkadapt.io.streams import new_directory
+from spkadapt.io.symbols import Symbols
+from spkadapt.io.text import write_lines
+from spkadapt.model.topology import Topology
+
+_TRANSDUCERS = ("L.fst", "L_disambig.fst")
+_WORD_FILES = ("words.txt", "lexicon.txt", "oov.txt", "oov.int")
+
+
+def lang_on_phones_of(lang: Lang, trained: Lang, directory: Path) -> Lang:
+    """`lang` if it has the phones of `trained`, or else its words on those phones, written to `directory`.
+
+    Words keep their ids, so a grammar that was compiled for `lang` still fits.
+    """
+    if _sounding(lang.phones) == _sounding(trained.phones) and lang.topology == trained.topology:
+        return lang
+    require(
+        _is_placed(lang.phones) == _is_placed(trained.phones),
+        f"{lang.directory} has other phones than the model: only one of them marks their place in the word; "
+        f"make it with prepare-lang --phone-symbol-table={trained.directory / 'phones.txt'}",
+    )
+    return _relabelled(lang, trained, directory)
+
+
+def make_lang_on_table(
+    lexicon: list[Pronunciation], table: Path, directory: Path, options: LangOptions
+) -> Lang:
+    """Write a lang directory whose phones have the ids of `table`, and its lang's topology if it has one."""
+    phones = Symbols.read(table)
+    require(_sounding(phones), f"{table} holds no phones")
+    options = replace(options, position_dependent_phones=_is_placed(phones))
+    with tempfile.TemporaryDirectory() as scratch:
+        if table.name == "phones.txt" and all((table.parent / n).exists() for n in ("topo", "phones")):
+            trained = Lang(table.parent)
+        else:
+            trained = _lang_of_table(phones, Path(scratch, "table"), options)
+        if options.silence_phone not in phones.ids:
+            options = replace(options, silence_phone=trained.plain_phone(trained.optional_silence))
+        return _relabelled(make_lang(lexicon, Path(scratch, "lang"), options), trained, directory)
+
+
+def check_phones(lang: Lang, topology: Topology, model: str) -> None:
+    """Refuse a lang whose phone ids are not those of the model in the file `model`.
+
+    A model holds no names, so they are compared only if its system or experiment has kept its table.
+    """
+    folder = Path(model).parent
+    table = folder / "lang/phones.txt" if (folder / "system.json").is_file() else folder / "phones.txt"
+    names = _sounding(lang.phones)
+    trained = _sounding(Symbols.read(table)) if table.is_file() else {}
+    if trained.keys() == topology.hmm_of.keys():
+        fits, remedy = names.items() <= trained.items(), str(table)
+    else:
+        fits, remedy = names.keys() == topology.hmm_of.keys(), "TRAINING-LANG/phones.txt"
+    require(
+        fits,
+        f"{lang.directory} has other phones than {model} was trained with, or numbers them otherwise; "
+        f"make it with prepare-lang --phone-symbol-table={remedy}",
+    )
+
+
+def _sounding(phones: Symbols) -> dict[int, str]:
+    return {number: name for number, name in phones.names.items() if number and is_phone(name)}
+
+
+def _is_placed(phones: Symbols) -> bool:
+    return any(name.endswith("_B") and f"{name[:-2]}_E" in phones.ids for name in phones.ids)
+
+
+def _lang_of_table(phones: Symbols, directory: Path, options: LangOptions) -> Lang:
+    """The phones' part of a lang directory, with the standard topology."""
+    placed = options.position_dependent_phones
+    sets: dict[str, list[str]] = {}
+    for _, name in sorted(_sounding(phones).items()):
+        sets.setdefault(plain_name(name) if placed else name, []).append(name)
+    noises = {options.silence_phone, *NOISE_PHONES, *options.noise_phones.split(",")}
+    silent = [name for name in sets if name in noises or (placed and name in phones.ids)]
+    require(silent, f"the phone table lacks the silence '{options.silence_phone}'; give --silence-phone")
+    silent.sort(key=lambda name: name != options.silence_phone)
+    spoken = [variants for name, variants in sets.items() if name not in silent]
+    directory.mkdir()
+    write_phones(directory, phones, [sets[name] for name in silent], spoken, [])
+    return Lang(directory)
+
+
+def _relabelled(lang: Lang, trained: Lang, directory: Path) -> Lang:
+    transducers = {name: read_fst(lang.directory / name) for name in _TRANSDUCERS}
+    used = set(lang.phones.spell(np.unique(transducers["L.fst"].ilabels).tolist()))
+    marks = lang.phones.spell(lang.disambiguators)
+    _refuse_unknown({name for name in used if is_phone(name)} - trained.phones.ids.keys(), trained)
+    ids = dict(trained.phones.ids)
+    for mark in marks:
+        ids.setdefault(mark, max(ids.values()) + 1)
+    with new_directory(directory, "lang") as new:
+        Symbols(ids).write(new / "phones.txt")
+        shutil.copyfile(trained.directory / "topo", new / "topo")
+        (new / "phones").mkdir()
+        for file in (trained.directory / "phones").iterdir():
+            if file.is_file() and not file.name.startswith(("align_lexicon", "wdisambig")):
+                shutil.copyfile(file, new / "phones" / file.name)
+        write_lines(new / "phones/disambig.txt", marks)
+        write_lines(new / "phones/disambig.int", (str(ids[mark]) for mark in marks))
+        write_lines(new / "phones/disambig.csl", [":".join(str(ids[mark]) for mark in marks)])
+        for name in _WORD_FILES:
+            if (lang.directory / name).exists():
+                shutil.copyfile(lang.directory / name, new / name)
+        for name, fst in transducers.items():
+            labels, places = np.unique(fst.ilabels, return_inverse=True)
+            names = lang.phones.spell(labels.tolist())
+            _refuse_unknown(set(names) - ids.keys(), trained)
+            arcs = fst.arcs.copy()
+            arcs[:, ILABEL] = np.array([ids[phone] for phone in names], np.int32)[places]
+            write_fst(new / name, Fst(fst.start, fst.finals, fst.offsets, arcs))
+    return Lang(directory)
+
+
+def _refuse_unknown(phones: Iterable[str], trained: Lang) -> None:
+    unknown = sorted(set(map(plain_name, phones)))
+    known = {plain_name(name) for name in trained.phones.ids}
+    stressed = any(phone.rstrip("012") in known - {phone} for phone in unknown)
+    remedy = (
+        "prepare-lang --strip-stress drops stress" if stressed else "spell the words in the model's phones"
+    )
+    require(not unknown, f"the lexicon has other phones than the model knows: {' '.join(unknown)}; {remedy}")
