@@ -8,7 +8,7 @@ from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.frontend import enhance, pheq, trackers
-from spkadapt.io.store import stored
+from spkadapt.io.store import load, stored
 
 EQUALISERS = ("pheq", "heq")
 ENHANCERS = ("ss", "mmse", "logmmse")
@@ -70,6 +70,15 @@ class NoiseOptions(Options):
     @property
     def keeps_original(self) -> bool:
         return self.denoise != "none" and self.deltas_from == "original"
+
+
+def read_target(noise: NoiseOptions, location: str | None) -> pheq.Target | None:
+    """The clean-speech target named by --pheq-target, which the equalisers need and nothing else takes."""
+    require(
+        (noise.denoise in EQUALISERS) == bool(location),
+        "--denoise=pheq or heq goes with --pheq-target, which pheq-train makes from clean speech",
+    )
+    return load(location, pheq.Target) if location else None
 
 
 def track_noise(

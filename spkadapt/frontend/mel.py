@@ -1,6 +1,7 @@
 """From power spectra to mel bands and cepstra."""
 
 import functools
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -54,20 +55,22 @@ def cepstral_matrix(options: MfccOptions) -> F64:
 
 
 def mel_features(
-    utterances: list[Spectra], frames: FrameOptions, options: FbankOptions, warp: float
+    utterances: Iterable[Spectra], frames: FrameOptions, options: FbankOptions, warp: float
 ) -> list[F32]:
-    """Static features of utterances that share one power-mean normalisation (thesis 4.62), if it is on."""
-    bank = mel_bank(frames, options, warp)
-    bands = [
-        np.maximum((s.power if options.use_power else np.sqrt(s.power)) @ bank, TINY) for s in utterances
-    ]
+    """Static features (frames x dim) of utterances that share one power-mean normalisation (thesis 4.62)."""
+    bank, bands, energies = mel_bank(frames, options, warp), [], []
+    for spectra in utterances:
+        bands.append(
+            np.maximum((spectra.power if options.use_power else np.sqrt(spectra.power)) @ bank, TINY)
+        )
+        energies.append(spectra.log_energy)
     if options.power_mean and bands:
         mean = (np.concatenate(bands, dtype=np.float64) ** options.power_mean).mean(axis=0)
         bands = [band / (mean ** (1 / options.power_mean)).astype(np.float32) for band in bands]
-    return [finish_bands(band, spectra.log_energy, options) for band, spectra in zip(bands, utterances)]
+    return [_statics(band, log_energy, options) for band, log_energy in zip(bands, energies)]
 
 
-def finish_bands(bands: F32, log_energy: F32, options: FbankOptions) -> F32:
+def _statics(bands: F32, log_energy: F32, options: FbankOptions) -> F32:
     features = np.log(bands) if options.use_log_fbank else bands
     if options.energy_floor:
         log_energy = np.maximum(log_energy, np.float32(np.log(options.energy_floor)))

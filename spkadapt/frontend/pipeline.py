@@ -48,7 +48,7 @@ class FrontEnd:
     """Everything that turns audio into features. The defaults are Kaldi's recipes': 13 MFCCs and deltas."""
 
     frames: FrameOptions = field(default_factory=FrameOptions)
-    bands: FbankOptions = field(default_factory=lambda: MfccOptions(use_energy=False))
+    bands: MfccOptions | FbankOptions = field(default_factory=lambda: MfccOptions(use_energy=False))
     noise: NoiseOptions = field(default_factory=NoiseOptions)
     context: ContextOptions = field(default_factory=ContextOptions)
     target: Target | None = None
@@ -107,7 +107,7 @@ class FrontEnd:
         """Cepstra or bands of one speaker's utterances."""
         if self.context.cmvn == "utterance" and len(utterances) > 1:
             return [self.statics([views], warp)[0] for views in utterances]
-        sides = [mel_features(list(view), self.frames, self.bands, warp) for view in zip(*utterances)]
+        sides = [mel_features(view, self.frames, self.bands, warp) for view in zip(*utterances)]
         return [np.hstack(parts) if len(parts) > 1 else parts[0] for parts in zip(*sides)]
 
     def normalise(self, statics: list[F32]) -> list[F32]:

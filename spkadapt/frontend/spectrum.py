@@ -1,19 +1,27 @@
-"""From samples to power spectra, as Kaldi frames and windows them."""
+"""From samples to power spectra, as Kaldi frames and windows them.
+
+Sixteen frames go through framing, window and FFT together, one a lane, and never leave the cache.
+A real FFT is a complex one on pairs of samples, which is then unfolded. A frame of odd size pairs
+each sample with a zero. A complex value is two vectors, its real and its imaginary part.
+"""
 
 import functools
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from spkadapt.core.arrays import F32
+from spkadapt.core.arrays import F32, I32
 from spkadapt.core.errors import UtteranceError
-from spkadapt.core.native.jit import kernel
+from spkadapt.core.native import simd
+from spkadapt.core.native.jit import helper, kernel
+from spkadapt.core.native.simd import LANES
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.io.audio import Audio, resample
 
 TINY = np.finfo(np.float32).eps
-_BLOCK_FRAMES = 128
 _DITHER_SIZE = 1 << 18
 
 
@@ -41,8 +49,7 @@ def conform(audio: Audio, options: FrameOptions, unasked: bool = False) -> F32:
     return resample(samples, audio.rate, options.rate)
 
 
-@functools.cache
-def window_function(options: FrameOptions) -> F32:
+def _window(options: FrameOptions) -> F32:
     size, blackman = options.window_size, options.blackman_coeff
     angle = 2 * np.pi * np.arange(size) / (size - 1)
     hann = 0.5 - 0.5 * np.cos(angle)
@@ -70,53 +77,149 @@ def _dithered(samples: F32, options: FrameOptions, key: str) -> F32:
     while done < len(samples):
         noise = table[place : place + len(samples) - done]
         part = slice(done, done + len(noise))
-        np.add(
-            samples[part],
-            noise if options.dither == 1 else noise * np.float32(options.dither),
-            out=dithered[part],
-        )
+        np.add(samples[part], noise if options.dither == 1 else noise * options.dither, out=dithered[part])
         done, place = done + len(noise), 0
     return dithered
 
 
-@kernel
-def _cut_frames(
-    samples: F32,
-    shift: int,
-    window: F32,
-    emphasis: float,
-    remove_dc: bool,
-    raw: bool,
-    frames: F32,
-    energy: F32,
-) -> None:
-    size = len(window)
-    keep = np.float32(emphasis)
-    for t in range(len(frames)):
-        x, frame = samples[t * shift : t * shift + size], frames[t]
-        mean = squares = np.float32(0)
-        if remove_dc:
-            for i in range(size):
-                mean += x[i]
-            mean /= np.float32(size)
-        frame[0] = (x[0] - mean) * (np.float32(1) - keep) * window[0]
-        later, later_window, later_frame = x[1:], window[1:], frame[1:]
-        for i in range(size - 1):
-            later_frame[i] = (later[i] - mean - keep * (x[i] - mean)) * later_window[i]
-        measured, centre = (x, mean) if raw else (frame, np.float32(0))
-        for i in range(size):
-            squares += (measured[i] - centre) * (measured[i] - centre)
-        energy[t] = squares
+class _Plan(NamedTuple):
+    """The options of framing, and the tables of a complex FFT of M points."""
+
+    shift: int
+    emphasis: float
+    remove_dc: bool
+    raw_energy: bool
+    window: F32
+    radices: I32  # The factors of M, one for each pass.
+    places: I32  # The vector that each sample, and then each zero, starts in: digit-reversed order.
+    twiddles: F32  # exp(-i pi k / M), as 2 M x 2.
+
+
+@functools.cache
+def _plan(options: FrameOptions) -> _Plan:
+    odd, radices = options.fft_size % 2, []
+    points = rest = options.fft_size if odd else options.fft_size // 2
+    while rest > 1:
+        radices.append(4 if rest % 4 == 0 else next(p for p in range(2, rest + 1) if rest % p == 0))
+        rest //= radices[-1]
+    places = 2 * np.argsort(np.arange(points).reshape(radices).T.ravel())[:, None] + [0, 1]
+    twiddles = np.exp(-1j * np.pi * np.arange(2 * points) / points).astype(np.complex64).view(np.float32)
+    framing = (
+        options.shift_size,
+        options.preemphasis_coefficient,
+        options.remove_dc_offset,
+        options.raw_energy,
+    )
+    order = places.ravel("F" if odd else "C").astype(np.int32)
+    return _Plan(*framing, _window(options), np.array(radices, np.int32), order, twiddles)
+
+
+@helper
+def _load(z: F32, point: int) -> tuple:
+    return simd.load(z, 2 * LANES * point), simd.load(z, 2 * LANES * point + LANES)
+
+
+@helper
+def _store(z: F32, point: int, value: tuple) -> None:
+    simd.store(z, 2 * LANES * point, value[0])
+    simd.store(z, 2 * LANES * point + LANES, value[1])
+
+
+@helper
+def _turned(value: tuple, twiddles: F32, turn: int) -> tuple:
+    (x, y), cos, sin = value, simd.load_spread(twiddles, 2 * turn), simd.load_spread(twiddles, 2 * turn + 1)
+    return simd.subtract(simd.multiply(x, cos), simd.multiply(y, sin)), simd.fma(
+        x, sin, simd.multiply(y, cos)
+    )
+
+
+@helper
+def _butterfly(a: tuple, b: tuple) -> tuple:
+    """a + b and a - b."""
+    return (simd.add(a[0], b[0]), simd.add(a[1], b[1])), (
+        simd.subtract(a[0], b[0]),
+        simd.subtract(a[1], b[1]),
+    )
+
+
+@helper
+def _fourier(z: F32, radices: I32, twiddles: F32, spare: F32) -> None:
+    """Cooley and Tukey's FFT in place: each pass joins `radix` transforms of `span` points."""
+    points, span = len(twiddles) // 4, 1
+    for radix in radices:
+        groups = points // (radix * span)
+        for group in range(groups):
+            for j in range(span):
+                start, turn = group * radix * span + j, 2 * groups * j
+                if radix == 4:
+                    b = _turned(_load(z, start + span), twiddles, turn)
+                    odd = _butterfly(b, _turned(_load(z, start + 3 * span), twiddles, 3 * turn))
+                    even = _butterfly(
+                        _load(z, start), _turned(_load(z, start + 2 * span), twiddles, 2 * turn)
+                    )
+                    first, third = _butterfly(even[0], odd[0])
+                    _store(z, start, first)
+                    _store(z, start + 2 * span, third)
+                    plus, minus = _butterfly(even[1], (odd[1][1], odd[1][0]))  # Swapped, to multiply by i.
+                    _store(z, start + span, (plus[0], minus[1]))
+                    _store(z, start + 3 * span, (minus[0], plus[1]))
+                    continue
+                for q in range(radix):
+                    total, step, angle = _load(z, start), turn + 2 * groups * span * q, 0
+                    for r in range(1, radix):
+                        angle += step - 2 * points * (angle + step >= 2 * points)
+                        total = _butterfly(total, _turned(_load(z, start + r * span), twiddles, angle))[0]
+                    _store(spare, q, total)
+                for q in range(radix):
+                    _store(z, start + q * span, _load(spare, q))
+        span *= radix
+
+
+@helper
+def _cut_frames(samples: F32, count: int, plan: _Plan, spare: F32, z: F32) -> object:
+    """Put `count` frames, pre-emphasised and windowed, in their places in `z`. Returns their energies."""
+    size, total, energy = len(plan.window), simd.spread(0), simd.spread(0)
+    for i in range(size):
+        value = simd.gather(samples, i, plan.shift, count)
+        simd.store(spare, i * LANES, value)
+        total = simd.add(total, value)
+    mean = simd.multiply(total, simd.spread(plan.remove_dc / size))
+    before = simd.subtract(simd.load(spare, 0), mean)
+    for i in range(size):
+        value = simd.subtract(simd.load(spare, i * LANES), mean)
+        emphasised, before = simd.fma(before, simd.spread(-plan.emphasis), value), value
+        shaped = simd.multiply(emphasised, simd.load_spread(plan.window, i))
+        energy = simd.fma(value, value, energy) if plan.raw_energy else simd.fma(shaped, shaped, energy)
+        simd.store(z, plan.places[i] * LANES, shaped)
+    for place in plan.places[size:]:
+        simd.store(z, place * LANES, simd.spread(0))
+    return energy
 
 
 @kernel
-def _squared_magnitudes(pairs: F32, power: F32) -> None:
-    for i in range(len(power)):
-        power[i] = pairs[2 * i] * pairs[2 * i] + pairs[2 * i + 1] * pairs[2 * i + 1]
+def _analyse(samples: F32, plan: _Plan, z: F32, spare: F32, power: F32, energy: F32) -> None:
+    """Fill `power` (frames x bins) and `energy`, which is padded to whole vectors."""
+    points, bins = len(plan.places) // 2, power.shape[1]
+    for first in range(0, len(power), LANES):
+        count = min(LANES, len(power) - first)
+        simd.store(energy, first, _cut_frames(samples[first * plan.shift :], count, plan, spare, z))
+        _fourier(z, plan.radices, plan.twiddles, spare)
+        for k in range(bins):
+            sums, differences = _butterfly(_load(z, (points - k) * (k > 0)), _load(z, k * (k < points)))
+            x, y = _turned((sums[1], differences[0]), plan.twiddles, k)
+            x, y = simd.add(x, sums[0]), simd.subtract(y, differences[1])
+            simd.store(
+                spare, k * LANES, simd.multiply(simd.fma(x, x, simd.multiply(y, y)), simd.spread(0.25))
+            )
+        for lane in range(count):
+            for k in range(0, bins - LANES + 1, LANES):
+                simd.store(power[first + lane], k, simd.gather(spare, k * LANES + lane, LANES, LANES))
+            for k in range(bins - bins % LANES, bins):
+                power[first + lane, k] = spare[k, lane]
 
 
-def prepared_samples(samples: F32, options: FrameOptions, key: str) -> tuple[F32, int]:
-    """Dithered samples that start with the first frame, and the number of frames."""
+def spectra_in_blocks(samples: F32, options: FrameOptions, key: str, block_frames: int) -> Iterator[Spectra]:
+    """The spectra of a signal, some frames at a time, so that a long one need not be held whole."""
     size, shift = options.window_size, options.shift_size
     count = (len(samples) - size) // shift + 1 if options.snip_edges else (len(samples) + shift // 2) // shift
     if count < 1:
@@ -125,19 +228,15 @@ def prepared_samples(samples: F32, options: FrameOptions, key: str) -> tuple[F32
         samples = _dithered(samples, options, key)
     if not options.snip_edges:
         samples = np.pad(samples, size + shift, "symmetric")[size + shift + shift // 2 - size // 2 :]
-    return samples, count
+    plan = _plan(options)
+    z, spare = simd.aligned_zeros(2, len(plan.places), LANES)
+    for first in range(0, count, block_frames):
+        power = np.empty((min(block_frames, count - first), options.num_bins), np.float32)
+        energy = np.empty(simd.padded(len(power)), np.float32)
+        _analyse(samples[first * shift :], plan, z, spare, power, energy)
+        yield Spectra(power, np.log(np.maximum(energy[: len(power)], TINY)))
 
 
 def power_spectra(samples: F32, options: FrameOptions, key: str = "") -> Spectra:
-    from scipy.fft import rfft
-
-    samples, count = prepared_samples(samples, options, key)
-    shift, window = options.shift_size, window_function(options)
-    power, energy = np.empty((count, options.num_bins), np.float32), np.empty(count, np.float32)
-    block = np.zeros((_BLOCK_FRAMES, options.fft_size), np.float32)
-    settings = options.preemphasis_coefficient, options.remove_dc_offset, options.raw_energy
-    for first in range(0, count, _BLOCK_FRAMES):
-        frames = block[: count - first]
-        _cut_frames(samples[first * shift :], shift, window, *settings, frames, energy[first:])
-        _squared_magnitudes(rfft(frames).view(np.float32).ravel(), power[first : first + len(frames)].ravel())
-    return Spectra(power, np.log(np.maximum(energy, TINY)))
+    """The spectra of a whole signal. The utterance's `key` seeds the dither."""
+    return next(spectra_in_blocks(samples, options, key, len(samples)))

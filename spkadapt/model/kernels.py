@@ -81,7 +81,7 @@ def score_gaussians(
         ahead = (gaussians[i + GROUP] if i + GROUP <= last else following) * width
         # Narrow registers cannot hold eight sums. Then each half has its turn, and the second sums,
         # which are never stored, are compiled away.
-        for half in range(0, LANES if simd.WIDE else BLOCK, LANES):
+        for half in range(0, LANES if simd.is_wide() else BLOCK, LANES):
             a0 = a1 = simd.load_spread(packed, a + terms)
             b0 = b1 = simd.load_spread(packed, b + terms)
             c0 = c1 = simd.load_spread(packed, c + terms)
@@ -98,7 +98,7 @@ def score_gaussians(
                 p = simd.load_spread(packed, e + d)
                 e0, e1 = simd.fma(p, x0, e0), simd.fma(p, x1, e1)
             _store_group(scores, i * BLOCK + half, (a0, b0, c0, e0))
-            if simd.WIDE:
+            if simd.is_wide():
                 _store_group(scores, i * BLOCK + LANES, (a1, b1, c1, e1))
 
 

@@ -6,10 +6,9 @@ import pytest
 from scipy.signal import lfilter
 
 from spkadapt.core.errors import InputError, UtteranceError
-from spkadapt.frontend.fused import fused_features
 from spkadapt.frontend.mel import mel_features
 from spkadapt.frontend.options import WINDOWS, FbankOptions, FrameOptions, MfccOptions
-from spkadapt.frontend.spectrum import conform, power_spectra
+from spkadapt.frontend.spectrum import conform, power_spectra, spectra_in_blocks
 from spkadapt.io.audio import Audio, read_audio
 from spkadapt.io.codecs import MATRIX
 from spkadapt.io.datadir import read_recordings
@@ -137,18 +136,33 @@ def test_impossible_banks(samples, bands, warp, message):
         features(samples, FrameOptions(), FbankOptions(**bands), warp)
 
 
-@pytest.mark.parametrize("length", [400, 2990, 9000])
-@pytest.mark.parametrize(
-    "framing",
-    [
-        {},
-        {"snip_edges": False, "raw_energy": False},
-        {"frame_length": 32.0, "remove_dc_offset": False, "dither": 0.5},
-    ],
-)
-def test_the_fused_kernel_equals_the_separate_steps(rng, framing, length):
-    frames = FrameOptions(**framing)
-    samples = lfilter([1], [1, -0.9], 300 * rng.standard_normal(length + 112)).astype(np.float32) + 50
-    for bands in (MfccOptions(), FbankOptions(use_energy=True, num_mel_bins=22)):
-        (expected,) = mel_features([power_spectra(samples, frames, "key")], frames, bands, 0.9)
-        np.testing.assert_allclose(fused_features(samples, frames, bands, "key", 0.9), expected, atol=2e-3)
+def literal_spectra(samples, options):
+    """Kaldi's steps, a frame at a time in double precision, with the Hamming window."""
+    size, power, energy = options.window_size, [], []
+    for start in range(0, len(samples) - size + 1, options.shift_size):
+        raw = samples[start : start + size].astype(np.float64)
+        raw -= raw.mean() * options.remove_dc_offset
+        frame = (raw - options.preemphasis_coefficient * np.append(raw[0], raw[:-1])) * np.hamming(size)
+        power.append(np.abs(np.fft.rfft(frame, options.fft_size)) ** 2)
+        energy.append(np.square(raw if options.raw_energy else frame).sum())
+    return np.array(power), np.log(energy)
+
+
+@pytest.mark.parametrize("padded", [True, False])
+@pytest.mark.parametrize("size", [2, 3, 5, 30, 200, 275, 400, 401, 512, 551, 998])
+def test_the_kernel_equals_the_literal_steps_at_any_size(samples, size, padded):
+    flags = {"round_to_power_of_two": padded, "raw_energy": size % 2 == 0, "remove_dc_offset": size > 300}
+    options = FrameOptions(1000, size + 0.5, 97, dither=0, window_type="hamming", **flags)
+    spectra, (power, log_energy) = power_spectra(samples, options), literal_spectra(samples, options)
+    scale = power.max(axis=1, keepdims=True)
+    np.testing.assert_allclose(np.sqrt(spectra.power / scale), np.sqrt(power / scale), atol=2e-5)
+    np.testing.assert_allclose(spectra.log_energy, log_energy, atol=1e-4)
+
+
+def test_blocks_join_into_the_features_of_the_whole(samples):
+    frames, bands = FrameOptions(snip_edges=False), MfccOptions(power_mean=0.3)
+    blocks = mel_features(spectra_in_blocks(samples, frames, "key", 50), frames, bands, 0.9)
+    assert list(map(len, blocks)) == [50, 50, 47]
+    np.testing.assert_allclose(
+        np.concatenate(blocks), features(samples, frames, bands, 0.9, "key"), atol=1e-4
+    )

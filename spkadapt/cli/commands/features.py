@@ -16,23 +16,21 @@ from spkadapt.cli.framework.shared import UTT2SPK, read_utt2spk
 from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import Options, option
-from spkadapt.frontend.denoise import EQUALISERS, NoiseOptions
-from spkadapt.frontend.fused import can_fuse, fused_features
+from spkadapt.frontend.denoise import NoiseOptions, read_target
 from spkadapt.frontend.mel import mel_features
 from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
-from spkadapt.frontend.pheq import Target
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
-from spkadapt.frontend.spectrum import TINY, Spectra, conform, power_spectra
+from spkadapt.frontend.spectrum import TINY, Spectra, conform, power_spectra, spectra_in_blocks
 from spkadapt.io.audio import Audio, read_audio
 from spkadapt.io.codecs import MATRIX, NUMBER
 from spkadapt.io.datadir import read_recordings
 from spkadapt.io.htk import htk_features
 from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.store import load
 from spkadapt.io.tables import read_table
 
 STAGE = "features"
 _HTK_MFCC, _HTK_FBANK, _HTK_ENERGY, _HTK_C0 = 6, 7, 0o100, 0o20000
+_BLOCK_FRAMES = 1024
 _FFT_FIELDS = "sample_frequency", "frame_length", "round_to_power_of_two"
 
 
@@ -92,11 +90,7 @@ def _extract(
 ) -> None:
     oracle = noise.denoise != "none" and noise.tracker == "oracle"
     require(oracle == bool(extraction.noise_scp), "--noise-scp goes with --denoise and --tracker=oracle")
-    require(
-        (noise.denoise in EQUALISERS) == bool(extraction.pheq_target),
-        "--denoise=pheq or heq goes with --pheq-target, which pheq-train makes from clean speech",
-    )
-    clean = load(extraction.pheq_target, Target) if extraction.pheq_target else None
+    clean = read_target(noise, extraction.pheq_target)
     front_end = FrontEnd(frames, bands, noise, ContextOptions(delta_order=0), clean)
     warp_of, noise_of = _warps(job, warping, utt2spk), _true_noise(extraction.noise_scp)
 
@@ -104,8 +98,9 @@ def _extract(
         audio = clip.audio()
         if audio.seconds < extraction.min_duration:
             raise UtteranceError(f"it lasts {audio.seconds:.3f} s, less than --min-duration")
-        if noise.denoise == "none" and can_fuse(frames, bands):
-            features = fused_features(conform(audio, frames), frames, bands, key, warp)
+        if noise.denoise == "none":  # Nothing needs all the spectra at once.
+            blocks = spectra_in_blocks(conform(audio, frames), frames, key, _BLOCK_FRAMES)
+            features = np.concatenate(mel_features(blocks, frames, bands, warp))
         else:
             (features,) = front_end.statics([front_end.spectra(audio, key, noise_of(clip))], warp)
         return features - features.mean(axis=0) if extraction.subtract_mean else features, audio.seconds

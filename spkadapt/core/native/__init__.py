@@ -1,1 +1,1 @@
-"""Kernels: their compiler, its cache, and vectors."""
+"""Kernels. Other packages use `jit` and `simd`; the rest is how a kernel comes to run."""

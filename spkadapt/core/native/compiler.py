@@ -1,5 +1,6 @@
-"""From a kernel's Python to an object file, with Numba."""
+"""Compiling kernels with Numba: to an object file, or in its usual way."""
 
+import contextlib
 import functools
 from collections import namedtuple
 from collections.abc import Callable
@@ -11,19 +12,32 @@ import numpy as np
 from numba import types
 from numba.extending import register_jitable
 
-from spkadapt.core.native.machine_code import ObjectCode, Signature, reached, target_machine
+from spkadapt.core.native import intrinsics  # noqa: F401  Numba needs it to compile `simd`.
+from spkadapt.core.native.machine_code import ObjectCode, target_machine
+from spkadapt.core.native.signature import Runner, Signature
 
 # Sums may be reordered so that they vectorise, but infinities keep their meaning.
 _ARITHMETIC = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
-# Without Numba's runtime (NRT), no references are counted and an allocation does not compile.
-_INLINED = {"_nrt": False, "forceinline": True}
 _BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _NUMBERS = {int: types.int64, bool: types.int64, float: types.float64}
 
 
-def compile_kernel(function: Callable[..., Any], signature: Signature) -> ObjectCode:
-    for part in filter(callable, reached(function)):
-        _make_callable(part)
+def plain_numba(function: Callable[..., Any], helpers: list[Any], signature: Signature, key: str) -> Runner:
+    """The kernel through Numba's public interface and Numba's cache, which is slower to start."""
+    for part in helpers:
+        _make_callable(part, bare=False)
+    # Numba names its files after the function, and would not notice a change to a helper or a constant.
+    function.__qualname__ = f"{function.__name__}_{key}"
+    dispatcher = numba.njit(nogil=True, **_ARITHMETIC)(function)
+    with contextlib.suppress(RuntimeError):  # No folder can be written to.
+        dispatcher = numba.njit(cache=True, nogil=True, **_ARITHMETIC)(function)
+    return lambda members: dispatcher(*signature.arguments(function, members))
+
+
+def object_code(function: Callable[..., Any], helpers: list[Any], signature: Signature) -> ObjectCode:
+    """The kernel with its helpers inlined, as an object file that needs nothing of Numba's."""
+    for part in (function, *helpers):
+        _make_callable(part, bare=True)
     dispatcher = _compiled_entry(function, signature)
     ((arguments, compiled),) = dispatcher.overloads.items()
     module, entry = llvm.parse_assembly(dispatcher.inspect_llvm(arguments)), compiled.fndesc.mangled_name
@@ -48,8 +62,9 @@ def load_runtime() -> None:
 
 
 @functools.cache
-def _make_callable(function: Callable[..., Any]) -> None:
-    register_jitable(**_INLINED, **_BARE, **_ARITHMETIC)(function)
+def _make_callable(function: Callable[..., Any], bare: bool) -> None:
+    # Without Numba's runtime (NRT), no references are counted and an allocation does not compile.
+    register_jitable(forceinline=True, **({"_nrt": False, **_BARE} if bare else {}), **_ARITHMETIC)(function)
 
 
 def _compiled_entry(function: Callable[..., Any], signature: Signature) -> Any:
@@ -57,9 +72,9 @@ def _compiled_entry(function: Callable[..., Any], signature: Signature) -> Any:
     fields: list[Any] = []
     members = []
     for kind, rank in zip(signature.kinds, signature.ranks):
-        field = f"given[{len(fields)}]"
+        field = f"cells[{len(fields)}]"
         if rank:
-            members.append(f"carray({field}, given[{len(fields) + 1}])")
+            members.append(f"carray({field}, cells[{len(fields) + 1}])")
             fields += types.CPointer(numba.from_dtype(np.dtype(kind))), types.UniTuple(types.int64, rank)
         else:
             members.append(f"{field} != 0" if kind is bool else field)
@@ -67,12 +82,12 @@ def _compiled_entry(function: Callable[..., Any], signature: Signature) -> Any:
     scope = {"function": function, "carray": numba.carray, "__name__": __name__}
     arguments = []
     for number, names in enumerate(signature.groups):
-        own = ", ".join(members.pop(0) for _ in range(len(names) or 1))
+        listed = ", ".join(members.pop(0) for _ in range(len(names) or 1))
         scope[f"Group{number}"] = namedtuple("Group", names)
-        arguments.append(f"Group{number}({own})" if names else own)
+        arguments.append(f"Group{number}({listed})" if names else listed)
     call, results = f"function({', '.join(arguments)})", [_NUMBERS[kind] for kind in signature.results]
     # Numba cannot loop over a tuple of mixed types to build another, so the call is written out.
-    source = f"def entry(packed, answer):\n    given = packed[0]\n    {'answer[0] = ' * bool(results)}{call}"
+    source = f"def entry(packed, answer):\n    cells = packed[0]\n    {'answer[0] = ' * bool(results)}{call}"
     exec(source, scope)
     answer = types.Tuple(results) if len(results) > 1 else results[0] if results else types.int64
     c_signature = types.void(types.CPointer(types.Tuple(fields)), types.CPointer(answer))

@@ -1,9 +1,6 @@
-"""The operations of `simd`, as LLVM instructions.
+"""The operations of `simd` as LLVM instructions, which LLVM maps onto the processor's registers."""
 
-LLVM maps the vector type onto whatever registers the processor has. Offsets count elements from
-the start of a C-contiguous float32 array of any shape.
-"""
-
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +8,12 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
+from spkadapt.core.native import simd
 from spkadapt.core.native.machine_code import processor
 from spkadapt.core.native.simd import LANES
 
-WIDE = "+avx512f" in processor()[1]  # Whether one register holds a whole vector.
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 _EXP_SERIES = (0.008369148, 0.041917507, 0.16666505, 0.49998870, 1.0, 1.0)
@@ -44,11 +41,6 @@ def _floats(value: float) -> Any:
 
 def _integers(value: int) -> Any:
     return ir.Constant(_INTEGERS, [value] * LANES)
-
-
-def _element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.gep(array.data, [arguments[1]])
 
 
 def _spread(builder: Any, scalar: Any) -> Any:
@@ -101,107 +93,60 @@ def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
     return builder.extract_element(value, ir.IntType(32)(0))
 
 
-def _unary(build: Callable[..., Any], result: Any = _lanes) -> Any:
-    return intrinsic(lambda typing, a: (result(_lanes), lambda _c, builder, _s, args: build(builder, *args)))
+def _gather(builder: Any, start: Any, stride: Any, count: Any) -> Any:
+    value, last = ir.Constant(_FLOATS, None), builder.sub(count, ir.IntType(64)(1))
+    for lane in map(ir.IntType(64), range(LANES)):
+        step = builder.mul(builder.select(builder.icmp_signed("<", lane, last), lane, last), stride)
+        value = builder.insert_element(value, builder.load(builder.gep(start, [step])), lane)
+    return value
 
 
-def _binary(build: Callable[..., Any]) -> Any:
-    return intrinsic(
-        lambda typing, a, b: (_lanes(_lanes, _lanes), lambda _c, builder, _s, args: build(builder, *args))
-    )
+def _prefetch(builder: Any, address: Any) -> None:
+    pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
+    shape = ir.FunctionType(ir.VoidType(), [pointer, integer, integer, integer])
+    function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+    builder.call(function, [builder.bitcast(address, pointer), integer(0), integer(3), integer(1)])
 
 
-@intrinsic
-def load(typing: Any, array: Any, offset: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _element(context, builder, signature, arguments)
-        return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+def _define(operation: Any, result: Any, parameters: list[Any], build: Callable[..., Any]) -> None:
+    """Have Numba compile `operation` with `build`, which gets an array and its offset as one address."""
+    addressed = parameters[:1] == [types.Array]
 
-    return _lanes(array, types.int64), build
+    @functools.wraps(operation)
+    def typer(*arguments: Any) -> Any:
+        return result(arguments[0], types.int64, *parameters[1:]) if addressed else result(*parameters)
 
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if addressed:
+            array = context.make_array(signature.args[0])(context, builder, arguments[0])
+            arguments = builder.gep(array.data, [arguments[1]]), *arguments[2:]
+        value = build(builder, *arguments)
+        return context.get_dummy_value() if result == types.void else value
 
-@intrinsic
-def load_spread(typing: Any, array: Any, offset: Any) -> Any:
-    """One element in every lane."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _spread(builder, builder.load(_element(context, builder, signature, arguments)))
-
-    return _lanes(array, types.int64), build
-
-
-@intrinsic
-def gather(typing: Any, array: Any, offset: Any, stride: Any, count: Any) -> Any:
-    """`count` elements that lie `stride` apart; the last fills the remaining lanes."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        start, value = _element(context, builder, signature, arguments), ir.Constant(_FLOATS, None)
-        last = builder.sub(arguments[3], ir.IntType(64)(1))
-        for lane in map(ir.IntType(64), range(LANES)):
-            step = builder.mul(builder.select(builder.icmp_signed("<", lane, last), lane, last), arguments[2])
-            value = builder.insert_element(value, builder.load(builder.gep(start, [step])), lane)
-        return value
-
-    return _lanes(array, types.int64, types.int64, types.int64), build
+    type_callable(operation)(lambda _context: typer)
+    lower_builtin(operation, types.VarArg(types.Any))(lower)
 
 
-@intrinsic
-def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _element(context, builder, signature, arguments)
-        builder.store(arguments[2], builder.bitcast(address, _FLOATS.as_pointer()), align=4)
-
-    return types.void(array, types.int64, _lanes), build
-
-
-@intrinsic
-def prefetch(typing: Any, array: Any, offset: Any) -> Any:
-    """Start to bring an element's cache line in. Any offset is harmless."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
-        shape = ir.FunctionType(ir.VoidType(), [pointer, integer, integer, integer])
-        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        address = builder.bitcast(_element(context, builder, signature, arguments), pointer)
-        builder.call(function, [address, integer(0), integer(3), integer(1)])
-
-    return types.void(array, types.int64), build
-
-
-@intrinsic
-def assume(typing: Any, fact: Any) -> Any:
-    """Let the compiler rely on something, such as the width of a table."""
-    return types.void(types.boolean), lambda _c, builder, _s, arguments: builder.assume(arguments[0]) and None
-
-
-@intrinsic
-def spread(typing: Any, value: Any) -> Any:
-    return _lanes(types.float32), lambda _c, builder, _s, arguments: _spread(builder, arguments[0])
-
-
-@intrinsic
-def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """a * b + c."""
-    return _lanes(_lanes, _lanes, _lanes), lambda _c, builder, _s, arguments: _fma(builder, *arguments)
-
-
-@intrinsic
-def where_negative(typing: Any, test: Any, a: Any, b: Any) -> Any:
-    """a in the lanes where test < 0, otherwise b."""
-
-    def build(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", arguments[0], _floats(0)), *arguments[1:])
-
-    return _lanes(_lanes, _lanes, _lanes), build
-
-
-add = _binary(lambda builder, a, b: builder.fadd(a, b))
-subtract = _binary(lambda builder, a, b: builder.fsub(a, b))
-multiply = _binary(lambda builder, a, b: builder.fmul(a, b))
-divide = _binary(lambda builder, a, b: builder.fdiv(a, b))
-maximum = _binary(_maximum)
-minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-exp = _unary(_exp)  # For -87 < x < 88 only; relative error 3e-6.
-log = _unary(_log)  # For normal positive numbers only.
-total = _unary(lambda builder, a: _fold(builder, a, lambda b, x, y: b.fadd(x, y)), types.float32)
-largest = _unary(lambda builder, a: _fold(builder, a, _maximum), types.float32)
+_VECTOR, _ONE, _TWO, _THREE = _FLOATS.as_pointer(), [_lanes], [_lanes] * 2, [_lanes] * 3
+_define(simd.load, _lanes, [types.Array], lambda b, at: b.load(b.bitcast(at, _VECTOR), align=4))
+_define(simd.load_spread, _lanes, [types.Array], lambda b, at: _spread(b, b.load(at)))
+_define(simd.gather, _lanes, [types.Array, types.int64, types.int64], _gather)
+_define(simd.store, types.void, [types.Array, _lanes], lambda b, at, x: b.store(x, b.bitcast(at, _VECTOR), 4))
+_define(simd.prefetch, types.void, [types.Array], _prefetch)
+_define(simd.assume, types.void, [types.boolean], ir.IRBuilder.assume)
+_define(simd.is_wide, types.boolean, [], lambda _: ir.IntType(1)("+avx512f" in processor()[1]))
+_define(simd.spread, _lanes, [types.float32], _spread)
+_define(simd.add, _lanes, _TWO, ir.IRBuilder.fadd)
+_define(simd.subtract, _lanes, _TWO, ir.IRBuilder.fsub)
+_define(simd.multiply, _lanes, _TWO, ir.IRBuilder.fmul)
+_define(simd.divide, _lanes, _TWO, ir.IRBuilder.fdiv)
+_define(simd.fma, _lanes, _THREE, _fma)
+_define(simd.maximum, _lanes, _TWO, _maximum)
+_define(simd.minimum, _lanes, _TWO, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+_define(
+    simd.where_negative, _lanes, _THREE, lambda b, x, *y: b.select(b.fcmp_ordered("<", x, _floats(0)), *y)
+)
+_define(simd.exp, _lanes, _ONE, _exp)
+_define(simd.log, _lanes, _ONE, _log)
+_define(simd.total, types.float32, _ONE, lambda b, x: _fold(b, x, ir.IRBuilder.fadd))
+_define(simd.largest, types.float32, _ONE, lambda b, x: _fold(b, x, _maximum))

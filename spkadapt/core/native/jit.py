@@ -2,13 +2,12 @@
 
 A kernel runs without the GIL and without bounds checks. It allocates nothing, raises nothing and
 returns only numbers, so its machine code needs nothing of Numba's, whose start-up takes half a second.
-The caller passes the arrays for results and for scratch space.
+The caller passes the arrays for results and for scratch space. With NUMBA_DISABLE_JIT=1 it runs as Python.
 """
 
-import ctypes
 import functools
 import inspect
-import struct
+import os
 import threading
 import typing
 from collections.abc import Callable
@@ -16,9 +15,9 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from spkadapt.core.native.signature import NUMBERS, Runner, Signature
 
-_CODES = {int: "q", bool: "q", float: "d"}
+Function = TypeVar("Function", bound=Callable[..., Any])
 _preparing = threading.Lock()
 
 
@@ -31,65 +30,74 @@ def helper(function: Function) -> Function:
 def kernel(function: Function) -> Function:
     """Compile a function at its first call, unless the cache has it.
 
-    Arguments are converted to their annotated types. An array that the kernel writes to must already
-    have its annotated type, and be contiguous. A NamedTuple may group arrays and numbers.
+    Arguments are converted to their annotated types. A NamedTuple may group arrays and numbers. An array
+    that is not writable, contiguous, aligned and of its annotated type is copied, and it is a TypeError
+    if the kernel then changes the copy.
     """
-    annotations = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
-    groups = tuple(getattr(annotation, "_fields", ()) for annotation in annotations)
-    kinds = [
-        _kind(member)
-        for annotation, fields in zip(annotations, groups)
-        for member in (annotation.__annotations__.values() if fields else [annotation])
-    ]
-    returned = function.__annotations__["return"]
+    declared = inspect.signature(function)
+    groups, names, kinds = [], [], []
+    for name, parameter in declared.parameters.items():
+        if parameter.kind > parameter.POSITIONAL_OR_KEYWORD:
+            raise TypeError(f"the kernel {function.__name__} cannot have a * or keyword-only parameter")
+        groups.append(fields := getattr(parameter.annotation, "_fields", ()))
+        names += [f"{name}.{field}" for field in fields] or [name]
+        kinds += map(
+            _kind, parameter.annotation.__annotations__.values() if fields else [parameter.annotation]
+        )
+    returned = declared.return_annotation
     results = typing.get_args(returned) or ((returned,) if returned else ())
-    result_cells = struct.Struct("".join(_CODES[result] for result in results))
-    prepared: dict[tuple[int, ...], tuple[Callable[..., None], struct.Struct]] = {}
-
-    def prepare(ranks: tuple[int, ...]) -> None:
-        from spkadapt.core.native.machine_code import Signature, entry_point
-
-        layout = "".join(f"P{rank}q" if rank else _CODES[kind] for kind, rank in zip(kinds, ranks))
-        with _preparing:
-            if ranks not in prepared:
-                entry = entry_point(function, Signature(groups, tuple(kinds), ranks, results))
-                prepared[ranks] = entry, struct.Struct(layout)
+    runners: dict[tuple[int, ...], Runner] = {}
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        cells: list[Any] = []
-        ranks, alive = [], []
-        members = [
-            member
-            for given, fields in zip(arguments, groups, strict=True)
-            for member in (given if fields else (given,))
-        ]
-        for kind, value in zip(kinds, members, strict=True):
-            if kind in _CODES:
-                cells.append(kind(value))
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if keywords or len(arguments) != len(groups):
+            bound = declared.bind(*arguments, **keywords)
+            bound.apply_defaults()
+            arguments = bound.args
+        values, ranks, copies = [], [], []
+        members = [one for value, fields in zip(arguments, groups) for one in (value if fields else (value,))]
+        for kind, member in zip(kinds, members, strict=True):
+            if kind in NUMBERS:
+                values.append(kind(member))
                 ranks.append(0)
                 continue
-            array: Any = np.ascontiguousarray(value, kind)
-            flags = array.flags
-            alive.append(array := array if flags.aligned else array.copy())
-            quick = flags.writeable and array.size  # Three times as fast as `array.ctypes`.
-            cells.append(ctypes.addressof(ctypes.c_char.from_buffer(array)) if quick else array.ctypes.data)
-            cells += array.shape
+            array: Any = np.ascontiguousarray(member, kind)
+            in_place = array is member or (
+                isinstance(member, np.ndarray) and np.may_share_memory(array, member)
+            )
+            if not (in_place and array.flags.behaved):
+                copies.append((names[len(values)], array, array := array.copy()))
+            values.append(array)
             ranks.append(array.ndim)
-        if (key := tuple(ranks)) not in prepared:
-            prepare(key)
-        entry, argument_cells = prepared[key]
-        answer = (ctypes.c_int64 * len(results))()
-        entry(argument_cells.pack(*cells), answer)
-        values = tuple(result(value) for result, value in zip(results, result_cells.unpack(answer)))
-        return values if len(values) > 1 else values[0] if values else None
+        if (key := tuple(ranks)) not in runners:
+            with _preparing:
+                if key not in runners:
+                    runners[key] = _runner(function, Signature(tuple(groups), tuple(kinds), key, results))
+        answer = runners[key](values)
+        for name, before, array in copies:
+            if before.tobytes() != array.tobytes():
+                needed = f"a writable, contiguous and aligned array of {array.dtype}"
+                raise TypeError(f"the kernel {function.__name__} writes to '{name}', which must be {needed}")
+        if len(results) > 1:
+            return tuple(result(value) for result, value in zip(results, answer))
+        return results[0](answer) if results else None
 
     return cast(Function, call)
 
 
 def _kind(annotation: Any) -> Any:
     """int, float or bool for a number, and the type of the elements for an array."""
-    if annotation in _CODES:
+    if annotation in NUMBERS:
         return annotation
     element = typing.get_args(annotation)[-1]
     return (typing.get_args(element) or (element,))[-1]
+
+
+def _runner(function: Callable[..., Any], signature: Signature) -> Runner:
+    if os.environ.get("NUMBA_DISABLE_JIT", "") not in ("", "0"):
+        from spkadapt.core.native.interpreter import interpreted
+
+        return interpreted(function, signature)
+    from spkadapt.core.native.cache import compiled
+
+    return compiled(function, signature)

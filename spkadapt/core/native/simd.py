@@ -1,9 +1,10 @@
 """Sixteen float32 lanes as one value, for kernels that Numba would not vectorise by itself.
 
-The operations, such as `simd.load` and `simd.fma`, are those of `intrinsics.py`. They need Numba, so
-they are fetched only when a kernel is compiled.
+The operations here are the NumPy forms, which run under NUMBA_DISABLE_JIT=1; `intrinsics.py` has the
+compiled forms. Offsets count elements from the start of a C-contiguous float32 array of any shape.
 """
 
+# ruff: noqa: E731
 import math
 from typing import Any
 
@@ -25,9 +26,32 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     return spare[start : start + size].reshape(shape)
 
 
-def __getattr__(name: str) -> Any:
-    if name.startswith("_"):
-        raise AttributeError(name)
-    from spkadapt.core.native import intrinsics
+def gather(array: Any, offset: Any, stride: Any, count: Any) -> Any:
+    """`count` elements that lie `stride` apart; the last fills the remaining lanes."""
+    return np.asarray(array).reshape(-1)[offset + stride * np.minimum(np.arange(LANES), count - 1)]
 
-    return getattr(intrinsics, name)
+
+def store(array: Any, offset: Any, lanes: Any) -> None:
+    """Write sixteen consecutive elements."""
+    np.asarray(array).reshape(-1)[offset + np.arange(LANES)] = lanes
+
+
+# Numba tells operations apart by identity, so none can be NumPy's function itself.
+load = lambda array, offset: gather(array, offset, 1, LANES)
+load_spread = lambda array, offset: gather(array, offset, 0, LANES)  # One element in every lane.
+spread = lambda value: np.full(LANES, value, np.float32)
+add = lambda a, b: a + b
+subtract = lambda a, b: a - b
+multiply = lambda a, b: a * b
+divide = lambda a, b: a / b
+fma = lambda a, b, c: a * b + c
+maximum = lambda a, b: np.where(a > b, a, b)
+minimum = lambda a, b: np.where(a < b, a, b)
+where_negative = lambda test, a, b: np.where(test < 0, a, b)
+exp = lambda a: np.exp(a)  # Compiled, for -87 < a < 88 only; relative error 3e-6.
+log = lambda a: np.log(a)  # Compiled, for normal positive numbers only.
+total = lambda a: a.sum()
+largest = lambda a: a.max()
+prefetch = lambda array, offset: None  # Starts to bring an element's cache line in. Any offset is harmless.
+assume = lambda fact: None  # Lets the compiler rely on something, such as the width of a table.
+is_wide = lambda: True  # Whether one register holds a whole vector.

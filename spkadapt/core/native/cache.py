@@ -1,0 +1,145 @@
+"""The disk cache of kernels' machine code. `compiled` is the only way in."""
+
+import contextlib
+import functools
+import importlib.util
+import json
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator
+from enum import Enum
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import llvmlite
+import numpy as np
+
+from spkadapt.core.native.machine_code import ObjectCode, link, processor
+from spkadapt.core.native.signature import Runner, Signature
+
+_TESTED = (0, 62), (0, 68)  # The first and last Numba whose calling convention `link` is known to follow.
+_NEUTRAL = "NUMBA_CACHE_DIR", "NUMBA_DISABLE_JIT", "NUMBA_NUM_THREADS", "NUMBA_THREADING_LAYER"
+_VERSIONED = {"numpy", *sys.stdlib_module_names}  # Their versions stand for their contents.
+
+
+def compiled(function: Callable[..., Any], signature: Signature) -> Runner:
+    """A kernel's machine code: from the cache, or compiled into it, or where that is untested from Numba."""
+    settings = sorted(
+        pair for pair in os.environ.items() if pair[0][:6] == "NUMBA_" and pair[0] not in _NEUTRAL
+    )
+    variant = _digest(repr((signature.ranks, processor(), settings, sys.implementation.cache_tag)).encode())
+    reached: list[Any] = []
+    fingerprint = _digest(
+        repr([_toolchain(), variant, signature, *_describe(function, (), reached)]).encode()
+    )
+    helpers = [one for one in reached if hasattr(one, "is_helper")]
+    if not _is_tested():
+        from spkadapt.core.native.compiler import plain_numba
+
+        return plain_numba(function, helpers, signature, fingerprint)
+    name = f"{function.__module__}.{function.__name__}.{variant}.kernel"
+    paths = [folder / name for folder in _folders(Path(function.__code__.co_filename).parent)]
+    code = next(filter(None, (_read(path, fingerprint) for path in paths)), None)
+    if code is None or not code.is_linkable():
+        from spkadapt.core.native import compiler
+
+        if code is None:
+            _write(paths, fingerprint, code := compiler.object_code(function, helpers, signature))
+        if not code.is_linkable():
+            compiler.load_runtime()
+    return link(code, signature)
+
+
+@functools.cache
+def _numba_version() -> str:
+    """Read from its file, as importing Numba or `importlib.metadata` is slow. Empty if it is not there."""
+    spec: Any = importlib.util.find_spec("numba")
+    with contextlib.suppress(OSError, IndexError):
+        return re.findall(r'"version": "(.+)"', Path(spec.origin).with_name("_version.py").read_text())[0]
+    return ""
+
+
+def _is_tested() -> bool:
+    release = tuple(map(int, re.findall(r"\d+", _numba_version())[:2]))
+    platform = sys.platform == "linux" and os.uname().machine == "x86_64" and sys.maxsize > 2**32
+    return platform and _TESTED[0] <= release <= _TESTED[1]
+
+
+@functools.cache
+def _toolchain() -> tuple[str, ...]:
+    files = [*sorted(Path(__file__).parent.glob("*.py")), *Path().glob(".numba_config.yaml")]
+    return _numba_version(), llvmlite.__version__, np.__version__, _digest(*map(Path.read_bytes, files))
+
+
+def _describe(value: Any, names: tuple[str, ...], reached: list[Any]) -> Iterator[Any]:
+    """All that a compiler can learn from a value, in code that uses `names`. Functions join `reached`."""
+    parts: Any = ()
+    if isinstance(value, FunctionType):
+        yield value.__name__, reached.index(value) if value in reached else None
+        if value not in reached:
+            reached.append(value)
+            names, cells = _names(value.__code__), [cell.cell_contents for cell in value.__closure__ or ()]
+            used = [(name, value.__globals__[name]) for name in names if name in value.__globals__]
+            parts = value.__code__, value.__defaults__, *(value.__kwdefaults__ or {}).items(), *cells, *used
+    elif isinstance(value, CodeType):
+        yield value.co_code, value.co_names, value.co_varnames, value.co_argcount, len(value.co_consts)
+        parts = value.co_consts
+    elif isinstance(value, ModuleType):
+        yield value.__name__
+        if value.__name__.partition(".")[0] not in _VERSIONED:
+            parts = [(name, vars(value)[name]) for name in names if name in vars(value)]
+            names = tuple(name for name in names if not isinstance(vars(value).get(name), ModuleType))
+    elif isinstance(value, tuple | frozenset):
+        yield len(value), getattr(value, "_fields", ())
+        parts = value if isinstance(value, tuple) else sorted(value, key=repr)
+    elif isinstance(value, np.ndarray | np.generic):
+        yield value.dtype, value.shape, value.tobytes()
+    else:
+        yield repr(value), getattr(value, "_fields", ()), getattr(value, "_field_defaults", ())
+        parts = value if isinstance(value, type) and issubclass(value, Enum) else ()
+    for part in parts:
+        yield from _describe(part, names, reached)
+
+
+def _names(code: CodeType) -> tuple[str, ...]:
+    return sum((_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)), code.co_names)
+
+
+def _digest(*parts: bytes) -> str:
+    """SipHash, which Python has built in; `hashlib` would load OpenSSL."""
+    return importlib.util.source_hash(b"\0".join(parts)).hex()
+
+
+def _folders(source: Path) -> list[Path]:
+    """Where the cache may be, best first."""
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    personal = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [Path(chosen)] if chosen else [source / "__pycache__", Path(personal, "spkadapt")]
+
+
+def _read(path: Path, fingerprint: str) -> ObjectCode | None:
+    """None if the file is missing, out of date or damaged."""
+    try:
+        stamp, header, data = path.read_bytes().split(b"\n", 2)
+    except (OSError, ValueError):
+        return None
+    valid = stamp.decode(errors="replace") == fingerprint + _digest(header, data)
+    return ObjectCode(data, *json.loads(header)) if valid else None
+
+
+def _write(paths: list[Path], fingerprint: str, code: ObjectCode) -> None:
+    """To the first place that takes it. Without one, each process compiles for itself."""
+    header = json.dumps([code.entry, code.imports]).encode()
+    contents = b"\n".join([(fingerprint + _digest(header, code.data)).encode(), header, code.data])
+    for path in paths:
+        partial = path.with_suffix(f".{os.urandom(4).hex()}")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            partial.write_bytes(contents)
+            partial.replace(path)
+            return
+        except OSError:
+            with contextlib.suppress(OSError):
+                partial.unlink()
