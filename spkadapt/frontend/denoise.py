@@ -107,6 +107,7 @@ def denoise(
     """Process one utterance's power spectra (frames x bins)."""
     if options.denoise == "none":
         return power
+    power = np.ascontiguousarray(power)  # The trackers go frame by frame.
     if options.denoise in ENHANCERS:
         return _enhance(
             power, options, track_noise(power, options.tracker, rate, true_noise, options.tracker_headroom_db)

@@ -7,6 +7,8 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, F64, Array
 from spkadapt.core.errors import require
+from spkadapt.core.native import simd
+from spkadapt.core.native.jit import kernel
 from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
 from spkadapt.frontend.spectrum import TINY, Spectra
 
@@ -54,15 +56,34 @@ def cepstral_matrix(options: MfccOptions) -> F64:
     return matrix
 
 
+@kernel
+def _add_bands(power: F32, bank: F32, bands: F32) -> None:
+    """bands += bank.T @ power, where few of the bank's weights are not zero."""
+    frames = power.shape[1]
+    whole = frames - frames % simd.LANES
+    for k in range(len(bank)):
+        for band, weight in enumerate(bank[k]):
+            if weight:
+                for t in range(0, whole, simd.LANES):
+                    total = simd.fma(simd.spread(weight), simd.load(power[k], t), simd.load(bands[band], t))
+                    simd.store(bands[band], t, total)
+                for t in range(whole, frames):
+                    bands[band, t] += weight * power[k, t]
+
+
 def mel_features(
     utterances: Iterable[Spectra], frames: FrameOptions, options: FbankOptions, warp: float
 ) -> list[F32]:
     """Static features (frames x dim) of utterances that share one power-mean normalisation (thesis 4.62)."""
     bank, bands, energies = mel_bank(frames, options, warp), [], []
     for spectra in utterances:
-        bands.append(
-            np.maximum((spectra.power if options.use_power else np.sqrt(spectra.power)) @ bank, TINY)
+        power = np.ascontiguousarray(spectra.power.T)
+        require(
+            len(power) == len(bank), f"the spectra have {len(power)} bins, but the mel bank has {len(bank)}"
         )
+        sums = np.zeros((options.num_mel_bins, power.shape[1]), np.float32)
+        _add_bands(power if options.use_power else np.sqrt(power), bank, sums)
+        bands.append(np.maximum(sums, TINY, out=sums).T)
         energies.append(spectra.log_energy)
     if options.power_mean and bands:
         mean = (np.concatenate(bands, dtype=np.float64) ** options.power_mean).mean(axis=0)
@@ -80,4 +101,4 @@ def _statics(bands: F32, log_energy: F32, options: FbankOptions) -> F32:
             features[:, -1 if options.htk_compat else 0] = log_energy
     elif options.use_energy:
         features = np.column_stack([features, log_energy] if options.htk_compat else [log_energy, features])
-    return features
+    return np.ascontiguousarray(features)

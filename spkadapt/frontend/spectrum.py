@@ -27,7 +27,7 @@ _DITHER_SIZE = 1 << 18
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """Power (frames x bins) and the log energy of each frame."""
+    """Power (frames x bins) and each frame's log energy. The mel bank is fastest on power stored by bin."""
 
     power: F32
     log_energy: F32
@@ -127,6 +127,8 @@ def _store(z: F32, point: int, value: tuple) -> None:
 
 @helper
 def _turned(value: tuple, twiddles: F32, turn: int) -> tuple:
+    if turn == 0:
+        return value
     (x, y), cos, sin = value, simd.load_spread(twiddles, 2 * turn), simd.load_spread(twiddles, 2 * turn + 1)
     return simd.subtract(simd.multiply(x, cos), simd.multiply(y, sin)), simd.fma(
         x, sin, simd.multiply(y, cos)
@@ -197,25 +199,20 @@ def _cut_frames(samples: F32, count: int, plan: _Plan, spare: F32, z: F32) -> ob
 
 
 @kernel
-def _analyse(samples: F32, plan: _Plan, z: F32, spare: F32, power: F32, energy: F32) -> None:
-    """Fill `power` (frames x bins) and `energy`, which is padded to whole vectors."""
-    points, bins = len(plan.places) // 2, power.shape[1]
-    for first in range(0, len(power), LANES):
-        count = min(LANES, len(power) - first)
+def _analyse(samples: F32, frames: int, plan: _Plan, z: F32, spare: F32, power: F32, energy: F32) -> None:
+    """Fill `energy` (frames) and `power` (bins x frames, flat). Each has room for a vector more."""
+    points = len(plan.places) // 2
+    # From the end, so that what the last vector spills into the next bin is overwritten.
+    for first in range((frames - 1) // LANES * LANES, -1, -LANES):
+        count = min(LANES, frames - first)
         simd.store(energy, first, _cut_frames(samples[first * plan.shift :], count, plan, spare, z))
         _fourier(z, plan.radices, plan.twiddles, spare)
-        for k in range(bins):
+        for k in range((len(power) - LANES) // frames):
             sums, differences = _butterfly(_load(z, (points - k) * (k > 0)), _load(z, k * (k < points)))
             x, y = _turned((sums[1], differences[0]), plan.twiddles, k)
             x, y = simd.add(x, sums[0]), simd.subtract(y, differences[1])
-            simd.store(
-                spare, k * LANES, simd.multiply(simd.fma(x, x, simd.multiply(y, y)), simd.spread(0.25))
-            )
-        for lane in range(count):
-            for k in range(0, bins - LANES + 1, LANES):
-                simd.store(power[first + lane], k, simd.gather(spare, k * LANES + lane, LANES, LANES))
-            for k in range(bins - bins % LANES, bins):
-                power[first + lane, k] = spare[k, lane]
+            square = simd.fma(x, x, simd.multiply(y, y))
+            simd.store(power, k * frames + first, simd.multiply(square, simd.spread(0.25)))
 
 
 def spectra_in_blocks(samples: F32, options: FrameOptions, key: str, block_frames: int) -> Iterator[Spectra]:
@@ -231,10 +228,10 @@ def spectra_in_blocks(samples: F32, options: FrameOptions, key: str, block_frame
     plan = _plan(options)
     z, spare = simd.aligned_zeros(2, len(plan.places), LANES)
     for first in range(0, count, block_frames):
-        power = np.empty((min(block_frames, count - first), options.num_bins), np.float32)
-        energy = np.empty(simd.padded(len(power)), np.float32)
-        _analyse(samples[first * shift :], plan, z, spare, power, energy)
-        yield Spectra(power, np.log(np.maximum(energy[: len(power)], TINY)))
+        frames = min(block_frames, count - first)
+        power, energy = (np.empty(rows * frames + LANES, np.float32) for rows in (options.num_bins, 1))
+        _analyse(samples[first * shift :], frames, plan, z, spare, power, energy)
+        yield Spectra(power[:-LANES].reshape(-1, frames).T, np.log(np.maximum(energy[:frames], TINY)))
 
 
 def power_spectra(samples: F32, options: FrameOptions, key: str = "") -> Spectra:

@@ -30,7 +30,7 @@ from spkadapt.io.tables import read_table
 
 STAGE = "features"
 _HTK_MFCC, _HTK_FBANK, _HTK_ENERGY, _HTK_C0 = 6, 7, 0o100, 0o20000
-_BLOCK_FRAMES = 1024
+_BLOCK_FRAMES = 1008
 _FFT_FIELDS = "sample_frequency", "frame_length", "round_to_power_of_two"
 
 
