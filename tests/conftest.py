@@ -14,13 +14,26 @@ import pytest  # noqa: E402
 
 # Resolved now, because tests change directory.
 _DATA = Path(os.environ["SPKADAPT_DATA"]).resolve() if os.environ.get("SPKADAPT_DATA") else None
+_NO_DATA = "SPKADAPT_DATA is not set"
+
+
+def pytest_unconfigure(config):
+    """Say what was left out. This hook runs after pytest's own last line."""
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    skipped = reporter.stats.get("skipped", []) if reporter else []
+    if count := sum(_NO_DATA in str(report.longrepr) for report in skipped):
+        reporter.write_line(
+            f"{count} test{'s' * (count > 1)} on real speech and Kaldi's files did not run, as {_NO_DATA}. "
+            "To run them: make test SPKADAPT_DATA=FOLDER, where FOLDER holds corpora/ and kaldi-reference/.",
+            yellow=True,
+        )
 
 
 @pytest.fixture(scope="session")
 def shared():
     """The folder of corpora and reference files."""
     if _DATA is None:
-        pytest.skip("SPKADAPT_DATA is not set")
+        pytest.skip(_NO_DATA)
     return _DATA
 
 

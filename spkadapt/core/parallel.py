@@ -1,10 +1,11 @@
 """Threads over utterances and speakers. Kernels release the GIL, so threads scale."""
 
+import contextlib
 import functools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Generic, TypeVar, overload
+from typing import Any, Generic, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -54,40 +55,27 @@ def fold_ordered(
         absorb(result)
 
     pending: deque[Future[None]] = deque()
-    delegated: list[Future[None]] = []  # Those of `pending` whose work is another thread's.
     pool = ThreadPoolExecutor(threads - 1)
     try:
         for item in items:
-            while pending and (pending[0].done() or len(pending) >= 6 * threads):
+            while pending and (pending[0].done() or len(pending) >= 4 * threads):
                 pending.popleft().result()
-            delegated = [future for future in delegated if not future.done()]
             get = functools.partial(work, item)
-            if behind := len(delegated) >= 2 * threads - 1:
+            if len(pending) >= 2 * threads - 1:
                 get = functools.partial(lambda result: result, get())
             pending.append(pool.submit(finish, get, pending[-1] if pending else None))
-            if not behind:
-                delegated.append(pending[-1])
         for future in pending:
             future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-class once(Generic[Result]):
+class once(functools.cached_property[Result]):
     """`functools.cached_property` without Python 3.11's lock, which all instances of a class share."""
 
     def __init__(self, compute: Callable[[Any], Result]) -> None:
-        self._compute = compute
-        self.__doc__ = compute.__doc__
-
-    @overload
-    def __get__(self, instance: None, owner: type) -> "once[Result]": ...
-    @overload
-    def __get__(self, instance: object, owner: type) -> Result: ...
-    def __get__(self, instance: object, owner: type) -> Any:
-        if instance is None:
-            return self
-        return instance.__dict__.setdefault(self._compute.__name__, self._compute(instance))
+        super().__init__(compute)
+        self.lock = contextlib.nullcontext()
 
 
 class PerThread(Generic[Result]):

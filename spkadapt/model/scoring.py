@@ -126,7 +126,7 @@ class GmmScorer:
     def with_weights(self, weights: Array) -> "GmmScorer":
         """A scorer for other weights, which reuses the packed Gaussians."""
         scorer = GmmScorer(self.model.changed(weights=weights), self._exact)
-        scorer.__dict__["packed"] = self.packed
+        scorer.packed = self.packed
         return scorer
 
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:

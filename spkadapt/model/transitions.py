@@ -127,9 +127,7 @@ class Transitions:
         for _ in range(3):
             probabilities = np.maximum(probabilities / np.bincount(triple, probabilities)[triple], floor)
         log_probs = np.where(totals >= min_count, np.log(probabilities), self.log_probs[1:])
-        updated = replace(self, log_probs=np.append(0, log_probs).astype(np.float32))
-        updated.__dict__["table"] = self.table
-        return updated
+        return replace(self, log_probs=np.append(0, log_probs).astype(np.float32))
 
     def split_phones(self, alignment: Array) -> tuple[I32, Array]:
         """The phones of an alignment, and the frames at which they start and the last one ends."""

@@ -1,13 +1,13 @@
 """Decode with PocketSphinx's 72547-word trigram: a graph of the pruned model, rescored with the whole one.
 
-    python tests/bench/large_vocabulary.py exp/speechocean/system exp/speechocean/data/dev
+    python tests/bench/run.py large-vocabulary
 
-The system's phones must be CMUdict's, without stress marks. Everything runs on one core.
+The system's phones must be CMUdict's, without stress marks. Everything runs on one core. `run.py` starts
+this through `launch.py`, which measures its peak memory.
 """
 
 import argparse
 import contextlib
-import resource
 import sys
 import tempfile
 import time
@@ -42,8 +42,7 @@ def stage(name, audio_seconds=None):
     wall, cpu = time.perf_counter(), time.process_time()
     yield
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    line = f"{name:<22}{wall:7.1f} s wall {cpu:7.1f} s CPU {peak / 1e9:6.2f} GB peak so far"
+    line = f"{name:<22}{wall:7.1f} s wall {cpu:7.1f} s CPU"
     if audio_seconds:
         line += f"; real-time factor {wall / audio_seconds:.4f} wall, {cpu / audio_seconds:.4f} CPU"
     print(line, flush=True)
@@ -94,7 +93,9 @@ def run(arguments, folder):
     front_end, scorer = system.acoustics.front_end, GmmScorer(system.acoustics.model)
     options = replace(system.settings.search, lattice_beam=arguments.lattice_beam)
     with stage("features"):
-        speakers = (Speech(front_end, own, tally).features() for own in data.by_speaker().values())
+        speakers = (
+            Speech(front_end, utterances, tally).features() for utterances in data.by_speaker().values()
+        )
         features = {key: one for speaker in speakers for key, one in speaker.items()}
     seconds = sum(map(len, features.values())) * front_end.frame_seconds
     print(f"audio: {len(features)} utterances, {seconds:.0f} s; {options}")
@@ -129,6 +130,7 @@ def main():
     parser.add_argument("--ngrams", type=int, default=500_000, help="bigrams and trigrams kept in the graph")
     parser.add_argument("--lattice-beam", type=float, default=5.0)
     arguments = parser.parse_args()
+    sys.stdout = sys.stderr  # launch.py discards standard output.
     try:
         with threadpool_limits(1), tempfile.TemporaryDirectory() as folder, stage("whole run"):
             run(arguments, Path(folder))

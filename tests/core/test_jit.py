@@ -1,13 +1,20 @@
+import functools
+import importlib.metadata
 import os
+import pickle
 import subprocess
 import sys
+from collections import namedtuple
+from enum import IntEnum
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 from spkadapt.core.arrays import F32
-from spkadapt.core.native import simd
-from spkadapt.core.native.jit import kernel
+from spkadapt.core.native import cache, simd
+from spkadapt.core.native.jit import helper, kernel
 
 
 @kernel
@@ -81,13 +88,15 @@ def shifted(x):
 """
 
 
-def test_the_cache_is_used_until_it_is_out_of_date_or_damaged(tmp_path):
-    def run(parts):
-        (tmp_path / "parts.py").write_text(parts)
-        variables = os.environ | {"NUMBA_CACHE_DIR": "cache", "PYTHONDONTWRITEBYTECODE": "1"}
-        return subprocess.check_output([sys.executable, "program.py"], cwd=tmp_path, env=variables, text=True)
+def run_program(folder, parts, prelude="", **variables):
+    (folder / "program.py").write_text(prelude + PROGRAM)
+    (folder / "parts.py").write_text(parts)
+    variables = os.environ | {"NUMBA_CACHE_DIR": "cache", "PYTHONDONTWRITEBYTECODE": "1"} | variables
+    return subprocess.check_output([sys.executable, "program.py"], cwd=folder, env=variables, text=True)
 
-    (tmp_path / "program.py").write_text(PROGRAM)
+
+def test_the_cache_is_used_until_it_is_out_of_date_or_damaged(tmp_path):
+    run = functools.partial(run_program, tmp_path)
     assert run(PARTS) == "22 compiled\n"
     assert run("# A comment moves the lines." + PARTS) == "22 linked\n"
     assert run(PARTS.replace("= 1", "= 2")) == "24 compiled\n"
@@ -96,6 +105,120 @@ def test_the_cache_is_used_until_it_is_out_of_date_or_damaged(tmp_path):
     (cached,) = (tmp_path / "cache").iterdir()
     cached.write_bytes(cached.read_bytes()[:-100])
     assert [run(changed), run(changed)] == ["16 compiled\n", "16 linked\n"]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def shifted(x, step={}): return x + step",
+        "def make(step):\n    return lambda x: x + step\nshifted = make({})",
+        "def shifted(x): return x + ('{}' == '2') + 1",
+        "inner.STEP = {}\ndef shifted(x): return x + outer.inner.STEP",
+        "STEPS = namedtuple('Steps', 'a b')(np.array([{}]), 0)\ndef shifted(x): return x + STEPS.a[0]",
+        "STEPS = namedtuple('Steps', 'a b'[::3 - 2 * {}])(1, 2)\ndef shifted(x): return x + STEPS.a",
+        "STEPS = np.array([[1, 0], [1, 0]])[:{}]\ndef shifted(x): return x + len(STEPS)",
+        "Step = IntEnum('Step', dict(SIZE={}))\ndef shifted(x): return x + Step.SIZE.value",
+    ],
+    ids=["default", "cell", "string", "module", "field", "field names", "shape", "enum"],
+)
+def test_a_change_to_anything_that_a_kernel_reaches_is_noticed(source, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    for step in (1, 2):
+        outer, inner = ModuleType("outer"), ModuleType("inner")
+        outer.inner, inner.outer = inner, outer
+        scope = {"np": np, "namedtuple": namedtuple, "IntEnum": IntEnum, "outer": outer, "inner": inner}
+        exec(source.format(step), scope := scope | {"__name__": __name__})
+        exec("def doubled(x: int) -> int: return 2 * shifted(x)", scope)
+        helper(scope["shifted"])
+        assert kernel(scope["doubled"])(10) == 2 * (10 + step)
+
+
+def test_the_versions_and_numbas_settings_are_in_the_key(tmp_path):
+    run = functools.partial(run_program, tmp_path, PARTS)
+    assert [run(), run(NUMBA_NUM_THREADS="3"), run(NUMBA_OPT="1")] == [
+        f"22 {how}\n" for how in ("compiled", "linked", "compiled")
+    ]
+    prelude = "import llvmlite, numpy\nfrom spkadapt.core.native import cache\n"
+    for change in (
+        "cache._numba_version = lambda: '0.63.9'",
+        "numpy.__version__ += '1'",
+        "llvmlite.__version__ += '1'",
+    ):
+        prelude += change + "\n"
+        assert run(prelude) == "22 compiled\n"
+    assert run(prelude) == "22 linked\n"
+
+
+def test_the_version_of_numba_is_read_without_it():
+    assert cache._numba_version() == importlib.metadata.version("numba")
+
+
+@pytest.mark.parametrize(
+    "untested",
+    [
+        "cache._numba_version = lambda: '0.69.0'",
+        "os.uname = lambda name=os.uname(): os.uname_result([*name[:4], 'aarch64'])",
+    ],
+)
+def test_what_is_untested_is_left_to_numba_and_its_cache(tmp_path, untested):
+    prelude = f"import os\nfrom spkadapt.core.native import cache\n{untested}\n"
+    assert run_program(tmp_path, PARTS, prelude) == "22 compiled\n"
+    assert {path.suffix for path in (tmp_path / "cache").rglob("*.*")} == {".nbi", ".nbc"}
+    assert run_program(tmp_path, PARTS.replace("= 1", "= 2"), prelude) == "24 compiled\n"
+
+
+class _Pair(NamedTuple):
+    step: float
+    sums: F32
+
+
+@pytest.fixture(params=["cached", "numba", "python"])
+def add_to(request, monkeypatch, tmp_path):
+    """One kernel, run in each of the three ways."""
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", str(int(request.param == "python")))
+    monkeypatch.setattr(cache, "_is_tested", lambda: request.param == "cached")
+
+    @kernel
+    def add_to(values: F32, pair: _Pair, scale: float = 2.0) -> float:
+        lanes = simd.fma(simd.load(values, 0), simd.spread(scale), simd.spread(pair.step))
+        simd.store(pair.sums, 0, simd.add(simd.load(pair.sums, 0), lanes))
+        return simd.total(lanes)
+
+    return add_to
+
+
+def test_defaults_and_keywords(add_to):
+    ones, pair = [1] * 16, _Pair(1, np.zeros(16, np.float32))
+    assert [add_to(ones, pair), add_to(ones, pair, 3), add_to(scale=4, pair=pair, values=ones)] == [
+        48,
+        64,
+        80,
+    ]
+    assert (pair.sums == 12).all()
+    with pytest.raises(TypeError, match="pair"):
+        add_to(ones)
+
+
+def test_a_keyword_only_parameter_is_refused():
+    with pytest.raises(TypeError, match="keyword-only"):
+        kernel(lambda *, step: None)
+
+
+def test_a_write_is_never_lost(add_to):
+    unaligned, read_only = np.zeros(65, np.uint8)[1:].view(np.float32), np.frombuffer(bytes(64), np.float32)
+    swapped, strided = np.zeros(16, ">f4"), np.zeros(32, np.float32)[::2]
+    for sums in (np.zeros(16), swapped, strided, unaligned, read_only, [0.0] * 16):
+        assert add_to(sums, _Pair(1, np.zeros(16, np.float32))) == 16
+        with pytest.raises(TypeError, match=r"add_to writes to 'pair\.sums'.*float32"):
+            add_to(np.ones(16), _Pair(1, sums))
+        assert not np.any(sums)
+    # NumPy gives views of these, which are as good as the arrays.
+    for sums in (
+        pickle.loads(pickle.dumps(np.zeros(16, np.float32))),
+        np.zeros(16, np.float32).view(np.memmap),
+    ):
+        add_to(np.ones(16), _Pair(1, sums))
+        assert (sums == 3).all()
 
 
 def test_aligned_zeros_start_on_a_cache_line():

@@ -1,10 +1,11 @@
 import itertools
 import threading
+from dataclasses import dataclass
 
 import pytest
 
 from spkadapt.core.errors import InputError, UtteranceError
-from spkadapt.core.parallel import PerThread, fold_ordered, map_ordered
+from spkadapt.core.parallel import PerThread, fold_ordered, map_ordered, once
 from spkadapt.core.tally import Tally
 
 
@@ -41,6 +42,20 @@ def test_only_a_few_items_are_read_ahead():
     assert next(results) == 0
     results.close()
     assert next(items) <= 10
+
+
+def test_a_property_is_computed_once_and_instances_do_not_wait_for_each_other():
+    both_inside = threading.Barrier(2, timeout=60)
+
+    @dataclass(frozen=True)
+    class Holder:
+        @once
+        def value(self):
+            return [both_inside.wait()]
+
+    holders = [Holder(), Holder()]
+    values = list(map_ordered(lambda holder: holder.value, holders, 2))
+    assert all(holder.value is value for holder, value in zip(holders, values))
 
 
 def test_each_thread_makes_one_working_value():

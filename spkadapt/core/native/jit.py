@@ -35,7 +35,8 @@ def kernel(function: Function) -> Function:
     if the kernel then changes the copy.
     """
     declared = inspect.signature(function)
-    groups, names, kinds = [], [], []
+    groups, names = [], []
+    kinds: list[Any] = []
     for name, parameter in declared.parameters.items():
         if parameter.kind > parameter.POSITIONAL_OR_KEYWORD:
             raise TypeError(f"the kernel {function.__name__} cannot have a * or keyword-only parameter")

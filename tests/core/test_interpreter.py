@@ -1,0 +1,149 @@
+"""Every kernel, run as Python, must do what its machine code does.
+
+Commands run on a toy corpus, and each kernel's first calls are made both ways on the same memory.
+"""
+
+import ast
+import collections
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import packing
+import toy
+from commands import PROGRAM, environment, spk, table
+from samples import sound
+
+import spkadapt
+from spkadapt.core.native import cache, jit
+from spkadapt.core.native.interpreter import interpreted
+from spkadapt.io.audio import write_audio
+
+MFCC = "--num-ceps=3 --num-mel-bins=5 --frame-length=4"
+SIZES = "--learn=nmf.rank=2 --learn=references.num-voices=2"
+STEPS = f"""
+make-data-dir audio data
+train-mono {MFCC} --delta-order=1 --num-gaussians=1 --num-iters=2 data lang mono
+train-pool --gaussians-per-state=2 --num-iters=1 data mono pool
+make-system pool lm.arpa system
+learn-bases --method=nmf --method=kev {SIZES} data system
+enrol --speaker=s0 --method=nmf system data profiles
+enrol --speaker=s0 --method=kev system data kev
+transcribe --profiles=kev system data
+compute-mfcc-feats {MFCC} scp:data/wav.scp ark:mfcc.ark
+add-deltas --delta-order=1 ark:mfcc.ark ark:feats.ark
+gmm-latgen-faster system/final.mdl system/HCLG.fst ark:feats.ark ark:lattices.ark ark:words.ark ark:ali.ark
+lattice-to-ctm-conf --lang=lang --model=system/final.mdl ark:lattices.ark words.ctm
+ali-to-post ark:ali.ark ark:post.ark
+gmm-est-fmllr --fmllr-min-count=10 system/final.mdl ark:feats.ark ark:post.ark ark:fmllr.ark
+compute-power-spectra --frame-length=2 scp:data/wav.scp ark:power.ark
+pheq-train ark:power.ark target
+denoise-spectra --denoise=pheq --pheq-target=target ark:power.ark ark:equalised.ark
+denoise-spectra --denoise=mmse --tracker=rangachari ark:power.ark ark:enhanced.ark
+compute-fbank-feats --num-mel-bins=5 --frame-length=4 scp:short.scp ark:fbank.ark
+add-noise --snr=10 --include-clean --keep-parallel data noises noisy
+vts-train --num-gaussians=2 --mllr=joint data system vts
+transcribe vts data
+configure-compensation --combination=dpmc --mllr=none vts pmc
+transcribe pmc data
+noise-weights-train --num-clusters=2 --num-iters=1 noisy system weights
+transcribe weights data
+noise-tucker-train --speaker-rank=2 --noise-rank=2 noisy weights tucker
+"""
+CALLS = 2
+COMPARED = 100_000  # Elements at the start of each array. Token tables are far larger than is used.
+
+
+def make_corpus():
+    rng = np.random.default_rng(0)
+    toy.lang(Path(), {"A": ["a"], "AB": ["a b"]}, position_dependent_phones=False)
+    toy.write_arpa(Path("lm.arpa"), rng, ("A", "AB"))
+    for speaker in range(3):
+        Path(f"audio/s{speaker}").mkdir(parents=True)
+        write_audio(f"audio/s{speaker}/1.wav", sound(speaker), 16000)
+        Path(f"audio/s{speaker}/1.txt").write_text("A AB A")
+    Path("noises").mkdir()
+    write_audio("noises/hiss.wav", 100 * rng.standard_normal(32000), 16000)
+    Path("short.sph").write_bytes(packing.shortened_sphere(rng.integers(-999, 999, (900, 1)), order=2))
+    Path("short.scp").write_text("short short.sph\n")
+
+
+def assert_same(ours, theirs, name):
+    ours, theirs = np.asarray(ours), np.asarray(theirs)
+    if ours.dtype == np.int32:  # Token tables hold a float's bits in one column.
+        floats = np.maximum(np.abs(ours), np.abs(theirs)) > 2**23
+        assert_same(ours[floats].view(np.float32), theirs[floats].view(np.float32), name)
+        ours, theirs = ours[~floats], theirs[~floats]
+    if ours.dtype.kind == "f":
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3, err_msg=name)
+    else:
+        np.testing.assert_array_equal(ours, theirs, name)
+
+
+def compare_kernels():
+    """Run the steps, and return the kernels that were compared. Needs a process in which none has run."""
+    calls = collections.Counter()
+
+    def both_ways(function, signature):
+        name = f"{function.__module__}.{function.__name__}"
+        python, native = interpreted(function, signature), cache.compiled(function, signature)
+
+        def run(members):
+            # A flat start is left out: its paths tie, and rounding picks among them.
+            if calls[name] == CALLS or not Path("mono/final.mdl").exists():
+                return native(members)
+            calls[name] += 1
+            arrays = [member.reshape(-1)[:COMPARED] for member in members if np.ndim(member)]
+            before = [array.copy() for array in arrays]
+            answer = python(members)
+            after = [array.copy() for array in arrays]
+            for array, contents in zip(arrays, before):
+                array[:] = contents
+            expected = native(members)
+            for ours, theirs in [*zip(after, arrays), *[(answer, expected)] * bool(signature.results)]:
+                assert_same(ours, theirs, name)
+            return expected
+
+        return run
+
+    jit._runner = both_ways
+    make_corpus()
+    for step in STEPS.strip().splitlines():
+        spk(step)
+    return set(calls)
+
+
+def all_kernels():
+    root = Path(spkadapt.__file__).parent
+    return {
+        ".".join([*path.relative_to(root.parent).with_suffix("").parts, node.name])
+        for path in root.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if "kernel" in map(ast.unparse, getattr(node, "decorator_list", ()))
+    }
+
+
+def test_every_kernel_does_the_same_as_python(tmp_path):
+    variables = environment(PYTHONPATH=os.pathsep.join(sys.path))
+    compared = subprocess.check_output([sys.executable, __file__], cwd=tmp_path, env=variables, text=True)
+    assert all_kernels() - set(compared.split()) == set(), "add a step that calls these kernels"
+
+
+def test_commands_run_without_a_compiler(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    make_corpus()
+    for step in STEPS.strip().splitlines()[:4]:
+        spk(step)
+    variables = environment(NUMBA_DISABLE_JIT="1", NUMBA_CACHE_DIR="cache")
+    for step in f"compute-mfcc-feats {MFCC} scp:short.scp ark:python.ark", "transcribe system audio/s0/1.wav":
+        output = subprocess.check_output([*PROGRAM, *step.split()], env=variables, text=True)
+        assert output == spk(step.replace("python", "native")).out
+    assert "A" in output.split() or "AB" in output.split()
+    np.testing.assert_allclose(table("python.ark")["short"], table("native.ark")["short"], atol=1e-3)
+    assert not Path("cache").exists()
+
+
+if __name__ == "__main__":
+    print(*compare_kernels())
