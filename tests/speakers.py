@@ -32,7 +32,7 @@ class Population:
 
     def __init__(self, rng, voices=2, **options):
         self.rng, self.model = rng, toy.model(rng, **({"dim": 6, "phones": 4, "spread": 5.0} | options))
-        self.base = Adapted(self.model)
+        self.base = Adapted.of(self.model)
         self.directions = 0.5 * rng.standard_normal((*self.model.means.shape, voices))
 
     def speaker(self):

@@ -1,1 +1,1 @@
-"""Speaker adaptation: one module for each method."""
+"""The contract that every speaker and noise method keeps. The methods themselves are in `methods`."""

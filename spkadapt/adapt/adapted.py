@@ -1,110 +1,91 @@
-"""What every method starts from and ends with: a model fitted to one speaker, and the speech to fit it to."""
+"""What every method starts from and ends with: a recogniser's acoustics, as fitted so far."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, Array, Mask
+from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import once
+from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.frontend.transforms import apply_transform, compose_transforms
-from spkadapt.io.codecs import Posterior
-from spkadapt.model.acoustic import AcousticModel
-from spkadapt.model.scoring import GaussianPosteriors, GmmScorer, Scorer
-from spkadapt.model.stats import SpeakerStats
+from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
+from spkadapt.model.scoring import GmmScorer, Scorer
+
+NO_GAUSSIANS = "the densities are no longer a set of Gaussians"
 
 
 @dataclass(frozen=True, eq=False)
 class Adapted:
-    """A model, and what a speaker's features go through first: a frequency warp, then an affine transform.
+    """A model, and what features go through first: a frequency warp, then an affine transform.
 
-    `own_scorer` is for a method whose densities no set of Gaussians can express.
+    `trained_weights` (entries) are the model's weights before any method changed them. `make_scorer` is
+    for densities that no set of Gaussians can express. `front_end` is None if only features are at hand.
     """
 
-    model: AcousticModel
-    transform: F32 | None = None
+    gmm: GmmScorer
+    trained_weights: F32
+    front_end: FrontEnd | None = None
     warp: float = 1.0
-    own_scorer: Callable[[AcousticModel], Scorer] | None = None
+    transform: F32 | None = None
+    make_scorer: Callable[[AcousticModel], Scorer] | None = None
 
-    @once
-    def gmm(self) -> GmmScorer:
-        return GmmScorer(self.model)
+    @staticmethod
+    def of(model: AcousticModel, front_end: FrontEnd | None = None) -> "Adapted":
+        """A model as it was trained."""
+        return Adapted(GmmScorer(model), model.weights, front_end)
+
+    @property
+    def model(self) -> AcousticModel:
+        """The Gaussians and weights."""
+        return self.gmm.model
 
     @once
     def scorer(self) -> Scorer:
-        return self.own_scorer(self.model) if self.own_scorer else self.gmm
+        """What the search is handed."""
+        return self.make_scorer(self.model) if self.make_scorer else self.gmm
 
     def features(self, features: F32) -> F32:
-        """Transform features that were computed at this speaker's warp."""
+        """Transform features (frames x dim) that were computed at this warp."""
         return features if self.transform is None else apply_transform(features, self.transform)
 
     def affine(self) -> F32:
-        """The transform, or the identity."""
+        """The transform (dim x dim + 1), or the identity."""
         dim = self.model.dim
         return np.eye(dim, dim + 1, dtype=np.float32) if self.transform is None else self.transform
 
-    def _keeping_model(self, changed: "Adapted") -> "Adapted":
-        changed.__dict__["gmm"] = self.gmm
-        return changed
+    def weight_ratios(self) -> F32:
+        """By entry, the factor by which methods have changed the trained weight."""
+        least = np.float32(LEAST_WEIGHT)
+        return np.maximum(self.model.weights, least) / np.maximum(self.trained_weights, least)
 
     def with_transform(self, matrix: Array) -> "Adapted":
-        """Apply an affine transform after the present one."""
+        """Apply an affine transform (dim x dim + 1) after the present one."""
         dim = self.model.dim
         require(
             matrix.shape == (dim, dim + 1),
             f"a transform is {matrix.shape}, but the model has dimension {dim}",
         )
         joined = matrix.astype("f4") if self.transform is None else compose_transforms(matrix, self.transform)
-        return self._keeping_model(replace(self, transform=joined))
-
-    def with_warp(self, warp: float) -> "Adapted":
-        return self._keeping_model(replace(self, warp=warp))
+        return replace(self, transform=joined)
 
     def with_weights(self, weights: Array) -> "Adapted":
-        gmm = self.gmm.with_weights(weights)
-        changed = replace(self, model=gmm.model)
-        changed.__dict__["gmm"] = gmm
-        return changed
+        """Other mixture weights (entries)."""
+        return replace(self, gmm=self.gmm.with_weights(weights))
 
     def with_gaussians(self, means: Array | None = None, variances: Array | None = None) -> "Adapted":
-        require(not self.own_scorer, "kernel eigenvoices have no means to adapt further; put them last")
-        return replace(self, model=self.model.changed(means, variances))
+        """Other means or variances (Gaussians x dim)."""
+        require(not self.make_scorer, f"{NO_GAUSSIANS}, so there are no means to adapt")
+        return replace(self, gmm=GmmScorer(self.model.changed(means, variances)))
 
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """One speaker's frames, joined and not yet transformed, with the posteriors of their pdfs.
-
-    `at_warp` recomputes the frames from audio. `shift` (dim x statics) says how they move with an
-    error in the mean that CMVN took out; it is None when that is unknown. `guide` is an earlier fit
-    to this speaker, which then shares the frames among the Gaussians.
-    """
-
-    features: F32
-    states: Posterior
-    silent_pdfs: Mask | None = None
-    at_warp: Callable[[float], F32] | None = None
-    shift: F32 | None = None
-    guide: Adapted | None = None
-
-    @property
-    def frames(self) -> float:
-        return float(self.states.weights.sum(dtype="f8"))
-
-    def weighting_silence(self, weight: float) -> "Evidence":
-        if weight == 1 or self.silent_pdfs is None:
+    def plain(self) -> "Adapted":
+        """The form for Kaldi's tools: a transform is folded into the Gaussians if it is diagonal."""
+        require(not self.make_scorer, f"{NO_GAUSSIANS}, which Kaldi needs; use a method that moves means")
+        if self.transform is None:
             return self
-        return replace(
-            self, states=self.states.scaled(np.where(self.silent_pdfs[self.states.labels], weight, 1))
-        )
-
-    def posteriors(self, adapted: Adapted, exponent: float = 1.0) -> tuple[F32, GaussianPosteriors]:
-        """The transformed frames, and their Gaussians under the adapted model."""
-        features, guide = adapted.features(self.features), self.guide
-        if guide is None or guide.model.members is not adapted.model.members:
-            return features, adapted.gmm.posteriors(features, self.states, exponent)
-        return features, guide.gmm.posteriors(guide.features(self.features), self.states, exponent)
-
-    def stats(self, adapted: Adapted, exponent: float = 1.0, least: float = 0.0) -> SpeakerStats:
-        return SpeakerStats.gather(adapted.model, *self.posteriors(adapted, exponent), least)
+        scales, offsets = self.transform.diagonal(), self.transform[:, -1]
+        if not scales.all() or np.count_nonzero(self.transform[:, :-1]) > len(scales):
+            return self
+        means, variances = (self.model.means - offsets) / scales, self.model.variances / scales**2
+        return replace(self.with_gaussians(means, variances), transform=None)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from spkadapt.adapt.method import Method
-from spkadapt.core.errors import require
-from spkadapt.io.store import load, stored
+from spkadapt.core.errors import InputError, require
+from spkadapt.io.store import kind_name, load, stored
 from spkadapt.io.streams import Location
 
 
@@ -20,9 +20,15 @@ class StoredBasis:
 
 
 def read_basis(location: Location | None, method: Method) -> Any:
-    if not location:
+    """The basis of `method` in either kind of file; None without a file."""
+    if not location or not method.basis_type:
         return None
-    found: object = load(location, object)
-    basis = found.value if isinstance(found, StoredBasis) else found
-    require(isinstance(basis, method.basis_type or ()), f"{location} is not a '{method.basis_name}' basis")
+    try:
+        contents: object = load(location, object, StoredBasis, method.basis_type)
+    except InputError as error:
+        raise InputError(f"{error}; this method needs a '{kind_name(method.basis_type)}' basis") from None
+    basis = contents.value if isinstance(contents, StoredBasis) else contents
+    require(
+        isinstance(basis, method.basis_type), f"{location} is not a '{kind_name(method.basis_type)}' basis"
+    )
     return basis

@@ -1,46 +1,83 @@
 """Methods in a row, each working on what the ones before it left."""
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from spkadapt.adapt.adapted import Adapted, Evidence
-from spkadapt.adapt.canonical import Sat
-from spkadapt.adapt.method import Estimate, Method
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.evidence import Evidence, UtteranceEvidence
+from spkadapt.adapt.method import Estimate, Input, Method, Part
 from spkadapt.adapt.rows import solve
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import require
-from spkadapt.methods.speaker.fmllr import frame_pulls
-from spkadapt.methods.speaker.vtln import Vtln
+from spkadapt.io.store import stored
+from spkadapt.model import kernels
 
 _SETTLED_FRAMES = 1500.0  # From this many frames, CMVN's error is as large as a speaker's true offset.
 _OFFSET_PRIOR = 10.0
 
 
+@stored("step")
 @dataclass(frozen=True, eq=False)
 class Step:
+    """A method under its name, with its basis."""
+
     name: str
     method: Method
     basis: Any = None
 
+    def estimate(self, adapted: Adapted, evidence: Evidence) -> Estimate:
+        """A speaker's parameters, with silence weighted as the method wants."""
+        speech = evidence.weighting_silence(self.method.silence_weight)
+        return self.method.estimate(adapted, speech, self.basis)
+
+    def adapt_each(self, adapted: Adapted, utterances: Sequence[UtteranceEvidence]) -> Iterator[Adapted]:
+        """A speaker's model fitted to each utterance in turn."""
+        adapted = self.method.start(adapted, self.basis)
+        for parameters in self.method.estimate_each(adapted, utterances, self.basis):
+            yield self.method.apply(adapted, self.basis, parameters)
+
+    def noise_shifts(self, adapted: Adapted, utterances: Sequence[UtteranceEvidence]) -> Iterator[F32]:
+        """How far the noise has moved each utterance's frames (frames x dim), as it moves their Gaussians.
+
+        Frames less these shifts differ from the clean model only as the speaker does.
+        """
+        step = replace(self, method=self.method.noise_only())
+        for utterance, noisy in zip(utterances, step.adapt_each(adapted, utterances)):
+            posteriors = noisy.gmm.posteriors(utterance.features, utterance.recognise(noisy.scorer))
+            shifts, moves = np.zeros_like(utterance.features), noisy.model.means - adapted.model.means
+            kernels.add_rows(moves, posteriors.gaussians, posteriors.weights, posteriors.frames, shifts)
+            yield shifts
+
+
+def objection(steps: Sequence[Step], with_bases: bool = True) -> str:
+    """Why these steps cannot stack; empty if they can. `with_bases` is False before learning."""
+    for earlier, later in itertools.combinations(steps, 2):
+        changes = earlier.method.changes_with(earlier.basis) if with_bases else earlier.method.changes
+        if reason := later.method.objection(changes):
+            return f"{later.method.title or later.name} cannot follow {earlier.name}: {reason}"
+    return ""
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """A chain fitted to a speaker, and each step's estimate."""
+
     adapted: Adapted
     estimates: list[Estimate]
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
+    """Steps on top of `base`. `identity` is a digest of all that their parameters depend on."""
+
     base: Adapted
     steps: Sequence[Step] = ()
-
-    @property
-    def name(self) -> str:
-        return "+".join(step.name for step in self.steps) or "si"
+    identity: str = ""
 
     def start(self) -> Adapted:
         """The last model that the steps switch to, before anything is known of the speaker."""
@@ -50,51 +87,45 @@ class Chain:
         return adapted
 
     def apply(self, parameters: Sequence[Any]) -> Adapted:
-        require(len(parameters) == len(self.steps), f"the parameters are not those of {self.name}")
+        """A speaker's model, from each step's parameters."""
+        require(len(parameters) == len(self.steps), "the parameters are not those of this chain of methods")
         adapted = self.base
-        for step, own in zip(self.steps, parameters):
-            adapted = step.method.apply(step.method.start(adapted, step.basis), step.basis, own)
+        for step, values in zip(self.steps, parameters):
+            adapted = step.method.apply(step.method.start(adapted, step.basis), step.basis, values)
         return adapted
 
     def fit(self, evidence: Evidence, passes: int = 1, earlier: Fit | None = None) -> Fit:
         """Estimate each step in turn. `evidence` is at warp 1.
 
         After an earlier fit or pass, frames are shared among Gaussians as that whole fit shares them,
-        which is the joint iteration of the NMF paper's Algorithm 2. Only the first pass estimates a warp.
+        which is the joint iteration of the NMF paper's Algorithm 2. Only the first pass fits the front end.
         """
         if evidence.at_warp:
             evidence = replace(evidence, at_warp=functools.lru_cache(8)(evidence.at_warp))
-        fit = self._pass(evidence, earlier.adapted if earlier else None, None)
+        fit = self._pass(replace(evidence, guide=earlier.adapted if earlier else None), None)
         for _ in range(passes - 1):
-            fit = self._pass(evidence, fit.adapted, fit.estimates)
+            fit = self._pass(replace(evidence, guide=fit.adapted), fit.estimates)
         return fit
 
-    def _pass(self, evidence: Evidence, guide: Adapted | None, before: list[Estimate] | None) -> Fit:
+    def _pass(self, evidence: Evidence, before: list[Estimate] | None) -> Fit:
         adapted, estimates = self.base, []
-        evidence, centred = replace(evidence, guide=guide), None
         for index, step in enumerate(self.steps):
             method, adapted = step.method, step.method.start(adapted, step.basis)
-            if isinstance(method, Vtln):
-                speech = evidence.weighting_silence(method.silence_weight)
-                estimate = before[index] if before else method.estimate(adapted, speech, step.basis)
-                assert evidence.at_warp is not None
-                evidence, centred = replace(evidence, features=evidence.at_warp(estimate.parameters)), None
-            elif type(method) is Sat:
-                estimate = method.estimate(adapted, evidence, step.basis)
-            else:
-                centred = centred or replace(
-                    evidence, features=evidence.features - mean_error(guide or adapted, evidence)
-                )
-                estimate = method.estimate(
-                    adapted, centred.weighting_silence(method.silence_weight), step.basis
-                )
-            estimates.append(estimate)
-            adapted = method.apply(adapted, step.basis, estimate.parameters)
+            if evidence.shift is not None and method.needs in (Input.STATS, Input.FRAMES):
+                error = mean_error(evidence.guide or adapted, evidence)
+                evidence = replace(evidence, features=evidence.features - error, shift=None)
+            refits_features = Part.FRONT_END in method.changes
+            estimates.append(
+                before[index] if before and refits_features else step.estimate(adapted, evidence)
+            )
+            adapted = method.apply(adapted, step.basis, estimates[-1].parameters)
+            if refits_features and evidence.at_warp:
+                evidence = replace(evidence, features=evidence.at_warp(adapted.warp))
         return Fit(adapted, estimates)
 
 
 def mean_error(adapted: Adapted, evidence: Evidence) -> F32:
-    """The part of the frames' offset from the model that CMVN on so little speech is to blame for.
+    """The part of the frames' offset from the model (dim) that CMVN on so little speech is to blame for.
 
     A few seconds' mean depends on the words and on the length of the pauses. That error will not
     recur in the speaker's other speech, so no method should learn it.
@@ -102,8 +133,8 @@ def mean_error(adapted: Adapted, evidence: Evidence) -> F32:
     speech = replace(evidence, guide=None).weighting_silence(0.0)
     if evidence.shift is None or speech.frames <= 0:
         return np.zeros(adapted.model.dim, np.float32)
-    points, pulls, precisions, _ = frame_pulls(adapted, speech)
+    points, scaled_means, precisions, _ = speech.frame_terms(adapted)
     shift = evidence.shift if adapted.transform is None else adapted.transform[:, :-1] @ evidence.shift
     curvature = (shift.T * precisions.sum(axis=0)) @ shift * (1 + _OFFSET_PRIOR / speech.frames)
-    error = solve(curvature, shift.T @ (precisions * points[:, :-1] - pulls).sum(axis=0))
+    error = solve(curvature, shift.T @ (precisions * points[:, :-1] - scaled_means).sum(axis=0))
     return (evidence.shift @ error / (1 + len(evidence.features) / _SETTLED_FRAMES)).astype(np.float32)

@@ -41,7 +41,7 @@ def _pair_places(size: int) -> I64:
 
 
 def weighted_scatters(points: Array, weights: Array) -> F64:
-    """scatters[i] = sum over t of weights[t, i] * outer(points[t], points[t])."""
+    """scatters[i] = sum over t of weights[t, i] * outer(points[t], points[t]); dim x size x size."""
     size = points.shape[1]
     pairs = size * (size // 2 + 1)
     ring, products = np.zeros((_BLOCK, 2 * size + LANES), "f4"), np.empty((_BLOCK, pairs + LANES), "f4")
@@ -96,14 +96,14 @@ def maximise_rows(start: Array, inverses: Array, linear: Array, count: float, it
     `inverses` holds those of the G_i. Each row's update is exact given the others (Gales, 1998).
     """
     matrix = start.astype(np.float64)
-    pulls = np.einsum("ijk,ik->ij", inverses, linear)
+    solutions = np.einsum("ijk,ik->ij", inverses, linear)
     for done in range(0, iterations, 10):
         cofactors = np.ascontiguousarray(np.linalg.inv(matrix[:, : len(matrix)]).T)
         _sweep_rows(
             matrix,
             cofactors,
             inverses,
-            pulls,
+            solutions,
             count,
             min(10, iterations - done),
             np.empty((3, len(matrix) + 1)),
@@ -113,29 +113,29 @@ def maximise_rows(start: Array, inverses: Array, linear: Array, count: float, it
 
 @kernel
 def _sweep_rows(
-    matrix: F64, cofactors: F64, inverses: F64, pulls: F64, count: float, sweeps: int, work: F64
+    matrix: F64, cofactors: F64, inverses: F64, solutions: F64, count: float, sweeps: int, work: F64
 ) -> None:
     """`cofactors` is the inverse transpose of A, and follows it by rank-one updates."""
     dim, width = matrix.shape
-    along, change, own = work[0], work[1], work[2]
+    along, change, cofactor = work[0], work[1], work[2]
     for step in range(sweeps * dim):
         i = step % dim
         e1 = e2 = 0.0
         for k in range(dim):
-            own[k] = cofactors[i, k]
+            cofactor[k] = cofactors[i, k]
         for j in range(width):
             total = 0.0
             for k in range(dim):
-                total += inverses[i, j, k] * own[k]
+                total += inverses[i, j, k] * cofactor[k]
             along[j] = total
         for k in range(dim):
-            e1 += along[k] * own[k]
-            e2 += pulls[i, k] * own[k]
+            e1 += along[k] * cofactor[k]
+            e2 += solutions[i, k] * cofactor[k]
         # Of the two roots of e1 a^2 + e2 a = count, the one with e2's sign has the higher objective.
         root = np.sqrt(e2 * e2 + 4 * e1 * count)
         scale = 2 * count / (e2 + root if e2 >= 0 else e2 - root)
         for j in range(width):
-            change[j] = scale * along[j] + pulls[i, j] - matrix[i, j]
+            change[j] = scale * along[j] + solutions[i, j] - matrix[i, j]
             matrix[i, j] += change[j]
         for r in range(dim):
             total = 0.0
@@ -143,4 +143,4 @@ def _sweep_rows(
                 total += cofactors[r, k] * change[k]
             total /= scale * e1 + e2
             for k in range(dim):
-                cofactors[r, k] -= total * own[k]
+                cofactors[r, k] -= total * cofactor[k]

@@ -12,10 +12,12 @@ _SHARE_OF_MIN_COUNT = {"diag": 0.1, "offset": 0.02}
 
 
 def identity(dim: int) -> F64:
+    """The affine transform (dim x dim + 1) that changes nothing."""
     return np.eye(dim, dim + 1)
 
 
 def free_cells(structure: str, dim: int, blocks: int) -> Mask:
+    """The cells (dim x dim + 1) that a transform of this structure may change."""
     groups = {"full": np.zeros(dim), "block": np.arange(dim) * blocks // dim}.get(structure, np.arange(dim))
     return np.column_stack([(groups[:, None] == groups) & (structure != "offset"), np.ones(dim, bool)])
 
@@ -44,9 +46,11 @@ def least_squares(scatters: Array, linear: Array, inverses: Array) -> F64:
 
 
 def quadratic(matrix: Array, scatters: Array, linear: Array) -> float:
+    """The sum over rows of w_i . linear[i] - w_i scatters[i] w_i / 2."""
     return float(np.vdot(matrix, linear - 0.5 * np.einsum("ijk,ik->ij", scatters, matrix)))
 
 
 def back_off_note(wanted: str, used: str, count: float) -> str:
+    """What to tell the user if `used` is not the structure that was `wanted`."""
     outcome = "left unchanged" if used == "none" else f"backed off to '{used}'"
     return "" if used == wanted else f"{count:.0f} frames do not determine a '{wanted}' transform: {outcome}"

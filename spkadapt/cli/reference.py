@@ -80,23 +80,25 @@ def _manual(commands: list[Command]) -> str:
 
 
 def derived_files() -> dict[Path, str]:
-    found: dict[str, tuple[str, Command]] = {}
+    """Each generated file, and what it should hold."""
+    commands: dict[str, tuple[str, Command]] = {}
     for family in catalogue.families():
         for name, command in catalogue.commands_of(family).items():
             if command.stage not in catalogue.STAGES:
                 raise ValueError(f"the stage of {name} is not one of {catalogue.STAGES}")
-            if found.setdefault(name, (family, command))[1] is not command:
-                raise ValueError(f"{name} is in both {found[name][0]}.py and {family}.py")
-    ordered = sorted(found.values(), key=lambda pair: catalogue.STAGES.index(pair[1].stage))
+            if commands.setdefault(name, (family, command))[1] is not command:
+                raise ValueError(f"{name} is in both {commands[name][0]}.py and {family}.py")
+    ordered = sorted(commands.values(), key=lambda pair: catalogue.STAGES.index(pair[1].stage))
     rows = [f"{one.name}\t{family}\t{one.stage}\t{one.summary}\n" for family, one in ordered]
     return {
         Path(catalogue.INDEX): "".join([f"# {_NOTICE}\n", *rows]),
         ROOT / "docs" / "commands.md": _manual([command for _, command in ordered]),
-        **{ROOT / "bin" / f"spk-{name}": _LAUNCHER.format(name=name) for name in found},
+        **{ROOT / "bin" / f"spk-{name}": _LAUNCHER.format(name=name) for name in commands},
     }
 
 
 def main() -> None:
+    """Write the generated files, and remove the launchers of commands that are gone."""
     files = derived_files()
     for launcher in set(ROOT.glob("bin/spk-*")) - files.keys():
         launcher.unlink()

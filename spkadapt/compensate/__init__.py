@@ -1,1 +1,1 @@
-"""Noise compensation on the model's side."""
+"""Only the import path that the manual of 0.1 gave for the Tucker decomposition."""

@@ -1,4 +1,4 @@
-"""One row of a results table: a method, an amount of enrolment, and what was said and heard on a set."""
+"""One row of a results table: a method, an amount of enrolment, and a set's references and hypotheses."""
 
 import json
 import math
@@ -43,12 +43,13 @@ class Row:
         )
 
     def errors(self, equivalents: Mapping[str, str] | None = None) -> Errors:
-        """By speaker."""
+        """The errors of each speaker."""
         speakers, *sides = ({key: fields[i] for key, fields in self.utterances.items()} for i in range(3))
         references, hypotheses = ({key: text.split() for key, text in side.items()} for side in sides)
         return count_errors(references, hypotheses, equivalents).grouped(speakers)
 
     def write(self, location: Location) -> None:
+        """Write the row as one line of JSON."""
         write_lines(location, [json.dumps(to_json(self, []), ensure_ascii=False)])
 
 
@@ -57,8 +58,7 @@ def read_rows(locations: Iterable[Location]) -> list[Row]:
     joined: dict[tuple, Row] = {}
     for location in locations:
         try:
-            row = decode_json(read_bytes(location))
-            require(isinstance(row, Row), "it is not a row that evaluate wrote")
+            row = decode_json(read_bytes(location), Row)
         except InputError as error:
             raise InputError(f"{location}: {error}") from None
         key = row.method, row.enrol, row.set, row.seconds, row.draw
@@ -75,7 +75,7 @@ def pooled(rows: list[Row], name: str, sets: list[str]) -> list[Row]:
         if row.set in sets and row.seconds is None:
             groups.setdefault((row.method, row.enrol), {})[row.set] = row
     return [
-        Row(*key, name, {f"{own.set}/{k}": v for own in parts.values() for k, v in own.utterances.items()})
+        Row(*key, name, {f"{row.set}/{k}": v for row in parts.values() for k, v in row.utterances.items()})
         for key, parts in groups.items()
         if parts.keys() == set(sets)
     ]
@@ -85,13 +85,13 @@ def drawn(system: System, data: DataDir, seconds: float, draw: int) -> DataDir:
     """Each speaker's utterances in a random order, as many as it takes to hold this much speech."""
     recogniser, front_end, chosen = Recogniser(system), system.acoustics.front_end, []
     for speaker, utterances in data.by_speaker().items():
-        heard = recogniser.listen(
+        alignments = recogniser.listen(
             Speech(front_end, utterances, Tally()), system.unadapted, Tally(), supervised=True
         )
         spoken = 0.0
         for index in np.random.default_rng([draw, zlib.crc32(speaker.encode())]).permutation(len(utterances)):
-            if spoken < seconds and (found := heard.get(utterances[index].key)):
-                phones = recogniser.transitions.table.phone[found.path.alignment]
+            if spoken < seconds and (hypothesis := alignments.get(utterances[index].key)):
+                phones = recogniser.transitions.table.phone[hypothesis.path.alignment]
                 spoken += (
                     np.count_nonzero(~np.isin(phones, system.lang.silence_phones)) * front_end.frame_seconds
                 )
@@ -119,17 +119,19 @@ def evaluate(
     elif enrolment == "all":
         profiles = enrol(system, unseen, method, first_pass=first_pass, threads=threads)
     elif isinstance(enrolment, DataDir):
-        own = enrolment.of_speakers(data.by_speaker())
-        require(own.utterances or not data.utterances, "the enrolment data has none of the scored speakers")
-        profiles = enrol(system, own, method, max_seconds=max_seconds, threads=threads)
+        enrolling = enrolment.of_speakers(data.by_speaker())
+        require(
+            enrolling.utterances or not data.utterances, "the enrolment data has none of the scored speakers"
+        )
+        profiles = enrol(system, enrolling, method, max_seconds=max_seconds, threads=threads)
     else:
         require(method in ("si", "default"), f"the method {method} needs --enrol")
-    found = transcribe(
+    transcripts = transcribe(
         system, unseen, profiles, self_adaptation=mode, method=method, threads=threads, tally=tally
     )
-    heard = {transcript.key: " ".join(transcript.words) for transcript in found}
+    hypotheses = {transcript.key: " ".join(transcript.words) for transcript in transcripts}
     return {
-        u.key: [u.speaker, " ".join(u.words), heard.get(u.key, "")]
+        u.key: [u.speaker, " ".join(u.words), hypotheses.get(u.key, "")]
         for u in data.utterances
         if u.words is not None
     }

@@ -1,7 +1,8 @@
 """spkadapt's own file format: versioned dataclasses as JSON, their arrays as raw bytes.
 
-Only classes marked `@stored` can be named in a file, and each checks its own fields, so a file can
-neither run code nor hand a kernel a bad index. The layout is in docs/formats.md.
+A file names kinds, never modules, so classes may move. It may name only the `@stored` classes that its
+reader expects, and each checks its own fields, so a file can neither run code nor hand a kernel a bad
+index. The layout is in docs/formats.md.
 """
 
 import dataclasses
@@ -12,14 +13,15 @@ import struct
 import types
 import typing
 import zlib
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from spkadapt.core.errors import InputError, require
 from spkadapt.io.codecs import Codec
 from spkadapt.io.matrix import refuse_object
+from spkadapt.io.migrations import migrated
 from spkadapt.io.streams import Location, open_output
 from spkadapt.io.wire import BINARY_MARK, Reader, reading
 
@@ -30,23 +32,42 @@ _ALIGNMENT = 16
 _WIDEST_EMPTY = 1 << 20
 _DTYPES = ("<f4", "<f8", "<i4", "<i8", "|b1", "|u1")
 Stored = TypeVar("Stored")
-_classes: dict[str, tuple[type, int]] = {}
-_kinds: dict[type, str] = {}
+
+
+class Kind(NamedTuple):
+    """What files call a class, and the version of its fields."""
+
+    name: str
+    version: int
 
 
 def stored(kind: str, version: int = 1) -> Callable[[type[Stored]], type[Stored]]:
-    """Let a dataclass be saved. A field added later needs a default, so that older files still open."""
+    """Let a dataclass be saved. A field added later needs a default; any other change, a migration."""
 
-    def register(cls: type[Stored]) -> type[Stored]:
-        _classes[kind] = cls, version
-        _kinds[cls] = kind
+    def mark(cls: type[Stored]) -> type[Stored]:
+        cls.stored_as = Kind(kind, version)  # type: ignore[attr-defined]
         return cls
 
-    return register
+    return mark
 
 
-def stored_kinds() -> dict[str, type]:
-    return {kind: cls for kind, (cls, _) in _classes.items()}
+def kind_of(cls: type) -> Kind | None:
+    """None unless this very class is `@stored`: a subclass does not inherit its parent's kind."""
+    return vars(cls).get("stored_as")
+
+
+@functools.cache
+def classes_within(*hints: Any) -> dict[str, type]:
+    """The stored classes among these types and, however deep, in their fields; by kind."""
+    classes: dict[str, type] = {}
+    waiting = list(hints)
+    while waiting:
+        hint = waiting.pop()
+        waiting += typing.get_args(hint)
+        if isinstance(hint, type) and (kind := kind_of(hint)) and kind.name not in classes:
+            classes[kind.name] = hint
+            waiting += _hints(hint).values()
+    return classes
 
 
 def to_json(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -54,12 +75,11 @@ def to_json(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, np.ndarray):
         arrays.append(np.asarray(value, order="C"))
         return {"$array": value.dtype.str, "shape": list(value.shape)}
-    if type(value) in _kinds:
-        kind = _kinds[type(value)]
+    if kind := kind_of(type(value)):
         fields = {
             field.name: to_json(getattr(value, field.name), arrays) for field in dataclasses.fields(value)
         }
-        return {"$kind": kind, "$version": _classes[kind][1], **fields}
+        return {"$kind": kind.name, "$version": kind.version, **fields}
     if isinstance(value, dict):
         # Keys may be users' words, which must not be mistaken for the markers above.
         return {"$" * key.startswith("$") + key: to_json(item, arrays) for key, item in value.items()}
@@ -68,26 +88,25 @@ def to_json(value: Any, arrays: list[np.ndarray]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def from_json(node: Any, take_array: Callable[[str, list[int]], np.ndarray] | None = None) -> Any:
+def _build(node: Any, classes: Mapping[str, Any]) -> Any:
     if isinstance(node, list):
-        return [from_json(item, take_array) for item in node]
+        return [_build(item, classes) for item in node]
     if not isinstance(node, dict):
         return node
-    if "$array" in node and take_array:
-        return take_array(node["$array"], node["shape"])
     if "$kind" not in node:
-        return {key.removeprefix("$"): from_json(item, take_array) for key, item in node.items()}
+        return {key.removeprefix("$"): _build(item, classes) for key, item in node.items()}
+    node = migrated(node)
     kind = node["$kind"]
     require(
-        kind in _classes, f"it holds a '{kind}', which is unknown here: the wrong file, or a newer release's"
+        kind in classes, f"it holds a '{kind}', which is unknown here: the wrong file, or a newer release's"
     )
-    cls, version = _classes[kind]
+    cls, version = classes[kind], classes[kind].stored_as.version
     require(
         node["$version"] <= version,
         f"its '{kind}' has version {node['$version']}, but this release stops at {version}; upgrade spkadapt",
     )
     hints = _hints(cls)
-    fields = {name: from_json(item, take_array) for name, item in node.items() if name[:1] != "$"}
+    fields = {name: _build(item, classes) for name, item in node.items() if name[:1] != "$"}
     for name, value in fields.items():
         require(name in hints, f"'{kind}' has no setting '{name}'")
         require(_matches(value, hints[name]), f"'{name}' of '{kind}' has the wrong type")
@@ -96,7 +115,8 @@ def from_json(node: Any, take_array: Callable[[str, list[int]], np.ndarray] | No
 
 @functools.cache
 def _hints(cls: Any) -> dict[str, Any]:
-    return typing.get_type_hints(cls)
+    hints = typing.get_type_hints(cls)
+    return {field.name: hints[field.name] for field in dataclasses.fields(cls)}
 
 
 def _matches(value: Any, hint: Any) -> bool:
@@ -138,15 +158,21 @@ def fingerprint(value: Any) -> str:
 
 
 def save(location: Location, value: Any) -> None:
+    """Write a value as a file, which appears whole or not at all."""
     with open_output(location) as stream:
         for piece in _pieces(value):
             stream.write(piece)
 
 
-def parse_stored(reader: Reader, cls: type[Stored]) -> Stored:
-    wanted = f"spkadapt's '{_kinds.get(cls, cls.__name__)}'"
+def kind_name(cls: type) -> str:
+    """What messages call a class."""
+    return kind.name if (kind := kind_of(cls)) else cls.__name__
+
+
+def parse_stored(reader: Reader, cls: type[Stored], *others: type) -> Stored:
+    """Read one `cls`. `others` are the classes that its untyped fields may hold."""
     if reader.peek(len(MAGIC)) != MAGIC:
-        refuse_object(reader, wanted)
+        refuse_object(reader, f"spkadapt's '{kind_name(cls)}'")
     header = reader.take(_HEADER.size)
     _, version, text_size, array_size = _HEADER.unpack(header)
     if version > _CONTAINER_VERSION:
@@ -156,8 +182,11 @@ def parse_stored(reader: Reader, cls: type[Stored]) -> Stored:
         reader.fail("the checksum does not match: the file is damaged; make it again")
     position = 0
 
-    def take_array(dtype: str, shape: list[int]) -> np.ndarray:
+    def take_array(node: dict[str, Any]) -> Any:
         nonlocal position
+        if "$array" not in node:
+            return node
+        dtype, shape = node["$array"], node["shape"]
         # An empty array takes no bytes whatever its other sizes, and code may allocate by those.
         sized = all(0 <= size <= max(len(data), _WIDEST_EMPTY) for size in shape)
         require(dtype in _DTYPES and sized, "an array has an unknown type or an impossible shape")
@@ -166,29 +195,37 @@ def parse_stored(reader: Reader, cls: type[Stored]) -> Stored:
         return array
 
     with reader.checking():
-        value = decode_json(bytes(text), take_array)
-    if not isinstance(value, cls):
-        reader.fail(f"expected {wanted}, found '{_kinds.get(type(value), 'other data')}'")
+        return decode_json(bytes(text), cls, *others, take_array=take_array)
+
+
+def decode_json(
+    text: str | bytes, cls: type[Stored], *others: type, take_array: Callable[[Any], Any] | None = None
+) -> Stored:
+    """The `cls` that `to_json` described, brought up to date."""
+    hints: list[Any] = [cls, *others]
+    classes = classes_within(*hints)
+    try:
+        root = json.loads(text, object_hook=take_array)
+        kind = migrated(root)["$kind"] if isinstance(root, dict) and "$kind" in root else None
+        value = _build(root, classes) if kind is None or kind in classes else None
+    except (ValueError, TypeError, LookupError, OverflowError, RecursionError) as error:
+        raise InputError(f"the contents are malformed ({error})") from None
+    if value is None or not isinstance(value, cls):
+        raise InputError(f"expected spkadapt's '{kind_name(cls)}', found '{kind or 'other data'}'")
     return value
 
 
-def decode_json(text: str | bytes, take_array: Callable[[str, list[int]], np.ndarray] | None = None) -> Any:
-    try:
-        return from_json(json.loads(text), take_array)
-    except (ValueError, TypeError, LookupError, OverflowError, RecursionError) as error:
-        raise InputError(f"the contents are malformed ({error})") from None
-
-
-def load(location: Location, cls: type[Stored]) -> Stored:
+def load(location: Location, cls: type[Stored], *others: type) -> Stored:
+    """Read a file that holds one `cls`. `others` are the classes that its untyped fields may hold."""
     with reading(location) as reader:
-        return parse_stored(reader, cls)
+        return parse_stored(reader, cls, *others)
 
 
 def stored_codec(cls: type[Stored]) -> Codec[Stored]:
     """Table entries in this format. They have no text form."""
 
     def format_entry(value: Stored, binary: bool) -> bytes:
-        require(binary, f"'{_kinds[cls]}' entries have no text form; drop the 't' option")
+        require(binary, f"'{kind_name(cls)}' entries have no text form; drop the 't' option")
         return BINARY_MARK + b"".join(_pieces(value))
 
     return Codec(lambda reader: parse_stored(reader, cls), format_entry)

@@ -1,108 +1,101 @@
-"""The names of methods and of their bases. A chain of methods is their names joined by `+`."""
+"""The one place that names the methods. A chain of them is their names joined by `+`."""
 
-import dataclasses
-import itertools
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Sequence
 
-from spkadapt.adapt.canonical import MllrSat, Sat
-from spkadapt.adapt.method import Learner, Method
+from spkadapt.adapt.chain import Step, objection
+from spkadapt.adapt.method import Input
 from spkadapt.core.errors import InputError, require
-from spkadapt.methods.speaker.basis_fmllr import BasisFmllr, FmllrBasisLearner
-from spkadapt.methods.speaker.eigenvoice.training import EigenvoiceLearner
-from spkadapt.methods.speaker.eigenvoice.voices import Eigenvoice
-from spkadapt.methods.speaker.fmllr import Fmllr
-from spkadapt.methods.speaker.kernel_eigenvoice.ekev import Ekev
-from spkadapt.methods.speaker.kernel_eigenvoice.kev import Kev
-from spkadapt.methods.speaker.kernel_eigenvoice.references import ReferenceLearner, Rsw
-from spkadapt.methods.speaker.map import Map
-from spkadapt.methods.speaker.mllr.regression import RegressionTreeLearner
-from spkadapt.methods.speaker.mllr.transforms import Mllr
-from spkadapt.methods.speaker.nmf.weights import Nmf, NmfLearner
-from spkadapt.methods.speaker.vtln import Vtln
+from spkadapt.methods.entry import Entry
+from spkadapt.methods.noise import vts, weights
+from spkadapt.methods.speaker import (
+    basis_fmllr,
+    eigenvoice,
+    fmllr,
+    kernel_eigenvoice,
+    map,
+    mllr,
+    mllr_sat,
+    nmf,
+    sat,
+    vtln,
+)
 
-Settings = TypeVar("Settings")
+_MODULES = (
+    vtln,
+    sat,
+    mllr_sat,
+    fmllr,
+    basis_fmllr,
+    mllr,
+    map,
+    nmf,
+    eigenvoice,
+    kernel_eigenvoice,
+    vts,
+    weights,
+)
+ENTRIES: dict[str, Entry] = {entry.name: entry for module in _MODULES for entry in module.ENTRIES}
 
-METHODS: dict[str, Method] = {
-    "vtln": Vtln(),
-    "sat": Sat(),
-    "mllr-sat": MllrSat(),
-    "mllr-sat-inverse": MllrSat(),
-    "fmllr": Fmllr(),
-    "fmllr-block": Fmllr(fmllr_update_type="block"),
-    "fmllr-diag": Fmllr(fmllr_update_type="diag", fmllr_min_count=50),
-    "fmllr-offset": Fmllr(fmllr_update_type="offset", fmllr_min_count=10),
-    "basis-fmllr": BasisFmllr(),
-    "mllr": Mllr(),
-    "mllr-block": Mllr(update_type="block", min_count=700),
-    "mllr-diag": Mllr(update_type="diag", min_count=150),
-    "mllr-var": Mllr(variances=True),
-    "map": Map(),
-    "nmf": Nmf(),
-    "nmf-ge": Nmf(),
-    "nmf-40": Nmf(),
-    "eigenvoice": Eigenvoice(),
-    "eigenvoice-ml": Eigenvoice(prior=0, max_voices=10),
-    "eigenvoice-robust": Eigenvoice(prior=0, max_voices=10, robust=True),
-    "eigenvoice-paper": Eigenvoice(silence_weight=0, prior=0),
-    "eigenvoice-paper-40": Eigenvoice(silence_weight=0, prior=0),
-    "kev": Kev(),
-    "kev-robust": Kev(robust=True),
-    "ekev": Ekev(),
-    "ekev-robust": Ekev(robust=True),
-    "ekev-si": Ekev(references="si"),
-    "rsw": Rsw(),
-    "rsw-clusters": Rsw(references="clusters"),
-}
-# A method that is also named here has a basis of its own; the others share that of their class.
-LEARNERS: dict[str, Learner] = {
-    "basis-fmllr": FmllrBasisLearner(),
-    "regression-tree": RegressionTreeLearner(),
-    "nmf": NmfLearner(),
-    "nmf-ge": NmfLearner(exponent=0.2, count_iters=3),
-    "nmf-40": NmfLearner(rank=40),
-    "eigenvoice": EigenvoiceLearner(perturbation=0.05),
-    "eigenvoice-paper": EigenvoiceLearner(speaker_means="map", num_voices=10, pca="correlation", em_iters=0),
-    "eigenvoice-paper-40": EigenvoiceLearner(
-        speaker_means="map", num_voices=40, pca="correlation", em_iters=0
-    ),
-    "references": ReferenceLearner(),
-}
+# A plan says which chain `enrol` uses from each amount of speech on. Of several plans, a system takes the
+# first that stacks with its noise method.
+PLANS_WITHOUT_BASES = "fmllr", "map"
+# Under half a second cannot place a speaker in the adaptively trained model; six can pay for a transform.
+RECOMMENDED_PLANS = (
+    "eigenvoice+nmf,0.5:vtln+sat+eigenvoice+nmf,6:vtln+sat+basis-fmllr+eigenvoice+nmf",
+    "eigenvoice+nmf,0.5:vtln+eigenvoice+nmf",
+    "eigenvoice+nmf,6:basis-fmllr+eigenvoice+nmf",
+)
+# For Kaldi's systems, whose SAT model is kept as the basis of this method.
+KALDI_SAT = "sat"
+KALDI_PLAN, KALDI_SAT_PLAN = "1:fmllr-diag,8:fmllr", "6:sat+fmllr"
 
 
-def method_names(chain: str) -> list[str]:
-    names = [] if chain == "si" else chain.split("+")
-    for name in names:
-        require(
-            name in METHODS, f"there is no method '{name}'; join some of these with '+': {', '.join(METHODS)}"
-        )
+def recommended_plans(bases: set[str]) -> list[str]:
+    """For a system that has these bases. A SAT model from elsewhere was not trained on warped features."""
+    unwarped = KALDI_SAT in bases and "vtln" not in bases
+    return [plan.replace("vtln+", "") if unwarped else plan for plan in RECOMMENDED_PLANS]
+
+
+def entries_of(chain: str) -> list[Entry]:
+    """The methods of a chain, which must be able to stack. `si` has none."""
+    entries = [find(name) for name in ([] if chain == "si" else chain.split("+"))]
+    if reason := stacking_fault(entries, None):
+        raise InputError(reason)
+    return entries
+
+
+def chain_name(entries: Sequence[Entry]) -> str:
+    """The inverse of `entries_of`."""
+    return "+".join(entry.name for entry in entries) or "si"
+
+
+def speaker_entries() -> list[Entry]:
+    """The methods that a chain may name. A system carries one of the others."""
+    return [entry for entry in ENTRIES.values() if entry.method.needs is not Input.UTTERANCES]
+
+
+def find(name: str) -> Entry:
+    """A method of a chain."""
+    if name not in ENTRIES:
+        names = ", ".join(entry.name for entry in speaker_entries())
+        raise InputError(f"there is no method '{name}'; join some of these with '+': {names}")
     require(
-        "vtln" not in names[1:], "vtln changes the features that other methods work on, so it must come first"
+        ENTRIES[name].method.needs is not Input.UTTERANCES,
+        f"{name} is fitted to each utterance, after any chain; {name}-train makes a system that carries it",
     )
-    for before, name in itertools.pairwise(names):
-        require(
-            not isinstance(METHODS[name], Sat) or before == "vtln",
-            f"{name} brings its own model: only vtln may precede it",
-        )
-    return names
+    return ENTRIES[name]
 
 
-def basis_of(name: str) -> str:
-    return name if name in LEARNERS or isinstance(METHODS[name], Sat) else METHODS[name].basis_name
+def stacking_fault(entries: list[Entry], compensation: Step | None) -> str:
+    """Why these methods, once they have their bases, could not precede a system's noise method; or empty."""
+    steps = [Step(entry.name, entry.method) for entry in entries]
+    return objection([*steps, compensation] if compensation else steps, with_bases=False)
 
 
-def with_settings(defaults: Settings, values: Mapping[str, Any], name: str) -> Settings:
-    """Change fields by name. Values may be text, as users give them."""
-    changes = {}
-    for key, value in values.items():
-        field = key.replace("-", "_")
-        known = [own.name for own in dataclasses.fields(defaults)]  # type: ignore[arg-type]
-        require(field in known, f"{name} has no setting '{key}'; it has {', '.join(known).replace('_', '-')}")
-        kind: Any = next(type(own.default) for own in dataclasses.fields(defaults) if own.name == field)  # type: ignore[arg-type]
-        try:
-            changes[field] = (
-                {"true": True, "false": False}[str(value).lower()] if kind is bool else kind(value)
-            )
-        except (KeyError, ValueError, TypeError, OverflowError):
-            raise InputError(f"'{value}' is not a valid value of {name}.{key}") from None
-    return dataclasses.replace(defaults, **changes)  # type: ignore[type-var]
+def stored_classes() -> tuple[type, ...]:
+    """The classes that a file may hold where it has a method, a basis, parameters or a trainer's records."""
+    classes: list[type | None] = []
+    for entry in ENTRIES.values():
+        classes += type(entry.method), entry.method.basis_type, entry.method.parameter_type
+        classes += (type(entry.trainer), *entry.trainer.exchanges) if entry.trainer else ()
+    return tuple(dict.fromkeys(filter(None, classes)))

@@ -8,10 +8,11 @@ from typing import Any, Self
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.bases import read_basis
 from spkadapt.adapt.chain import Chain, Step
+from spkadapt.adapt.method import Part
 from spkadapt.core.errors import require
 from spkadapt.io.specifiers import is_specifier
 from spkadapt.io.tables import TableLookup
-from spkadapt.methods.registry import METHODS
+from spkadapt.methods import registry
 from spkadapt.model.acoustic import AcousticModel
 
 _KEPT_SPEAKERS = 4
@@ -27,10 +28,13 @@ def parse_adaptation(text: str) -> tuple[Step, str]:
         is_specifier(table),
         f"--adapt={text}: expected METHOD[,BASIS],RSPECIFIER, as in nmf,nmf.basis,ark:nmf.ark",
     )
-    require(name in METHODS, f"--adapt: there is no method '{name}'; choose from {', '.join(METHODS)}")
-    require(name != "vtln", "a warp applies to audio: give the table to compute-mfcc-feats as --vtln-map")
-    method = METHODS[name]
-    require(basis_file or not method.needs_basis, f"{name} needs its basis: --adapt={name},BASIS,{table}")
+    method = registry.find(name).method
+    require(
+        Part.FRONT_END not in method.changes,
+        "a warp applies to audio: give the table to compute-mfcc-feats as --vtln-map",
+    )
+    needed = method.basis_type and method.needs_basis
+    require(basis_file or not needed, f"{name} needs its basis: --adapt={name},BASIS,{table}")
     require(not basis_file or method.basis_type, f"{name} has no basis: --adapt={name},{table}")
     return Step(name, method, read_basis(basis_file, method)), table
 
@@ -42,7 +46,7 @@ class SpeakerModels:
         self, model: AcousticModel, specs: Sequence[str], utt2spk: Mapping[str, str] | None = None
     ) -> None:
         parsed = [parse_adaptation(text) for text in specs]
-        self.chain = Chain(Adapted(model), [step for step, _ in parsed])
+        self.chain = Chain(Adapted.of(model), [step for step, _ in parsed])
         self._utt2spk = utt2spk
         self._tables = [TableLookup(table, step.method.codec, utt2spk) for step, table in parsed]
         self._recent: dict[str, Adapted] = {}

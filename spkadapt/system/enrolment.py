@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spkadapt.adapt.adapted import Evidence
+from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Fit
+from spkadapt.adapt.evidence import Evidence
+from spkadapt.adapt.method import Part
 from spkadapt.core.arrays import F32, offsets_of
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
@@ -24,13 +26,15 @@ _GROWTH = 1.1  # Incremental adaptation fits again when the speech has grown by 
 
 @dataclass(frozen=True, eq=False)
 class Enrolled:
+    """A speaker's profile, the fit that it records, and the utterances that were used."""
+
     profile: Profile
     fit: Fit
     keys: list[str]
 
 
 class Enrolment:
-    """`method` is a chain of methods, or `default` for the system's choice by the amount of speech."""
+    """Fits one speaker. `method` is a chain, or `default` for the system's choice by the amount of speech."""
 
     def __init__(self, recogniser: Recogniser, speech: Speech, tally: Tally, method: str = "default") -> None:
         self._recogniser, self._speech, self._tally, self._method = recogniser, speech, tally, method
@@ -54,7 +58,7 @@ class Enrolment:
         enrolled = None
         for _ in range(self._options.rounds if transcribed else self._options.unsupervised_rounds):
             if enrolled:
-                heard = listen(
+                hypotheses = listen(
                     self._speech,
                     enrolled.fit.adapted,
                     self._tally,
@@ -65,81 +69,95 @@ class Enrolment:
                 )
             elif first_pass:
                 known = (key for key in self._speech.statics() if key in first_pass)
-                heard = {key: self._recogniser.from_lattice(first_pass[key]) for key in known}
+                hypotheses = {key: self._recogniser.from_lattice(first_pass[key]) for key in known}
             else:
-                heard = listen(
+                hypotheses = listen(
                     self._speech, self._system.unadapted, self._tally, supervised, self._lattices, threads
                 )
-            if heard:
-                enrolled = self._fit(heard, enrolled, max_seconds)
+            if hypotheses:
+                enrolled = self._fit(hypotheses, enrolled, max_seconds)
             if not enrolled or enrolled.profile.method == "si":
                 break
         return enrolled
 
     def incrementally(self, lattice: bool = False) -> Iterator[tuple[str, Hypothesis]]:
         """Decode each utterance with what the earlier ones taught."""
-        heard: dict[str, Hypothesis] = {}
+        hypotheses: dict[str, Hypothesis] = {}
         enrolled, frames, fitted_frames = None, 0, 0
         for key in list(self._speech.statics()):
             if frames > _GROWTH * fitted_frames:
-                enrolled, fitted_frames = self._fit(heard, enrolled, math.inf), frames
+                enrolled, fitted_frames = self._fit(hypotheses, enrolled, math.inf), frames
             adapted = enrolled.fit.adapted if enrolled else self._system.unadapted
-            found = self._recogniser.listen(
+            latest = self._recogniser.listen(
                 self._speech, adapted, self._tally, False, lattice or self._lattices, keys=[key]
             )
-            if found:
-                heard[key] = found[key]
-                frames += len(found[key].path.alignment)
-                yield key, found[key]
+            if latest:
+                hypotheses[key] = latest[key]
+                frames += len(latest[key].path.alignment)
+                yield key, latest[key]
 
-    def _fit(self, heard: dict[str, Hypothesis], earlier: Enrolled | None, max_seconds: float) -> Enrolled:
+    def _fit(
+        self, hypotheses: dict[str, Hypothesis], earlier: Enrolled | None, max_seconds: float
+    ) -> Enrolled:
         system, frame_seconds = self._system, self._system.acoustics.front_end.frame_seconds
-        evidence = self._evidence(heard, max_seconds / frame_seconds)
+        so_far = earlier.fit.adapted if earlier else system.unadapted
+        evidence = self._evidence(hypotheses, max_seconds / frame_seconds, so_far)
         seconds = evidence.weighting_silence(0).frames * frame_seconds
-        name = system.settings.chain_for(seconds) if self._method == "default" else self._method
+        name = system.chain_for(seconds) if self._method == "default" else self._method
         guide = earlier.fit if earlier and earlier.profile.method == name else None
-        fit = system.chain(name).fit(evidence, self._options.passes, guide)
+        chain = system.chain(name)
+        fit = chain.fit(evidence, self._options.passes, guide)
         parameters = [estimate.parameters for estimate in fit.estimates]
-        return Enrolled(Profile(name, system.identity(name), round(seconds, 2), parameters), fit, list(heard))
+        return Enrolled(Profile(name, chain.identity, round(seconds, 2), parameters), fit, list(hypotheses))
 
-    def _evidence(self, heard: dict[str, Hypothesis], most_frames: float) -> Evidence:
+    def _evidence(self, hypotheses: dict[str, Hypothesis], most_frames: float, so_far: Adapted) -> Evidence:
         transitions, front_end = self._recogniser.transitions, self._system.acoustics.front_end
-        states = transitions.state_posteriors(Posterior.join(self._posteriors(heard)))
+        states = transitions.state_posteriors(Posterior.join(self._posteriors(hypotheses)))
         silent = transitions.pdfs_of_phones(self._system.lang.silence_phones)
         spoken = np.bincount(states.frames, states.weights * ~silent[states.labels], states.num_frames)
         # The speech is cut off before it is normalised, so that nothing after the limit is learnt from.
         end = max(int(np.count_nonzero(np.cumsum(spoken) <= most_frames + 1e-3)), 1)
         states = replace(states.scaled(states.frames < end), num_frames=end)
-        starts = offsets_of([len(found.path.alignment) for found in heard.values()]).tolist()
+        bounds = offsets_of([len(hypothesis.path.alignment) for hypothesis in hypotheses.values()]).tolist()
+        spans = {key: slice(a, min(b, end)) for key, a, b in zip(hypotheses, bounds, bounds[1:]) if a < end}
 
         def at_warp(warp: float) -> F32:
             statics = self._speech.statics(warp, keep=False)
-            parts = [statics[key][: end - start] for key, start in zip(heard, starts) if start < end]
+            parts = [statics[key][: span.stop - span.start] for key, span in spans.items()]
             return np.concatenate([front_end.expand(part) for part in front_end.normalise(parts)])
 
+        compensation = self._system.compensation
+        if compensation and Part.GAUSSIANS in compensation.method.changes:
+            # Or the methods would learn the noise as the speaker. Its channel also covers CMVN's error.
+            noisy = Evidence(at_warp(so_far.warp), states).utterances(spans, self._speech)
+            shifts = np.concatenate(list(compensation.noise_shifts(so_far, noisy)))
+            return Evidence(at_warp(1.0) - shifts, states, silent, lambda warp: at_warp(warp) - shifts)
         normalised = front_end.context.cmvn == "speaker" or (
-            front_end.context.cmvn == "utterance" and len(heard) == 1
+            front_end.context.cmvn == "utterance" and len(hypotheses) == 1
         )
         shift = front_end.static_shift() if normalised and self._options.correct_mean else None
         return Evidence(at_warp(1.0), states, silent, at_warp, shift)
 
-    def _posteriors(self, heard: dict[str, Hypothesis]) -> list[Posterior]:
-        posteriors = {key: found.posterior(self._options.lattice_posteriors) for key, found in heard.items()}
+    def _posteriors(self, hypotheses: dict[str, Hypothesis]) -> list[Posterior]:
+        posteriors = {
+            key: hypothesis.posterior(self._options.lattice_posteriors)
+            for key, hypothesis in hypotheses.items()
+        }
         words = (
             (confidence, key, span)
-            for key, found in heard.items()
-            if found.lattice and self._options.drop_words
-            for confidence, span in zip(found.confidences(), self._word_spans(found))
+            for key, hypothesis in hypotheses.items()
+            if hypothesis.lattice and self._options.drop_words
+            for confidence, span in zip(hypothesis.confidences(), self._word_spans(hypothesis))
         )
         return list(without_doubtful(posteriors, words, self._options.drop_words).values())
 
-    def _word_spans(self, found: Hypothesis) -> list[tuple[int, int]]:
+    def _word_spans(self, hypothesis: Hypothesis) -> list[tuple[int, int]]:
         try:
             return word_frames(
                 self._system.lang,
                 self._recogniser.transitions,
-                found.path.alignment,
-                found.path.words.tolist(),
+                hypothesis.path.alignment,
+                hypothesis.path.words.tolist(),
             )
         except UtteranceError:
             return []

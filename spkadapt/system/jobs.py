@@ -1,11 +1,13 @@
 """Enrolling and transcribing all the speakers of a data directory."""
 
+import itertools
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from spkadapt.adapt.chain import Step
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.parallel import map_ordered
 from spkadapt.core.tally import Tally
@@ -87,7 +89,8 @@ def enrol(
         estimates = enrolled.fit.estimates
         counted.succeed(len(set(enrolled.keys) - counted.skipped.keys()))
         counted.add_gain(
-            sum(own.gain for own in estimates), max((own.frames for own in estimates), default=0)
+            sum(estimate.gain for estimate in estimates),
+            max((estimate.frames for estimate in estimates), default=0),
         )
         for name, estimate in zip(enrolled.profile.method.split("+"), estimates):
             if estimate.note:
@@ -123,6 +126,8 @@ def transcribe(
     require(mode in SELF_ADAPTATION, f"self-adaptation must be one of {', '.join(SELF_ADAPTATION)}")
     for profile in (profiles or {}).values():
         profile.check(system)
+    if mode != "none" and method != "default":
+        system.chain(method)
     _ = system.search_graph  # Or each thread would read it.
 
     def work(speaker: str, speech: Speech, inner: int) -> list[Transcript]:
@@ -135,28 +140,47 @@ def transcribe(
             return [_transcript(recogniser, *pair, times) for pair in enrolment.incrementally(times)]
         elif mode == "unsupervised" and (enrolled := enrolment.run(False, threads=inner)):
             adapted = enrolled.fit.adapted
-        heard = recogniser.listen(speech, adapted, counted, lattice=times, threads=inner)
-        return [_transcript(recogniser, *pair, times) for pair in heard.items()]
+        hypotheses = recogniser.listen(speech, adapted, counted, lattice=times, threads=inner)
+        return [_transcript(recogniser, *pair, times) for pair in hypotheses.items()]
 
     for transcripts in _over_speakers(system, data, counted, threads, work):
         counted.succeed(len(transcripts))
         yield from transcripts
 
 
-def _transcript(recogniser: Recogniser, key: str, found: Hypothesis, times: bool) -> Transcript:
+def _transcript(recogniser: Recogniser, key: str, hypothesis: Hypothesis, times: bool) -> Transcript:
     lang, step = recogniser.system.lang, recogniser.system.acoustics.front_end.frame_seconds
-    ids, timed = found.path.words.tolist(), []
+    ids, timed = hypothesis.path.words.tolist(), []
     words = lang.words.spell(ids)
     if times:
         try:
-            spans = word_frames(lang, recogniser.transitions, found.path.alignment, ids)
+            spans = word_frames(lang, recogniser.transitions, hypothesis.path.alignment, ids)
         except UtteranceError as error:
             log.warning("%s has no word times: %s", key, error)
             spans = []
         timed = [
             Timed(w, start * step, end * step, c)
-            for w, (start, end), c in zip(words, spans, found.confidences())
+            for w, (start, end), c in zip(words, spans, hypothesis.confidences())
         ]
     return Transcript(
-        key, words, len(found.path.alignment) * step, timed, found.lattice[0] if found.lattice else None
+        key,
+        words,
+        len(hypothesis.path.alignment) * step,
+        timed,
+        hypothesis.lattice[0] if hypothesis.lattice else None,
     )
+
+
+def estimate_noise(
+    system: System, step: Step, data: DataDir, supervised: bool, tally: Tally, threads: int = 1
+) -> Iterator[tuple[str, Any]]:
+    """Each utterance's parameters of a noise method, against the unadapted model."""
+    recogniser, method = Recogniser(system), step.method.noise_only()
+
+    def work(_speaker: str, speech: Speech, _threads: int) -> list[tuple[str, Any]]:
+        utterances = recogniser.evidence(speech, system.unadapted, supervised)
+        tally.succeed(len(utterances))
+        estimates = method.estimate_each(system.unadapted, utterances, step.basis)
+        return [(utterance.key, estimate) for utterance, estimate in zip(utterances, estimates)]
+
+    return itertools.chain.from_iterable(_over_speakers(system, data, tally, threads, work))

@@ -9,6 +9,7 @@ import numpy as np
 
 from spkadapt.adapt.canonical import Canonical
 from spkadapt.core.errors import InputError, require
+from spkadapt.core.overrides import with_settings
 from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
 from spkadapt.graph.lang import Lang
@@ -16,7 +17,7 @@ from spkadapt.io.fst import read_fst
 from spkadapt.io.matrix import read_matrix
 from spkadapt.io.symbols import Symbols
 from spkadapt.io.text import read_lines
-from spkadapt.methods.registry import with_settings
+from spkadapt.methods import registry
 from spkadapt.model.files import read_model
 from spkadapt.model.tree import read_tree
 from spkadapt.system.settings import Settings, parse_plan
@@ -59,14 +60,14 @@ def import_kaldi(
         "the lang directory has other phones than the model",
     )
     _ = lang.lexicon, lang.silence_phones, lang.optional_silence
-    sat = Canonical(read_model(experiment / "final.mdl")) if is_sat else None
-    plan = parse_plan("6:sat+fmllr" if is_sat else "1:fmllr-diag,8:fmllr")
-    return System.create(out, acoustics, lang, fst, replace(settings, plan=plan), sat=sat)
+    bases = {registry.KALDI_SAT: Canonical(read_model(experiment / "final.mdl"))} if is_sat else {}
+    plan = parse_plan(registry.KALDI_SAT_PLAN if is_sat else registry.KALDI_PLAN)
+    return System.create(out, acoustics, lang, fst, replace(settings, plan=plan), bases)
 
 
 def _read_options(path: Path) -> dict[str, str]:
     """Kaldi's `--name=value` words, from a config file or an experiment's `*_opts`."""
-    found = {}
+    options = {}
     for number, line in read_lines(path):
         line = "=".join(part.strip() for part in line.partition("#")[0].split("="))
         try:
@@ -76,8 +77,8 @@ def _read_options(path: Path) -> dict[str, str]:
         for word in words:
             require(word.startswith("--"), f"{path}, line {number}: expected --option=value, found '{word}'")
             name, equals, value = word[2:].partition("=")
-            found[name.lower().replace("-", "_")] = value if equals else "true"
-    return found
+            options[name.lower().replace("-", "_")] = value if equals else "true"
+    return options
 
 
 def _front_end(experiment: Path, config: Path | None) -> FrontEnd:

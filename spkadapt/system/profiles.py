@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.chain import Chain
 from spkadapt.core.errors import InputError, require
 from spkadapt.io.store import load, save, stored
 from spkadapt.io.streams import Location
+from spkadapt.methods import registry
 from spkadapt.system.system import System
 
 _FOREIGN = (
@@ -25,16 +27,18 @@ class Profile:
     seconds: float
     parameters: list[Any]
 
-    def check(self, system: System) -> None:
+    def check(self, system: System) -> Chain:
+        """The system's chain for these parameters. Raises InputError if they belong to another."""
         try:
-            identity = system.identity(self.method)
+            chain = system.chain(self.method)
         except InputError as error:
             raise InputError(f"{_FOREIGN} ({error})") from None
-        require(identity == self.system, _FOREIGN)
+        require(chain.identity == self.system, _FOREIGN)
+        return chain
 
     def adapted(self, system: System) -> Adapted:
-        self.check(system)
-        return system.chain(self.method).apply(self.parameters)
+        """The speaker's model."""
+        return self.check(system).apply(self.parameters)
 
 
 @stored("profiles")
@@ -45,7 +49,7 @@ class _Profiles:
 
 def read_profiles(location: Location) -> dict[str, Profile]:
     """Profiles by speaker."""
-    return load(location, _Profiles).speakers
+    return load(location, _Profiles, *registry.stored_classes()).speakers
 
 
 def write_profiles(location: Location, profiles: Mapping[str, Profile]) -> None:

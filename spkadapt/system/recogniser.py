@@ -1,10 +1,12 @@
 """Aligning and decoding one speaker's utterances with a system."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+import functools
+import itertools
+from collections.abc import Container
+from dataclasses import dataclass
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.compensate.compensation import Heard
+from spkadapt.adapt.evidence import UtteranceEvidence
 from spkadapt.core.arrays import F32, F64
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.parallel import map_ordered
@@ -30,10 +32,11 @@ class Hypothesis:
     lattice: tuple[Lattice, F64] | None = None
 
     def confidences(self) -> list[float]:
+        """Each word's posterior in the lattice, or 1 without one."""
         return word_confidences(*self.lattice).tolist() if self.lattice else [1.0] * len(self.path.words)
 
     def posterior(self, of_all_paths: bool) -> Posterior:
-        """Of transition-ids."""
+        """Each frame's posteriors of transition-ids: over the lattice, or of the best path alone."""
         return (
             frame_posteriors(*self.lattice)
             if self.lattice and of_all_paths
@@ -42,7 +45,7 @@ class Hypothesis:
 
 
 class Recogniser:
-    """Threads may share one."""
+    """Aligns and decodes with one system. Threads may share it."""
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -62,8 +65,25 @@ class Recogniser:
         return self.from_lattice(decode_lattice(graph, scorer, features, search))
 
     def from_lattice(self, lattice: Lattice) -> Hypothesis:
+        """The best path of a lattice, under the system's acoustic scale."""
         costs = arc_costs(lattice, self.system.settings.search.acoustic_scale)
         return Hypothesis(lattice_best_path(lattice, costs), (lattice, costs))
+
+    def evidence(self, speech: Speech, adapted: Adapted, supervised: bool) -> list[UtteranceEvidence]:
+        """A speaker's utterances as a noise method takes them. `supervised` aligns those that have words."""
+
+        def states(key: str, features: F32, scorer: Scorer) -> Posterior:
+            hypothesis = self.recognise(
+                scorer, features, speech.utterances[key].words if supervised else None
+            )
+            return self.transitions.state_posteriors(hypothesis.posterior(False))
+
+        transformed = (
+            (key, adapted.features(frames)) for key, frames in speech.features(adapted.warp).items()
+        )
+        return [
+            UtteranceEvidence(key, x, functools.partial(states, key, x), speech) for key, x in transformed
+        ]
 
     def listen(
         self,
@@ -73,41 +93,25 @@ class Recogniser:
         supervised: bool = False,
         lattice: bool = False,
         threads: int = 1,
-        keys: list[str] | None = None,
+        keys: Container[str] | None = None,
     ) -> dict[str, Hypothesis]:
-        """Recognise a speaker's utterances, or some of them. `supervised` aligns those that have words."""
-        warped = speech.features(adapted.warp)
-        features = {
-            key: adapted.features(warped[key]) for key in (warped if keys is None else keys) if key in warped
-        }
-        words = {key: speech.utterances[key].words if supervised else None for key in features}
+        """Recognise a speaker's utterances, or some of them, under any noise method of the system."""
+        utterances = [
+            one for one in self.evidence(speech, adapted, supervised) if keys is None or one.key in keys
+        ]
+        compensation = self.system.compensation
+        models = compensation.adapt_each(adapted, utterances) if compensation else itertools.repeat(adapted)
 
-        def work(pair: tuple[str, Scorer]) -> Hypothesis | None:
-            key, scorer = pair
+        def work(pair: tuple[UtteranceEvidence, Adapted]) -> Hypothesis | None:
+            utterance, model = pair
+            words = speech.utterances[utterance.key].words if supervised else None
             try:
-                return self.recognise(scorer, features[key], words[key], lattice)
+                return self.recognise(model.scorer, utterance.features, words, lattice)
             except UtteranceError as error:
-                tally.skip(key, error)
+                tally.skip(utterance.key, error)
                 return None
 
-        found = map_ordered(work, zip(features, self._scorers(speech, adapted, features, words)), threads)
-        return {key: hypothesis for key, hypothesis in zip(features, found) if hypothesis}
-
-    def _scorers(
-        self, speech: Speech, adapted: Adapted, features: dict[str, F32], words: dict[str, list[str] | None]
-    ) -> Iterator[Scorer]:
-        if self.system.compensation is None:
-            return (adapted.scorer for _ in features)
-
-        def states_of(key: str) -> Callable[[Scorer], Posterior]:
-            def recognise(scorer: Scorer) -> Posterior:
-                try:
-                    found = self.recognise(scorer, features[key], words[key]).posterior(False)
-                except UtteranceError:  # It is named when the compensated pass fails too.
-                    return replace(Posterior.join([]), num_frames=len(features[key]))
-                return self.transitions.state_posteriors(found)
-
-            return recognise
-
-        heard = [Heard(key, own, states_of(key)) for key, own in features.items()]
-        return self.system.compensation.scorers(adapted, speech, heard)
+        hypotheses = map_ordered(work, zip(utterances, models), threads)
+        return {
+            utterance.key: hypothesis for utterance, hypothesis in zip(utterances, hypotheses) if hypothesis
+        }

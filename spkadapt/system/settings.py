@@ -1,22 +1,23 @@
 """A system's settings, which `system.json` holds."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from spkadapt.adapt.chain import Step
 from spkadapt.adapt.method import Method
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.options import Options, option
+from spkadapt.core.overrides import with_settings
 from spkadapt.io.store import decode_json, stored, to_json
 from spkadapt.io.streams import read_bytes
 from spkadapt.io.text import decode, parse_number, write_lines
-from spkadapt.methods.registry import METHODS, method_names, with_settings
+from spkadapt.methods import registry
 from spkadapt.search.decoder import SearchOptions
 
 SELF_ADAPTATION = ("none", "unsupervised", "incremental")
-# Under half a second cannot place a speaker in the adaptively trained model; six can pay for a transform.
-DEFAULT_PLAN = "eigenvoice+nmf,0.5:vtln+sat+eigenvoice+nmf,6:vtln+sat+basis-fmllr+eigenvoice+nmf"
 RECIPE_SEARCH = SearchOptions(acoustic_scale=0.0625, beam=13.0, max_active=3000, lattice_beam=4.0)
 
 
@@ -51,25 +52,40 @@ def parse_plan(text: str) -> list[Choice]:
     return sorted(plan, key=lambda choice: choice.seconds)
 
 
-def parse_assignments(texts: list[str] | tuple[str, ...]) -> dict[str, dict[str, Any]]:
+def plan_fault(plan: list[Choice], compensation: Step | None) -> str:
+    """Why a system that carries this noise method could not follow the plan; empty if it could."""
+    faults = (registry.stacking_fault(registry.entries_of(choice.method), compensation) for choice in plan)
+    return next(filter(None, faults), "")
+
+
+def first_plan(plans: Iterable[str], compensation: Step | None) -> list[Choice]:
+    """The first of these plans that stacks with a system's noise method."""
+    return next((plan for plan in map(parse_plan, plans) if not plan_fault(plan, compensation)), [])
+
+
+def parse_assignments(texts: Iterable[str]) -> dict[str, dict[str, Any]]:
     """`NAME.OPTION=VALUE` items, by name and option."""
-    found: dict[str, dict[str, Any]] = {}
+    assignments: dict[str, dict[str, Any]] = {}
     for text in texts:
         target, equals, value = text.partition("=")
         name, dot, key = target.partition(".")
         require(equals and dot, f"expected NAME.OPTION=VALUE, as in nmf.rank=4, not '{text}'")
-        found.setdefault(name, {})[key] = value
-    return found
+        assignments.setdefault(name, {})[key] = value
+    return assignments
 
 
-@stored("system")
+@stored("system", version=2)
 @dataclass(frozen=True)
 class Settings:
-    """`methods` changes methods' defaults; `self_adaptation` is what `transcribe` does without profiles."""
+    """How a system searches and enrols.
+
+    With an empty `plan`, a system that carries a noise method chooses its own. `methods` changes methods'
+    defaults, and `self_adaptation` is what `transcribe` does without profiles.
+    """
 
     search: SearchOptions = RECIPE_SEARCH
     enrolment: EnrolOptions = field(default_factory=EnrolOptions)
-    plan: list[Choice] = field(default_factory=lambda: [Choice(0.0, "fmllr")])
+    plan: list[Choice] = field(default_factory=lambda: parse_plan(registry.PLANS_WITHOUT_BASES[0]))
     methods: dict[str, dict[str, Any]] = field(default_factory=dict)
     self_adaptation: str = "none"
 
@@ -79,25 +95,22 @@ class Settings:
             f"self_adaptation must be one of {', '.join(SELF_ADAPTATION)}",
         )
         for chain in [*self.methods, *(choice.method for choice in self.plan)]:
-            for name in method_names(chain):
-                self.method(name)
+            for entry in registry.entries_of(chain):
+                self.method(entry.name)
 
     def method(self, name: str) -> Method:
-        return with_settings(METHODS[name], self.methods.get(name, {}), name)
-
-    def chain_for(self, seconds: float) -> str:
-        reached = [choice for choice in self.plan if choice.seconds <= seconds]
-        return max(reached, key=lambda choice: choice.seconds).method if reached else "si"
+        """A method with this system's changes to its defaults."""
+        return with_settings(registry.find(name).method, self.methods.get(name, {}), name)
 
     def write(self, path: Path) -> None:
+        """Write `system.json`."""
         write_lines(path, [json.dumps(to_json(self, []), indent=2)])
 
     @staticmethod
     def read(path: Path) -> "Settings":
+        """Read `system.json`, of this release or an earlier one."""
         text = decode(read_bytes(path), path)
         try:
-            settings = decode_json(text)
-            require(isinstance(settings, Settings), "these are not a system's settings")
+            return decode_json(text, Settings)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        return settings

@@ -1,20 +1,19 @@
 """The system directory: all that `enrol` and `transcribe` need. It names no file outside itself."""
 
-import contextlib
 import hashlib
 import os
 import shutil
 import threading
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.bases import StoredBasis
-from spkadapt.adapt.canonical import Canonical
-from spkadapt.adapt.chain import Chain, Step
-from spkadapt.compensate.compensation import Compensation
-from spkadapt.core.errors import require
+from spkadapt.adapt.chain import Chain, Step, objection
+from spkadapt.adapt.method import Input, Method
+from spkadapt.core.errors import InputError, require
 from spkadapt.core.parallel import once
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.graph.lang import Lang
@@ -23,12 +22,14 @@ from spkadapt.io.fst import Fst, read_fst, write_fst
 from spkadapt.io.matrix import write_matrix
 from spkadapt.io.store import fingerprint, load, save
 from spkadapt.io.streams import check_replaceable, new_directory, read_bytes
-from spkadapt.methods.registry import basis_of, method_names
+from spkadapt.methods import registry
+from spkadapt.methods.entry import Entry
+from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.files import read_model, write_model
 from spkadapt.model.tree import read_tree, write_tree
 from spkadapt.search.align import RECIPE_ALIGNMENT
 from spkadapt.search.layout import SearchGraph
-from spkadapt.system.settings import Settings
+from spkadapt.system.settings import Choice, Settings, first_plan, plan_fault
 from spkadapt.train.em import Acoustics
 
 
@@ -37,9 +38,9 @@ class System:
 
     def __init__(self, directory: str | os.PathLike[str], settings: Settings | None = None) -> None:
         self.directory = Path(directory)
-        found = (self.directory / "system.json").is_file()
+        exists = (self.directory / "system.json").is_file()
         require(
-            found,
+            exists,
             f"{directory} is not a system directory (no system.json); a recipe or import-kaldi makes one",
         )
         self.settings = settings or Settings.read(self.directory / "system.json")
@@ -58,8 +59,7 @@ class System:
         lang: Lang,
         graph: Fst | None = None,
         settings: Settings | None = None,
-        compensation: Compensation | None = None,
-        sat: Canonical | None = None,
+        bases: Mapping[str, Any] | None = None,
     ) -> "System":
         """Write a new system. Without a graph it can align and train, but not decode."""
         with new_directory(directory, "system") as new:
@@ -71,11 +71,9 @@ class System:
             lang.copy_to(new / "lang")
             if graph:
                 write_fst(new / "HCLG.fst", graph)
-            if compensation:
-                save(new / "compensation", compensation)
             (settings or Settings()).write(new / "system.json")
-            if sat:
-                System(new).add_basis(["sat"], sat)
+            for name, basis in (bases or {}).items():
+                System(new).add_basis(registry.entries_of(name), basis)
         return System(directory)
 
     @staticmethod
@@ -89,28 +87,34 @@ class System:
         graph: Fst | None = None,
         settings: Settings | None = None,
         lang: Lang | None = None,
+        compensation: Step | None = None,
+        model: AcousticModel | None = None,
     ) -> "System":
-        """The same model and bases, so the same profiles, with another graph, settings or vocabulary."""
-        with self.copying(directory, settings, *(["lang"] if lang else [])) as new:
+        """A copy with other parts. Profiles stay valid unless `model` changes, which drops the bases."""
+        settings = settings or self.settings
+        lost_bases = model and (self.directory / "bases").exists()
+        if compensation and (lost_bases or plan_fault(settings.plan, compensation)):
+            settings = replace(settings, plan=[])
+        with new_directory(directory, "system") as new:
+            ignore = shutil.ignore_patterns(".*", *["lang"] * bool(lang), *["bases"] * bool(model))
+            shutil.copytree(
+                self.directory, new, ignore=ignore, copy_function=shutil.copyfile, dirs_exist_ok=True
+            )
+            settings.write(new / "system.json")
             if lang:
                 lang.copy_to(new / "lang")
             if graph:
                 write_fst(new / "HCLG.fst", graph)
+            if model:
+                write_model(new / "final.mdl", model)
+            if compensation:
+                compensation.method.start(self.unadapted, compensation.basis)
+                save(new / "compensation", compensation)
         return System(directory)
-
-    @contextlib.contextmanager
-    def copying(self, directory: Path, settings: Settings | None, *left_out: str) -> Iterator[Path]:
-        """A copy to add files to, which appears when the block ends."""
-        with new_directory(directory, "system") as new:
-            ignore = shutil.ignore_patterns(".*", *left_out)
-            shutil.copytree(
-                self.directory, new, ignore=ignore, copy_function=shutil.copyfile, dirs_exist_ok=True
-            )
-            (settings or self.settings).write(new / "system.json")
-            yield new
 
     @once
     def acoustics(self) -> Acoustics:
+        """The front end, the tree and the unadapted model."""
         front_end = load(self.directory / "front-end", FrontEnd)
         return Acoustics(
             front_end, read_tree(self.directory / "tree"), read_model(self.directory / "final.mdl")
@@ -118,13 +122,16 @@ class System:
 
     @once
     def unadapted(self) -> Adapted:
-        return Adapted(self.acoustics.model)
+        """The model that every chain starts from."""
+        return Adapted.of(self.acoustics.model, self.acoustics.front_end)
 
     @once
     def lang(self) -> Lang:
+        """The lexicon and its symbols."""
         return Lang(self.directory / "lang")
 
     def read_graph(self) -> Fst:
+        """HCLG, as it is stored."""
         require(
             (self.directory / "HCLG.fst").exists(), f"{self.directory} has no graph yet; make-system adds one"
         )
@@ -132,74 +139,98 @@ class System:
 
     @once
     def search_graph(self) -> SearchGraph:
+        """HCLG, laid out for the decoder."""
         transitions, penalty = self.acoustics.model.transitions, self.settings.search.word_ins_penalty
         return SearchGraph(self.read_graph(), transitions, word_penalty=penalty)
 
     @once
     def graph_compiler(self) -> GraphCompiler:
-        """Of graphs for aligning transcripts, with their transition costs."""
+        """The compiler of graphs for aligning transcripts, with their transition costs."""
         scales = RECIPE_ALIGNMENT.transition_scale, RECIPE_ALIGNMENT.self_loop_scale
         return GraphCompiler(
             self.acoustics.tree, self.acoustics.model.transitions, self.lang.lexicon, *scales
         )
 
     @once
-    def compensation(self) -> Compensation | None:
-        if not (self.directory / "compensation").exists():
+    def compensation(self) -> Step | None:
+        """The noise method that follows every chain, if the system carries one."""
+        path = self.directory / "compensation"
+        if not path.exists():
             return None
-        from spkadapt.compensate import kinds  # noqa: F401  (registers the stored classes)
+        step = load(path, Step, *registry.stored_classes())
+        fits = step.method.needs is Input.UTTERANCES and isinstance(
+            step.basis, step.method.basis_type or object
+        )
+        require(fits, f"{path} does not hold a noise method with its basis")
+        return step
 
-        return load(self.directory / "compensation", Compensation)  # type: ignore[type-abstract]
+    def carried(self, kind: type[Method]) -> Step:
+        """The system's noise method, which must be of this kind."""
+        step = self.compensation
+        maker = next(entry.name for entry in registry.ENTRIES.values() if type(entry.method) is kind)
+        if step is None or type(step.method) is not kind:
+            raise InputError(
+                f"{self.directory} does not carry {kind.title}; {maker}-train makes a system that does"
+            )
+        return step
+
+    def chain_for(self, seconds: float) -> str:
+        """The chain that the plan names for this much speech."""
+        plan: Sequence[Choice] = self.settings.plan
+        if not plan and self.compensation:
+            plan = first_plan(registry.PLANS_WITHOUT_BASES, self.compensation)
+        reached = [choice for choice in plan if choice.seconds <= seconds]
+        return max(reached, key=lambda choice: choice.seconds).method if reached else "si"
 
     @once
     def _model_identity(self) -> str:
         """From the files' bytes, so that it outlives any change in how they are parsed."""
         return _digest(*(read_bytes(self.directory / name) for name in ("front-end", "final.mdl")))
 
-    def basis_path(self, names: list[str]) -> Path | None:
+    def basis_path(self, entries: Sequence[Entry]) -> Path | None:
         """Where the basis of the last of these methods lies. It is learnt on what the earlier ones leave."""
-        own = basis_of(names[-1])
-        return self.directory / "bases" / "+".join([*names[:-1], own]) if own else None
+        *earlier, last = entries
+        name = "+".join([*(entry.name for entry in earlier), last.basis_name])
+        return self.directory / "bases" / name if last.trainer else None
 
-    def _basis(self, names: list[str], parent: str) -> StoredBasis | None:
-        path, method = self.basis_path(names), self.settings.method(names[-1])
-        remedy = f"run 'spkadapt learn-bases --method={'+'.join(names)} DATA {self.directory}'"
-        if path is None or not path.exists():
-            require(not method.needs_basis, f"the system has no basis for {'+'.join(names)}; {remedy}")
+    def _basis(self, entries: list[Entry], parent: str) -> StoredBasis | None:
+        path, method, name = self.basis_path(entries), entries[-1].method, registry.chain_name(entries)
+        remedy = f"run 'spkadapt learn-bases --method={name} DATA {self.directory}'"
+        if path is None or method.basis_type is None:
+            return None
+        if not path.exists():
+            fault = registry.stacking_fault(entries, self.compensation)
+            require(not method.needs_basis, fault or f"the system has no basis for {name}; {remedy}")
             return None
         with self._lock:
             if path.name not in self._bases:
-                self._bases[path.name] = load(path, StoredBasis)
-        basis = self._bases[path.name]
-        fits = basis.parent == parent and isinstance(basis.value, method.basis_type or ())
+                self._bases[path.name] = load(path, StoredBasis, method.basis_type)
+            basis = self._bases[path.name]
+        fits = basis.parent == parent and isinstance(basis.value, method.basis_type)
         require(fits, f"{path} was learnt for another model or other bases; remove it and {remedy}")
         return basis
 
-    def _resolve(self, chain: str) -> tuple[list[Step], str]:
-        names, steps, identity = method_names(chain), [], self._model_identity
-        for count, name in enumerate(names, 1):
-            basis = self._basis(names[:count], identity)
-            steps.append(Step(name, self.settings.method(name), basis and basis.value))
-            identity = _digest(identity.encode(), basis.identity.encode()) if basis else identity
-        return steps, identity
-
     def chain(self, name: str) -> Chain:
-        """Methods such as `sat+fmllr`, with this system's settings and bases."""
-        return Chain(self.unadapted, self._resolve(name)[0])
+        """Methods joined by `+`, with this system's settings and bases. Its noise method must fit on."""
+        entries, steps, identity = registry.entries_of(name), [], self._model_identity
+        for count, entry in enumerate(entries, 1):
+            basis = self._basis(entries[:count], identity)
+            steps.append(Step(entry.name, self.settings.method(entry.name), basis and basis.value))
+            identity = _digest(identity.encode(), basis.identity.encode()) if basis else identity
+        reason = objection([*steps, self.compensation] if self.compensation else steps)
+        require(not reason, reason)
+        return Chain(self.unadapted, steps, identity)
 
     def identity(self, chain: str) -> str:
         """A digest of all that parameters of this chain depend on."""
-        return self._resolve(chain)[1]
+        return self.chain(chain).identity
 
-    def add_basis(self, names: list[str], value: Any) -> None:
-        path = self.basis_path(names)
+    def add_basis(self, entries: Sequence[Entry], value: Any) -> None:
+        """Keep the basis of the last of these methods, and free the memory of those that were read."""
+        path = self.basis_path(entries)
         assert path is not None
         path.parent.mkdir(exist_ok=True)
-        save(path, StoredBasis(value, fingerprint(value), self.identity("+".join(names[:-1]) or "si")))
-        self._bases.pop(path.name, None)
-
-    def forget_bases(self) -> None:
-        """Free their memory."""
+        save(path, StoredBasis(value, fingerprint(value), self.identity(registry.chain_name(entries[:-1]))))
         self._bases = {}
 
 

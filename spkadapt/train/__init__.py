@@ -1,1 +1,1 @@
-"""Training schedules, as passes over shards of speakers."""
+"""Training schedules that name no method, as passes over shards of speakers."""

@@ -20,6 +20,7 @@ _VARIANCE_FLOOR = 0.01
 
 
 def moments_by(labels: Array, frames: F32, count: int) -> F64:
+    """The moments (count x 2 dim + 1) of the frames that have each label."""
     first, second = np.zeros((2, count, frames.shape[1]))
     kernels.add_moments(
         frames, np.arange(len(frames), dtype="i4"), labels, np.ones(len(frames), "f4"), first, second
@@ -53,8 +54,8 @@ def phone_questions(lang: Lang, events: I32, moments: F64) -> Mask:
         totals, members = sets @ sum_by(events[chosen, CENTRE], moments[chosen], size), sets
         totals, members = totals[totals[:, 0] > 0], members[totals[:, 0] > 0]
         while len(totals) > 2:
-            own = _log_likelihoods(totals)
-            losses = own[:, None] + own - _log_likelihoods(totals[:, None] + totals)
+            alone = _log_likelihoods(totals)
+            losses = alone[:, None] + alone - _log_likelihoods(totals[:, None] + totals)
             np.fill_diagonal(losses, np.inf)
             pair = list(np.unravel_index(losses.argmin(), losses.shape))
             questions.append(members[pair].any(axis=0))
@@ -115,9 +116,9 @@ def build_tree(lang: Lang, events: I32, moments: F64, num_leaves: int, min_count
         nodes.append(root)
         positions = (CENTRE,) if phones[0] in lang.silence_phones else tuple(range(WIDTH))
         states = itertools.chain.from_iterable(lang.topology.hmm_of[phone] for phone in phones)
-        own = np.isin(events[:, CENTRE], phones)
+        of_phone = np.isin(events[:, CENTRE], phones)
         for pdf_class in range(max(state.pdf_class for state in states) + 1):
-            root.children.append(add_leaf(np.flatnonzero(own & (events[:, -1] == pdf_class)), positions))
+            root.children.append(add_leaf(np.flatnonzero(of_phone & (events[:, -1] == pdf_class)), positions))
     while queue and len(leaves) < num_leaves:
         _, number, split, positions = heapq.heappop(queue)
         rows, question = leaves.pop(number), questions[split.question]

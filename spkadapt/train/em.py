@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
+from spkadapt.core.arrays import Array
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
 from spkadapt.core.tally import Tally
@@ -17,7 +18,7 @@ from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import ModelStats
 from spkadapt.model.tree import Tree
 from spkadapt.model.update import UpdateOptions, mix_up, reestimate
-from spkadapt.train.speaker import Speaker
+from spkadapt.train.speaker import Speaker, aligned
 from spkadapt.train.workers import Workers, task
 
 log = logging.getLogger("spkadapt")
@@ -57,7 +58,7 @@ class Schedule(Options):
 @task
 def align_speakers(speakers: list[Speaker], acoustics: Acoustics) -> int:
     """Align with each speaker's warp and transform; returns the number of aligned frames."""
-    base = Adapted(acoustics.model)
+    base = Adapted.of(acoustics.model)
     compiler = GraphCompiler(acoustics.tree, acoustics.model.transitions, speakers[0].lang.lexicon)
     for speaker in speakers:
         speaker.align(acoustics.front_end, acoustics.tree, compiler, speaker.adapted(base))
@@ -72,26 +73,39 @@ def require_aligned(workers: Workers, frames: int) -> None:
 
 
 def realign(workers: Workers, acoustics: Acoustics) -> None:
+    """Align all speakers with this model."""
     require_aligned(workers, workers.total(align_speakers, acoustics))
 
 
 def add_speaker(stats: ModelStats, speaker: Speaker, front_end: FrontEnd, adapted: Adapted) -> None:
+    """Add one aligned speaker's frames and transitions to `stats`."""
     stats.add_frames(*speaker.evidence(front_end, adapted.model).posteriors(adapted))
     stats.add_transitions(speaker.state.alignment)
 
 
 @task
 def accumulate(speakers: list[Speaker], front_end: FrontEnd, model: AcousticModel) -> ModelStats:
-    stats, base = ModelStats.empty(model), Adapted(model)
-    for speaker in speakers:
-        if speaker.is_aligned:
-            add_speaker(stats, speaker, front_end, speaker.adapted(base))
+    """The statistics of the present alignments, under each speaker's warp and transform."""
+    stats, base = ModelStats.empty(model), Adapted.of(model)
+    for speaker in aligned(speakers):
+        add_speaker(stats, speaker, front_end, speaker.adapted(base))
     return stats
 
 
 def log_pass(number: int, stats: ModelStats, model: AcousticModel) -> None:
+    """Say how well the model fits, when the user asks for detail."""
     per_frame = stats.log_likelihood / max(stats.frames, 1)
     log.debug("pass %d: log-likelihood %.3f a frame, %d Gaussians", number, per_frame, model.num_gaussians)
+
+
+def smoothed_update(
+    model: AcousticModel, stats: ModelStats, variance_prior: float, prior_counts: Array, flags: str = "mv"
+) -> AcousticModel:
+    """Re-estimate a model that must keep its Gaussians. `prior_counts` (entries) smooth the weights."""
+    update = UpdateOptions(flags, 3.0, variance_prior=variance_prior, remove_low_count_gaussians=False)
+    return reestimate(model, stats, update).changed(
+        weights=model.normalised(stats.entry_counts + prior_counts)
+    )
 
 
 def grow(

@@ -16,9 +16,8 @@ from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.kernels import BLOCK, GROUP, exponentiate_block, score_block
 from spkadapt.model.scoring import pack, work_rows
 from spkadapt.model.transitions import Transitions
-from spkadapt.model.update import UpdateOptions, reestimate
-from spkadapt.train.em import Acoustics, accumulate, log_pass, realign
-from spkadapt.train.speaker import Speaker
+from spkadapt.train.em import Acoustics, accumulate, log_pass, realign, smoothed_update
+from spkadapt.train.speaker import Speaker, aligned
 from spkadapt.train.workers import Workers, task
 
 _FRAMES_A_STATE = 400
@@ -26,6 +25,8 @@ _FRAMES_A_STATE = 400
 
 @dataclass(frozen=True)
 class PoolOptions(Options):
+    """How the shared pool is chosen and trained."""
+
     gaussians_per_state: int = option(64, "Gaussians that each state takes from the pool.", low=1)
     num_iters: int = option(3, "Passes of re-estimation.", low=1)
     weight_prior: float = option(100.0, "Frames of its first, broad weights added to each state.", low=0)
@@ -45,14 +46,10 @@ def train_pool(workers: Workers, source: Acoustics, options: PoolOptions) -> Aco
     pdfs, frames = (np.concatenate(part) for part in zip(*samples))
     model = share_gaussians(model, entry_counts, pdfs, frames, options.gaussians_per_state, workers.threads)
     broad = model.weights
-    update = UpdateOptions(
-        variance_prior=options.variance_prior, min_gaussian_occupancy=3.0, remove_low_count_gaussians=False
-    )
     for number in range(options.num_iters):
         stats = workers.total(accumulate, front_end, model)
         log_pass(number + 1, stats, model)
-        weights = model.normalised(stats.entry_counts + options.weight_prior * broad)
-        model = reestimate(model, stats, update).changed(weights=weights)
+        model = smoothed_update(model, stats, options.variance_prior, options.weight_prior * broad, "mvwt")
     heaviest = np.maximum.reduceat(model.weights, model.offsets[:-1])[model.entry_pdfs]
     return replace(source, model=model.keeping(model.weights >= np.minimum(options.min_weight, heaviest)))
 
@@ -70,8 +67,8 @@ def share_gaussians(
         work = work_rows(2 * (model.num_gaussians + GROUP) + packed.shape[1])
         usage = np.empty(model.num_gaussians, np.float32)
         _pool_usage(frames[order[bounds[pdf] : bounds[pdf + 1]]], packed, everything, work, usage)
-        own = slice(model.offsets[pdf], model.offsets[pdf + 1])
-        usage[model.members[own]] += model.weights[own]  # For a state that has no frames.
+        entries = slice(model.offsets[pdf], model.offsets[pdf + 1])
+        usage[model.members[entries]] += model.weights[entries]  # For a state that has no frames.
         chosen = np.sort(np.argsort(-usage, kind="stable")[:size])
         chosen = chosen[usage[chosen] > 1e-6]
         return chosen, usage[chosen] / usage[chosen].sum()
@@ -115,7 +112,7 @@ def _sample_frames(
     speakers: list[Speaker], front_end: FrontEnd, transitions: Transitions, shares: F64
 ) -> dict[str, list[Array]]:
     samples = {}
-    for speaker in (speaker for speaker in speakers if speaker.is_aligned):
+    for speaker in aligned(speakers):
         states = speaker.states(transitions)
         draws = np.random.default_rng(zlib.crc32(speaker.name.encode())).random(len(states.labels))
         kept = draws < shares[states.labels]

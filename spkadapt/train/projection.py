@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.rows import maximise_rows, weighted_scatters
 from spkadapt.core.arrays import F32, F64, Array, sum_by
 from spkadapt.core.errors import require
@@ -12,9 +11,10 @@ from spkadapt.core.options import Options, option
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.model import kernels
 from spkadapt.model.acoustic import AcousticModel
+from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.transitions import Transitions
 from spkadapt.train.em import Acoustics, Schedule, realign
-from spkadapt.train.speaker import Speaker
+from spkadapt.train.speaker import Speaker, aligned
 from spkadapt.train.triphone import TreeOptions, retie
 from spkadapt.train.workers import Workers, task
 
@@ -24,6 +24,8 @@ _MLLT_STRIDE = 3  # Neighbouring frames share most of their context, so little i
 
 @dataclass(frozen=True)
 class ProjectionOptions(Options):
+    """The spliced frames, and what LDA leaves of them."""
+
     dim: int = option(40, "Dimension after LDA.", low=1)
     left_context: int = option(4, "Frames spliced from before.", low=0, high=99)
     right_context: int = option(4, "Frames spliced from after.", low=0, high=99)
@@ -88,7 +90,7 @@ def _class_moments(speakers: list[Speaker], front_end: FrontEnd, transitions: Tr
         np.zeros((classes, front_end.dim)),
         np.zeros((front_end.dim,) * 2),
     )
-    for speaker in (speaker for speaker in speakers if speaker.is_aligned):
+    for speaker in aligned(speakers):
         states = speaker.states(transitions, silence_weight=0)
         frames = speaker.features_at(front_end, speaker.state.warp, keep=True)[states.frames]
         counts += np.bincount(states.labels, minlength=classes)
@@ -100,20 +102,22 @@ def _class_moments(speakers: list[Speaker], front_end: FrontEnd, transitions: Tr
 @task
 def _mllt_stats(speakers: list[Speaker], front_end: FrontEnd, model: AcousticModel) -> list[float | F64]:
     """The count and, for each dimension i, the scatter of frames about their Gaussians over variance i."""
-    adapted, count, scatters = Adapted(model), 0.0, np.zeros((model.dim,) * 3)
+    gmm, count, scatters = GmmScorer(model), 0.0, np.zeros((model.dim,) * 3)
     precisions = np.reciprocal(model.variances)
     counts, (first, second) = np.zeros(model.num_gaussians), np.zeros((2, *model.means.shape))
-    for speaker in (speaker for speaker in speakers if speaker.is_aligned):
+    for speaker in aligned(speakers):
         states = speaker.states(model.transitions, silence_weight=0)
         states = states.scaled(states.frames % _MLLT_STRIDE == 0)
         features = speaker.features(front_end)
-        found = adapted.gmm.posteriors(features, states)
+        posteriors = gmm.posteriors(features, states)
         weights = np.zeros_like(features)
-        kernels.add_rows(precisions, found.gaussians, found.weights, found.frames, weights)
+        kernels.add_rows(precisions, posteriors.gaussians, posteriors.weights, posteriors.frames, weights)
         scatters += weighted_scatters(features[states.frames], weights[states.frames])
-        kernels.add_moments(features, found.frames, found.gaussians, found.weights, first, second)
-        counts += np.bincount(found.gaussians, found.weights, len(counts))
-        count += found.count
+        kernels.add_moments(
+            features, posteriors.frames, posteriors.gaussians, posteriors.weights, first, second
+        )
+        counts += np.bincount(posteriors.gaussians, posteriors.weights, len(counts))
+        count += posteriors.count
     halfway = first - 0.5 * counts[:, None] * model.means
     for scatter, precision in zip(scatters, precisions.T):
         cross = (halfway.T * precision) @ model.means

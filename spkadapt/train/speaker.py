@@ -1,11 +1,14 @@
 """A training speaker: features, transcripts, and what training has learnt about the speaker so far."""
 
-from dataclasses import dataclass, field
+import zlib
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from spkadapt.adapt.adapted import Adapted, Evidence
-from spkadapt.core.arrays import F32, I32, offsets_of
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.evidence import Evidence
+from spkadapt.core.arrays import F32, I32, Mask, offsets_of
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.pipeline import FrontEnd
@@ -26,13 +29,18 @@ from spkadapt.search.layout import SearchGraph
 @stored("speaker-state")
 @dataclass(eq=False)
 class SpeakerState:
-    """All that one pass of training leaves for the next. A frame that is not aligned has transition-id 0."""
+    """All that one pass of training leaves for the next.
+
+    A frame that is not aligned has transition-id 0. `notes` is for a trainer's own record of the speaker,
+    and `origin` is an earlier state to go back to.
+    """
 
     alignment: I32 = field(default_factory=lambda: np.zeros(0, np.int32))
     warp: float = 1.0
     transform: F32 | None = None
-    parameters: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: Any = None
     skipped: dict[str, str] = field(default_factory=dict)
+    origin: "SpeakerState | None" = None
 
 
 class Speaker:
@@ -48,6 +56,7 @@ class Speaker:
         self._graphs: tuple[Tree | None, dict[str, Fst]] = None, {}
 
     def speech(self, front_end: FrontEnd) -> Speech:
+        """The speaker's audio under this front end. Statics are kept while they stay valid."""
         if (
             self._speech is None
             or self._speech.front_end.statics_fingerprint != front_end.statics_fingerprint
@@ -57,6 +66,7 @@ class Speaker:
         return self._speech
 
     def features_at(self, front_end: FrontEnd, warp: float, keep: bool = False) -> F32:
+        """All frames (frames x dim) at a warp. It also sets `spans`, each utterance's place in them."""
         parts = self.speech(front_end).features(round(warp * self.base_warp, 4), keep)
         bounds = offsets_of([len(part) for part in parts.values()]).tolist()
         self.spans = {key: slice(start, end) for key, start, end in zip(parts, bounds, bounds[1:])}
@@ -73,23 +83,24 @@ class Speaker:
 
     def adapted(self, base: Adapted) -> Adapted:
         """A model as this speaker meets it in training."""
-        adapted = base.with_warp(self.state.warp)
+        adapted = replace(base, warp=self.state.warp)
         return adapted if self.state.transform is None else adapted.with_transform(self.state.transform)
 
     def transcripts(self) -> dict[str, list[int]]:
         """Word ids of the readable utterances that have a usable transcript."""
-        found = {}
+        transcripts = {}
         for utterance in self.utterances:
             try:
                 if utterance.words is None:
                     raise UtteranceError("it has no transcript")
                 if utterance.key in self.spans:
-                    found[utterance.key] = self.lang.word_ids(utterance.words)
+                    transcripts[utterance.key] = self.lang.word_ids(utterance.words)
             except UtteranceError as error:
                 self.state.skipped[utterance.key] = str(error)
-        return found
+        return transcripts
 
     def align(self, front_end: FrontEnd, tree: Tree, compiler: GraphCompiler, adapted: Adapted) -> None:
+        """Align each utterance to its transcript, and note those that fail."""
         features = adapted.features(self.features(front_end))
         transitions = adapted.model.transitions
         costs = transitions.costs(RECIPE_ALIGNMENT.transition_scale, RECIPE_ALIGNMENT.self_loop_scale)
@@ -108,11 +119,16 @@ class Speaker:
                 self.state.skipped[key] = str(error)
         self.state.alignment = alignment
 
-    @property
-    def is_aligned(self) -> bool:
-        return bool(self.state.alignment.any())
+    def sample(self, front_end: FrontEnd, share: float, seed: int) -> Mask:
+        """Which of the usable frames fall in a seeded sample of this share."""
+        rng = np.random.default_rng([seed, zlib.crc32(self.name.encode(errors="surrogateescape"))])
+        drawn = rng.random(len(self.features(front_end))) < share
+        for key in self.state.skipped.keys() & self.spans.keys():
+            drawn[self.spans[key]] = False
+        return drawn
 
     def aligned_spans(self) -> list[slice]:
+        """Where the aligned utterances lie among the frames."""
         return [span for span in self.spans.values() if self.state.alignment[span.start]]
 
     def states(self, transitions: Transitions, silence_weight: float = 1.0) -> Posterior:
@@ -126,9 +142,15 @@ class Speaker:
         return transitions.state_posteriors(ids)
 
     def evidence(self, front_end: FrontEnd, model: AcousticModel) -> Evidence:
+        """The aligned frames, as methods take them."""
         return Evidence(
             self.features(front_end),
             self.states(model.transitions),
             model.transitions.pdfs_of_phones(self.lang.silence_phones),
             lambda warp: self.features_at(front_end, warp),
         )
+
+
+def aligned(speakers: list[Speaker]) -> list[Speaker]:
+    """The speakers who have any aligned frame."""
+    return [speaker for speaker in speakers if speaker.state.alignment.any()]

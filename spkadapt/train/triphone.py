@@ -13,12 +13,14 @@ from spkadapt.model.tree import Tree, frame_contexts
 from spkadapt.train.clusters import CENTRE, WIDTH, build_tree, moments_by
 from spkadapt.train.em import Acoustics, Schedule, grow, realign
 from spkadapt.train.monophone import single_gaussians
-from spkadapt.train.speaker import Speaker
+from spkadapt.train.speaker import Speaker, aligned
 from spkadapt.train.workers import Workers, task
 
 
 @dataclass(frozen=True)
 class TreeOptions(Options):
+    """How far the decision tree grows."""
+
     num_leaves: int = option(1000, "Tied states to aim for.", low=1)
     min_leaf_count: float = option(100.0, "Frames that each tied state must have.", low=0)
 
@@ -76,7 +78,7 @@ def _pdf_classes(transitions: Transitions) -> I32:
 def _context_moments(speakers: list[Speaker], front_end: FrontEnd, transitions: Transitions) -> list[Array]:
     events, moments = [np.zeros((0, WIDTH + 1), np.int32)], [np.zeros((0, 2 * front_end.dim + 1))]
     classes = _pdf_classes(transitions)
-    for speaker in (speaker for speaker in speakers if speaker.is_aligned):
+    for speaker in aligned(speakers):
         ids = speaker.state.alignment
         frames = speaker.features(front_end)[ids > 0]
         distinct, labels = _unique_rows(
@@ -94,7 +96,7 @@ def _convert_alignments(
     table, classes = old.table, _pdf_classes(old)
     starts = np.array([table.first_id[triple] for triple in map(tuple, old.triples.tolist())])[table.triple]
     known: dict[tuple[int, ...], int] = {}
-    for speaker in (speaker for speaker in speakers if speaker.is_aligned):
+    for speaker in aligned(speakers):
         speaker.features(front_end)
         alignment = speaker.state.alignment
         ids = alignment[alignment > 0]

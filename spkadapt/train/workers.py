@@ -11,7 +11,7 @@ import shlex
 import shutil
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -28,12 +28,11 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Task = Callable[Concatenate[list[Speaker], Arguments], Result]
 _LOCAL_SHARDS = 8  # Not the number of threads, so that sums have one order whatever that is.
-_tasks: dict[str, Callable[..., Any]] = {}
 
 
 def task(function: Task[Arguments, Result]) -> Task[Arguments, Result]:
     """Let jobs run this function."""
-    _tasks[f"{function.__module__}.{function.__name__}"] = function
+    function.is_task = True  # type: ignore[attr-defined]
     return function
 
 
@@ -49,10 +48,6 @@ class Workers:
     """Runs passes on threads. Each of `warps` other than 1 adds a perturbed copy of every speaker."""
 
     def __init__(self, data: DataDir, lang: Lang, threads: int = 1, warps: Sequence[float] = (1.0,)) -> None:
-        require(
-            data.transcripts(),
-            "training needs transcripts, and the data directory has no 'text' for its audio",
-        )
         self.data, self.lang, self.threads, self.warps = data, lang, threads, list(warps)
         count = min(max(_LOCAL_SHARDS, threads), len(data.by_speaker()))
         self._shards = [_speakers(data.shard(index, count), lang, warps) for index in range(count)]
@@ -66,11 +61,13 @@ class Workers:
     def total(
         self, work: Task[Arguments, Result], *args: Arguments.args, **named: Arguments.kwargs
     ) -> Result:
+        """The sum of the shards' results."""
         return functools.reduce(operator.add, self.run(work, *args, **named))
 
     def by_speaker(
         self, work: Task[Arguments, dict[str, Result]], *args: Arguments.args, **named: Arguments.kwargs
     ) -> dict[str, Result]:
+        """The shards' results, which are keyed by speaker, as one sorted map."""
         return dict(sorted(item for part in self.run(work, *args, **named) for item in part.items()))
 
     def report(self, tally: Tally) -> None:
@@ -101,15 +98,20 @@ class _Pass:
 @stored("shard")
 @dataclass(frozen=True, eq=False)
 class _Shard:
+    """One job's speakers, their states after a pass, and its result."""
+
     utterances: list[Utterance]
     lang: str
     warps: list[float]
+    states: dict[str, SpeakerState] = field(default_factory=dict)
+    result: Any = None
 
 
 class JobWorkers(Workers):
     """Starts each shard of each pass through `launcher`, such as `srun ...`, with files in `directory`.
 
     A pass is named by a digest of all that led to it, so a rerun starts only the jobs that are missing.
+    `classes` are the stored classes that tasks take and return.
     """
 
     def __init__(
@@ -121,9 +123,10 @@ class JobWorkers(Workers):
         launcher: str,
         jobs: int,
         directory: Path,
+        classes: Sequence[type],
     ) -> None:
         super().__init__(data, lang, threads, warps)
-        self._launcher, self._directory = launcher, Path(os.path.abspath(directory))
+        self._launcher, self._directory, self._classes = launcher, Path(os.path.abspath(directory)), classes
         self._jobs = min(jobs, len(data.by_speaker()))
         where = os.path.abspath(lang.directory)
         shards = [
@@ -133,7 +136,7 @@ class JobWorkers(Workers):
         self._directory.mkdir(parents=True, exist_ok=True)
         self._written: list[Path] = []
         for job, shard in enumerate(shards):
-            self._save(f"{self._previous}.{job}", {"shard": shard, "states": {}})
+            self._save(f"{self._previous}.{job}", shard)
 
     def _save(self, name: str, value: object) -> None:
         self._written.append(self._directory / name)
@@ -142,6 +145,7 @@ class JobWorkers(Workers):
     def run(
         self, work: Task[Arguments, Result], *args: Arguments.args, **named: Arguments.kwargs
     ) -> list[Result]:
+        """Each shard's result, from its file if an earlier run left one."""
         current = _Pass(f"{work.__module__}.{work.__name__}", list(args), named, self._previous)
         name = self._previous = fingerprint(current)
         self._save(name, current)
@@ -155,7 +159,7 @@ class JobWorkers(Workers):
         ]
         if failures:
             raise SpkadaptError(f"{failures[0]}; run the same command again to redo only what is missing")
-        return [load(output, dict)["result"] for output in outputs]
+        return [load(output, _Shard, *self._classes).result for output in outputs]
 
     def _launch(self, name: str, job: int) -> str:
         words = [sys.executable, "-m", "spkadapt", "run-pass", str(self._directory / name), str(job)]
@@ -165,21 +169,23 @@ class JobWorkers(Workers):
         return f"the job '{command}' failed with status {status}" if status else ""
 
     def finish(self) -> None:
+        """Remove the jobs' files."""
         for path in self._written:
             path.unlink(missing_ok=True)
         if all(path.name.startswith(".") for path in self._directory.iterdir()):
             shutil.rmtree(self._directory)
 
 
-def run_job(file: Path, job: int) -> None:
-    """Do one shard of the pass in `file`. The modules of its task must have been imported."""
-    current = load(file, _Pass)
-    require(current.task in _tasks, f"{file} names the unknown task '{current.task}'")
-    before = load(file.with_name(f"{current.previous}.{job}"), dict)
-    shard: _Shard = before["shard"]
+def run_job(file: Path, job: int, classes: Sequence[type]) -> None:
+    """Do one shard of the pass in `file`. Its task must be in a module that is imported already."""
+    current = load(file, _Pass, *classes)
+    module, _, name = current.task.rpartition(".")
+    work: Any = getattr(sys.modules.get(module), name, None)
+    require(getattr(work, "is_task", None) is True, f"{file} names the unknown task '{current.task}'")
+    shard = load(file.with_name(f"{current.previous}.{job}"), _Shard, *classes)
     speakers = _speakers(DataDir(shard.utterances), Lang(shard.lang), shard.warps)
     for speaker in speakers:
-        speaker.state = before["states"].get(speaker.name, SpeakerState())
-    result = _tasks[current.task](speakers, *current.args, **current.named)
+        speaker.state = shard.states.get(speaker.name, SpeakerState())
+    result = work(speakers, *current.args, **current.named)
     states = {speaker.name: speaker.state for speaker in speakers}
-    save(file.with_name(f"{file.name}.{job}"), {"shard": shard, "states": states, "result": result})
+    save(file.with_name(f"{file.name}.{job}"), replace(shard, states=states, result=result))

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import speakers
 import toy
+from spkadapt.adapt.export import as_plain_model
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.canonical import Canonical, Sat
 from spkadapt.adapt.chain import Chain, Step, mean_error
-from spkadapt.adapt.export import as_plain_model
 from spkadapt.core.errors import InputError
 from spkadapt.methods.registry import LEARNERS, METHODS, basis_of, method_names, with_settings
 from spkadapt.methods.speaker.fmllr import Fmllr
@@ -60,7 +60,7 @@ def test_methods_stack_and_their_parameters_rebuild_the_fit(rng, people, bases, 
 def test_with_no_data_sat_leaves_the_common_transform(rng):
     model, common = toy.model(rng), speakers.affine(rng, 5).astype(np.float32)
     steps = [Step("sat", Sat(), Canonical(toy.model(rng), common)), Step("fmllr", Fmllr())]
-    fit = Chain(Adapted(model), steps).fit(speakers.evidence(rng, model, 4))
+    fit = Chain(Adapted.of(model), steps).fit(speakers.evidence(rng, model, 4))
     assert fit.adapted.model is steps[0].basis.model and np.allclose(fit.adapted.transform, common)
 
 
@@ -68,9 +68,9 @@ def test_vtln_finds_the_warp_that_fits(rng):
     model = toy.model(rng)
     speech, slope = speakers.evidence(rng, model, 500), 10 * rng.standard_normal(5).astype(np.float32)
     warped = replace(speech, at_warp=lambda warp: speech.features + slope * np.float32(warp - 0.87))
-    assert Vtln().estimate(Adapted(model), warped, None).parameters == pytest.approx(0.87, abs=0.011)
+    assert Vtln().estimate(Adapted.of(model), warped, None).parameters == pytest.approx(0.87, abs=0.011)
     with pytest.raises(InputError, match="needs the audio"):
-        Vtln().estimate(Adapted(model), speech, None)
+        Vtln().estimate(Adapted.of(model), speech, None)
 
 
 def test_an_offset_is_blamed_on_cmvn_only_when_speech_is_short(rng):
@@ -79,14 +79,14 @@ def test_an_offset_is_blamed_on_cmvn_only_when_speech_is_short(rng):
     for frames in (250, 30_000):
         speech = speakers.evidence(rng, model, frames)
         found.append(
-            mean_error(Adapted(model), replace(speech, features=speech.features + offset, shift=shift))
+            mean_error(Adapted.of(model), replace(speech, features=speech.features + offset, shift=shift))
         )
     assert found[0] @ offset > 0.6 * offset @ offset and found[1] @ offset < 0.1 * offset @ offset
 
 
 def test_a_diagonal_transform_folds_into_a_plain_model(rng):
     model = toy.model(rng, pool=20)
-    adapted = Adapted(model).with_transform(
+    adapted = Adapted.of(model).with_transform(
         np.column_stack([np.diag(rng.uniform(0.7, 1.4, 5)), rng.random(5)])
     )
     plain, speech = as_plain_model(adapted), speakers.evidence(rng, model, 50)

@@ -130,7 +130,7 @@ def test_mllr_sat_finds_the_compact_model(rng, update):
     truth = toy.model(rng, dim=4, phones=8, per_state=1, spread=5.0)
     blurred = truth.changed(truth.means + 0.5 * rng.standard_normal(truth.means.shape), 3 * truth.variances)
     voices = [speakers.moved(truth, speakers.affine(rng, 4)) for _ in range(10)]
-    stats = [speakers.evidence(rng, voice, 2000).stats(Adapted(blurred)) for voice in voices]
+    stats = [speakers.evidence(rng, voice, 2000).stats(Adapted.of(blurred)) for voice in voices]
     canonical, history = fit_mllr_sat(blurred, stats, MllrSatTraining(6, update, variance_prior=0))
     assert np.diff(history).min() > (-1e-6 if update == "exact" else -1e-3) and history[1] > history[0]
     np.testing.assert_allclose(canonical.model.variances, truth.variances, rtol=0.25)

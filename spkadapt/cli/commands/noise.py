@@ -14,17 +14,16 @@ from spkadapt.cli.framework.recordings import SEGMENTS, Clip, read_clips
 from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import PerThread
-from spkadapt.corpora import noisy as noise_data
-from spkadapt.corpora import pairs as noise_pairs
+from spkadapt.corpora import noisy, pairs
 from spkadapt.frontend import denoise, pheq
-from spkadapt.frontend.denoise import EQUALISERS, NoiseOptions
+from spkadapt.frontend.denoise import NoiseOptions
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.spectrum import conform, power_spectra
 from spkadapt.io.audio import WAVE, Audio, encode_wave, read_audio
 from spkadapt.io.codecs import MATRIX
 from spkadapt.io.datadir import AudioReader, DataDir, Utterance, read_data_dir
 from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.store import load, save
+from spkadapt.io.store import save
 from spkadapt.io.streams import new_directory, write_bytes
 from spkadapt.io.tables import read_table
 from spkadapt.io.text import write_lines
@@ -38,18 +37,18 @@ _LARGEST_POWER = 1e30
     "add-noise DATA NOISE... OUT",
     "spkadapt add-noise --snr=5,20 --copies=3 --include-clean --keep-parallel data noises multi",
 )
-@settings("options", noise_data.MixOptions)
-def add_noise(job: Job, source: str, noises: Sequence[str], out: str, options: noise_data.MixOptions) -> None:
+@settings("options", noisy.MixOptions)
+def add_noise(job: Job, source: str, noises: Sequence[str], out: str, options: noisy.MixOptions) -> None:
     """Make a data directory of noisy speech.
 
     NOISE is a recording, or a folder of them. The SNR is against the active speech level of ITU-T P.56.
     OUT also gets utt2noise, utt2snr, and utt2offset, which is in seconds from the start of the recording.
     """
-    data, recordings = read_data_dir(source), noise_data.read_noises(list(map(Path, noises)), options.part)
+    data, recordings = read_data_dir(source), noisy.read_noises(list(map(Path, noises)), options.part)
     job.expect(len(data.utterances))
     folder, final = _new_data(job, out, [source, *noises], data)
-    noisy = noise_data.add_noise(data, recordings, options, folder, final, job.tally, job.threads)
-    job.remark = f"wrote {len(noisy.utterances)} utterances of {len(noisy.by_speaker())} speakers"
+    mixed = noisy.add_noise(data, recordings, options, folder, final, job.tally, job.threads)
+    job.remark = f"wrote {len(mixed.utterances)} utterances of {len(mixed.by_speaker())} speakers"
 
 
 def _new_data(job: Job, out: str, inputs: list[str], *sets: DataDir) -> tuple[Path, Path]:
@@ -71,10 +70,10 @@ def pair_noisy_data(job: Job, noisy_dir: str, clean_dir: str, out: str, key_leng
 
     The noise is the noisy recording less the clean one. A recording from another microphone gets no noise.
     """
-    noisy, clean = read_data_dir(noisy_dir), read_data_dir(clean_dir)
-    job.expect(len(noisy.utterances))
-    folder, final = _new_data(job, out, [noisy_dir, clean_dir], noisy, clean)
-    paired = noise_pairs.pair_with_clean(noisy, clean, key_length, folder, final, job.tally, job.threads)
+    mixed, clean = read_data_dir(noisy_dir), read_data_dir(clean_dir)
+    job.expect(len(mixed.utterances))
+    folder, final = _new_data(job, out, [noisy_dir, clean_dir], mixed, clean)
+    paired = pairs.pair_with_clean(mixed, clean, key_length, folder, final, job.tally, job.threads)
     job.remark = f"{sum(bool(utterance.noise_audio) for utterance in paired.utterances)} have a noise"
 
 
@@ -106,9 +105,9 @@ def pheq_train(job: Job, source: str, target: str, frames: FrameOptions) -> None
         spectra = job.run(lambda _, power: _power(power), read_table(source, MATRIX))
     else:
         spectra = job.run(analyse, ((u.key, u) for u in read_data_dir(source).utterances))
-    found = pheq.estimate_target((power for _, power in spectra), frames.seed)
-    job.save(save, target, found)
-    distance = np.mean(found.means[1] - found.means[0]) / pheq.NEPERS_PER_DB
+    clean = pheq.estimate_target((power for _, power in spectra), frames.seed)
+    job.save(save, target, clean)
+    distance = np.mean(clean.means[1] - clean.means[0]) / pheq.NEPERS_PER_DB
     job.remark = f"silence lies {distance:.1f} dB below speech"
 
 
@@ -155,11 +154,7 @@ def denoise_spectra(
 ) -> None:
     """Equalise or enhance power spectra, between compute-power-spectra and spectra-to-mfcc."""
     require((options.tracker == "oracle") == bool(noise), "--noise and --tracker=oracle go together")
-    require(
-        (options.denoise in EQUALISERS) == bool(pheq_target),
-        "--denoise=pheq or heq goes with --pheq-target, which pheq-train makes from clean speech",
-    )
-    clean = load(pheq_target, pheq.Target) if pheq_target else None
+    clean = denoise.read_target(options, pheq_target)
     noise_of: Callable[[str], Array | None] = (
         job.lookup(noise, MATRIX).__getitem__ if noise else lambda _: None
     )
@@ -219,11 +214,11 @@ def tabulate_noise(
     from spkadapt.experiment import noise_tables, rows
     from spkadapt.experiment.report import Results
 
-    found = rows.read_rows(files)
+    table_rows = rows.read_rows(files)
     for name, _, members in (text.partition("=") for text in pool):
         require(name and members, "--pool takes NAME=SET,SET...")
-        found += rows.pooled(found, name, members.split(","))
-    cells = Results(found, equivalents(equivalent)).cells
+        table_rows += rows.pooled(table_rows, name, members.split(","))
+    cells = Results(table_rows, equivalents(equivalent)).cells
     job.save(write_lines, target, [noise_tables.noise_table(cells), noise_tables.snr_curves(cells)])
 
 
@@ -245,7 +240,7 @@ def plot_denoising(
     from spkadapt.experiment.noise_spectrograms import spectrogram_section
     from spkadapt.system.system import System
 
-    utterances = {own.key: own for own in read_data_dir(source).utterances}
+    utterances = {one.key: one for one in read_data_dir(source).utterances}
     key = utterance or list(utterances)[len(utterances) // 2]
     require(key in utterances, f"{source} has no utterance '{key}'")
     job.save(

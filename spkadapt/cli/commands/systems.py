@@ -12,20 +12,19 @@ from spkadapt.cli.framework.flags import Function, flag, settings
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
 from spkadapt.graph.lang import Lang
-from spkadapt.methods.registry import method_names
-from spkadapt.methods.speaker.mllr_sat import MllrSatTraining
+from spkadapt.methods import registry
 from spkadapt.search.decoder import SearchOptions
 from spkadapt.system import kaldi, learning
 from spkadapt.system.settings import (
-    DEFAULT_PLAN,
     SELF_ADAPTATION,
     EnrolOptions,
     Settings,
+    first_plan,
     parse_assignments,
     parse_plan,
+    plan_fault,
 )
 from spkadapt.system.system import System
-from spkadapt.train.adaptive import SatTraining, VtlnTraining
 
 STAGE = "systems"
 _PLAN_HELP = "The methods that enrol uses by default, from each amount of speech on."
@@ -48,7 +47,8 @@ def overrides(function: Function) -> Function:
 def changed_settings(
     old: Settings, search: dict[str, Any], enrolment: dict[str, Any], set: Sequence[str]
 ) -> Settings:
-    given = parse_assignments(tuple(set))
+    """Stored settings under the values of the flags that `overrides` declares."""
+    given = parse_assignments(set)
     methods = {name: old.methods.get(name, {}) | given.get(name, {}) for name in old.methods | given}
     return replace(
         old,
@@ -64,13 +64,12 @@ def _configurable(function: Function) -> Function:
     return overrides(plan(mode(function)))
 
 
-def _configured(old: Settings, plan: str | None, self_adaptation: str | None, **changes: Any) -> Settings:
-    new = changed_settings(old, **changes)
-    return replace(
-        new,
-        plan=parse_plan(plan) if plan else new.plan,
-        self_adaptation=self_adaptation or new.self_adaptation,
-    )
+def _configured(system: System, plan: str | None, self_adaptation: str | None, **changes: Any) -> Settings:
+    new = changed_settings(system.settings, **changes)
+    if plan:
+        new = replace(new, plan=parse_plan(plan))
+        require(not (fault := plan_fault(new.plan, system.compensation)), fault)
+    return replace(new, self_adaptation=self_adaptation or new.self_adaptation)
 
 
 @command("make-system SYSTEM LM OUT", "spkadapt make-system --beam=13 exp/pool lm.arpa exp/system", unit=None)
@@ -96,7 +95,7 @@ def make_system(
         same and words.topology == system.lang.topology,
         f"{lang} has other phones than the system was trained with",
     )
-    chosen = _configured(system.settings, **changes)
+    chosen = _configured(system, **changes)
     graph = make_hclg(words, read_grammar(lm, words, max_ngrams), acoustics.tree, acoustics.model.transitions)
     job.save(system.copy, Path(out), graph, chosen, words if lang else None)
     job.remark = f"{len(graph.arcs)} arcs"
@@ -110,7 +109,7 @@ def make_system(
 @_configurable
 def configure_system(job: Job, directory: str, **changes: Any) -> None:
     """Change a system's stored settings of search and enrolment. Profiles remain valid."""
-    job.save(_configured(System(directory).settings, **changes).write, Path(directory) / "system.json")
+    job.save(_configured(System(directory), **changes).write, Path(directory) / "system.json")
 
 
 @command(
@@ -139,16 +138,16 @@ def import_kaldi(
     job.remark = f"{system.acoustics.model.num_pdfs} pdfs in {system.acoustics.model.dim} dimensions"
 
 
-def _learn(
+def add_bases(
     job: Job, data: str, system: System, chains: Sequence[str], changes: dict[str, Any], sharding: Sharding
 ) -> None:
-    missing = learning.missing_bases(system, chains)
+    """Add the bases that these chains lack to a system, as the job's work."""
     workers = sharding.workers(job, data, system.lang, system.directory)
-    learning.learn_bases(system, workers, chains, changes)
+    paths = map(system.basis_path, learning.learn_bases(system, workers, chains, changes))
     workers.report(job.tally)
     job.save(workers.finish)
-    names = (path.name for names in missing if (path := system.basis_path(names)))
-    job.remark = f"learnt {' '.join(names)}" if missing else "the system has these bases already"
+    names = " ".join(path.name for path in paths if path)
+    job.remark = f"learnt {names}" if names else "the system has these bases already"
 
 
 @command(
@@ -184,60 +183,9 @@ def learn_bases(
     They are added to SYSTEM/bases. Those already there are kept: remove one to learn it again.
     """
     system = System(directory)
-    has_own_sat = (system.directory / "bases/sat").exists() and not (system.directory / "bases/vtln").exists()
-    recommended = DEFAULT_PLAN.replace("vtln+", "") if has_own_sat else DEFAULT_PLAN
-    choices = parse_plan(plan or recommended) if plan or not method else []
-    _learn(
-        job,
-        data,
-        system,
-        [*method, *(choice.method for choice in choices)],
-        parse_assignments(tuple(learn)),
-        sharding,
-    )
+    recommended = registry.recommended_plans({path.name for path in system.directory.glob("bases/*")})
+    choices = parse_plan(plan) if plan else [] if method else first_plan(recommended, system.compensation)
+    chains = [*method, *(choice.method for choice in choices)]
+    add_bases(job, data, system, chains, parse_assignments(learn), sharding)
     if choices:
         job.save(replace(system.settings, plan=choices).write, system.directory / "system.json")
-
-
-def _train_canonical(
-    job: Job, data: str, directory: str, chain: str, options: Any, sharding: Sharding
-) -> None:
-    system, names = System(directory), method_names(chain)
-    path = system.basis_path(names)
-    require(
-        path and not path.exists(),
-        f"{path} exists; remove it, and the bases that start with its name, to train again",
-    )
-    _learn(job, data, system, [chain], {names[-1]: vars(options)}, sharding)
-
-
-_AFTER_VTLN = flag("vtln", False, "Train on warped features, for chains that start with 'vtln+'.")
-
-
-@command("train-vtln DATA SYSTEM", "spkadapt train-vtln data/train exp/system", stage="training")
-@settings("options", VtlnTraining)
-@SHARDING
-def train_vtln(job: Job, data: str, directory: str, **how: Any) -> None:
-    """Train a model on each speaker's warped features, for the method 'vtln'."""
-    _train_canonical(job, data, directory, "vtln", **how)
-
-
-@command("train-sat DATA SYSTEM", "spkadapt train-sat data/train exp/system", stage="training")
-@settings("options", SatTraining)
-@_AFTER_VTLN
-@SHARDING
-def train_sat(job: Job, data: str, directory: str, vtln: bool, **how: Any) -> None:
-    """Train a model with each speaker's fMLLR and weights, for the method 'sat'."""
-    _train_canonical(job, data, directory, "vtln+" * vtln + "sat", **how)
-
-
-@command("train-mllr-sat DATA SYSTEM", "spkadapt train-mllr-sat data/train exp/system", stage="training")
-@settings("options", MllrSatTraining)
-@_AFTER_VTLN
-@SHARDING
-def train_mllr_sat(
-    job: Job, data: str, directory: str, vtln: bool, options: MllrSatTraining, sharding: Sharding
-) -> None:
-    """Train a model with MLLR for each speaker, for the method 'mllr-sat' or 'mllr-sat-inverse'."""
-    name = "mllr-sat" if options.mean_update == "exact" else "mllr-sat-inverse"
-    _train_canonical(job, data, directory, "vtln+" * vtln + name, options, sharding)

@@ -1,25 +1,28 @@
 """Commands that run a whole stage of training. Each writes a system directory, which the next one reads."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from spkadapt.adapt.chain import Step
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag, settings
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
-from spkadapt.frontend.denoise import EQUALISERS, NoiseOptions
+from spkadapt.frontend.denoise import NoiseOptions, read_target
 from spkadapt.frontend.options import FrameOptions, MfccOptions
-from spkadapt.frontend.pheq import Target
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
 from spkadapt.graph.lang import Lang
 from spkadapt.io.datadir import read_data_dir
-from spkadapt.io.store import load
+from spkadapt.methods import registry
+from spkadapt.model.stats import ModelStats, SpeakerStats
 from spkadapt.system.system import System
 from spkadapt.train import monophone, pool, projection, triphone
 from spkadapt.train.em import Acoustics, Schedule
+from spkadapt.train.front_end import retrain
 from spkadapt.train.workers import JobWorkers, Workers, run_job
 
 STAGE = "training"
@@ -27,22 +30,39 @@ STAGE = "training"
 
 @dataclass(frozen=True)
 class Sharding(Options):
+    """Where the passes of training run."""
+
     run: str = option("", "Start each shard of each pass through this command, such as 'srun -n1'.")
     num_jobs: int = option(
         1, "Shards by speaker. Above 1, or with --run, each is a process of its own.", low=1, high=4096
     )
 
     def workers(
-        self, job: Job, data: str, lang: Lang, beside: Path, warps: tuple[float, ...] = (1.0,)
+        self, job: Job, directory: str, lang: Lang, beside: Path, perturb: float = 0, needs_text: bool = True
     ) -> Workers:
         """Jobs keep their files next to the output, where all nodes and a rerun can find them."""
+        data, warps = read_data_dir(directory), sorted({1 - perturb, 1.0, 1 + perturb})
+        require(
+            data.transcripts() or not needs_text,
+            "training needs transcripts, and the data directory has no 'text' for its audio",
+        )
         if not self.run and self.num_jobs == 1:
-            return Workers(read_data_dir(data), lang, job.threads, warps)
+            return Workers(data, lang, job.threads, warps)
         folder = beside.absolute().with_name(f"{beside.absolute().name}.jobs")
-        return JobWorkers(read_data_dir(data), lang, job.threads, warps, self.run, self.num_jobs, folder)
+        return JobWorkers(
+            data, lang, job.threads, warps, self.run, self.num_jobs, folder, exchanged_classes()
+        )
+
+
+def exchanged_classes() -> tuple[type, ...]:
+    """The stored classes that the jobs of any pass may take or return."""
+    return Acoustics, ModelStats, SpeakerStats, Step, *registry.stored_classes()
 
 
 SHARDING = settings("sharding", Sharding)
+_TARGET = flag(
+    "pheq-target", None, "File from pheq-train, which --denoise=pheq and heq need.", metavar="FILE"
+)
 _PERTURB = flag(
     "perturb", 0.0, "Also train on copies of each speaker, warped up and down by this share.", low=0, high=0.3
 )
@@ -58,7 +78,7 @@ def _train(
     perturb: float = 0,
 ) -> None:
     System.check_target(Path(out))
-    workers = sharding.workers(job, data, lang, Path(out), tuple(sorted({1 - perturb, 1.0, 1 + perturb})))
+    workers = sharding.workers(job, data, lang, Path(out), perturb)
     acoustics = stage(workers)
     workers.report(job.tally)
     job.save(System.create, Path(out), acoustics, lang)
@@ -72,7 +92,7 @@ def _train(
 @settings("bands", MfccOptions, use_energy=False)
 @settings("context", ContextOptions, only=("cmvn", "norm_vars", "delta_order", "delta_window"))
 @settings("noise", NoiseOptions)
-@flag("pheq-target", None, "File from pheq-train, which --denoise=pheq and heq need.", metavar="FILE")
+@_TARGET
 @SHARDING
 def train_mono(
     job: Job,
@@ -82,17 +102,14 @@ def train_mono(
     schedule: Schedule,
     pheq_target: str | None,
     sharding: Sharding,
+    noise: NoiseOptions,
     **front: Any,
 ) -> None:
     """Train monophones from a flat start.
 
     The front end that is set here stays with the system through all later stages.
     """
-    require(
-        (front["noise"].denoise in EQUALISERS) == bool(pheq_target),
-        "--denoise=pheq or heq goes with --pheq-target",
-    )
-    front_end = FrontEnd(**front, target=load(pheq_target, Target) if pheq_target else None)
+    front_end = FrontEnd(**front, noise=noise, target=read_target(noise, pheq_target))
     _train(
         job,
         data,
@@ -118,7 +135,7 @@ def train_deltas(
         data,
         system.lang,
         out,
-        lambda w: triphone.train_triphones(w, system.acoustics, tying, schedule),
+        lambda workers: triphone.train_triphones(workers, system.acoustics, tying, schedule),
         **how,
     )
 
@@ -146,7 +163,7 @@ def train_lda_mllt(
         data,
         system.lang,
         out,
-        lambda w: projection.train_lda_mllt(w, system.acoustics, splicing, tying, schedule),
+        lambda workers: projection.train_lda_mllt(workers, system.acoustics, splicing, tying, schedule),
         **how,
     )
 
@@ -169,15 +186,50 @@ def train_pool(job: Job, data: str, source: str, out: str, options: pool.PoolOpt
 
 
 @command(
+    "train-front-end DATA SYSTEM OUT",
+    "spkadapt train-front-end --denoise=logmmse data/train exp/tri exp/tri-logmmse",
+)
+@settings("noise", NoiseOptions)
+@_TARGET
+@settings("bands", MfccOptions, only=["power_mean"], only_given=True)
+@settings("context", ContextOptions, only=["cmvn", "norm_vars"], only_given=True)
+@settings("tying", triphone.TreeOptions)
+@settings("schedule", Schedule)
+@SHARDING
+def train_front_end(
+    job: Job,
+    data: str,
+    source: str,
+    out: str,
+    noise: NoiseOptions,
+    pheq_target: str | None,
+    bands: dict[str, Any],
+    context: dict[str, Any],
+    tying: triphone.TreeOptions,
+    schedule: Schedule,
+    sharding: Sharding,
+) -> None:
+    """Train triphones with other noise processing, or on noisy speech, from a system's alignments.
+
+    Where DATA has clean.scp, SYSTEM aligns the clean speech, and the noisy copy takes that alignment.
+    The new features are statics with deltas; train-lda-mllt can follow.
+    """
+    system, target = System(source), read_target(noise, pheq_target)
+    old = system.acoustics.front_end
+    deltas = replace(old.context, context="deltas", **context)
+    front_end = FrontEnd(old.frames, replace(old.bands, **bands), noise, deltas, target)
+    stage = functools.partial(
+        retrain, source=system.acoustics, front_end=front_end, tying=tying, schedule=schedule
+    )
+    _train(job, data, system.lang, out, stage, sharding)
+
+
+@command(
     "run-pass PASS SHARD",
     "spkadapt train-pool --num-jobs=2 data/train exp/lda-mllt exp/pool  # Starts it.",
     unit=None,
 )
 def run_pass(job: Job, file: str, shard: str) -> None:
     """Do one shard of one pass of training. Commands with --num-jobs or --run start this themselves."""
-    from spkadapt.cli.framework import catalogue
-
     require(shard.isdecimal(), f"'{shard}' is not the number of a shard")
-    for name in ("learn-bases", "noise-weights-train"):  # Their families bring all other tasks.
-        catalogue.load(name)
-    run_job(Path(file), int(shard))
+    run_job(Path(file), int(shard), exchanged_classes())

@@ -26,6 +26,8 @@ INDEX = os.path.join(_FOLDER, "index.tsv")
 
 
 class Entry(NamedTuple):
+    """A line of the index."""
+
     name: str
     family: str
     stage: str
@@ -34,6 +36,7 @@ class Entry(NamedTuple):
 
 @functools.cache
 def index() -> dict[str, Entry]:
+    """The commands by name, as `python -m spkadapt.cli.reference` listed them."""
     with open(INDEX, encoding="utf-8") as file:
         entries = [Entry(*line.rstrip("\n").split("\t")) for line in file if not line.startswith("#")]
     return {entry.name: entry for entry in entries}
@@ -41,21 +44,23 @@ def index() -> dict[str, Entry]:
 
 def families(mentioning: str = "") -> list[str]:
     """The modules that declare a stage, and whose source holds the given text."""
-    found = []
+    names = []
     for name in sorted(os.listdir(_FOLDER)):
         if name.endswith(".py"):
             with open(os.path.join(_FOLDER, name), encoding="utf-8") as file:
                 source = file.read()
             if "\nSTAGE = " in source and mentioning in source:
-                found.append(name.removesuffix(".py"))
-    return found
+                names.append(name.removesuffix(".py"))
+    return names
 
 
 def commands_of(family: str) -> "dict[str, Command]":
+    """The commands that a module holds, and those that its function `commands` makes."""
     from spkadapt.cli.framework.command import Command
 
     module = importlib.import_module(f"spkadapt.cli.commands.{family}")
-    return {str(value.name): value for value in vars(module).values() if isinstance(value, Command)}
+    values = [*vars(module).values(), *getattr(module, "commands", tuple)()]
+    return {str(value.name): value for value in values if isinstance(value, Command)}
 
 
 def load(name: str) -> "Command | None":
@@ -64,7 +69,7 @@ def load(name: str) -> "Command | None":
     indexed = entry and os.path.exists(os.path.join(_FOLDER, f"{entry.family}.py"))
     if entry and indexed and (command := commands_of(entry.family).get(name)):
         return command
-    for family in families(f'"{name}') or families():
+    for family in [*families(f'"{name}'), *families()]:
         if command := commands_of(family).get(name):
             return command
     return None

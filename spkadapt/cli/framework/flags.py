@@ -46,6 +46,7 @@ class Flag(click.Option):
         )
 
     def get_help_record(self, ctx: click.Context) -> tuple[str, str]:
+        """The option's line of help, in Kaldi's spelling."""
         notes = ["required"] * self.required + ["repeatable"] * self.multiple
         if self.usual not in (None, "", ()):
             notes.append(f"default: {_spell(self.usual)}")
@@ -107,7 +108,7 @@ class Settings:
 
 def declarations(function: Callable[..., Any]) -> list[Flag | Settings]:
     """What the decorators of this module have put on a function, from the top down."""
-    return function.__dict__.setdefault("declarations", [])
+    return vars(function).setdefault("declarations", [])
 
 
 def _declare(declaration: Flag | Settings) -> Callable[[Function], Function]:

@@ -37,10 +37,12 @@ def text_location(name: str) -> str:
 
 
 def read_utt2spk(name: str | None) -> dict[str, str] | None:
+    """Each utterance's speaker, if the option was given."""
     return read_map(text_location(name)) if name else None
 
 
 def read_spk2utt(name: str | None) -> dict[str, list[str]] | None:
+    """Each speaker's utterances, if the option was given."""
     if not name:
         return None
     speakers = read_lists(text_location(name))
@@ -63,5 +65,5 @@ def speaker_models(
         return job.reading(SpeakerModels(model, adapt, speakers)).__getitem__
     from spkadapt.adapt.adapted import Adapted
 
-    unadapted = Adapted(model)
+    unadapted = Adapted.of(model)
     return lambda _key: unadapted

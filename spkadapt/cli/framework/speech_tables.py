@@ -1,4 +1,4 @@
-"""Reading features and posteriors speaker by speaker, for the commands that estimate from frames."""
+"""Reading tables speaker by speaker, for the commands that train and estimate from them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -6,27 +6,29 @@ from typing import TypeVar
 
 import numpy as np
 
-from spkadapt.adapt.adapted import Adapted, Evidence
-from spkadapt.cli.framework.flags import Function
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.evidence import Evidence
 from spkadapt.cli.framework.job import Job
-from spkadapt.cli.framework.shared import ADAPT, SPK2UTT, read_spk2utt, speaker_models
+from spkadapt.cli.framework.shared import read_spk2utt, speaker_models
 from spkadapt.core.arrays import Array
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.parallel import map_ordered
 from spkadapt.io.codecs import MATRIX, POSTERIOR, Posterior
+from spkadapt.io.store import stored_codec
 from spkadapt.io.tables import read_table
 from spkadapt.model.acoustic import AcousticModel
+from spkadapt.model.stats import SpeakerStats
 
 Result = TypeVar("Result")
-
-
-def by_speaker(function: Function) -> Function:
-    return SPK2UTT(ADAPT(function))
+SPEAKER_STATS = stored_codec(SpeakerStats)
 
 
 @dataclass(frozen=True)
 class SpeechTables:
-    """Without `spk2utt`, each utterance is its own speaker. Tables of `adapt` are keyed like the output."""
+    """Features and posteriors, and the `adapt` tables of earlier methods, which are keyed like the output.
+
+    Without `spk2utt`, each utterance is its own speaker.
+    """
 
     features: str
     posteriors: str
@@ -34,15 +36,17 @@ class SpeechTables:
     adapt: Sequence[str]
 
     def map(
-        self, job: Job, model: AcousticModel, work: Callable[[str, Adapted, Evidence], Result]
+        self, job: Job, model: AcousticModel, work: Callable[[Adapted, Evidence], Result]
     ) -> Iterator[tuple[str, Result]]:
-        def one(found: tuple[str, Adapted, list[tuple[Array, Posterior]]]) -> tuple[str, Result]:
-            speaker, adapted, parts = found
+        """Each speaker's result of `work`, on the job's threads."""
+
+        def one(speech: tuple[str, Adapted, list[tuple[Array, Posterior]]]) -> tuple[str, Result]:
+            speaker, adapted, parts = speech
             evidence = Evidence(
                 np.concatenate([part[0] for part in parts], dtype="f4"),
                 Posterior.join([part[1] for part in parts]),
             )
-            return speaker, work(speaker, adapted, evidence)
+            return speaker, work(adapted, evidence)
 
         return map_ordered(one, self._speakers(job, model), job.threads)
 
@@ -73,8 +77,24 @@ class SpeechTables:
             return
         table = job.lookup(self.features, MATRIX)
         for speaker, keys in speakers.items():
-            found = job.tally.run(
+            usable = job.tally.run(
                 lambda key, name: read(name, key, table[key]), ((key, speaker) for key in keys)
             )
-            if parts := [part for _, part in found]:
+            if parts := [part for _, part in usable]:
                 yield speaker, model_for(speaker), parts
+
+
+def map_stats(
+    job: Job,
+    model: AcousticModel,
+    source: str,
+    adapt: Sequence[str],
+    work: Callable[[Adapted, SpeakerStats], Result],
+) -> Iterator[tuple[str, Result]]:
+    """Each speaker's result of `work`, from a table of statistics."""
+
+    def checked(_speaker: str, stats: SpeakerStats, adapted: Adapted) -> Result:
+        stats.check(adapted.model)
+        return work(adapted, stats)
+
+    return job.run_joined(checked, read_table(source, SPEAKER_STATS), speaker_models(job, model, adapt, None))

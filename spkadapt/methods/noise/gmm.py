@@ -8,6 +8,7 @@ from spkadapt.core.arrays import F32, I32, Array, check_finite, softmax
 from spkadapt.core.errors import require
 from spkadapt.io.store import stored
 
+TRAINING_FRAMES = 100_000  # Enough for any such GMM.
 _VARIANCE_FLOOR = 0.01  # Of the overall variance. Clean frames all have a deviance of exactly zero.
 _LEAST_POSTERIOR = 1e-6
 _BATCH = 8192
@@ -30,6 +31,7 @@ class DiagonalGmm:
 
     @property
     def dim(self) -> int:
+        """The dimension of a frame."""
         return self.means.shape[1]
 
     def posteriors(self, frames: F32) -> F32:
@@ -88,26 +90,3 @@ def train_gmm(frames: F32, count: int, iterations: int = 5, least: int = 20) -> 
         gmm = DiagonalGmm(*(part.astype(np.float32) for part in parts))
     assert gmm is not None
     return gmm
-
-
-class Reservoir:
-    """An even sample, of at most about `size` rows, of however many rows are added."""
-
-    def __init__(self, size: int, seed: int = 0) -> None:
-        self._size, self._share, self._count = size, 1.0, 0
-        self._rng = np.random.default_rng(seed)
-        self._parts: list[F32] = []
-
-    def add(self, rows: F32) -> None:
-        same = not self._parts or rows.shape[1] == self._parts[0].shape[1]
-        require(same, "the utterances' features differ in dimension")
-        self._parts.append(rows[self._rng.random(len(rows)) < self._share])
-        self._count += len(self._parts[-1])
-        while self._count > 2 * self._size:
-            self._parts = [np.concatenate(self._parts)[::2]]
-            self._share, self._count = self._share / 2, len(self._parts[0])
-
-    def rows(self) -> F32:
-        require(self._count, "there are no usable frames to train on")
-        rows = np.concatenate(self._parts, dtype=np.float32)
-        return rows[np.sort(self._rng.permutation(len(rows))[: self._size])]

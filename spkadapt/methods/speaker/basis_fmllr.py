@@ -2,20 +2,23 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from spkadapt.adapt.adapted import Adapted, Evidence
-from spkadapt.adapt.method import Estimate, Learner, Method, checked_vector
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.evidence import Evidence
+from spkadapt.adapt.method import Estimate, Input, Method, Part, Usage, checked_vector
 from spkadapt.adapt.rows import extended, weighted_scatters
 from spkadapt.adapt.structure import identity
 from spkadapt.core.arrays import F32, F64, Array, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
+from spkadapt.io.codecs import MATRIX
 from spkadapt.io.store import stored
-from spkadapt.methods.speaker.fmllr import FmllrStats, frame_pulls
+from spkadapt.methods.entry import Entry
+from spkadapt.methods.speaker.fmllr import FmllrStats
 from spkadapt.model.acoustic import AcousticModel
+from spkadapt.train.trainer import Learner
 
 
 @stored("fmllr-basis")
@@ -33,6 +36,7 @@ class FmllrBasis:
         check_finite(self.directions, "an fMLLR basis")
 
     def transform(self, coefficients: Array) -> F64:
+        """The transform (dim x dim + 1) with these coefficients of the leading directions."""
         directions = self.directions[: len(coefficients)]
         return identity(directions.shape[1]) + np.tensordot(coefficients.astype(np.float32), directions, 1)
 
@@ -40,13 +44,18 @@ class FmllrBasis:
 @stored("fmllr-basis-learner")
 @dataclass(frozen=True)
 class FmllrBasisLearner(Learner):
+    """The principal axes of the training speakers' gradients, whitened by the model's expected Hessian."""
+
+    needs = Input.FRAMES
+    command = Usage("basis-fmllr-train", "Learn the directions of basis-fmllr-est.")
+
     size: int = option(200, "Directions to keep.", low=1)
     chunk_frames: int = option(1500, "Frames of a speaker that make one sample of the gradient.", low=1)
 
     def summarise(self, adapted: Adapted, evidence: Evidence) -> list[Array]:
-        """The counts of chunks, and their gradients at the identity."""
-        points, pulls, precisions, weights = frame_pulls(adapted, evidence)
-        errors, start = pulls - precisions * points[:, :-1], identity(adapted.model.dim)
+        """The counts of chunks, and their gradients at the identity (chunks x dim x dim + 1)."""
+        points, scaled_means, precisions, weights = evidence.frame_terms(adapted)
+        errors, start = scaled_means - precisions * points[:, :-1], identity(adapted.model.dim)
         chunks = np.array_split(np.arange(len(points)), max(round(len(points) / self.chunk_frames), 1))
         counts = np.array([weights[chunk].sum() for chunk in chunks])
         gradients = [count * start + errors[chunk].T @ points[chunk] for count, chunk in zip(counts, chunks)]
@@ -59,6 +68,7 @@ class FmllrBasisLearner(Learner):
         silence_phones: list[int],
         threads: int = 1,
     ) -> FmllrBasis:
+        """The leading eigenvectors of the whitened gradients' scatter."""
         from scipy.linalg import solve_triangular
 
         parts = list(summaries)
@@ -94,21 +104,32 @@ def _expected_curvature(model: AcousticModel, silence_phones: list[int]) -> F64:
 class BasisFmllr(Method):
     """fMLLR within a basis. With `prior` 0 and `size_scale` 0.2 it is the paper's estimator."""
 
-    basis_name: ClassVar[str] = "basis-fmllr"
-    basis_type: ClassVar[type] = FmllrBasis
-    needs_basis: ClassVar[bool] = True
+    changes = Part.FEATURES
+    needs = Input.FRAMES
+    basis_type = FmllrBasis
+    passes_to_settle = 2
+    estimator = Usage(
+        "basis-fmllr-est",
+        """Estimate fMLLR transforms within a basis, which works from a few seconds.
+
+        They are ordinary transforms: use them with transform-feats, or --adapt=fmllr,RSPECIFIER.
+        """,
+        codec=MATRIX,
+    )
 
     size_scale: float = option(0.5, "Directions used for each frame of speech.", low=0)
     prior: float = option(8.0, "Weight of the Gaussian prior on the coefficients.", low=0)
     num_iters: int = option(6, "Newton steps.", low=1)
 
     def estimate(self, adapted: Adapted, evidence: Evidence, basis: FmllrBasis) -> Estimate:
+        """One coefficient for each direction; those that the speech cannot pay for stay zero."""
         require(
             basis.directions.shape[1] == adapted.model.dim, "the fMLLR basis was learnt for another model"
         )
         return self.update(FmllrStats.gather(adapted, evidence), basis)
 
     def update(self, stats: FmllrStats, basis: FmllrBasis) -> Estimate:
+        """Newton steps on fMLLR's auxiliary function, with the Hessian at the identity."""
         directions = basis.directions[: max(int(self.size_scale * stats.count), 0)]
         coefficients, size = np.zeros(len(basis.directions), np.float32), len(directions)
         if not size:
@@ -116,8 +137,8 @@ class BasisFmllr(Method):
                 coefficients, 0.0, stats.count, f"{stats.count:.0f} frames are too few: left unchanged"
             )
         flat, square = directions.reshape(size, -1), directions[:, :, :-1]
-        pushed = (directions.transpose(1, 0, 2) @ stats.scatters.astype(np.float32)).transpose(1, 0, 2)
-        curvature = flat @ pushed.reshape(size, -1).T + self.prior * np.eye(size)
+        scattered = (directions.transpose(1, 0, 2) @ stats.scatters.astype(np.float32)).transpose(1, 0, 2)
+        curvature = flat @ scattered.reshape(size, -1).T + self.prior * np.eye(size)
         curvature += stats.count * (square.reshape(size, -1) @ square.transpose(0, 2, 1).reshape(size, -1).T)
         values, vectors = np.linalg.eigh(curvature)
         inverse = (vectors / np.maximum(np.abs(values), 1e-6 * np.abs(values).max() + 1e-12)) @ vectors.T
@@ -140,6 +161,13 @@ class BasisFmllr(Method):
         return Estimate(coefficients, stats.objective(basis.transform(point)) - start, stats.count)
 
     def apply(self, adapted: Adapted, basis: FmllrBasis, parameters: Array) -> Adapted:
-        return adapted.with_transform(
-            basis.transform(checked_vector(parameters, len(basis.directions), "basis fMLLR"))
-        )
+        """Transform the features."""
+        coefficients = checked_vector(parameters, len(basis.directions), "basis fMLLR")
+        return adapted.with_transform(basis.transform(coefficients))
+
+    def exported(self, basis: FmllrBasis, parameters: Array) -> F32:
+        """The whole transform, which Kaldi can use."""
+        return basis.transform(parameters).astype(np.float32)
+
+
+ENTRIES = (Entry("basis-fmllr", BasisFmllr(), FmllrBasisLearner()),)

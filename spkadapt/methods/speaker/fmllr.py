@@ -9,13 +9,13 @@ frames and their Gaussians.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import numpy as np
 
-from spkadapt.adapt.adapted import Adapted, Evidence
-from spkadapt.adapt.method import Estimate, Method
-from spkadapt.adapt.rows import extended, maximise_rows, weighted_scatters
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.evidence import Evidence
+from spkadapt.adapt.method import Estimate, Input, Method, Part, Usage
+from spkadapt.adapt.rows import maximise_rows, weighted_scatters
 from spkadapt.adapt.structure import (
     STRUCTURES,
     back_off_note,
@@ -24,38 +24,28 @@ from spkadapt.adapt.structure import (
     quadratic,
     usable_structures,
 )
-from spkadapt.core.arrays import F32, F64, Array, check_finite
+from spkadapt.core.arrays import F64, Array, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
-from spkadapt.io.codecs import MATRIX, Codec
+from spkadapt.io.codecs import MATRIX
 from spkadapt.io.store import stored
-from spkadapt.model import kernels
-
-
-def frame_pulls(adapted: Adapted, evidence: Evidence) -> tuple[F32, F32, F32, Array]:
-    """For each frame that counts: x+, the expected mean / variance and 1 / variance, and its weight."""
-    features, found = evidence.posteriors(adapted)
-    dim = features.shape[1]
-    used, rows = np.unique(evidence.states.frames, return_inverse=True)
-    row_of_frame = np.zeros(len(features), np.int32)
-    row_of_frame[used] = np.arange(len(used))
-    sums = np.zeros((len(used), 2 * dim), np.float32)
-    kernels.add_rows(adapted.gmm.packed, found.gaussians, found.weights, row_of_frame[found.frames], sums)
-    weights = np.bincount(rows, evidence.states.weights, len(used))
-    return extended(features[used]), sums[:, :dim], -2 * sums[:, dim:], weights
+from spkadapt.methods.entry import Entry
 
 
 @stored("fmllr-stats")
 @dataclass(frozen=True, eq=False)
 class FmllrStats:
+    """The auxiliary function's terms: `linear` (dim x dim + 1), and `scatters` (dim x dim + 1 x dim + 1)."""
+
     count: float
     linear: F64
     scatters: F64
 
     @staticmethod
     def gather(adapted: Adapted, evidence: Evidence) -> "FmllrStats":
-        points, pulls, precisions, weights = frame_pulls(adapted, evidence)
-        linear = (pulls.T @ points).astype(np.float64)
+        """The statistics of a transform that would follow the present one."""
+        points, scaled_means, precisions, weights = evidence.frame_terms(adapted)
+        linear = (scaled_means.T @ points).astype(np.float64)
         return FmllrStats(float(weights.sum()), linear, weighted_scatters(points, precisions))
 
     def __add__(self, other: "FmllrStats") -> "FmllrStats":
@@ -64,6 +54,7 @@ class FmllrStats:
         )
 
     def objective(self, matrix: Array) -> float:
+        """The auxiliary function at a transform (dim x dim + 1)."""
         return self.count * np.linalg.slogdet(matrix[:, :-1])[1] + quadratic(
             matrix, self.scatters, self.linear
         )
@@ -74,7 +65,18 @@ class FmllrStats:
 class Fmllr(Method):
     """An affine transform of the features. Names and defaults are those of Kaldi's gmm-est-fmllr."""
 
-    codec: ClassVar[Codec[Any]] = MATRIX
+    changes = Part.FEATURES
+    needs = Input.FRAMES
+    codec = MATRIX
+    passes_to_settle = 2
+    estimator = Usage(
+        "gmm-est-fmllr",
+        """Estimate an fMLLR transform for each speaker, or utterance.
+
+        transform-feats applies them too. Where Kaldi leaves a speaker with too little data unadapted,
+        this backs off to a diagonal transform and then to an offset.
+        """,
+    )
 
     fmllr_update_type: str = option("full", "Structure of the transform.", STRUCTURES)
     fmllr_min_count: float = option(
@@ -84,9 +86,11 @@ class Fmllr(Method):
     num_blocks: int = option(3, "Blocks of a 'block' transform.", low=1)
 
     def estimate(self, adapted: Adapted, evidence: Evidence, basis: None) -> Estimate:
+        """The transform (dim x dim + 1) of the NMF paper's eq. 17."""
         return self.update(FmllrStats.gather(adapted, evidence))
 
     def update(self, stats: FmllrStats) -> Estimate:
+        """The fullest transform that the statistics support, row by row."""
         wanted, start = self.fmllr_update_type, identity(len(stats.linear))
         ladder = usable_structures(wanted, self.num_blocks, stats.scatters, stats.count, self.fmllr_min_count)
         for name, _, inverses in ladder:
@@ -107,7 +111,16 @@ class Fmllr(Method):
         )
 
     def apply(self, adapted: Adapted, basis: None, parameters: Array) -> Adapted:
+        """Transform the features. A matrix without an offset column will do."""
         require(isinstance(parameters, np.ndarray), "fMLLR needs a matrix")
         check_finite(parameters, "an fMLLR transform")
         linear = parameters.shape == (adapted.model.dim,) * 2
         return adapted.with_transform(np.pad(parameters, ((0, 0), (0, 1))) if linear else parameters)
+
+
+ENTRIES = (
+    Entry("fmllr", Fmllr()),
+    Entry("fmllr-block", Fmllr(fmllr_update_type="block")),
+    Entry("fmllr-diag", Fmllr(fmllr_update_type="diag", fmllr_min_count=50)),
+    Entry("fmllr-offset", Fmllr(fmllr_update_type="offset", fmllr_min_count=10)),
+)

@@ -1,17 +1,16 @@
 """MAP adaptation (thesis 3.7): each parameter moves from its prior as far as its own data carries it."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.adapt.method import Estimate, Method
+from spkadapt.adapt.method import Estimate, Method, Part, Usage
 from spkadapt.core.arrays import F32, I32, check_indices
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
-from spkadapt.io.codecs import Codec
 from spkadapt.io.store import stored, stored_codec
+from spkadapt.methods.entry import Entry
 from spkadapt.model.acoustic import LEAST_WEIGHT
 from spkadapt.model.stats import SpeakerStats
 
@@ -42,9 +41,12 @@ class MapUpdate:
 @stored("map")
 @dataclass(frozen=True)
 class Map(Method):
-    """The model as adapted so far is the prior."""
+    """MAP estimates, with the model as adapted so far as the prior."""
 
-    codec: ClassVar[Codec[Any]] = stored_codec(MapUpdate)
+    changes = Part.GAUSSIANS | Part.WEIGHTS
+    parameter_type = MapUpdate
+    codec = stored_codec(MapUpdate)
+    estimator = Usage("map-est", "Estimate MAP updates of means, variances and weights.")
 
     silence_weight: float = option(1.0, "Weight of silence frames.", low=0, high=1)
     update_flags: str = option("mvw", "What to update: means, variances, weights.")
@@ -57,6 +59,7 @@ class Map(Method):
         require(set(self.update_flags) <= set("mvw"), "--update-flags takes letters from 'mvw'")
 
     def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: None) -> Estimate:
+        """Eq. 3.7, for the Gaussians and entries that the speaker used."""
         model, seen = adapted.model, stats.counts > _LEAST_COUNT
         gaussians, counts = stats.gaussians[seen], stats.counts[seen, None]
         old_means, old_variances = means, variances = model.means[gaussians], model.variances[gaussians]
@@ -85,6 +88,7 @@ class Map(Method):
         return Estimate(update, float(gain + stats.entry_counts @ np.log(new / old)), stats.frames)
 
     def apply(self, adapted: Adapted, basis: None, parameters: MapUpdate) -> Adapted:
+        """Replace those Gaussians, and add to those weights."""
         model = adapted.model
         require(isinstance(parameters, MapUpdate), "MAP needs the updates that map-est writes")
         require(parameters.means.shape[1] == model.dim, "the MAP update was made with another model")
@@ -98,3 +102,6 @@ class Map(Method):
 def _weights(adapted: Adapted, update: MapUpdate) -> F32:
     model = adapted.model
     return model.normalised(model.weights + np.bincount(update.entries, update.additions, len(model.weights)))
+
+
+ENTRIES = (Entry("map", Map()),)

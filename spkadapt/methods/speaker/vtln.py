@@ -2,17 +2,21 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
 
 import numpy as np
 
-from spkadapt.adapt.adapted import Adapted, Evidence
+from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.canonical import Canonical
-from spkadapt.adapt.method import Estimate, Method
+from spkadapt.adapt.chain import Step
+from spkadapt.adapt.evidence import Evidence
+from spkadapt.adapt.method import Estimate, Input, Method, Part, Usage
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
-from spkadapt.io.codecs import NUMBER, Codec
+from spkadapt.io.codecs import NUMBER
 from spkadapt.io.store import stored
+from spkadapt.methods.entry import Entry
+from spkadapt.train.adaptive import fit_warps, one_gaussian_a_state, regrown
+from spkadapt.train.trainer import Trained, Trainer, Training
 
 _WARP_DEVIATION = 0.08
 _MOST_FRAMES = 2000  # One number needs no more.
@@ -23,9 +27,18 @@ _MOST_FRAMES = 2000  # One number needs no more.
 class Vtln(Method):
     """Climbs a grid of warps, then takes the top of the parabola through the best three."""
 
-    basis_name: ClassVar[str] = "vtln"
-    basis_type: ClassVar[type] = Canonical
-    codec: ClassVar[Codec[Any]] = NUMBER
+    changes = Part.FRONT_END | Part.MODEL
+    needs = Input.AUDIO
+    basis_type = Canonical
+    needs_basis = False
+    codec = NUMBER
+    estimator = Usage(
+        "vtln-est",
+        """Estimate each speaker's warp from audio, for the --vtln-map of the feature commands.
+
+        It uses the model of train-vtln if the system has one. Speech without a transcript is decoded first.
+        """,
+    )
 
     min_warp: float = option(0.76, "Least warp factor.", low=0.5, high=1)
     max_warp: float = option(1.32, "Greatest warp factor.", low=1, high=2)
@@ -36,9 +49,11 @@ class Vtln(Method):
     )
 
     def start(self, adapted: Adapted, basis: Canonical | None) -> Adapted:
+        """The model that was trained on warped features, if there is one."""
         return basis.replacing(adapted) if basis else adapted
 
     def estimate(self, adapted: Adapted, evidence: Evidence, basis: Canonical | None) -> Estimate:
+        """The most likely warp. Half the log-variance of the features stands in for the Jacobian."""
         at_warp, frames = evidence.at_warp, evidence.frames
         require(at_warp, "VTLN needs the audio, not only its features")
         assert at_warp is not None
@@ -47,17 +62,19 @@ class Vtln(Method):
                 adapted.warp, 0.0, frames, "there is no speech to estimate a warp from: left unchanged"
             )
         if basis and basis.small:
-            adapted = Adapted(basis.small, warp=adapted.warp)
+            adapted = replace(Adapted.of(basis.small), warp=adapted.warp)
         stride = -(-len(evidence.states.frames) // _MOST_FRAMES)
         thinned = evidence.states.scaled(stride * (evidence.states.frames % stride == 0))
         sample = replace(evidence, states=thinned, guide=None)
 
         @functools.cache
         def score(warp: float) -> float:
-            features, found = replace(sample, features=at_warp(warp)).posteriors(adapted)
+            features, posteriors = replace(sample, features=at_warp(warp)).posteriors(adapted)
             spread = np.log(features[thinned.frames].var(axis=0) + 1e-6).sum()
             penalty = 0.5 * self.prior * ((warp - 1) / _WARP_DEVIATION) ** 2
-            return found.log_likelihood + 0.5 * self.jacobian * found.count * float(spread) - penalty
+            return (
+                posteriors.log_likelihood + 0.5 * self.jacobian * posteriors.count * float(spread) - penalty
+            )
 
         below, above = (int(abs(end - 1) / self.warp_step + 1e-6) for end in (self.min_warp, self.max_warp))
         grid = [round(1 + self.warp_step * step, 4) for step in range(-below, above + 1)]
@@ -75,7 +92,29 @@ class Vtln(Method):
         return Estimate(round(warp, 2), score(grid[place]) - score(grid[first]), frames)
 
     def apply(self, adapted: Adapted, basis: Canonical | None, parameters: float) -> Adapted:
+        """Warp the mel bank."""
         require(
             isinstance(parameters, int | float) and 0.5 <= parameters <= 2, "a warp must be from 0.5 to 2"
         )
-        return adapted.with_warp(float(parameters))
+        return replace(adapted, warp=float(parameters))
+
+
+@dataclass(frozen=True)
+class VtlnTrainer(Trainer):
+    """Trains a model on each speaker's warped features."""
+
+    command = Usage("train-vtln", "Train a model on each speaker's warped features, for the method 'vtln'.")
+
+    warp_iters: int = option(3, "Times that the training speakers' warps are estimated.", low=1)
+
+    def train(self, training: Training) -> Trained:
+        """Alternate warps and a small model, then grow a full one."""
+        workers, acoustics, step = training.workers, training.acoustics, Step("vtln", training.method)
+        small = one_gaussian_a_state(workers, acoustics)
+        for _ in range(self.warp_iters):
+            workers.run(fit_warps, acoustics.front_end, small, step)
+            small = one_gaussian_a_state(workers, acoustics)
+        return Trained(Canonical(regrown(workers, acoustics, small), small=small))
+
+
+ENTRIES = (Entry("vtln", Vtln(), VtlnTrainer()),)

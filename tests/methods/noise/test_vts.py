@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import toy
+from spkadapt.compensate.compensation import Heard
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.compensate.compensation import Heard
 from spkadapt.core.errors import InputError, UtteranceError
 from spkadapt.frontend.denoise import NoiseOptions
 from spkadapt.frontend.mel import cepstral_matrix
@@ -72,7 +72,7 @@ def log_likelihood(scorer, heard):
 
 
 def scorers(vts, model, heard):
-    return list(vts.scorers(Adapted(model), SimpleNamespace(front_end=FRONT_END), heard))
+    return list(vts.scorers(Adapted.of(model), SimpleNamespace(front_end=FRONT_END), heard))
 
 
 def errors_against_simulation(rng, combination, variance, exponent=1.0):
@@ -322,7 +322,7 @@ def test_a_front_end_that_cannot_be_inverted_is_refused(changes, cause):
 def test_other_misuse_is_refused(rng):
     model, mismatch = clean_model(rng), Mismatch(FRONT_END)
     with pytest.raises(InputError, match="cannot follow fMLLR"):
-        vts_of(model).scorers(Adapted(model).with_transform(np.eye(8, 9)), None, [])
+        vts_of(model).scorers(Adapted.of(model).with_transform(np.eye(8, 9)), None, [])
     with pytest.raises(InputError, match="gives 39 dimensions, but the model has 8"):
         vts_of(model).estimator(FrontEnd())
     with pytest.raises(InputError, match="for other features"):

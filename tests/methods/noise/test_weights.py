@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import toy
 from scipy import special, stats
+from spkadapt.compensate.compensation import Heard
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.compensate.compensation import Heard
 from spkadapt.core.errors import InputError, UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.options import FrameOptions
@@ -127,7 +127,7 @@ def test_joint_weights_find_a_new_speakers_voice(rng, monkeypatch):
     features, pdfs = toy.sample(rng, model.changed(weights=own[:, 1]), 1500)
     monkeypatch.setattr(NoiseClusters, "posteriors", lambda *_: np.tile(np.float32([0, 1, 0]), (1500, 1)))
     heard = [Heard("key", features, lambda _: Posterior.certain(pdfs))]
-    scorers = [next(method.scorers(Adapted(model), None, heard)) for method in (joint.noise, joint)]
+    scorers = [next(method.scorers(Adapted.of(model), None, heard)) for method in (joint.noise, joint)]
     scorers.append(GmmScorer(model.changed(weights=own[:, 1])))
     noise_only, both, best = (
         scorer.log_likelihoods(features)[np.arange(1500), pdfs].mean() for scorer in scorers
@@ -143,7 +143,7 @@ def test_an_utterance_takes_the_noise_type_that_suits_it(rng):
         features, pdfs = toy.sample(rng, model.changed(weights=own), 100)
         heard.append(Heard("key", features, lambda _, pdfs=pdfs: Posterior.certain(pdfs)))
     for method, expected in ((types, [2, 1, 0]), (replace(types, known="clean"), [1, 1, 1])):
-        found = [scorer.model.weights for scorer in method.scorers(Adapted(model), None, heard)]
+        found = [scorer.model.weights for scorer in method.scorers(Adapted.of(model), None, heard)]
         np.testing.assert_array_equal(found, types.weights.T[expected])
     with pytest.raises(InputError, match="no noise type 'rain'"):
         replace(types, known="rain")
@@ -248,7 +248,7 @@ def test_estimated_deviances_follow_the_oracle_and_vanish_for_clean_speech(speec
 
 
 def test_an_utterance_without_deviances_gets_the_plain_weights(rng, speech, caplog):
-    adapted = Adapted(toy.model(rng))
+    adapted = Adapted.of(toy.model(rng))
     weights = frame_weights(np.ones((len(adapted.model.weights), 2)))
     weights = replace(weights, clusters=replace(weights.clusters, deviance=DevianceOptions("oracle")))
     assert list(weights.scorers(adapted, speech, [SimpleNamespace(key="short")])) == [adapted.gmm]

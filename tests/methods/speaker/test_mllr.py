@@ -13,7 +13,7 @@ from spkadapt.methods.speaker.mllr.transforms import Mllr
 
 
 def fitted(model, method, speech, basis=None, passes=4):
-    return Chain(Adapted(model), [Step("method", method, basis)]).fit(speech, passes)
+    return Chain(Adapted.of(model), [Step("method", method, basis)]).fit(speech, passes)
 
 
 @pytest.mark.parametrize("structure", ["full", "block", "diag", "offset"])
@@ -59,7 +59,7 @@ def test_the_reported_gain_is_the_rise_in_likelihood(rng, method):
     model = toy.model(rng, per_state=1, phones=8)
     speech = speakers.evidence(rng, speakers.moved(model, speakers.affine(rng, 5)), 1000)
     fit = fitted(model, method, speech, passes=1)
-    rise = speakers.log_likelihood(fit.adapted, speech) - speakers.log_likelihood(Adapted(model), speech)
+    rise = speakers.log_likelihood(fit.adapted, speech) - speakers.log_likelihood(Adapted.of(model), speech)
     assert fit.estimates[0].gain / 1000 == pytest.approx(rise, rel=1e-3)
 
 
@@ -71,7 +71,7 @@ def test_map_follows_its_formula_and_converges_to_the_speaker(rng):
     )
     little = speakers.evidence(rng, truth, 200)
     stats, found = (
-        little.stats(Adapted(model), least=0.1),
+        little.stats(Adapted.of(model), least=0.1),
         fitted(model, Map(), little, passes=1).adapted.model,
     )
     expected = (10 * model.means[stats.gaussians] + stats.first) / (10 + stats.counts[:, None])

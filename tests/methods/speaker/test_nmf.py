@@ -68,7 +68,7 @@ def test_planted_latent_vectors_are_recovered(rng):
 def test_adaptation_raises_the_likelihood_of_other_speech(rng, pool, exponent):
     model = toy.model(rng, per_state=6, pool=pool)
     kinds = np.array([model.normalised(rng.gamma(0.3, size=len(model.weights))) for _ in range(2)]).T
-    silent, base = model.entries_of_phones([1]), Adapted(model)
+    silent, base = model.entries_of_phones([1]), Adapted.of(model)
 
     def speaker(share):
         return model.changed(weights=kinds @ [share, 1 - share])
@@ -93,12 +93,14 @@ def test_adaptation_raises_the_likelihood_of_other_speech(rng, pool, exponent):
 def test_exponentiation_spreads_the_counts(rng):
     model = toy.model(rng, per_state=6)
     speech = speakers.evidence(rng, model, 30)
-    sharp, broad = (entry_counts(Adapted(model), speech, exponent) for exponent in (1, 0.2))
+    sharp, broad = (entry_counts(Adapted.of(model), speech, exponent) for exponent in (1, 0.2))
     assert sharp.sum() == pytest.approx(broad.sum()) and (broad > 0.01).sum() > 1.3 * (sharp > 0.01).sum()
 
 
 def test_a_basis_of_another_model_is_refused(rng):
     model, other, learner = toy.model(rng), toy.model(rng, per_state=4), NmfLearner(num_iters=1)
-    basis = learner.learn(model, [learner.summarise(Adapted(model), speakers.evidence(rng, model, 50))], [1])
+    basis = learner.learn(
+        model, [learner.summarise(Adapted.of(model), speakers.evidence(rng, model, 50))], [1]
+    )
     with pytest.raises(InputError, match="another model"):
-        Nmf().estimate(Adapted(other), speakers.evidence(rng, other, 50), basis)
+        Nmf().estimate(Adapted.of(other), speakers.evidence(rng, other, 50), basis)

@@ -1,6 +1,6 @@
 """Noise-adaptive training: re-estimating the clean model that VTS compensates, from noisy speech.
 
-Each mean takes a Gauss-Newton step on the quadratic of `speaker.py`. Each variance is multiplied by
+Each mean takes a Gauss-Newton step on the quadratic of `mllr.py`. Each variance is multiplied by
 the ratio of the two signs of Q's gradient. Both lean on the model that training started from, which
 is all that is known of a Gaussian that the noise always hides.
 """
@@ -11,9 +11,9 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, F64
 from spkadapt.io.store import stored
-from spkadapt.methods.noise.vts.environment import Fit
+from spkadapt.methods.noise.vts.environment import NoiseFit
 from spkadapt.methods.noise.vts.mismatch import Gaussians
-from spkadapt.methods.noise.vts.mllr import MeanStats
+from spkadapt.methods.noise.vts.mllr import MeanEquations
 from spkadapt.model.acoustic import AcousticModel
 
 _LARGEST_FACTOR = 2.0
@@ -33,15 +33,16 @@ class CleanStats:
 
     @staticmethod
     def empty(model: AcousticModel, statics: int) -> "CleanStats":
+        """Zeros of the model's size."""
         shape = model.num_gaussians, model.dim // statics, statics
         gradients, rising, falling = np.zeros((3, *shape), np.float32)
         return CleanStats(
             np.zeros(len(model.weights)), gradients, np.zeros((*shape, statics), np.float32), rising, falling
         )
 
-    def add_speaker(self, clean: Gaussians, fits: list[Fit], transform: F32) -> None:
+    def add_speaker(self, clean: Gaussians, fits: list[NoiseFit], transform: F32) -> None:
         """The fits were expanded about the clean means under `transform`."""
-        means = MeanStats(clean)
+        means = MeanEquations(clean)
         for fit in fits:
             means.add(fit)
             variances, squares = fit.noisy.variances, np.square(fit.noisy.jacobian)
@@ -68,17 +69,17 @@ class CleanStats:
         """`prior` is in frames of each of the first model's Gaussians, and `weight_prior` of its states."""
         shape = self.gradients.shape
         means, variances = model.means.reshape(shape), model.variances.reshape(shape).astype(np.float64)
-        pull = prior / variances
-        curvatures = self.curvatures + pull[..., None] * np.eye(shape[2])
-        gradients = self.gradients + pull * (first.means.reshape(shape) - means)
+        stiffness = prior / variances
+        curvatures = self.curvatures + stiffness[..., None] * np.eye(shape[2])
+        gradients = self.gradients + stiffness * (first.means.reshape(shape) - means)
         steps = np.linalg.solve(curvatures, gradients[..., None])[..., 0]
         # The errors were measured about the old means, so the share that the step removes is taken off.
         explained = steps**2 * np.einsum("...ii->...i", self.curvatures) / variances
         rising = (
             np.maximum(self.rising - explained, self.rising / 2)
-            + pull * first.variances.reshape(shape) / variances
+            + stiffness * first.variances.reshape(shape) / variances
         )
-        factors = np.clip(rising / (self.falling + pull), 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
+        factors = np.clip(rising / (self.falling + stiffness), 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
         return model.changed(
             (means + steps).reshape(model.means.shape),
             (variances * factors).reshape(model.means.shape),

@@ -1,36 +1,70 @@
 """Compensating a clean model for each utterance's noise: VTS or PMC, alone or with MLLR (thesis 4.1)."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.compensate.compensation import Heard
+from spkadapt.adapt.evidence import UtteranceEvidence
+from spkadapt.adapt.method import Input, Method, Part, Usage
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError, require
-from spkadapt.core.options import Options, option
-from spkadapt.frontend.pipeline import FrontEnd
-from spkadapt.frontend.speech import Speech
-from spkadapt.io.codecs import Posterior
+from spkadapt.core.options import option
+from spkadapt.io.codecs import MATRIX, Codec
 from spkadapt.io.store import stored
-from spkadapt.methods.noise.gmm import DiagonalGmm, Reservoir, train_gmm
-from spkadapt.methods.noise.vts import mllr as speaker
-from spkadapt.methods.noise.vts.environment import Estimator, Fit, Moments, noisy_model
+from spkadapt.methods.noise.gmm import DiagonalGmm
+from spkadapt.methods.noise.vts import mllr
+from spkadapt.methods.noise.vts.environment import Moments, NoiseEstimator, NoiseFit
 from spkadapt.methods.noise.vts.mismatch import Environment, Gaussians, Mismatch
 from spkadapt.methods.noise.vts.pmc import DataDriven, LogNormal
-from spkadapt.model.acoustic import AcousticModel
-from spkadapt.model.scoring import GmmScorer, Scorer
 from spkadapt.model.stats import SpeakerStats
 
 _LEAST_COUNT = 0.02  # Gaussians with less of an utterance cost time and move no estimate.
 _MOST_TOGETHER = 64  # Utterances that share a channel prior and a transform; it bounds the memory.
-_GMM_FRAMES = 100_000
+_mismatch_of = functools.lru_cache(4)(Mismatch)
+
+
+@stored("noise-estimate")
+@dataclass(frozen=True, eq=False)
+class NoiseEstimate:
+    """An utterance's environment, and its speaker's MLLR transform (blocks x statics x statics + 1)."""
+
+    environment: Environment
+    transform: F32 | None = None
 
 
 @stored("vts-options")
 @dataclass(frozen=True)
-class VtsOptions(Options):
-    """How the noise is estimated, and how the model is combined with it."""
+class Vts(Method):
+    """Estimates each utterance's noise and channel, and combines the model with them.
+
+    Its basis is a small GMM of clean speech, which finds the noise before any recognition.
+    """
+
+    title = "VTS or PMC"
+    changes = Part.GAUSSIANS
+    needs = Input.UTTERANCES
+    basis_type = DiagonalGmm
+    codec = Codec(
+        lambda reader: NoiseEstimate(Environment.of_matrix(MATRIX.parse(reader))),
+        lambda estimate, binary: MATRIX.format(estimate.environment.matrix, binary),
+    )
+    estimator = Usage(
+        "vts-est",
+        """Estimate each utterance's noise and channel with a VTS system.
+
+        A matrix has a row for the channel, one for the noise's mean, and one for its variances in the
+        statics and each derivative. They are in the system's features, so after its mean normalisation.
+        """,
+    )
+    applier = Usage(
+        "vts-apply",
+        "Write the model for one utterance's noise, from vts-est, as a Kaldi model.",
+        options=("combination", "samples"),
+    )
 
     combination: str = option(
         "vts", "Taylor series, log-normal PMC or data-driven PMC.", ("vts", "pmc", "dpmc")
@@ -62,47 +96,39 @@ class VtsOptions(Options):
             "--mllr is estimated through the Taylor series, so it needs --combination=vts",
         )
 
+    def objection(self, earlier: Part) -> str:
+        """The mismatch function holds only for the cepstra themselves."""
+        if Part.FEATURES in earlier:
+            return (
+                "the mismatch function needs plain cepstra; adapt the means or weights, or use --mllr=joint"
+            )
+        return super().objection(earlier)
 
-@stored("vts")
-@dataclass(frozen=True, eq=False)
-class Vts:
-    """A small GMM of clean speech, which finds the noise before any recognition, and the settings."""
+    def noise_only(self) -> Self:
+        """Without MLLR."""
+        return replace(self, mllr="none")
 
-    gmm: DiagonalGmm
-    options: VtsOptions = field(default_factory=VtsOptions)
+    def estimate_each(
+        self, adapted: Adapted, utterances: Sequence[UtteranceEvidence], basis: DiagonalGmm
+    ) -> Iterator[NoiseEstimate]:
+        """EM with the small GMM, and then with the posteriors of each recognition pass."""
+        for group in groups_of(len(utterances)):
+            session = Session(self, adapted, basis, utterances[group])
+            for _ in range(self.passes):
+                session.maximise(session.expect())
+            yield from session.estimates()
 
-    def estimator(self, front_end: FrontEnd) -> Estimator:
-        return Estimator(Mismatch(front_end, self.options.exponent), self.gmm, self.options.channel_prior)
-
-    def scorers(self, adapted: Adapted, speech: Speech, heard: list[Heard]) -> Iterator[Scorer]:
-        require(
-            adapted.transform is None and not adapted.own_scorer,
-            "VTS and PMC need plain cepstra, so they cannot follow fMLLR or kernel eigenvoices; "
-            "adapt the means or weights, or use --mllr=joint",
-        )
-        sessions = self.sessions(adapted.model, speech.front_end, heard)
-        return (
-            GmmScorer(model) for session in sessions for model in session.models(self.options.combination)
-        )
-
-    def sessions(self, model: AcousticModel, front_end: FrontEnd, heard: list[Heard]) -> Iterator["Session"]:
-        """The final estimates for one speaker's utterances, in order."""
-        estimator = self.estimator(front_end)
-        for group in groups_of(len(heard)):
-            session = Session(model, estimator, self.options, [one.features for one in heard[group]])
-            for _ in range(self.options.passes):
-                session.maximise(session.expect([one.recognise for one in heard[group]]))
-            yield session
-
-    def compensated(
-        self, model: AcousticModel, front_end: FrontEnd, environment: Environment
-    ) -> AcousticModel:
-        """The model in a known environment."""
-        mismatch, options = Mismatch(front_end, self.options.exponent), self.options
-        clean = mismatch.gaussians(model.means, model.variances)
-        return noisy_model(
-            model, combiner(mismatch, clean, options.combination, options.samples)(environment)
-        )
+    def apply(self, adapted: Adapted, basis: DiagonalGmm, parameters: NoiseEstimate) -> Adapted:
+        """The noisy Gaussians (eq. 4.5 to 4.11), with MLLR before (4.13) or after (4.12) the combination."""
+        mismatch, transform = _mismatch_of(adapted.front_end, self.exponent), parameters.transform
+        clean = mismatch.gaussians(adapted.model.means, adapted.model.variances)
+        if self.mllr == "joint" and transform is not None:
+            clean = mllr.transformed(clean, transform)
+        noisy = combiner(mismatch, clean, self.combination, self.samples)(parameters.environment)
+        if self.mllr == "after" and transform is not None:
+            noisy = mllr.transformed(noisy, transform)
+        means, variances = noisy.rows()
+        return adapted.with_gaussians(means, np.maximum(variances, np.float32(1e-6)))
 
 
 def groups_of(count: int) -> list[slice]:
@@ -111,87 +137,78 @@ def groups_of(count: int) -> list[slice]:
     return [slice(count * i // groups, count * (i + 1) // groups) for i in range(groups)]
 
 
-def train_vts(utterances: Iterable[F32], options: VtsOptions, gaussians: int = 64, seed: int = 0) -> Vts:
-    """Fit the small GMM to the features of clean speech."""
-    sample = Reservoir(_GMM_FRAMES, seed)
-    for features in utterances:
-        sample.add(features)
-    return Vts(train_gmm(sample.rows(), gaussians), options)
-
-
 class Session:
-    """The estimates for some utterances of one speaker: their environments, and one MLLR transform."""
+    """EM over some utterances of one speaker, for their environments and one MLLR transform."""
 
     def __init__(
         self,
-        model: AcousticModel,
-        estimator: Estimator,
-        options: VtsOptions,
-        utterances: list[F32],
-        environments: list[Environment] | None = None,
-        transform: F32 | None = None,
+        method: Vts,
+        adapted: Adapted,
+        gmm: DiagonalGmm,
+        utterances: Sequence[UtteranceEvidence],
+        start: Sequence[NoiseEstimate] = (),
     ) -> None:
-        self._model, self._estimator, self._options, self._utterances = model, estimator, options, utterances
-        self.clean = estimator.mismatch.gaussians(model.means, model.variances)
-        self.environments = environments or estimator.from_gmm(utterances, options.gmm_iterations)
-        self.transform = speaker.identity_transform(self.clean) if transform is None else transform
-
-    def _own_clean(self) -> Gaussians:
-        return (
-            speaker.transformed(self.clean, self.transform) if self._options.mllr == "joint" else self.clean
+        self._method, self._adapted, self._gmm, self._utterances = method, adapted, gmm, utterances
+        mismatch = _mismatch_of(adapted.front_end, method.exponent)
+        self.estimator = NoiseEstimator(mismatch, gmm, method.channel_prior)
+        self.clean = mismatch.gaussians(adapted.model.means, adapted.model.variances)
+        self._environments = [estimate.environment for estimate in start] or self.estimator.from_gmm(
+            [utterance.features for utterance in utterances], method.gmm_iterations
         )
+        earlier = start[0].transform if start else None
+        self.transform = mllr.identity_transform(self.clean) if earlier is None else earlier
 
-    def models(self, combination: str) -> Iterator[AcousticModel]:
-        """Each utterance's model under the present estimates."""
-        combine = combiner(self._estimator.mismatch, self._own_clean(), combination, self._options.samples)
-        after = self._options.mllr == "after"
-        for noisy in map(combine, self.environments):
-            yield noisy_model(self._model, speaker.transformed(noisy, self.transform) if after else noisy)
+    def estimates(self) -> list[NoiseEstimate]:
+        """Each utterance's, as they stand."""
+        return [NoiseEstimate(environment, self.transform) for environment in self._environments]
 
-    def expect(self, recognisers: Sequence[Callable[[Scorer], Posterior]]) -> dict[int, SpeakerStats]:
+    def expect(self) -> dict[int, SpeakerStats]:
         """Statistics of the utterances that can be recognised under their present models, by their places."""
-        found = {}
-        for index, model in enumerate(self.models("vts")):
-            scorer, features = GmmScorer(model), self._utterances[index]
+        taylor, by_place = replace(self._method, combination="vts"), {}
+        for place, (utterance, estimate) in enumerate(zip(self._utterances, self.estimates())):
+            gmm = taylor.apply(self._adapted, self._gmm, estimate).gmm
             try:
-                posteriors = scorer.posteriors(features, recognisers[index](scorer))
+                posteriors = gmm.posteriors(utterance.features, utterance.recognise(gmm))
             except UtteranceError:  # It keeps the small GMM's estimate, and the last pass will name it.
                 continue
-            stats = SpeakerStats.gather(model, features, posteriors, _LEAST_COUNT)
+            stats = SpeakerStats.gather(gmm.model, utterance.features, posteriors, _LEAST_COUNT)
             if len(stats.gaussians):
-                found[index] = stats
-        return found
+                by_place[place] = stats
+        return by_place
 
-    def maximise(self, found: dict[int, SpeakerStats]) -> list[Fit]:
+    def maximise(self, by_place: dict[int, SpeakerStats]) -> list[NoiseFit]:
         """M-steps for the utterances that have statistics."""
-        options, estimator = self._options, self._estimator
-        moments = {index: Moments.of_stats(estimator.mismatch, stats) for index, stats in found.items()}
+        method, mismatch = self._method, self.estimator.mismatch
+        all_moments = {place: Moments.of_stats(mismatch, stats) for place, stats in by_place.items()}
 
-        def expand() -> list[Fit]:
-            clean = self._own_clean()
+        def expand() -> list[NoiseFit]:
+            clean = mllr.transformed(self.clean, self.transform) if method.mllr == "joint" else self.clean
             return [
-                Fit.of(estimator.mismatch, own, clean.take(own.gaussians), self.environments[index])
-                for index, own in moments.items()
+                NoiseFit.of(mismatch, moments, clean.take(moments.gaussians), self._environments[place])
+                for place, moments in all_moments.items()
             ]
 
         fits = expand()
-        for _ in range(options.pass_iterations if fits else 0):
-            fits = estimator.improve(fits)
-            for index, fit in zip(found, fits):
-                self.environments[index] = fit.environment
-            if options.mllr == "joint":
-                self.transform = speaker.mllr_of_clean_means(
-                    self.clean, fits, self.transform, options.mllr_prior
-                )
+        for _ in range(method.pass_iterations if fits else 0):
+            fits = self.estimator.improve(fits)
+            for place, fit in zip(by_place, fits):
+                self._environments[place] = fit.environment
+            if method.mllr == "joint":
+                self.transform = mllr.mllr_of_clean_means(self.clean, fits, self.transform, method.mllr_prior)
                 fits = expand()
-        if options.mllr == "after" and fits:
-            self.transform = speaker.mllr_of_noisy_means(self.clean, fits, options.mllr_prior)
+        if method.mllr == "after" and fits:
+            self.transform = mllr.mllr_of_noisy_means(self.clean, fits, method.mllr_prior)
         return fits
 
 
 def combiner(
     mismatch: Mismatch, clean: Gaussians, combination: str, samples: int
 ) -> Callable[[Environment], Gaussians]:
+    """The function from an environment to the noisy form of these Gaussians."""
     if combination == "pmc":
         return LogNormal(mismatch, clean)
-    return DataDriven(mismatch, clean, samples) if combination == "dpmc" else partial(mismatch.expand, clean)
+    return (
+        DataDriven(mismatch, clean, samples)
+        if combination == "dpmc"
+        else functools.partial(mismatch.expand, clean)
+    )

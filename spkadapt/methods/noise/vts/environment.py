@@ -18,7 +18,6 @@ from spkadapt.core.arrays import F32, F64, I32, Array
 from spkadapt.core.native.jit import kernel
 from spkadapt.methods.noise.gmm import DiagonalGmm, mixture_posteriors
 from spkadapt.methods.noise.vts.mismatch import Environment, Expansion, Gaussians, Mismatch
-from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import SpeakerStats
 
 _QUIET_SHARE, _LOUD_SHARE = 0.25, 0.3
@@ -38,24 +37,28 @@ class Moments:
 
     @staticmethod
     def of_sums(mismatch: Mismatch, gaussians: I32, counts: F32, first: F32, second: F32) -> "Moments":
+        """From the sums of frames and of their squares (Gaussians x dim)."""
         sums = mismatch.columns(first)
         means: Array = sums / np.maximum(counts, np.float32(1e-10))
         return Moments(gaussians, counts, means, np.maximum(mismatch.columns(second) - sums * means, 0))
 
     @staticmethod
     def of_stats(mismatch: Mismatch, stats: SpeakerStats) -> "Moments":
+        """From an utterance's statistics."""
         return Moments.of_sums(mismatch, stats.gaussians, stats.counts, stats.first, stats.second)
 
     def squared_errors(self, noisy: Gaussians) -> F32:
+        """Sums of squares about the means of `noisy`: blocks x statics x Gaussians."""
         return self.scatter + self.counts * np.square(self.means - noisy.means)
 
     def log_likelihood(self, noisy: Gaussians) -> float:
+        """The frames' expected log density under `noisy`."""
         terms = self.counts * np.log(np.float32(2 * np.pi) * noisy.variances)
         return -0.5 * float((terms + self.squared_errors(noisy) / noisy.variances).sum(dtype=np.float64))
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class NoiseFit:
     """One utterance's statistics, the clean Gaussians that they are of, and those in its environment."""
 
     moments: Moments
@@ -64,15 +67,17 @@ class Fit:
     noisy: Expansion
 
     @staticmethod
-    def of(mismatch: Mismatch, moments: Moments, clean: Gaussians, environment: Environment) -> "Fit":
-        return Fit(moments, clean, environment, mismatch.expand(clean, environment))
+    def of(mismatch: Mismatch, moments: Moments, clean: Gaussians, environment: Environment) -> "NoiseFit":
+        """Expand the Gaussians in this environment."""
+        return NoiseFit(moments, clean, environment, mismatch.expand(clean, environment))
 
     @property
     def log_likelihood(self) -> float:
+        """This utterance's term of Q."""
         return self.moments.log_likelihood(self.noisy)
 
 
-class Estimator:
+class NoiseEstimator:
     """Estimates the environments of one speaker's utterances. `channel_prior` is L, in frames."""
 
     def __init__(self, mismatch: Mismatch, gmm: DiagonalGmm, channel_prior: float) -> None:
@@ -109,19 +114,19 @@ class Estimator:
                 shares = mixture_posteriors(self._weights, means.T, variances.T, features).T
                 sums = shares.sum(axis=1), shares @ features, shares @ np.square(features)
                 fits.append(
-                    Fit(Moments.of_sums(self.mismatch, everyone, *sums), self._clean, environment, noisy)
+                    NoiseFit(Moments.of_sums(self.mismatch, everyone, *sums), self._clean, environment, noisy)
                 )
             fits = self.improve(fits)
             environments, expansions = [fit.environment for fit in fits], [fit.noisy for fit in fits]
         return environments
 
-    def objective(self, fits: list[Fit]) -> float:
+    def objective(self, fits: list[NoiseFit]) -> float:
         """Q, with H at its best: the mean of the channels."""
         channels = np.array([fit.environment.channel for fit in fits], np.float64)
         penalty = 0.5 * float((np.square(channels - channels.mean(axis=0)) @ self._tie).sum())
         return sum(fit.log_likelihood for fit in fits) - penalty
 
-    def improve(self, fits: list[Fit]) -> list[Fit]:
+    def improve(self, fits: list[NoiseFit]) -> list[NoiseFit]:
         """One M-step, which never lowers Q."""
         before, statics = self.objective(fits), self.mismatch.statics
         moves, factors = self._mean_steps(fits), [_variance_factors(fit) for fit in fits]
@@ -131,27 +136,27 @@ class Estimator:
                 old = fit.environment
                 variances = np.maximum(old.noise_variances * factor**step, _VARIANCE_FLOOR * self._typical)
                 new = Environment(old.noise + move[:statics], variances, old.channel + move[statics:])
-                trial.append(Fit.of(self.mismatch, fit.moments, fit.clean, new))
+                trial.append(NoiseFit.of(self.mismatch, fit.moments, fit.clean, new))
             if self.objective(trial) >= before:
                 return trial
         return fits
 
-    def _mean_steps(self, fits: list[Fit]) -> F64:
+    def _mean_steps(self, fits: list[NoiseFit]) -> F64:
         """Each utterance's step in [n, h]. Eliminating these leaves a small system for the step in H."""
         statics = self.mismatch.statics
         curvatures, gradients = (np.array(part, np.float64) for part in zip(*map(_normal_equations, fits)))
         offsets = np.array([fit.environment.channel for fit in fits], np.float64)
         offsets -= offsets.mean(axis=0)
-        pull = np.vstack([np.zeros((statics, statics)), np.diag(self._tie)])
-        curvatures += np.diag(np.tile(_DAMPING / self._typical[0], 2) + pull.sum(axis=1))
-        gradients -= offsets @ pull.T
+        tie = np.vstack([np.zeros((statics, statics)), np.diag(self._tie)])
+        curvatures += np.diag(np.tile(_DAMPING / self._typical[0], 2) + tie.sum(axis=1))
+        gradients -= offsets @ tie.T
         alone = np.linalg.solve(curvatures, gradients[:, :, None])[:, :, 0]
-        following = np.linalg.solve(curvatures, pull[None])
+        following = np.linalg.solve(curvatures, tie[None])
         lag = np.eye(statics) - following[:, statics:].mean(axis=0)
         return alone + following @ np.linalg.solve(lag, alone[:, statics:].mean(axis=0))
 
 
-def _normal_equations(fit: Fit) -> tuple[Array, Array]:
+def _normal_equations(fit: NoiseFit) -> tuple[Array, Array]:
     """Curvature and gradient of Q in [n, h], whose Jacobians are I - J and J."""
     jacobian, precisions = fit.noisy.jacobian, fit.moments.counts / fit.noisy.variances[0]
     errors = precisions * (fit.moments.means[0] - fit.noisy.means[0])
@@ -164,7 +169,7 @@ def _normal_equations(fit: Fit) -> tuple[Array, Array]:
     return curvature, np.concatenate([errors.sum(axis=1) - channel_gradient, channel_gradient])
 
 
-def _variance_factors(fit: Fit) -> F32:
+def _variance_factors(fit: NoiseFit) -> F32:
     """The ratio of the two signs of Q's gradient in each noise variance, which is 1 at the best."""
     variances = fit.noisy.variances
     rising, falling = fit.moments.squared_errors(fit.noisy) / variances**2, fit.moments.counts / variances
@@ -189,8 +194,3 @@ def _through_noise(jacobian: F32, rising: F32, falling: F32, up: F32, down: F32)
                     fall += square * falls[g]
                 up[b, j] += rise
                 down[b, j] += fall
-
-
-def noisy_model(model: AcousticModel, noisy: Gaussians) -> AcousticModel:
-    means, variances = noisy.rows()
-    return model.changed(means, np.maximum(variances, np.float32(1e-6)))

@@ -20,10 +20,12 @@ from spkadapt.core.native.jit import kernel
 from spkadapt.frontend.mel import cepstral_matrix
 from spkadapt.frontend.options import MfccOptions
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.io.store import stored
 
 _REACH = 16.0  # Beyond this log ratio the weaker signal is lost in float32's rounding.
 
 
+@stored("environment")
 @dataclass(frozen=True, eq=False)
 class Environment:
     """The noise's mean (statics) and variances (blocks x statics), and the channel (statics)."""
@@ -39,6 +41,7 @@ class Environment:
 
     @staticmethod
     def of_matrix(matrix: Array) -> "Environment":
+        """The inverse of `matrix`."""
         check_finite(matrix, "a noise estimate")
         require(len(matrix) > 2 and (matrix[2:] > 0).all(), "this is not a noise estimate that vts-est wrote")
         rows = matrix.astype(np.float32)
@@ -56,6 +59,7 @@ class Gaussians:
         return self.means.shape[2]
 
     def take(self, indices: Array) -> "Gaussians":
+        """Some of the Gaussians."""
         return Gaussians(self.means.take(indices, axis=2), self.variances.take(indices, axis=2))
 
     def rows(self) -> tuple[F32, F32]:
@@ -81,10 +85,10 @@ def check_invertible(front_end: FrontEnd) -> None:
         "takes no logarithm": not bands.use_log_fbank,
         f"processes the spectra with {front_end.noise.denoise}": front_end.noise.denoise != "none",
     }
-    found = " and ".join(fault for fault, present in faults.items() if present)
+    named = " and ".join(fault for fault, present in faults.items() if present)
     require(
-        not found,
-        f"VTS and PMC must turn features back into mel bands, but this front end {found}; "
+        not named,
+        f"VTS and PMC must turn features back into mel bands, but this front end {named}; "
         "use a system trained on plain cepstra with C0 and deltas",
     )
 
@@ -115,9 +119,11 @@ class Mismatch:
         return np.ascontiguousarray(rows.T, np.float32).reshape(self.blocks, self.statics, len(rows))
 
     def gaussians(self, means: Array, variances: Array) -> Gaussians:
+        """A model's means and variances (Gaussians x dim), in this module's layout."""
         return Gaussians(self.columns(means), self.columns(variances))
 
     def check(self, clean: Gaussians, environment: Environment) -> None:
+        """Require Gaussians and a noise of this front end's features."""
         shapes = clean.means.shape[:2], clean.variances.shape[:2], environment.noise_variances.shape
         require(set(shapes) == {(self.blocks, self.statics)}, "the noise estimate is for other features")
 

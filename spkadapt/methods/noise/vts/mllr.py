@@ -10,11 +10,11 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, F64, I32, Array, check_indices
 from spkadapt.core.native.jit import kernel
-from spkadapt.methods.noise.vts.environment import Fit
+from spkadapt.methods.noise.vts.environment import NoiseFit
 from spkadapt.methods.noise.vts.mismatch import Gaussians
 
 
-class MeanStats:
+class MeanEquations:
     """r (Gaussians x blocks x statics) and P (the same, x statics) of the clean means."""
 
     def __init__(self, clean: Gaussians) -> None:
@@ -22,7 +22,8 @@ class MeanStats:
         self.gradients = np.zeros((count, blocks, statics), np.float32)
         self.curvatures = np.zeros((count, blocks, statics, statics), np.float32)
 
-    def add(self, fit: Fit) -> None:
+    def add(self, fit: NoiseFit) -> None:
+        """Add one utterance."""
         precisions = fit.moments.counts / fit.noisy.variances
         errors = precisions * (fit.moments.means - fit.noisy.means)
         gaussians = fit.moments.gaussians
@@ -63,6 +64,7 @@ def identity_transform(clean: Gaussians) -> F32:
 
 
 def transformed(gaussians: Gaussians, transform: F32) -> Gaussians:
+    """The means under a block-diagonal transform (blocks x statics x statics + 1)."""
     return Gaussians(transform[:, :, :-1] @ gaussians.means + transform[:, :, -1:], gaussians.variances)
 
 
@@ -86,7 +88,7 @@ def _prior(clean: Gaussians, frames: float) -> F64:
     )
 
 
-def mllr_of_noisy_means(clean: Gaussians, fits: list[Fit], prior_frames: float) -> F32:
+def mllr_of_noisy_means(clean: Gaussians, fits: list[NoiseFit], prior_frames: float) -> F32:
     """The transform of every utterance's compensated means (eq. 4.12)."""
     curvatures = _prior(clean, prior_frames)
     gradients = np.zeros(curvatures.shape[:3])
@@ -98,9 +100,9 @@ def mllr_of_noisy_means(clean: Gaussians, fits: list[Fit], prior_frames: float) 
     return identity_transform(clean) + change.astype(np.float32)
 
 
-def mllr_of_clean_means(clean: Gaussians, fits: list[Fit], present: F32, prior_frames: float) -> F32:
+def mllr_of_clean_means(clean: Gaussians, fits: list[NoiseFit], present: F32, prior_frames: float) -> F32:
     """A Gauss-Newton step from `present`, the transform of `clean` that the fits were expanded about."""
-    stats = MeanStats(clean)
+    stats = MeanEquations(clean)
     for fit in fits:
         stats.add(fit)
     seen = np.unique(np.concatenate([fit.moments.gaussians for fit in fits]))

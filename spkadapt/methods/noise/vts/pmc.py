@@ -36,6 +36,7 @@ class LogNormal:
         return covariances[self._diagonal] / 2, np.expm1(covariances)
 
     def __call__(self, environment: Environment) -> Gaussians:
+        """The noisy Gaussians."""
         mismatch, rows, columns = self._mismatch, self._rows, self._columns
         mismatch.check(self._clean, environment)
         speech = self._clean.means[0] + environment.channel[:, None]
@@ -69,6 +70,7 @@ class DataDriven:
         self._speech_draws, self._noise_draws = draws[:, :statics], draws[:, statics:]
 
     def __call__(self, environment: Environment) -> Gaussians:
+        """The noisy Gaussians."""
         mismatch, clean = self._mismatch, self._clean
         mismatch.check(clean, environment)
         noise = self._noise_draws * np.sqrt(environment.noise_variances)[:, :, None]

@@ -1,17 +1,19 @@
 """Mixture weights that depend on each frame's noise (thesis 4.2.2)."""
 
 import logging
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.compensate.compensation import Heard
+from spkadapt.adapt.evidence import UtteranceEvidence
+from spkadapt.adapt.method import Input, Method, Part, check_fits
 from spkadapt.core.arrays import F32, F64, I32, I64, Array, check_finite, check_indices
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.native.jit import kernel
-from spkadapt.core.options import Options, option
+from spkadapt.core.options import option
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.store import stored
 from spkadapt.methods.noise.gmm import DiagonalGmm
@@ -19,21 +21,9 @@ from spkadapt.methods.noise.weights.deviance import DevianceOptions, deviances, 
 from spkadapt.methods.noise.weights.network import Network
 from spkadapt.methods.noise.weights.scorer import LEAST_SHARE, FrameWeightScorer, WeightTable
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
-from spkadapt.model.scoring import GaussianPosteriors, GmmScorer, Scorer
+from spkadapt.model.scoring import GaussianPosteriors
 
 log = logging.getLogger("spkadapt")
-
-
-@stored("frame-weight-options")
-@dataclass(frozen=True)
-class FrameWeightOptions(Options):
-    """How a frame's clusters become its weights."""
-
-    hard: bool = option(False, "Give each frame to its best cluster only.")
-    smoothing: float = option(0.0, "Delta, added to every cluster's posterior (eq. 4.63).", low=0, high=1e6)
-    prior: float = option(
-        10.0, "Frames of the noise-independent weights added to each state (eq. 4.41).", low=1e-3, high=1e12
-    )
 
 
 @stored("noise-clusters")
@@ -54,24 +44,24 @@ class NoiseClusters:
         return len(self.gmm.weights)
 
     def posteriors(self, speech: Speech, key: str) -> F32:
+        """One utterance's posteriors (frames x clusters); eq. 4.28."""
         if self.network:
             return self.network.posteriors(network_inputs(speech, key, self.deviance, self.context))
         return self.gmm.posteriors(deviances(speech, key, self.deviance))
 
 
 def cluster_shares(posteriors: F32, hard: bool) -> F32:
-    """Eq. 4.27 or 4.28."""
+    """The frames' shares of the clusters: hard (eq. 4.27), or their posteriors (4.28)."""
     return np.eye(posteriors.shape[1], dtype=np.float32)[posteriors.argmax(axis=1)] if hard else posteriors
 
 
-@stored("frame-weights")
+@stored("cluster-counts")
 @dataclass(frozen=True, eq=False)
-class FrameWeights:
+class ClusterCounts:
     """The clusters, and the training counts of each of the model's entries in each (entries x clusters)."""
 
     clusters: NoiseClusters
     counts: F32
-    options: FrameWeightOptions = field(default_factory=FrameWeightOptions)
 
     def __post_init__(self) -> None:
         fits = self.counts.size and self.counts.shape[1:] == (len(self.clusters),)
@@ -79,39 +69,70 @@ class FrameWeights:
         check_finite(self.counts, "noise-dependent weights")
         require(self.counts.min() >= 0, "noise-dependent weights cannot be negative")
 
-    def check(self, model: AcousticModel) -> None:
-        require(
-            len(self.counts) == len(model.weights),
-            "the noise-dependent weights were trained for another model",
-        )
 
-    def shares(self, speech: Speech, key: str) -> F32 | None:
-        """None for an utterance whose noise cannot be measured."""
+@dataclass(frozen=True)
+class NoiseWeights(Method):
+    """What all noise-dependent weights share."""
+
+    needs = Input.UTTERANCES
+
+    def objection(self, earlier: Part) -> str:
+        """Their counts belong to the entries of one model."""
+        if Part.MODEL in earlier:
+            return "they were counted for the unadapted model, which that method replaces"
+        return super().objection(earlier)
+
+
+def for_speaker(adapted: Adapted, counts: Array) -> F32:
+    """Counts or weights (entries x noises), scaled as the speaker's weights are; states keep their sums."""
+    model = adapted.model
+    check_fits(counts, model.weights.shape, "the noise-dependent weights")
+    scaled = counts * adapted.weight_ratios()[:, None]
+    return scaled * (model.state_sums(counts) / np.maximum(model.state_sums(scaled), 1e-30))[model.entry_pdfs]
+
+
+@stored("frame-weight-options")
+@dataclass(frozen=True)
+class FrameWeights(NoiseWeights):
+    """Mixes the clusters' weights by each frame's shares of them."""
+
+    title = "per-frame weights"
+    changes = Part.WEIGHTS | Part.DENSITIES
+    basis_type: ClassVar[type] = ClusterCounts
+
+    hard: bool = option(False, "Give each frame to its best cluster only.")
+    smoothing: float = option(0.0, "Delta, added to every cluster's posterior (eq. 4.63).", low=0, high=1e6)
+    prior: float = option(
+        10.0, "Frames of the noise-independent weights added to each state (eq. 4.41).", low=1e-3, high=1e12
+    )
+
+    def shares(self, clusters: NoiseClusters, utterance: UtteranceEvidence) -> F32 | None:
+        """Frames x clusters; None for an utterance whose noise cannot be measured."""
         try:
-            return cluster_shares(self.clusters.posteriors(speech, key), self.options.hard)
+            return cluster_shares(clusters.posteriors(utterance.speech, utterance.key), self.hard)
         except UtteranceError as error:
-            log.warning("%s gets the noise-independent weights: %s", key, error)
+            log.warning("%s gets the noise-independent weights: %s", utterance.key, error)
             return None
 
-    def table(self, gmm: GmmScorer, counts: Array) -> WeightTable:
-        """Smoothing is the same in every frame, so it joins the prior and the shares stay sparse."""
-        self.check(gmm.model)
-        delta = self.options.smoothing
-        prior = (1 + delta * len(self.clusters)) * self.options.prior * gmm.model.weights
-        return WeightTable(gmm, counts, prior + delta * counts.sum(axis=1))
+    def table(self, adapted: Adapted, counts: Array) -> WeightTable:
+        """The terms of eq. 4.41. Smoothing is the same in every frame, so it joins the prior."""
+        counts = for_speaker(adapted, counts)
+        prior = (1 + self.smoothing * counts.shape[1]) * self.prior * adapted.model.weights
+        return WeightTable(adapted.gmm, counts, prior + self.smoothing * counts.sum(axis=1))
 
-    def scorers(self, adapted: Adapted, speech: Speech, heard: list[Heard]) -> Iterator[Scorer]:
-        check_has_weights(adapted)
-        table = self.table(adapted.gmm, self.counts)
-        for utterance in heard:
-            shares = self.shares(speech, utterance.key)
-            yield adapted.gmm if shares is None else FrameWeightScorer(table, shares)
+    def estimate_each(
+        self, adapted: Adapted, utterances: Sequence[UtteranceEvidence], basis: Any
+    ) -> Iterator[tuple[WeightTable, F32 | None]]:
+        """The speaker's table, and each utterance's shares."""
+        table = self.table(adapted, basis.counts)
+        return ((table, self.shares(basis.clusters, utterance)) for utterance in utterances)
 
-
-def check_has_weights(adapted: Adapted) -> None:
-    require(
-        not adapted.own_scorer, "noise-dependent weights cannot follow kernel eigenvoices; use ekev instead"
-    )
+    def apply(self, adapted: Adapted, basis: Any, parameters: tuple[WeightTable, F32 | None]) -> Adapted:
+        """Score with each frame's own weights (eq. 4.42)."""
+        table, shares = parameters
+        if shares is None:
+            return adapted
+        return replace(adapted, make_scorer=lambda _: FrameWeightScorer(table, shares))
 
 
 def cluster_weights(model: AcousticModel, counts: Array, prior: float) -> F32:
@@ -133,12 +154,12 @@ def add_cluster_counts(
     )
     check_indices(posteriors.frames, len(shares), "frame")
     check_indices(posteriors.entries, shape[0], "entry")
-    found = np.zeros(len(posteriors.weights), np.float32)
+    joint = np.zeros(len(posteriors.weights), np.float32)
     items = posteriors.frames, posteriors.entries, model.entry_pdfs[posteriors.entries], posteriors.weights
-    own, active = np.maximum(model.weights, np.float32(LEAST_WEIGHT)), np.empty(shares.shape[1], np.int64)
-    gain = _share_out(*items, own, shares, weights, counts, active, found)
+    plain, active = np.maximum(model.weights, np.float32(LEAST_WEIGHT)), np.empty(shares.shape[1], np.int64)
+    gain = _share_out(*items, plain, shares, weights, counts, active, joint)
     return GaussianPosteriors(
-        posteriors.frames, posteriors.entries, posteriors.gaussians, found, posteriors.log_likelihood + gain
+        posteriors.frames, posteriors.entries, posteriors.gaussians, joint, posteriors.log_likelihood + gain
     )
 
 
@@ -148,12 +169,12 @@ def _share_out(
     entries: I32,
     pdfs: I32,
     posteriors: F32,
-    own: F32,
+    plain: F32,
     shares: F32,
     weights: F32,
     counts: F64,
     active: I64,
-    found: F32,
+    joint: F32,
 ) -> float:
     first, gain = 0, 0.0
     while first < len(frames):
@@ -169,14 +190,14 @@ def _share_out(
             for cluster in active[:used]:
                 weight += share[cluster] * row[cluster]
             before += posteriors[item]
-            after += weight * posteriors[item] / own[entries[item]]
+            after += weight * posteriors[item] / plain[entries[item]]
         for item in range(first, end):
-            density = posteriors[item] / own[entries[item]] * before / after
+            density = posteriors[item] / plain[entries[item]] * before / after
             row, sums = weights[entries[item]], counts[entries[item]]
             for cluster in active[:used]:
                 part = density * share[cluster] * row[cluster]
                 sums[cluster] += part
-                found[item] += part
+                joint[item] += part
         if before > 0:
             gain += before * np.log(after / before)
         first = end

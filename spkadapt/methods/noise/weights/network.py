@@ -51,9 +51,11 @@ class Network:
 
     @property
     def outputs(self) -> int:
+        """The number of clusters."""
         return self.layers[-1].shape[1]
 
     def posteriors(self, inputs: F32) -> F32:
+        """Frames x clusters, from inputs that are frames x dim."""
         wanted = len(self.layers[0]) - 1
         require(
             inputs.shape[1] == wanted, f"the network takes {wanted} inputs, but is given {inputs.shape[1]}"
@@ -119,8 +121,8 @@ def train_network(inputs: F32, posteriors: F32, options: NetworkOptions, seed: i
         return loss, np.concatenate([gradient.ravel() for gradient in gradients])
 
     start = np.concatenate([rng.normal(0, rows**-0.5, rows * columns) for rows, columns in shapes])
-    found = minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxiter": options.num_iters})
-    layers = unflatten(found.x)
+    optimum = minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxiter": options.num_iters})
+    layers = unflatten(optimum.x)
     layers[0][:-1] /= deviation[:, None]
     layers[0][-1] -= mean @ layers[0][:-1]
     return Network(layers)

@@ -48,9 +48,11 @@ class FrameWeightScorer:
 
     @property
     def model(self) -> AcousticModel:
+        """The Gaussians, and the noise-independent weights."""
         return self._table.gmm.model
 
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
+        """Frames x pdfs (all, or those listed). `features` starts at `first_frame` of the utterance."""
         self.model.check_features(features)
         shares = self._shares[first_frame : first_frame + len(features)]
         require(len(shares) == len(features), "the utterance has more frames than its noise clusters cover")

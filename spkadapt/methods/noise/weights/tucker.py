@@ -39,6 +39,7 @@ class SparseTensor:
 
     @staticmethod
     def of(dense: Array) -> "SparseTensor":
+        """The non-zero cells of an array."""
         return SparseTensor(dense.shape, np.array(dense.nonzero()), dense[dense != 0].astype(np.float32))
 
 
@@ -50,6 +51,7 @@ class Tucker:
     factors: list[F64 | None]
 
     def dense(self) -> F64:
+        """The tensor that this decomposition stands for (eq. 4.15)."""
         tensor = self.core
         for mode, factor in enumerate(self.factors):
             if factor is not None:
@@ -167,6 +169,7 @@ class Decomposition:
                 self.factors[k] = counts / counts.sum(axis=1, keepdims=True)
 
     def result(self) -> Tucker:
+        """The present core and matrices, in the tensor's order of modes."""
         core = self.core.reshape(*(self._tensor.shape[mode] for mode in self._whole), *self._ranks)
         factors = dict(zip(self._reduced, self.factors))
         order = np.argsort(self._whole + self._reduced)
@@ -181,6 +184,7 @@ def decompose(
     groups: I64 | None = None,
     prior: Array | None = None,
 ) -> Tucker:
+    """Run `Decomposition` for some rounds of eq. 4.21 and 4.20."""
     decomposition = Decomposition(tensor, ranks, seed, groups, prior)
     for _ in range(iterations):
         decomposition.update_core()

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spkadapt.adapt.method import Learner
 from spkadapt.core.arrays import F32, I32
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
@@ -15,6 +14,7 @@ from spkadapt.methods.speaker.mllr.regression import build_regression_tree
 from spkadapt.methods.speaker.mllr.transforms import Mllr, MllrTransforms
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import SpeakerStats
+from spkadapt.train.trainer import Learner
 
 
 @stored("mean-stats")
@@ -29,6 +29,10 @@ class MeanStats:
 
 @dataclass(frozen=True)
 class SupervectorLearner(Learner):
+    """A learner that starts from each training speaker's means."""
+
+    exchanges = (MeanStats,)
+
     silence_weight: float = option(1.0, "Weight of silence frames.", low=0, high=1)
     speaker_means: str = option(
         "mllr-map", "How a training speaker's means are estimated.", ("mllr-map", "map")
@@ -37,26 +41,29 @@ class SupervectorLearner(Learner):
     mllr_min_count: float = option(1500.0, "Frames that a class of MLLR needs.", low=0)
 
     def from_stats(self, model: AcousticModel, stats: SpeakerStats) -> MeanStats:
+        """The statistics that means need."""
         # Copies, because a view would keep all of a table's entry in memory.
         return MeanStats(stats.gaussians.copy(), stats.counts.copy(), stats.residuals(model.means))
 
     def offsets(
         self, model: AcousticModel, speakers: Sequence[MeanStats], silence_phones: list[int], threads: int
     ) -> F32:
-        """Each speaker's means less the model's: speakers x Gaussians x dim."""
+        """Each speaker's MAP means (NMF paper, eq. 28) less the model's: speakers x Gaussians x dim."""
         require(len(speakers) > 1, "a space of speakers needs at least two training speakers")
         offsets = np.zeros((len(speakers), *model.means.shape), np.float32)
         mllr = Mllr(min_count=self.mllr_min_count)
         tree = build_regression_tree(model, 32 if self.speaker_means == "mllr-map" else 1, silence_phones)
 
         def fill(index: int) -> None:
-            stats, own = speakers[index], offsets[index]
+            stats, moves = speakers[index], offsets[index]
             used, counts = stats.gaussians, stats.counts[:, None]
             if self.speaker_means == "mllr-map":
                 first = stats.residuals + counts * model.means[used]
                 choices, matrices, _ = mllr.mean_transforms(model, tree, used, stats.counts, first)
-                own[:] = MllrTransforms(choices, matrices, matrices[:, :, 0]).means(model, tree) - model.means
-            own[used] += (stats.residuals - counts * own[used]) / (counts + np.float32(self.mean_tau))
+                moves[:] = (
+                    MllrTransforms(choices, matrices, matrices[:, :, 0]).means(model, tree) - model.means
+                )
+            moves[used] += (stats.residuals - counts * moves[used]) / (counts + np.float32(self.mean_tau))
 
         for _ in map_ordered(fill, range(len(speakers)), threads):
             pass

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spkadapt.adapt.method import Usage
 from spkadapt.core.arrays import F32, F64, Array, sum_by
 from spkadapt.core.options import option
 from spkadapt.core.parallel import map_ordered
@@ -22,6 +23,10 @@ _GAUSSIANS = 1 << 10
 @stored("eigenvoice-learner")
 @dataclass(frozen=True)
 class EigenvoiceLearner(SupervectorLearner):
+    """The NMF paper's Algorithm 2, steps 2 to 4, followed by EM."""
+
+    command = Usage("eigenvoice-train", "Learn eigenvoices.")
+
     num_voices: int = option(
         30, "Eigenvoices to keep; at most one fewer than the speakers.", low=1, high=1024
     )
@@ -43,6 +48,7 @@ class EigenvoiceLearner(SupervectorLearner):
         silence_phones: list[int],
         threads: int = 1,
     ) -> Eigenvoices:
+        """PCA of the speakers' means, then passes that refit the voices to their statistics."""
         speakers = [stats for stats in summaries if len(stats.gaussians)]
         offsets = self.offsets(model, speakers, silence_phones, threads)
         basis = self._principal_components(model, speakers, offsets, silence_phones)
@@ -97,19 +103,19 @@ class EigenvoiceLearner(SupervectorLearner):
 
         def equations(chunk: slice) -> tuple[F32, F32]:
             curvature = (counts[:, chunk].T @ squares).reshape(-1, size, size)
-            pulls = (residuals[:, chunk].reshape(len(inputs), -1).T @ inputs).reshape(fitted[chunk].shape)
-            return curvature, pulls - fitted[chunk] @ curvature
+            gradients = (residuals[:, chunk].reshape(len(inputs), -1).T @ inputs).reshape(fitted[chunk].shape)
+            return curvature, gradients - fitted[chunk] @ curvature
 
         count = int(classes.max()) + 1
-        curvatures, pulls = np.zeros((count, size, size)), np.zeros((count, *fitted.shape[1:]))
+        curvatures, gradients = np.zeros((count, size, size)), np.zeros((count, *fitted.shape[1:]))
         for chunk in chunks:
-            for total, part in zip((curvatures, pulls), equations(chunk)):
+            for total, part in zip((curvatures, gradients), equations(chunk)):
                 total += sum_by(classes[chunk], part, count)
-        shared = (pulls @ np.linalg.inv(curvatures + 10 * ridge)).astype(np.float32)
+        shared = (gradients @ np.linalg.inv(curvatures + 10 * ridge)).astype(np.float32)
         for chunk in chunks:
             fitted[chunk] += shared[classes[chunk]]
-            curvature, pull = equations(chunk)
-            fitted[chunk] += pull @ np.linalg.inv(curvature + ridge)
+            curvature, gradient = equations(chunk)
+            fitted[chunk] += gradient @ np.linalg.inv(curvature + ridge)
         # Coefficients get zero mean and unit covariance again, which is what their prior assumes.
         mean = points.mean(axis=0)
         factor = np.linalg.cholesky(np.atleast_2d(np.cov(points.T, bias=True)) + 1e-6 * np.eye(size - 1))
@@ -123,5 +129,5 @@ def _coefficients(model: AcousticModel, basis: Eigenvoices, stats: tuple[F32, F3
     used = np.flatnonzero(stats[0]).astype(np.int32)
     counts, residuals = (part[used] for part in stats)
     residuals -= counts[:, None] * basis.centre[used]
-    curvature, pull = normal_equations(basis.voices, used, counts, residuals, model.variances)
-    return np.linalg.solve(curvature + np.eye(len(pull)), pull)
+    curvature, gradient = normal_equations(basis.voices, used, counts, residuals, model.variances)
+    return np.linalg.solve(curvature + np.eye(len(gradient)), gradient)

@@ -1,12 +1,11 @@
 """Eigenvoices (Kuhn et al., 2000): a speaker's means are the average speaker's plus a few directions."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.adapt.method import Estimate, Method, check_fits, checked_vector
+from spkadapt.adapt.method import Estimate, Method, Part, Usage, check_fits, checked_vector
 from spkadapt.adapt.rows import solve
 from spkadapt.core.arrays import F32, F64, I32, Array, check_finite
 from spkadapt.core.errors import require
@@ -39,6 +38,7 @@ class Eigenvoices:
 
     @property
     def size(self) -> int:
+        """The number of voices."""
         return self.voices.shape[2]
 
 
@@ -50,7 +50,7 @@ def normal_equations(
     `counts` and `residuals` have a row for each of the Gaussians `used`; the others, for all.
     """
     size = directions.shape[2]
-    curvature, pull = np.zeros((size, size)), np.zeros(size)
+    curvature, gradient = np.zeros((size, size)), np.zeros(size)
     scales = np.sqrt(counts[:, None] / variances[used])
     targets = residuals * scales / np.maximum(counts[:, None], np.float32(1e-20))
     for start in range(0, len(used), _CHUNK):
@@ -59,18 +59,18 @@ def normal_equations(
         block *= scales[chunk, :, None]
         block = block.reshape(-1, size)
         curvature += block.T @ block
-        pull += targets[chunk].ravel() @ block
-    return curvature, pull
+        gradient += targets[chunk].ravel() @ block
+    return curvature, gradient
 
 
 @stored("eigenvoice")
 @dataclass(frozen=True)
 class Eigenvoice(Method):
-    """The parameters are the coefficients, and then the share of the centre."""
+    """Places a speaker in the space of eigenvoices."""
 
-    basis_name: ClassVar[str] = "eigenvoice"
-    basis_type: ClassVar[type] = Eigenvoices
-    needs_basis: ClassVar[bool] = True
+    changes = Part.GAUSSIANS
+    basis_type = Eigenvoices
+    estimator = Usage("eigenvoice-est", "Estimate each speaker's eigenvoice coefficients.")
 
     silence_weight: float = option(0.1, "Weight of silence frames.", low=0, high=1)
     prior: float = option(
@@ -80,6 +80,7 @@ class Eigenvoice(Method):
     robust: bool = option(False, "Interpolate with the unadapted model, by a weight that is estimated too.")
 
     def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: Eigenvoices) -> Estimate:
+        """Solve eq. 25, with a prior. The parameters are the coefficients, then the centre's share."""
         model, seen = adapted.model, stats.counts > _LEAST_COUNT
         check_fits(basis.centre, model.means.shape, "the eigenvoices")
         parameters, size = np.zeros(basis.size + 1, np.float32), min(self.max_voices, basis.size)
@@ -92,9 +93,9 @@ class Eigenvoice(Method):
         )
         centre, precisions = basis.centre[used], 1 / model.variances[used]
         moved = counts[:, None] * centre
-        curvature, pull = normal_equations(basis.voices, used, counts, residuals - moved, model.variances)
-        curvature, pull = curvature[:size, :size], pull[:size]
-        centre_pull, centre_curvature = (
+        curvature, gradient = normal_equations(basis.voices, used, counts, residuals - moved, model.variances)
+        curvature, gradient = curvature[:size, :size], gradient[:size]
+        centre_gradient, centre_curvature = (
             float(np.vdot(centre * precisions, residuals)),
             float(np.vdot(centre * precisions, moved)),
         )
@@ -103,17 +104,18 @@ class Eigenvoice(Method):
             # w0 SI + (1 - w0) (centre + V w) is linear in the share 1 - w0 and in (1 - w0) w.
             cross = normal_equations(basis.voices, used, counts, moved, model.variances)[1][:size]
             along = solve(regularised, cross)
-            slope, bend = centre_pull - along @ (pull + cross), centre_curvature - along @ cross
+            slope, bend = centre_gradient - along @ (gradient + cross), centre_curvature - along @ cross
             share = float(np.clip(slope / max(float(bend), 1e-12), 0, 1))
-            pull = pull + (1 - share) * cross
-        coefficients = solve(regularised, pull)
-        gain = coefficients @ (pull - 0.5 * curvature @ coefficients) + share * (
-            centre_pull - 0.5 * share * centre_curvature
+            gradient = gradient + (1 - share) * cross
+        coefficients = solve(regularised, gradient)
+        gain = coefficients @ (gradient - 0.5 * curvature @ coefficients) + share * (
+            centre_gradient - 0.5 * share * centre_curvature
         )
         parameters[:size], parameters[-1] = coefficients, share
         return Estimate(parameters, float(gain), stats.frames)
 
     def apply(self, adapted: Adapted, basis: Eigenvoices, parameters: Array) -> Adapted:
+        """Move the means (eq. 24)."""
         model, parameters = adapted.model, checked_vector(parameters, basis.size + 1, "eigenvoice")
         check_fits(basis.centre, model.means.shape, "the eigenvoices")
         moves = (basis.voices.reshape(-1, basis.size) @ parameters[:-1]).reshape(model.means.shape)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.adapt.method import Estimate, check_fits
+from spkadapt.adapt.method import Estimate, Usage, check_fits
 from spkadapt.core.arrays import F64, Array
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
@@ -43,11 +43,12 @@ class KernelMethod(ReferenceMethod):
         def cost(free: Array) -> tuple[float, Array]:
             value, slope = objective(point_of(free))
             # With few frames KEV's objective has no maximum, so a wall stands beyond the training speakers.
-            own = free[:-1]
-            beyond = own - np.clip(own, -_REACH, _REACH)
-            value -= 0.5 * (self.prior * own @ own + _WALL * frames * beyond @ beyond)
+            coefficients = free[:-1]
+            beyond = coefficients - np.clip(coefficients, -_REACH, _REACH)
+            value -= 0.5 * (self.prior * coefficients @ coefficients + _WALL * frames * beyond @ beyond)
             slope = np.append(
-                slope[:-1] - self.prior * own - _WALL * frames * beyond, slope[-1] * np.sin(2 * free[-1])
+                slope[:-1] - self.prior * coefficients - _WALL * frames * beyond,
+                slope[-1] * np.sin(2 * free[-1]),
             )
             return -value / frames, -slope / frames
 
@@ -95,14 +96,14 @@ def ekev_objective(
     model: AcousticModel, stats: SpeakerStats, basis: References, chosen: Array, pre_image: PreImage
 ) -> Objective:
     """The gain in the auxiliary function (eq. 3), and its gradient (eq. 33 to 35)."""
-    curvature, pull = basis.quadratic(model, stats, np.eye(basis.count)[:, chosen])
-    curvature, pull = curvature[:-1, :-1], pull[:-1]
+    curvature, linear = basis.quadratic(model, stats, np.eye(basis.count)[:, chosen])
+    curvature, linear = curvature[:-1, :-1], linear[:-1]
 
     def objective(point: Array) -> tuple[float, Array]:
         weights, slopes = pre_image.weights(point[:-1])
         moves = (1 - point[-1]) * weights
-        uphill = pull - curvature @ moves
-        return float(moves @ (pull + uphill) / 2), np.append(
+        uphill = linear - curvature @ moves
+        return float(moves @ (linear + uphill) / 2), np.append(
             (1 - point[-1]) * uphill @ slopes, -uphill @ weights
         )
 
@@ -112,6 +113,10 @@ def ekev_objective(
 @stored("ekev")
 @dataclass(frozen=True)
 class Ekev(KernelMethod):
+    """Finds the kernel eigenvoices' coefficients whose pre-image fits the speech best."""
+
+    estimator = Usage("ekev-est", "Estimate embedded kernel eigenvoices, as weights of reference speakers.")
+
     references: str = option(
         "likeliest",
         "The speakers likeliest for this speech, or nearest the unadapted model.",
@@ -120,6 +125,7 @@ class Ekev(KernelMethod):
     num_references: int = option(5, "Number of reference speakers.", low=1)
 
     def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: References) -> Estimate:
+        """The pre-image's weights of speakers (speakers + 1), the last being w0 of eq. 32."""
         model = adapted.model
         check_fits(basis.offsets, model.means.shape, "the reference speakers")
         if stats.frames <= 0:

@@ -15,8 +15,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spkadapt.adapt.adapted import Adapted, Evidence
-from spkadapt.adapt.method import Estimate, check_fits
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.evidence import Evidence
+from spkadapt.adapt.method import Estimate, Input, Part, Usage, check_fits
 from spkadapt.core.arrays import F32, I32, I64, Array
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
@@ -50,22 +51,22 @@ def _exponents(z: F32, offsets: F32, norms: F32, g: int, first: int) -> object:
 
 
 @kernel
-def _all_exponents(standardised: F32, gaussians: I32, offsets: F32, norms: F32, found: F32) -> None:
+def _all_exponents(standardised: F32, gaussians: I32, offsets: F32, norms: F32, exponents: F32) -> None:
     for item in range(len(gaussians)):
         for first in range(0, offsets.shape[2], LANES):
             simd.store(
-                found[item], first, _exponents(standardised[item], offsets, norms, gaussians[item], first)
+                exponents[item], first, _exponents(standardised[item], offsets, norms, gaussians[item], first)
             )
 
 
 def kev_objective(
-    model: AcousticModel, features: F32, found: GaussianPosteriors, basis: References
+    model: AcousticModel, features: F32, posteriors: GaussianPosteriors, basis: References
 ) -> Objective:
     """The gain in the auxiliary function (eq. 14), and its gradient (eq. 15)."""
-    items = np.flatnonzero(found.weights > _LEAST_POSTERIOR * bool(basis.beta))
-    items = items[np.argsort(found.gaussians[items], kind="stable")]
-    gaussians, shares = found.gaussians[items], found.weights[items].astype(np.float64)
-    standardised = (features[found.frames[items]] - model.means[gaussians]) / np.sqrt(
+    items = np.flatnonzero(posteriors.weights > _LEAST_POSTERIOR * bool(basis.beta))
+    items = items[np.argsort(posteriors.gaussians[items], kind="stable")]
+    gaussians, shares = posteriors.gaussians[items], posteriors.weights[items].astype(np.float64)
+    standardised = (features[posteriors.frames[items]] - model.means[gaussians]) / np.sqrt(
         model.variances[gaussians]
     )
     exponents = np.empty((len(gaussians), basis.offsets.shape[2]), np.float32)
@@ -85,17 +86,17 @@ def kev_objective(
 
     def objective(point: Array) -> tuple[float, Array]:
         inner, kept = np.append(1, point[:-1]), 1 - point[-1]
-        own = terms @ inner
+        sums = terms @ inner
         if basis.beta:
-            kernels = point[-1] + kept * own
+            kernels = point[-1] + kept * sums
             floored = np.maximum(kernels, LEAST_KERNEL)
             slopes = shares * (kernels > LEAST_KERNEL) / floored / (2 * basis.beta)
             value, unadapted_slope = shares @ np.log(floored) / (2 * basis.beta), slopes.sum()
         else:
-            value, slopes, unadapted_slope = 0.5 * kept * shares @ own, 0.5 * shares, 0.0
-        pushed = kept * curvature @ inner
-        value += 0.5 * kept * inner @ (spread - pushed)
-        uphill = slopes @ terms + 0.5 * spread - pushed
+            value, slopes, unadapted_slope = 0.5 * kept * shares @ sums, 0.5 * shares, 0.0
+        bent = kept * curvature @ inner
+        value += 0.5 * kept * inner @ (spread - bent)
+        uphill = slopes @ terms + 0.5 * spread - bent
         return float(value), np.append(kept * uphill[1:], unadapted_slope - uphill @ inner)
 
     return objective
@@ -104,7 +105,17 @@ def kev_objective(
 @stored("kev")
 @dataclass(frozen=True)
 class Kev(KernelMethod):
+    """Finds the kernel eigenvoices' coefficients under which the frames are likeliest."""
+
+    needs = Input.FRAMES
+    estimator = Usage("kev-est", "Estimate kernel-eigenvoice weights.")
+
+    def changes_with(self, basis: References) -> Part:
+        """Only the linear kernel leaves Gaussians."""
+        return Part.DENSITIES if basis.beta else self.changes
+
     def estimate(self, adapted: Adapted, evidence: Evidence, basis: References) -> Estimate:
+        """Maximise eq. 14. The parameters are the weights of eq. 8 (speakers + 1)."""
         check_fits(basis.offsets, adapted.model.means.shape, "the reference speakers")
         if evidence.frames <= 0:
             return self.unchanged(basis)
@@ -113,10 +124,11 @@ class Kev(KernelMethod):
         return Estimate(basis.kernel_weights(point[:-1], point[-1]).astype(np.float32), gain, evidence.frames)
 
     def apply(self, adapted: Adapted, basis: References, parameters: Array) -> Adapted:
+        """Score with the kernels' distance (eq. 13)."""
         if not basis.beta:
             return super().apply(adapted, basis, parameters)
         weights = self.checked(adapted.model, basis, parameters)
-        return replace(adapted, own_scorer=functools.partial(KevScorer, basis=basis, weights=weights))
+        return replace(adapted, make_scorer=functools.partial(KevScorer, basis=basis, weights=weights))
 
 
 class KevScorer:
@@ -135,6 +147,7 @@ class KevScorer:
         self._plain = np.column_stack([model.means, 1 / deviations, constants])
 
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
+        """Frames x pdfs (all, or those listed)."""
         self.model.check_features(features)
         chosen, basis = select_states(self.model, pdfs), self._basis
         if not len(chosen.gaussians):

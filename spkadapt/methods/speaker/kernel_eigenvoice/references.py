@@ -6,12 +6,11 @@ unadapted model, which is how the robust forms interpolate with it.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.adapt.method import Estimate, Method, check_fits, checked_vector
+from spkadapt.adapt.method import Estimate, Method, Part, Usage, check_fits, checked_vector
 from spkadapt.adapt.rows import solve
 from spkadapt.core.arrays import F32, F64, I32, Array, check_finite, check_indices
 from spkadapt.core.errors import require
@@ -70,11 +69,12 @@ class References:
 
     @property
     def count(self) -> int:
+        """The number of speakers."""
         return len(self.components)
 
     @once
     def norms(self) -> F32:
-        """Gaussians x columns."""
+        """Squared lengths of the offsets: Gaussians x columns."""
         return np.einsum("gdn,gdn->gn", self.offsets, self.offsets)
 
     def kernel_weights(self, coefficients: Array, unadapted: float = 0.0) -> F64:
@@ -83,6 +83,7 @@ class References:
         return np.append((1 - unadapted) * weights, unadapted)
 
     def weighted_offsets(self, weights: Array) -> F32:
+        """The speakers' offsets summed under these weights: Gaussians x dim."""
         columns = self.offsets.shape[2]
         full = np.pad(weights.astype(np.float32), (0, columns - len(weights)))
         return (self.offsets.reshape(-1, columns) @ full).reshape(self.offsets.shape[:2])
@@ -106,20 +107,26 @@ class References:
         One more direction follows them: the model's own means.
         """
         size, mixes = mixes.shape[1] + 1, np.pad(mixes, ((0, self.offsets.shape[2] - len(mixes)), (0, 0)))
-        curvature, pull, residuals = np.zeros((size, size)), np.zeros(size), stats.residuals(model.means)
+        curvature, gradient, residuals = np.zeros((size, size)), np.zeros(size), stats.residuals(model.means)
         for start in range(0, len(stats.gaussians), CHUNK):
             chunk = slice(start, start + CHUNK)
             used, deviations = stats.gaussians[chunk], np.sqrt(model.variances[stats.gaussians[chunk]])
             moves = self.offsets[used].reshape(-1, len(mixes)) @ mixes.astype(np.float32)
             moves = np.column_stack([moves, (model.means[used] / deviations).ravel()]).astype(np.float64)
             curvature += (moves.T * np.repeat(stats.counts[chunk], model.dim)) @ moves
-            pull += (residuals[chunk] / deviations).ravel() @ moves
-        return curvature, pull
+            gradient += (residuals[chunk] / deviations).ravel() @ moves
+        return curvature, gradient
 
 
 @stored("reference-learner")
 @dataclass(frozen=True)
 class ReferenceLearner(SupervectorLearner):
+    """Keeps the training speakers' means, and finds their kernel eigenvoices."""
+
+    command = Usage(
+        "kev-train", "Learn the reference speakers and kernel eigenvoices of kev-est, ekev-est and rsw-est."
+    )
+
     beta: float = option(0.005, "Width of the Gaussian kernel; 0 makes the kernel linear.", low=0, high=1)
     num_voices: int = option(7, "Kernel eigenvoices to keep.", low=1, high=1024)
     num_clusters: int = option(6, "Clusters of speakers.", low=1)
@@ -162,18 +169,20 @@ class ReferenceLearner(SupervectorLearner):
 class ReferenceMethod(Method):
     """Applies weights of reference speakers to their means."""
 
-    basis_name: ClassVar[str] = "references"
-    basis_type: ClassVar[type] = References
-    needs_basis: ClassVar[bool] = True
+    changes = Part.GAUSSIANS
+    basis_type = References
 
     def unchanged(self, basis: References) -> Estimate:
+        """All weight on the unadapted model, for when there is no speech."""
         return Estimate(np.eye(basis.count + 1, dtype=np.float32)[-1], 0.0, 0.0, NO_SPEECH)
 
     def checked(self, model: AcousticModel, basis: References, parameters: Array) -> F32:
+        """The weights (speakers + 1), if they and the basis fit the model."""
         check_fits(basis.offsets, model.means.shape, "the reference speakers")
         return checked_vector(parameters, basis.count + 1, "a reference-speaker method")
 
     def apply(self, adapted: Adapted, basis: References, parameters: Array) -> Adapted:
+        """The weighted sum of the reference speakers' means."""
         model = adapted.model
         weights = self.checked(model, basis, parameters)
         return adapted.with_gaussians(
@@ -186,12 +195,15 @@ class ReferenceMethod(Method):
 class Rsw(ReferenceMethod):
     """Reference speaker weighting: unconstrained maximum-likelihood weights of a few speakers' means."""
 
+    estimator = Usage("rsw-est", "Estimate maximum-likelihood weights of reference speakers.")
+
     references: str = option(
         "likeliest", "The likeliest speakers, or the means of all clusters.", ("likeliest", "clusters")
     )
     num_references: int = option(10, "Number of likeliest speakers.", low=1)
 
     def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: References) -> Estimate:
+        """The weights (speakers + 1) that maximise the auxiliary function (eq. 3)."""
         model = adapted.model
         check_fits(basis.offsets, model.means.shape, "the reference speakers")
         if stats.frames <= 0:
@@ -201,13 +213,13 @@ class Rsw(ReferenceMethod):
             mixes /= mixes.sum(axis=0)
         else:
             mixes = np.eye(basis.count)[:, basis.likeliest(model, stats, self.num_references)]
-        curvature, pull = basis.quadratic(model, stats, mixes)
+        curvature, gradient = basis.quadratic(model, stats, mixes)
         # Weights w move the means by w along the offsets, and by sum(w) - 1 along the model's means.
         to_moves, origin = (
             np.vstack([np.eye(mixes.shape[1]), np.ones(mixes.shape[1])]),
-            -np.eye(len(pull))[-1],
+            -np.eye(len(gradient))[-1],
         )
-        weights = solve(to_moves.T @ curvature @ to_moves, to_moves.T @ (pull - curvature @ origin))
+        weights = solve(to_moves.T @ curvature @ to_moves, to_moves.T @ (gradient - curvature @ origin))
         moves = to_moves @ weights + origin
-        gain = float(moves @ (pull - 0.5 * curvature @ moves))
+        gain = float(moves @ (gradient - 0.5 * curvature @ moves))
         return Estimate(np.append(mixes @ weights, 0).astype(np.float32), gain, stats.frames)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spkadapt.adapt.adapted import Adapted, Evidence
-from spkadapt.adapt.method import Learner
+from spkadapt.adapt.method import Input, Usage
 from spkadapt.core.arrays import I32, Array, Mask, check_indices
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
 from spkadapt.io.store import stored
 from spkadapt.model.acoustic import AcousticModel
+from spkadapt.train.trainer import Learner
 
 
 @stored("regression-tree")
@@ -33,6 +33,7 @@ class RegressionTree:
 
     @staticmethod
     def single(model: AcousticModel) -> "RegressionTree":
+        """One class of all Gaussians."""
         return RegressionTree(np.zeros(1, np.int32), np.zeros(model.num_gaussians, np.int32))
 
     def sum_upwards(self, values: Array) -> Array:
@@ -75,12 +76,15 @@ def _two_means(points: Array) -> Mask:
 @stored("regression-tree-learner")
 @dataclass(frozen=True)
 class RegressionTreeLearner(Learner):
-    num_classes: int = option(32, "Leaves of the regression tree.", low=1, high=4096)
+    """Builds the tree from the model alone."""
 
-    def summarise(self, adapted: Adapted, evidence: Evidence) -> None:
-        return None
+    needs = Input.MODEL
+    command = Usage("mllr-train", "Build the regression tree of mllr-est.")
+
+    num_classes: int = option(32, "Leaves of the regression tree.", low=1, high=4096)
 
     def learn(
         self, model: AcousticModel, summaries: Iterable[None], silence_phones: list[int], threads: int = 1
     ) -> RegressionTree:
+        """There are no summaries to use."""
         return build_regression_tree(model, self.num_classes, silence_phones)

@@ -6,19 +6,17 @@ the class's Gaussians. Variances are then scaled by the class's mean squared nor
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.adapt.method import Estimate, Method, check_fits
+from spkadapt.adapt.method import Estimate, Method, Part, Usage, check_fits
 from spkadapt.adapt.rows import extended, weighted_scatters
 from spkadapt.adapt.structure import STRUCTURES, back_off_note, identity, least_squares, usable_structures
 from spkadapt.core.arrays import F32, F64, I32, Array, check_finite, check_indices, sum_by
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
 from spkadapt.frontend.transforms import apply_transform
-from spkadapt.io.codecs import Codec
 from spkadapt.io.store import stored, stored_codec
 from spkadapt.methods.speaker.mllr.regression import RegressionTree
 from spkadapt.model.acoustic import AcousticModel
@@ -28,7 +26,7 @@ _VARIANCE_PRIOR = 20.0
 
 
 def mllr_statistics(model: AcousticModel, gaussians: I32, counts: F32, first: F32) -> tuple[F64, F64]:
-    """`scatters` and `linear` of these Gaussians."""
+    """`scatters` (dim x dim + 1 x dim + 1) and `linear` (dim x dim + 1) of these Gaussians."""
     points, precisions = extended(model.means[gaussians]), 1 / model.variances[gaussians]
     linear = (first * precisions).T.astype(np.float64) @ points
     return weighted_scatters(points, counts[:, None] * precisions), linear
@@ -53,6 +51,7 @@ class MllrTransforms:
         check_finite(np.append(self.matrices, self.scales), "MLLR transforms")
 
     def means(self, model: AcousticModel, tree: RegressionTree) -> F32:
+        """The transformed means (Gaussians x dim)."""
         fits = len(self.choices) == len(tree.parents) and self.scales.shape[1] == model.dim
         require(fits, "the MLLR transforms were made with another model or regression tree")
         means, used = np.empty_like(model.means), self.choices[tree.leaves]
@@ -66,9 +65,19 @@ class MllrTransforms:
 class Mllr(Method):
     """Affine transforms of the means. Each class takes that of its nearest ancestor with enough data."""
 
-    basis_name: ClassVar[str] = "regression-tree"
-    basis_type: ClassVar[type] = RegressionTree
-    codec: ClassVar[Codec[Any]] = stored_codec(MllrTransforms)
+    changes = Part.GAUSSIANS
+    basis_type = RegressionTree
+    needs_basis = False
+    parameter_type = MllrTransforms
+    codec = stored_codec(MllrTransforms)
+    estimator = Usage(
+        "mllr-est",
+        """Estimate MLLR transforms of the means, and of the variances.
+
+        Without the regression tree of mllr-train, there is one transform.
+        """,
+        basis_flag="tree",
+    )
 
     silence_weight: float = option(1.0, "Weight of silence frames.", low=0, high=1)
     update_type: str = option("full", "Structure of the transforms.", STRUCTURES)
@@ -81,6 +90,7 @@ class Mllr(Method):
     variances: bool = option(False, "Scale the variances too.")
 
     def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: RegressionTree | None) -> Estimate:
+        """Each class's transform of the means, and then the scales of its variances (thesis 3.8)."""
         model = adapted.model
         tree = _checked(basis, model)
         choices, matrices, note = self.mean_transforms(
@@ -114,8 +124,8 @@ class Mllr(Method):
         candidates = np.union1d(owners, np.flatnonzero(totals >= self.min_count)).tolist()
         sums = {}
         for node in candidates:
-            own = owners[leaves] == node
-            sums[node] = list(mllr_statistics(model, gaussians[own], counts[own], first[own]))
+            members = owners[leaves] == node
+            sums[node] = list(mllr_statistics(model, gaussians[members], counts[members], first[members]))
         for node in candidates[:0:-1]:
             sums[tree.parents[node]] = [a + b for a, b in zip(sums[tree.parents[node]], sums[node])]
         choices, matrices, note = np.zeros(nodes, np.int32), [identity(model.dim)], ""
@@ -135,6 +145,7 @@ class Mllr(Method):
         return choices.astype(np.int32), np.array(matrices, np.float32)[needed], note
 
     def apply(self, adapted: Adapted, basis: RegressionTree | None, parameters: MllrTransforms) -> Adapted:
+        """Transform each Gaussian as its class is."""
         require(isinstance(parameters, MllrTransforms), "MLLR needs the transforms that mllr-est writes")
         model = adapted.model
         tree = _checked(basis, model)

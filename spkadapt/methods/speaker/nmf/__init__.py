@@ -1,0 +1,10 @@
+"""NMF adaptation of mixture weights. Equation numbers are the NMF paper's."""
+
+from spkadapt.methods.entry import Entry
+from spkadapt.methods.speaker.nmf.weights import Nmf, NmfLearner
+
+ENTRIES = (
+    Entry("nmf", Nmf(), NmfLearner()),
+    Entry("nmf-ge", Nmf(), NmfLearner(exponent=0.2, count_iters=3)),
+    Entry("nmf-40", Nmf(), NmfLearner(rank=40)),
+)

@@ -83,6 +83,7 @@ class Factorisation:
 
     @property
     def w(self) -> F32:
+        """Entries x rank."""
         return self._w[:, : self.rank]
 
     @property
@@ -95,12 +96,13 @@ class Factorisation:
         self.h[:] = np.maximum(values / values.sum(axis=1, keepdims=True), FLOOR)
 
     def iterate(self, iterations: int, threads: int = 1) -> None:
+        """Multiplicative updates of W (eq. 13) and H (eq. 16)."""
         from concurrent.futures import ThreadPoolExecutor
 
         counts = self._counts
 
         def part(number: int) -> F32:
-            pulls = simd.aligned_zeros(*self._h.shape)
+            h_factors = simd.aligned_zeros(*self._h.shape)
             states = self._states[self._cuts[number] : self._cuts[number + 1] + 1]
             _update_states(
                 states,
@@ -110,15 +112,17 @@ class Factorisation:
                 self._prior,
                 self._w,
                 self._h,
-                pulls,
+                h_factors,
                 *(np.empty(n, np.float32) for n in self._h.shape),
             )
-            return pulls
+            return h_factors
 
         with ThreadPoolExecutor(threads) as pool:
             for _ in range(iterations):
-                pulls = sum((pool.map if threads > 1 else map)(part, range(len(self._cuts) - 1)), np.zeros(1))
-                self._set_h(self.h * pulls[:, : self.rank])
+                h_factors = sum(
+                    (pool.map if threads > 1 else map)(part, range(len(self._cuts) - 1)), np.zeros(1)
+                )
+                self._set_h(self.h * h_factors[:, : self.rank])
 
     def objective(self) -> float:
         """The log-likelihood of the counts, and of the prior's."""
@@ -142,31 +146,31 @@ def _update_states(
     prior: F32,
     w: F32,
     h: F32,
-    pulls: F32,
+    h_factors: F32,
     ratios: F32,
     totals: F32,
 ) -> None:
-    """Update these states' rows of W, and add to `pulls` the factors by which H is to be multiplied."""
+    """Update these states' rows of W, and add to `h_factors` the factors by which H is to be multiplied."""
     width = w.shape[1]
     tiny = simd.spread(1e-20)
     for state in range(len(states) - 1):
         totals[:] = 0
         for row in range(states[state], states[state + 1]):
             first, size = offsets[row], min(offsets[row + 1] - offsets[row], len(h))
-            own, values = speakers[first : first + size], counts[first : first + size]
+            columns, values = speakers[first : first + size], counts[first : first + size]
             for i in range(size):
-                place = own[i] * width
+                place = columns[i] * width
                 products = simd.multiply(simd.load(w, row * width), simd.load(h, place))
                 for k in range(LANES, width, LANES):
                     products = simd.fma(simd.load(w, row * width + k), simd.load(h, place + k), products)
                 ratios[i] = values[i] / simd.total(products)
             for k in range(0, width, LANES):
-                old, pull = simd.load(w, row * width + k), simd.spread(0)
+                old, w_factor = simd.load(w, row * width + k), simd.spread(0)
                 for i in range(size):
-                    ratio, place = simd.load_spread(ratios, i), own[i] * width + k
-                    pull = simd.fma(ratio, simd.load(h, place), pull)
-                    simd.store(pulls, place, simd.fma(ratio, old, simd.load(pulls, place)))
-                new = simd.add(simd.fma(old, pull, simd.load_spread(prior, row)), tiny)
+                    ratio, place = simd.load_spread(ratios, i), columns[i] * width + k
+                    w_factor = simd.fma(ratio, simd.load(h, place), w_factor)
+                    simd.store(h_factors, place, simd.fma(ratio, old, simd.load(h_factors, place)))
+                new = simd.add(simd.fma(old, w_factor, simd.load_spread(prior, row)), tiny)
                 simd.store(w, row * width + k, new)
                 simd.store(totals, k, simd.add(simd.load(totals, k), new))
         for k in range(0, width, LANES):

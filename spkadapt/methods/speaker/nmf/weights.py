@@ -1,13 +1,13 @@
-"""NMF adaptation of mixture weights: a speaker's weights are a convex mix of a few latent vectors."""
+"""A speaker's weights as a convex mix of a few latent vectors: learning those, and finding the mix."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from spkadapt.adapt.adapted import Adapted, Evidence
-from spkadapt.adapt.method import Estimate, Learner, Method, check_fits, checked_vector
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.evidence import Evidence
+from spkadapt.adapt.method import Estimate, Method, Part, Usage, check_fits, checked_vector
 from spkadapt.core.arrays import F32, F64, Array
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
@@ -15,6 +15,7 @@ from spkadapt.io.store import stored
 from spkadapt.methods.speaker.nmf.factorise import FLOOR, Factorisation, SparseCounts
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
 from spkadapt.model.stats import SpeakerStats
+from spkadapt.train.trainer import Learner
 
 _LEAST_COUNT = 1e-2
 
@@ -37,25 +38,20 @@ class LatentWeights:
         )
 
 
-def entry_counts(adapted: Adapted, evidence: Evidence, exponent: float = 1.0) -> F64:
-    """Eq. 23."""
-    found = evidence.posteriors(adapted, exponent)[1]
-    return np.bincount(found.entries, found.weights, len(adapted.model.members)).astype(np.float64)
-
-
-def own_weights(adapted: Adapted, evidence: Evidence, exponent: float, iterations: int) -> Adapted:
-    """EM on the speaker's weights (eq. 22)."""
-    model = adapted.model
-    for _ in range(iterations):
-        adapted = adapted.with_weights(
-            model.normalised(entry_counts(adapted, evidence, exponent) + 1e-3 * model.weights)
-        )
-    return adapted
-
-
 @stored("nmf-learner")
 @dataclass(frozen=True)
 class NmfLearner(Learner):
+    """Factorises the training speakers' counts V (entries x speakers) as W H (eq. 1)."""
+
+    audio_options = (*Learner.audio_options, "count_iters")
+    command = Usage(
+        "nmf-train",
+        """Learn latent vectors of mixture weights.
+
+        Silence keeps its weights. --exponent records that of acc-speaker-stats.
+        """,
+    )
+
     rank: int = option(10, "Number of latent vectors.", low=1, high=1024)
     num_iters: int = option(300, "Multiplicative updates; the paper uses 4000.", low=1)
     weight_prior: float = option(
@@ -68,13 +64,14 @@ class NmfLearner(Learner):
     seed: int = option(0, "Seed of the starting vectors.", low=0)
 
     def summarise(self, adapted: Adapted, evidence: Evidence) -> list[Array]:
-        counts = entry_counts(
-            own_weights(adapted, evidence, self.exponent, self.count_iters - 1), evidence, self.exponent
-        )
+        """A column of V: the entries that the speaker used, and their counts (eq. 21 to 23)."""
+        reweighted = evidence.reweighted(adapted, self.exponent, self.count_iters - 1)
+        counts = evidence.entry_counts(reweighted, self.exponent)
         entries = np.flatnonzero(counts > _LEAST_COUNT)
         return [entries.astype(np.int32), counts[entries].astype(np.float32)]
 
     def from_stats(self, model: AcousticModel, stats: SpeakerStats) -> list[Array]:
+        """A column of V, as acc-speaker-stats counted it."""
         return [stats.entries, stats.entry_counts]
 
     def learn(
@@ -84,7 +81,7 @@ class NmfLearner(Learner):
         silence_phones: list[int],
         threads: int = 1,
     ) -> LatentWeights:
-        """States of `silence_phones`, and states without counts, keep the model's weights."""
+        """W, by eq. 13 and 16. States of `silence_phones` or without counts keep the model's weights."""
         spoken = ~model.entries_of_phones(silence_phones)
         columns = [(entries[spoken[entries]], counts[spoken[entries]]) for entries, counts in summaries]
         counts = SparseCounts.from_columns(
@@ -104,20 +101,22 @@ class NmfLearner(Learner):
 class Nmf(Method):
     """The coefficients of a new speaker, by eq. 16 with W fixed."""
 
-    basis_name: ClassVar[str] = "nmf"
-    basis_type: ClassVar[type] = LatentWeights
-    needs_basis: ClassVar[bool] = True
+    changes = Part.WEIGHTS
+    basis_type = LatentWeights
+    estimator = Usage("nmf-est", "Estimate each speaker's coefficients of the latent weight vectors.")
 
     num_iters: int = option(10, "Multiplicative updates.", low=1)
     prior: float = option(20.0, "Frames of the average speaker's coefficients added.", low=0)
     smoothing: float = option(0.0, "Share of the model's own weights mixed into the result.", low=0, high=1)
 
     def estimate(self, adapted: Adapted, evidence: Evidence, basis: LatentWeights) -> Estimate:
-        counts = entry_counts(adapted, evidence, basis.exponent)
+        """The coefficients (rank), from counts that are made with the basis's exponent."""
+        counts = evidence.entry_counts(adapted, basis.exponent)
         entries = np.flatnonzero(counts)
         return self._fit(adapted.model, entries, counts[entries], basis)
 
     def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: LatentWeights) -> Estimate:
+        """The coefficients (rank), from counts that are made already."""
         return self._fit(adapted.model, stats.entries, stats.entry_counts.astype(np.float64), basis)
 
     def _fit(self, model: AcousticModel, entries: Array, counts: F64, basis: LatentWeights) -> Estimate:
@@ -140,6 +139,7 @@ class Nmf(Method):
         return Estimate(coefficients.astype(np.float32), gain, frames)
 
     def apply(self, adapted: Adapted, basis: LatentWeights, parameters: Array) -> Adapted:
+        """The weights W h (eq. 15)."""
         model, coefficients = adapted.model, checked_vector(parameters, len(basis.typical), "NMF")
         check_fits(basis.vectors, model.weights.shape, "the latent vectors")
         rest = 1 - coefficients.sum()

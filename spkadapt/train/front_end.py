@@ -1,0 +1,51 @@
+"""Training again on other features, or on noisy copies of the speech."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.core.errors import require
+from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.graph.training import GraphCompiler
+from spkadapt.train.em import Acoustics, Schedule, require_aligned
+from spkadapt.train.speaker import Speaker
+from spkadapt.train.triphone import TreeOptions, retie
+from spkadapt.train.workers import Workers, task
+
+
+def retrain(
+    workers: Workers, source: Acoustics, front_end: FrontEnd, tying: TreeOptions, schedule: Schedule
+) -> Acoustics:
+    """Triphones on new features, from `source`'s alignments of the clean speech wherever that is known."""
+    require(front_end.frames == source.front_end.frames, "the new front end must keep the old one's frames")
+    require_aligned(workers, workers.total(_align_clean_speech, source, front_end))
+    return retie(workers, source.model.transitions, front_end, tying, schedule)
+
+
+@task
+def _align_clean_speech(speakers: list[Speaker], source: Acoustics, front_end: FrontEnd) -> int:
+    base, frames = Adapted.of(source.model), 0
+    compiler = GraphCompiler(source.tree, source.model.transitions, speakers[0].lang.lexicon)
+    for speaker in speakers:
+        utterances = [
+            replace(u, audio=u.clean_audio or u.audio, noise_audio=None) for u in speaker.utterances
+        ]
+        clean = Speaker(speaker.name, utterances, speaker.lang, speaker.base_warp)
+        clean.align(source.front_end, source.tree, compiler, base)
+        state = speaker.state
+        state.alignment = np.zeros(len(speaker.features(front_end)), np.int32)
+        state.skipped = clean.state.skipped | speaker.unreadable.skipped
+        for key in speaker.spans.keys() - state.skipped.keys():
+            noisy_ids, clean_ids = (
+                state.alignment[speaker.spans[key]],
+                clean.state.alignment[clean.spans[key]],
+            )
+            if len(noisy_ids) == len(clean_ids):
+                noisy_ids[:] = clean_ids
+            else:
+                state.skipped[key] = (
+                    f"it has {len(noisy_ids)} frames, but its clean speech has {len(clean_ids)}"
+                )
+        frames += int(np.count_nonzero(state.alignment))
+    return frames
