@@ -23,6 +23,15 @@ def test_a_shared_first_pass_gives_the_same_row(studio):
     assert read_rows(["fresh.json"]) == read_rows(["reused.json"])
 
 
+def test_equivalent_words_change_the_last_line_and_not_the_row(studio):
+    words = "=".join(sorted({line.split()[0] for line in Path("data/lexicon.txt").read_text().splitlines()}))
+    plain, merged = (
+        float(re.search(r"WER (\S+)", spk(f"{EVALUATE} --method=si {options}").err)[1])
+        for options in ("plain.json", f"--equivalent={words} merged.json")
+    )
+    assert merged < plain and read_rows(["plain.json"]) == read_rows(["merged.json"])
+
+
 def test_the_report_is_one_page_with_the_table_of_results(studio, trained):
     for seconds, draw in ((0.25, 0), (0.25, 1), (4, 0)):
         spk(f"{EVALUATE} --enrol=data/test_enrol5 --seconds={seconds} --draw={draw} p{seconds}-{draw}.json")

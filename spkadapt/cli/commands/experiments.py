@@ -10,7 +10,7 @@ from typing import Any
 
 import spkadapt
 from spkadapt.cli.commands.recognition import METHOD, open_system
-from spkadapt.cli.commands.scoring import equivalents
+from spkadapt.cli.commands.scoring import EQUIVALENT, equivalents
 from spkadapt.cli.commands.systems import overrides
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag, settings
@@ -58,6 +58,7 @@ STAGE = "experiments"
     "With --enrol=all: unadapted lattices from transcribe, to save a pass.",
     metavar="RSPECIFIER",
 )
+@EQUIVALENT
 @overrides
 def evaluate(
     job: Job,
@@ -71,12 +72,16 @@ def evaluate(
     seconds: float,
     draw: int,
     first_pass: str | None,
+    equivalent: Sequence[str],
     **changes: Any,
 ) -> None:
-    """Enrol and decode one condition, and keep references and hypotheses for report."""
+    """Enrol and decode one condition, and keep references and hypotheses for report.
+
+    --equivalent counts only for the error rate in the last line: ROW keeps the words as they are.
+    """
     index, count = map(int, found.groups()) if (found := re.fullmatch(r"(\d+)/(\d+)", shard)) else (0, 0)
     require(0 < index <= count, f"--shard={shard} is not I/N with I from 1 to N")
-    system, whole = open_system(directory, **changes), read_data_dir(source)
+    same, system, whole = equivalents(equivalent), open_system(directory, **changes), read_data_dir(source)
     require(whole.transcripts(), f"{source} has no transcripts to score against")
     data = whole.shard(index - 1, count)
     enrolment: DataDir | str | None = (
@@ -96,7 +101,7 @@ def evaluate(
     row = rows.Row(names[0], names[1], names[2], utterances, seconds if seconds < math.inf else None, draw)
     job.tally.succeed(not data.utterances)  # There may be more shards than speakers.
     job.save(row.write, target)
-    job.remark = f"{' '.join(names)}: WER {row.errors().wer:.2f}" if utterances else "this shard is empty"
+    job.remark = f"{' '.join(names)}: WER {row.errors(same).wer:.2f}" if utterances else "this shard is empty"
 
 
 def _write_report(
@@ -109,7 +114,7 @@ def _write_report(
 
 @command("report ROW... DIR", "spkadapt report --title='My results' si.json nmf.json exp", unit=None)
 @flag("title", "Results", "The page's title.")
-@flag("equivalent", (), "Words that count as the same.", metavar="WORD=WORD", multiple=True)
+@EQUIVALENT
 @flag("pool", (), "Add rows for several sets together.", metavar="NAME=SET,SET...", multiple=True)
 @flag("sets", "", "The sets that get a table on the page; by default all.", metavar="SET,SET...")
 @flag("section", (), "A file of HTML to append, such as analyse-nmf writes.", metavar="FILE", multiple=True)

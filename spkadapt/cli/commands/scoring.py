@@ -15,6 +15,7 @@ from spkadapt.io.text import normalise, read_lists
 
 STAGE = "scoring"
 log = logging.getLogger("spkadapt")
+EQUIVALENT = flag("equivalent", (), "Words that count as the same.", metavar="WORD=WORD", multiple=True)
 
 
 def equivalents(groups: Sequence[str]) -> dict[str, str]:
@@ -43,7 +44,7 @@ def equivalents(groups: Sequence[str]) -> dict[str, str]:
     "An utterance without a hypothesis is an error (strict), left out (present), or scored as empty (all).",
     choices=("strict", "present", "all"),
 )
-@flag("equivalent", (), "Words that count as the same.", metavar="WORD=WORD", multiple=True)
+@EQUIVALENT
 @flag("ignore-case", True, "Count words that differ only in letter case as the same; Kaldi does not.")
 @flag("utt2spk", None, "Draw speakers, not utterances, for the interval.", metavar="[ark:]FILE")
 @flag("text", True, "The tables are text, as they always are; for Kaldi's scripts.")
