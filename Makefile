@@ -10,6 +10,7 @@ help:
 	@echo 'make demo          train, adapt and decode on synthetic speech'
 	@echo 'make test          the tests; SPKADAPT_DATA=... adds those on real speech and Kaldi files'
 	@echo 'make RECIPE        an4, an4-noisy, speechocean, speechocean-full, wsj, aurora4 or custom'
+	@echo '                   UNTIL=STAGE stops after data, mono, tri, lda-mllt, pool or system'
 	@echo 'make install       only set up $(VENV)'
 	@echo 'For developers:    lint, test-slow, test-slurm, fuzz, bench, docs'
 
@@ -26,7 +27,7 @@ $(VENV)/.%: pyproject.toml | $(VENV)/bin/python
 install: $(VENV)/.plot
 
 $(RECIPES): $(VENV)/.plot
-	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="'$(BIN)/spkadapt'"
+	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="'$(BIN)/spkadapt'" $(UNTIL)
 
 speechocean-full:
 	@$(MAKE) --no-print-directory speechocean FULL=1

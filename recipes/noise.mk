@@ -1,18 +1,33 @@
-# Rules that the noise recipes share, on top of common.mk. Their clean-trained baseline is $(EXP)/systems/si,
-# beside every other system that they compare, and $(EXP)/system is the one that they recommend.
+# The systems that the noise recipes compare, and their rows, on top of common.mk. Each is $(EXP)/systems/METHOD,
+# the clean-trained baseline `si` among them, and $(EXP)/system is the one that they recommend.
 #
-# A recipe sets SETS and MULTI, the multi-noise training data. Each data directory that it makes is
-# named by a DIR_ variable, and stands for itself through its wav.scp.
+# A recipe sets these, includes this file, and says how $(DATA), $(MULTI) and $(EXP)/noisy/SET are made:
+#   ROWS          as SET/0/METHOD, or SET/all/METHOD for a method that adapts to the speaker
+#   MULTI         the multi-noise training data
+#   WEIGHTS_BASE  the multi-noise system that gets noise-dependent weights
+#   SPECTROGRAMS  the sets that the report shows before and after pHEQ
 SYSTEMS = $(EXP)/systems
 override SYSTEM = $(SYSTEMS)/si
 PLAN ?= sat+fmllr
+DEFAULT_PLAN ?= sat+basis-fmllr,12:sat+fmllr
+SECTIONS = $(EXP)/sections/table.html $(SPECTROGRAMS:%=$(EXP)/sections/%.html)
+# Rows of sets named like snr10 are only for the plot.
+REPORTED = $(filter-out $(EXP)/rows/snr%,$(ROW_FILES))
 include $(dir $(lastword $(MAKEFILE_LIST)))common.mk
 
-TARGET = $(EXP)/pheq.target
-$(TARGET): $(LEXICON)
-	$(RUN) $(SPKADAPT) pheq-train $(ONE_JOB) '$(TRAIN)' $@
+.PHONY: front-ends multi vts weights
+ROW_SYSTEMS = $(sort $(notdir $(ROWS)))
 
-# Front ends, by the names of their rows.
+# ---- data. A directory in $(EXP)/noisy is made by the recipe, and its wav.scp stands for it.
+MULTI_SCP = $(filter $(EXP)/noisy/%,$(MULTI)/wav.scp)
+set_dir = $(or $(DIR_$(set)),$(EXP)/noisy/$(set))
+set_scp = $(filter $(EXP)/noisy/%,$(set_dir)/wav.scp)
+data: $(MULTI_SCP) $(SETS:%=$(EXP)/noisy/%/wav.scp)
+
+# ---- front-ends: triphones, LDA+MLLT and the pool again, on clean speech, with the options FRONT_<name>.
+FRONT_ENDS = power-mean heq ss ss-absolute mmse logmmse pheq pheq-rangachari pheq-oracle \
+	pheq-thesis pheq-thesis-imcra pheq-thesis-oracle pheq-thesis-oracle-statics
+TARGET = $(EXP)/pheq.target
 PHEQ = --denoise=pheq --pheq-target=$(TARGET)
 THESIS_PHEQ = $(PHEQ) --masking-db=15 --speech-weight=0 --speech-width-db=0 --mean-sharing=0
 FRONT_power-mean = --power-mean=0.3
@@ -28,105 +43,114 @@ FRONT_pheq-thesis = $(THESIS_PHEQ) --tracker=rangachari
 FRONT_pheq-thesis-imcra = $(THESIS_PHEQ) --tracker=imcra
 FRONT_pheq-thesis-oracle = $(THESIS_PHEQ) --tracker=oracle
 FRONT_pheq-thesis-oracle-statics = $(FRONT_pheq-thesis-oracle) --deltas-from=original
+front_end = $(FRONT_$(*:multi+%=%))
+pheq_target = $(findstring $(TARGET),$(front_end))
 
-# $(call trained,NAME,DATA,FRONT_END,SIZES): the baseline's stages again. SIZES is the prefix of their options.
-define trained_rules
-$(EXP)/training/$1/tri/system.json: $(EXP)/tri/system.json $(if $(findstring $(TARGET),$3),$(TARGET)) $(call made,$2)
-	$$(SPKADAPT) train-front-end $$(SHARDED) $3 $$($4TRI_OPTIONS) '$2' $$(<D) $$(@D)
-$(EXP)/training/$1/lda-mllt/system.json: $(EXP)/training/$1/tri/system.json
-	$$(SPKADAPT) train-lda-mllt $$(SHARDED) $$($4LDA_OPTIONS) '$2' $$(<D) $$(@D)
-$(EXP)/training/$1/pool/system.json: $(EXP)/training/$1/lda-mllt/system.json
-	$$(SPKADAPT) train-pool $$(SHARDED) $$($4POOL_OPTIONS) '$2' $$(<D) $$(@D)
-$(SYSTEMS)/$1/HCLG.fst: $(EXP)/training/$1/pool/system.json $(LM)
-	$$(MAKE_SYSTEM)
-endef
-trained = $(eval $(trained_rules))
-made = $(if $(filter $(EXP)/noisy/%,$1),$1/wav.scp)
+front-ends: $(patsubst %,$(SYSTEMS)/%/HCLG.fst,$(filter $(FRONT_ENDS),$(ROW_SYSTEMS)))
+$(TARGET): $(LEXICON)
+	$(RUN) $(SPKADAPT) pheq-train $(ONE_JOB) '$(TRAIN)' $@
 
-# $(call derived,NAME,SOURCE,COMMAND,DATA): a system that a command makes from another, and from DATA if given.
-define derived_rules
-$(SYSTEMS)/$1/HCLG.fst: $(SYSTEMS)/$2/HCLG.fst $(call made,$4)
-	$3 $(if $4,'$4') $$(<D) $$(@D)
-endef
-derived = $(eval $(derived_rules))
-trainer = $$(SPKADAPT) $1 $$(SHARDED)
-CONFIGURE = $$(SPKADAPT) configure-compensation
+WORK = $(EXP)/training
+$(FRONT_ENDS:%=$(WORK)/%/tri/system.json): $(WORK)/%/tri/system.json: $(EXP)/tri/system.json $$(pheq_target)
+	$(SPKADAPT) train-front-end $(SHARDED) $(front_end) $(TRI_OPTIONS) '$(TRAIN)' $(<D) $(@D)
+$(FRONT_ENDS:%=$(WORK)/%/lda-mllt/system.json): %/lda-mllt/system.json: %/tri/system.json
+	$(SPKADAPT) train-lda-mllt $(SHARDED) $(LDA_OPTIONS) '$(TRAIN)' $(<D) $(@D)
+$(FRONT_ENDS:%=$(WORK)/%/pool/system.json): %/pool/system.json: %/lda-mllt/system.json
+	$(SPKADAPT) train-pool $(SHARDED) $(POOL_OPTIONS) '$(TRAIN)' $(<D) $(@D)
+$(FRONT_ENDS:%=$(SYSTEMS)/%/HCLG.fst): $(SYSTEMS)/%/HCLG.fst: $(WORK)/%/pool/system.json $(LM)
+	$(RUN) $(SPKADAPT) make-system $(SYSTEM_OPTIONS) $(<D) '$(LM)' $(@D)
+$(FRONT_ENDS:%=$(WORK)/%/sat.done): $(WORK)/%/sat.done: $(SYSTEMS)/%/HCLG.fst
+	$(SPKADAPT) learn-bases $(SHARDED) $(LEARN_OPTIONS) --method=sat+fmllr '$(TRAIN)' $(<D)
+	@touch $@
 
-# $(call rows,NAME,ENROL[,SETS]): the system of that name as it is, on SETS.
-rows = $(foreach s,$(or $3,$(SETS)),$(call row,$1,$2,$s,$(SYSTEMS)/$1,--method=si,$(call made,$(call data_of,$s))))
+# ---- multi: the same on multi-noise speech, with sizes of their own.
+MULTIS = multi $(FRONT_ENDS:%=multi+%)
+multi: $(patsubst %,$(SYSTEMS)/%/HCLG.fst,$(filter $(MULTIS),$(ROW_SYSTEMS)))
+$(MULTIS:%=$(WORK)/%/tri/system.json): $(WORK)/%/tri/system.json: $(EXP)/tri/system.json $$(pheq_target) $(MULTI_SCP)
+	$(SPKADAPT) train-front-end $(SHARDED) $(front_end) $(MULTI_TRI_OPTIONS) '$(MULTI)' $(<D) $(@D)
+$(MULTIS:%=$(WORK)/%/lda-mllt/system.json): %/lda-mllt/system.json: %/tri/system.json
+	$(SPKADAPT) train-lda-mllt $(SHARDED) $(MULTI_LDA_OPTIONS) '$(MULTI)' $(<D) $(@D)
+$(MULTIS:%=$(WORK)/%/pool/system.json): %/pool/system.json: %/lda-mllt/system.json
+	$(SPKADAPT) train-pool $(SHARDED) $(MULTI_POOL_OPTIONS) '$(MULTI)' $(<D) $(@D)
+$(MULTIS:%=$(SYSTEMS)/%/HCLG.fst): $(SYSTEMS)/%/HCLG.fst: $(WORK)/%/pool/system.json $(LM)
+	$(RUN) $(SPKADAPT) make-system $(SYSTEM_OPTIONS) $(<D) '$(LM)' $(@D)
+$(MULTIS:%=$(WORK)/%/sat.done): $(WORK)/%/sat.done: $(SYSTEMS)/%/HCLG.fst
+	$(SPKADAPT) learn-bases $(SHARDED) $(LEARN_OPTIONS) --method=sat+fmllr '$(MULTI)' $(<D)
+	@touch $@
 
-# $(call clean_rows,FRONT_ENDS) and $(call multi_rows,FRONT_ENDS), where `plain` has no noise processing.
-clean_rows = $(foreach f,$1,$(call trained,$f,$(TRAIN),$(FRONT_$f))$(call rows,$f,0))
-multi_name = $(patsubst %+plain,%,multi+$1)
-multi_rows = $(foreach f,$1,$(call trained,$(call multi_name,$f),$(MULTI),$(FRONT_$f),MULTI_)$(call rows,$(call multi_name,$f),0))
-
-# $(call adapted_rows,SYSTEM,DATA): unsupervised SAT and fMLLR on top of a system.
-define sat_rules
-$(EXP)/training/$1/sat.done: $(SYSTEMS)/$1/HCLG.fst
-	$$(LEARN) --method=sat+fmllr '$2' $$(<D)
-	@touch $$@
-endef
-adapted_row = $(foreach s,$(SETS),$(call row,$1,all,$s,$(SYSTEMS)/$2,--method=sat+fmllr --enrol=all,$3 $(call made,$(call data_of,$s))))
-adapted_rows = $(eval $(sat_rules))$(call adapted_row,$1+sat+fmllr,$1,$(EXP)/training/$1/sat.done)
-
-# $(call vts_rows): VTS and PMC need plain cepstra, so they start from the triphones before LDA.
-define vts_rules
+# ---- vts: VTS and PMC need plain cepstra, so they start from the triphones before LDA.
+vts: $(patsubst %,$(SYSTEMS)/%/HCLG.fst,$(filter %vts vts+% %pmc,$(ROW_SYSTEMS)))
 $(SYSTEMS)/deltas/HCLG.fst: $(EXP)/tri/system.json $(LM)
-	$$(MAKE_SYSTEM)
-$(call derived,vts,deltas,$$(RUN) $$(SPKADAPT) vts-train $$(ONE_JOB) $$(VTS_OPTIONS),$(TRAIN))
-$(call derived,pmc,vts,$(CONFIGURE) --combination=pmc)
-$(call derived,dpmc,vts,$(CONFIGURE) --combination=dpmc)
-$(call derived,vts+mllr,vts,$(CONFIGURE) --mllr=after)
-$(call derived,mllr+vts,vts,$(CONFIGURE) --mllr=joint)
-$(call derived,multi+mllr+vts,mllr+vts,$(call trainer,nat-train) $$(NAT_OPTIONS),$(MULTI))
-endef
-vts_rows = $(eval $(vts_rules))$(foreach m,deltas vts pmc dpmc,$(call rows,$m,0))$(foreach m,vts+mllr mllr+vts,$(call rows,$m,all))
+	$(RUN) $(SPKADAPT) make-system $(SYSTEM_OPTIONS) $(<D) '$(LM)' $(@D)
+$(SYSTEMS)/vts/HCLG.fst: $(SYSTEMS)/deltas/HCLG.fst
+	$(RUN) $(SPKADAPT) vts-train $(ONE_JOB) $(VTS_OPTIONS) '$(TRAIN)' $(<D) $(@D)
+$(SYSTEMS)/pmc/HCLG.fst: $(SYSTEMS)/vts/HCLG.fst
+	$(SPKADAPT) configure-compensation --combination=pmc $(<D) $(@D)
+$(SYSTEMS)/dpmc/HCLG.fst: $(SYSTEMS)/vts/HCLG.fst
+	$(SPKADAPT) configure-compensation --combination=dpmc $(<D) $(@D)
+$(SYSTEMS)/vts+mllr/HCLG.fst: $(SYSTEMS)/vts/HCLG.fst
+	$(SPKADAPT) configure-compensation --mllr=after $(<D) $(@D)
+$(SYSTEMS)/mllr+vts/HCLG.fst: $(SYSTEMS)/vts/HCLG.fst
+	$(SPKADAPT) configure-compensation --mllr=joint $(<D) $(@D)
+$(SYSTEMS)/multi+mllr+vts/HCLG.fst: $(SYSTEMS)/mllr+vts/HCLG.fst $(MULTI_SCP)
+	$(SPKADAPT) nat-train $(SHARDED) $(NAT_OPTIONS) '$(MULTI)' $(<D) $(@D)
 
-# $(call weight_rows,BASE): noise-dependent weights. BASE+em has the same extra passes with a single cluster.
-WEIGHTS = $(call trainer,noise-weights-train) $$(WEIGHT_OPTIONS)
-weight_rows = \
-	$(call derived,$1+em,$1,$(WEIGHTS) --num-clusters=1 --tracker=none,$(MULTI))\
-	$(call derived,$1+weights-oracle,$1,$(WEIGHTS) --deviance=oracle,$(MULTI))\
-	$(foreach d,ss logmmse,$(call derived,$1+weights-$d,$1,$(WEIGHTS) --deviance=$d --smoothing=0.1,$(MULTI)))\
-	$(call derived,$1+weights-network,$1+weights-oracle,$(call trainer,noise-network-train) $$(NETWORK_OPTIONS),$(MULTI))\
-	$(call derived,$1+tucker-oracle,$1+weights-oracle,$(call trainer,noise-tucker-train) $$(TUCKER_OPTIONS),$(MULTI))\
-	$(foreach m,em weights-ss weights-logmmse weights-network weights-oracle,$(call rows,$1+$m,0))\
-	$(call rows,$1+tucker-oracle,all)
+# ---- weights that depend on the noise. +em is their baseline: the same extra passes with a single cluster.
+WEIGHTED = $(SYSTEMS)/$(WEIGHTS_BASE)
+weights: $(patsubst %,$(SYSTEMS)/%/HCLG.fst,\
+	$(filter %+em $(WEIGHTS_BASE)+weights-% %+tucker-oracle %+noise-type,$(ROW_SYSTEMS)))
+$(WEIGHTED)+em/HCLG.fst: $(WEIGHTED)/HCLG.fst $(MULTI_SCP)
+	$(SPKADAPT) noise-weights-train $(SHARDED) $(WEIGHT_OPTIONS) --num-clusters=1 --tracker=none '$(MULTI)' $(<D) $(@D)
+$(WEIGHTED)+weights-oracle/HCLG.fst: $(WEIGHTED)/HCLG.fst $(MULTI_SCP)
+	$(SPKADAPT) noise-weights-train $(SHARDED) $(WEIGHT_OPTIONS) --deviance=oracle '$(MULTI)' $(<D) $(@D)
+$(WEIGHTED)+weights-ss/HCLG.fst: $(WEIGHTED)/HCLG.fst $(MULTI_SCP)
+	$(SPKADAPT) noise-weights-train $(SHARDED) $(WEIGHT_OPTIONS) --deviance=ss --smoothing=0.1 '$(MULTI)' $(<D) $(@D)
+$(WEIGHTED)+weights-logmmse/HCLG.fst: $(WEIGHTED)/HCLG.fst $(MULTI_SCP)
+	$(SPKADAPT) noise-weights-train $(SHARDED) $(WEIGHT_OPTIONS) --deviance=logmmse --smoothing=0.1 '$(MULTI)' $(<D) $(@D)
+$(WEIGHTED)+weights-network/HCLG.fst: $(WEIGHTED)+weights-oracle/HCLG.fst $(MULTI_SCP)
+	$(SPKADAPT) noise-network-train $(SHARDED) $(NETWORK_OPTIONS) '$(MULTI)' $(<D) $(@D)
+$(WEIGHTED)+tucker-oracle/HCLG.fst: $(WEIGHTED)+weights-oracle/HCLG.fst $(MULTI_SCP)
+	$(SPKADAPT) noise-tucker-train $(SHARDED) $(TUCKER_OPTIONS) '$(MULTI)' $(<D) $(@D)
+$(WEIGHTED)+noise-type/HCLG.fst: $(WEIGHTED)/HCLG.fst $(MULTI_SCP)
+	$(SPKADAPT) noise-type-train $(SHARDED) '$(MULTI)' $(<D) $(@D)
+$(SYSTEMS)/known-%/HCLG.fst: $(WEIGHTED)+noise-type/HCLG.fst
+	$(SPKADAPT) configure-compensation --known-noise=$* $(<D) $(@D)
 
-# $(call noise_type_rows,BASE) chooses each utterance's type; $(call known_type_row,BASE,SET,TYPE) is told it.
-noise_type_rows = $(call derived,$1+noise-type,$1,$(call trainer,noise-type-train),$(MULTI))$(call rows,$1+noise-type,0)
-known_type_row = $(call derived,known-$3,$1+noise-type,$(CONFIGURE) --known-noise=$3)\
-	$(call row,$1+noise-type-oracle,0,$2,$(SYSTEMS)/known-$3,--method=si,$(call made,$(call data_of,$2)))
-
-# $(call default_rows,SYSTEM): $(EXP)/system is a copy of a system that has adapted rows, which adapts by itself.
-DEFAULT_PLAN ?= sat+basis-fmllr,12:sat+fmllr
-define default_rules
-$(EXP)/system/HCLG.fst: $(EXP)/training/$1/sat.done
-	$$(RUN) $$(SPKADAPT) make-system --self-adaptation=unsupervised $$(DEFAULT_OPTIONS) $(SYSTEMS)/$1 '$$(LM)' $$(@D)
-$(EXP)/system.done: $(EXP)/system/HCLG.fst
-	$$(LEARN) --plan=$$(DEFAULT_PLAN) '$$(MULTI)' $$(<D)
-	@touch $$@
+# ---- system: multi+pheq with SAT, set to adapt by itself.
 system: $(EXP)/system.done
-endef
-default_row = $(foreach s,$1,$(call row,default,all,$s,$(EXP)/system,,$(EXP)/system.done $(call made,$(call data_of,$s))))
-default_rows = $(eval $(default_rules))$(call default_row,$(SETS))
+$(EXP)/system/HCLG.fst: $(WORK)/multi+pheq/sat.done
+	$(RUN) $(SPKADAPT) make-system --self-adaptation=unsupervised $(DEFAULT_OPTIONS) $(SYSTEMS)/multi+pheq '$(LM)' $(@D)
+$(EXP)/system.done: $(EXP)/system/HCLG.fst
+	$(SPKADAPT) learn-bases $(SHARDED) $(LEARN_OPTIONS) --plan=$(DEFAULT_PLAN) '$(MULTI)' $(<D)
+	@touch $@
 
-# $(call spectrograms,SYSTEM,SET)
-define spectrogram_rules
-SECTIONS += $(EXP)/sections/$2.html
-$(EXP)/sections/$2.html: $(SYSTEMS)/$1/HCLG.fst $(call made,$(call data_of,$2))
-	@mkdir -p $$(@D)
-	$$(SPKADAPT) plot-denoising --title='Before and after $1: $2' $$(<D) '$(call data_of,$2)' $$@
-endef
-spectrograms = $(eval $(spectrogram_rules))
+# ---- rows
+RECOMMENDED = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring /default/,$(name)),$(name))))
+ADAPTED = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring sat+fmllr/,$(name)),$(name))))
+AS_TRAINED = $(sort $(filter-out $(RECOMMENDED) $(ADAPTED),$(ROW_SHARDS)))
 
-# $(call noise_report) comes last. Rows of sets named like snr10 are only for the plot.
-define noise_report_rules
-SECTIONS := $(EXP)/sections/table.html $(SECTIONS)
-$(EXP)/sections/table.html: $(ROWS)
-	@mkdir -p $$(@D)
-	@echo $$(SPKADAPT) tabulate-noise $$(SCORING) ... $$@
-	@$$(SPKADAPT) tabulate-noise $$(SCORING) $$^ $$@
-ROWS := $(filter-out $(EXP)/rows/snr%,$(ROWS))
-endef
-noise_report = $(eval $(noise_report_rules))$(call report)
+# The system of the row's name. +noise-type-oracle is told the noise, which is the set's name.
+row_system = $(SYSTEMS)/$(if $(filter %+noise-type-oracle,$(method)),known-$(set:test=clean),$(method))
+$(AS_TRAINED:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $$(row_system)/HCLG.fst $$(set_scp)
+	@mkdir -p $(@D)
+	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) --method=si $(row_system) '$(set_dir)' $@
+
+# SYSTEM+sat+fmllr, or sat+fmllr alone on the baseline.
+sat_system = $(patsubst sat+fmllr,si,$(method:+sat+fmllr=))
+sat_done = $(if $(filter si,$(sat_system)),$(EXP)/bases.done,$(WORK)/$(sat_system)/sat.done)
+$(ADAPTED:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $(SYSTEMS)/$$(sat_system)/HCLG.fst $$(sat_done) $$(set_scp)
+	@mkdir -p $(@D)
+	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) --method=sat+fmllr --enrol=all $(SYSTEMS)/$(sat_system) '$(set_dir)' $@
+
+$(RECOMMENDED:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $(EXP)/system/HCLG.fst $(EXP)/system.done $$(set_scp)
+	@mkdir -p $(@D)
+	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) $(EXP)/system '$(set_dir)' $@
+
+# ---- results: the report's table of all methods and sets, and its spectrograms.
+$(EXP)/sections/table.html: $(ROW_FILES)
+	@mkdir -p $(@D)
+	@echo $(SPKADAPT) tabulate-noise $(SCORING) ... $@
+	@$(SPKADAPT) tabulate-noise $(SCORING) $^ $@
+$(SPECTROGRAMS:%=$(EXP)/sections/%.html): $(EXP)/sections/%.html: $(SYSTEMS)/pheq/HCLG.fst $$(set_scp)
+	@mkdir -p $(@D)
+	$(SPKADAPT) plot-denoising --title='Before and after pheq: $*' $(<D) '$(set_dir)' $@

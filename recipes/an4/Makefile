@@ -8,16 +8,17 @@ LDA_OPTIONS ?= --num-leaves=400 --num-gaussians=2800 --perturb=0.08 --min-leaf-c
 POOL_OPTIONS ?= --gaussians-per-state=48 --perturb=0.08 --weight-prior=300
 SYSTEM_OPTIONS ?= --beam=18 --max-active=7000 --word-ins-penalty=-1
 # O and OH sound the same and are equally likely, so only a tie-break parts them.
+EVALUATE_OPTIONS = --equivalent=O=OH
 REPORT_OPTIONS = --equivalent=O=OH
-include $(dir $(lastword $(MAKEFILE_LIST)))../common.mk
 
-$(DATA)/lexicon.txt $(DATA)/lm.arpa &: | $(if $(CORPUS),,$(call corpus,an4,an4))
-	$(SPKADAPT) prepare-corpus an4 '$(call corpus,an4,an4)' $(DATA)
-
-$(call stage_rows,mono tri lda-mllt,$(TEST))
-$(call si_rows,$(TEST))
-$(call method_rows,nmf nmf-ge sat+fmllr sat+fmllr+nmf default,all,$(TEST))
+# SET/ENROL/METHOD; see speaker.mk.
+ROWS = $(addprefix $(TEST)/,0/mono 0/tri 0/lda-mllt 0/si all/nmf all/nmf-ge all/sat+fmllr all/sat+fmllr+nmf all/default)
 # AN4 has no enrolment speech, so these rows take five utterances of each speaker and score the rest.
-$(call si_rows,$(TEST)_rest)
-$(call method_rows,nmf nmf-ge default,1 5,$(TEST)_rest)
-$(call report)
+ROWS += $(addprefix $(TEST)_rest/,0/si 1/nmf 5/nmf 1/nmf-ge 5/nmf-ge 1/default 5/default)
+
+include $(dir $(lastword $(MAKEFILE_LIST)))../speaker.mk
+
+# ---- data
+SOURCE = $(or $(CORPUS),$(wildcard $(SPKADAPT_DATA)/corpora/an4),$(EXP)/downloads/an4)
+$(DATA)/lexicon.txt $(DATA)/lm.arpa &: | $(if $(CORPUS),,$(SOURCE))
+	$(SPKADAPT) prepare-corpus an4 '$(SOURCE)' $(DATA)

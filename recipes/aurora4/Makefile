@@ -20,38 +20,38 @@ SYSTEM_OPTIONS ?= --beam=13 --max-active=7000
 WEIGHT_OPTIONS ?= --num-iters=20 --train-prior=1
 NETWORK_OPTIONS ?= --hidden=1000,1000 --max-frames=1000000
 comma = ,
-pool = --pool=$1=$(subst $() ,$(comma),$(2:%=test%))
-FIRST_NOISY = 02 03 04 05 06 07
-SECOND_NOISY = 09 10 11 12 13 14
-SCORING = $(call pool,02-07,$(FIRST_NOISY)) $(call pool,01-07,01 $(FIRST_NOISY)) \
-	$(call pool,09-14,$(SECOND_NOISY)) $(call pool,all,$(CONDITIONS))
+SCORING = --pool=02-07=test02,test03,test04,test05,test06,test07 \
+	--pool=01-07=test01,test02,test03,test04,test05,test06,test07 \
+	--pool=09-14=test09,test10,test11,test12,test13,test14 \
+	--pool=all=$(subst $() ,$(comma),$(CONDITIONS:%=test%))
 REPORT_OPTIONS = $(SCORING) --sets=all
+WEIGHTS_BASE = multi+power-mean
+SPECTROGRAMS = $(filter test03 test05,$(SETS))
+
+# ENROL/METHOD, each scored on every set; see noise.mk.
+TABLE = 0/si 0/pheq-thesis-imcra 0/pheq-thesis 0/pheq-thesis-oracle 0/pheq-thesis-oracle-statics 0/pheq \
+	0/deltas 0/vts 0/pmc 0/dpmc all/vts+mllr all/mllr+vts \
+	0/multi 0/multi+power-mean 0/multi+pheq \
+	$(if $(NOISE_CORPUS),0/multi+power-mean+noise-type) 0/multi+power-mean+em \
+	0/multi+power-mean+weights-ss 0/multi+power-mean+weights-logmmse 0/multi+power-mean+weights-network \
+	0/multi+power-mean+weights-oracle all/multi+power-mean+tucker-oracle \
+	all/multi+mllr+vts all/multi+pheq+sat+fmllr all/default
+ROWS = $(foreach row,$(TABLE),$(SETS:%=%/$(row)))
+
 include $(dir $(lastword $(MAKEFILE_LIST)))../noise.mk
 
+# ---- data
 $(DATA)/lexicon.txt $(DATA)/lm.arpa &:
 	$(RUN) $(SPKADAPT) prepare-corpus $(ONE_JOB) --cmudict='$(CMUDICT)' $(PREPARE_OPTIONS) aurora4 $(CORPUS) $(DATA)
 
 # A key is WSJ0's and one digit for the condition. Sets 01 and 08 are the clean speech of the two microphones.
-PAIR = $(RUN) $(SPKADAPT) pair-noisy-data $(ONE_JOB) --key-length=8
-$(foreach s,$(SETS),$(eval DIR_$s = $(EXP)/noisy/$s))
+clean_set = test$(if $(filter 08 09 10 11 12 13 14,$*),08,01)
 $(SETS:%=$(EXP)/noisy/%/wav.scp): $(EXP)/noisy/test%/wav.scp: $(LEXICON)
-	$(PAIR) $(DATA)/test$* $(DATA)/test$(if $(filter 08 $(SECOND_NOISY),$*),08,01) $(@D)
+	$(RUN) $(SPKADAPT) pair-noisy-data $(ONE_JOB) --key-length=8 $(DATA)/test$* $(DATA)/$(clean_set) $(@D)
 $(MULTI)/wav.scp: $(LEXICON)
 ifdef NOISE_CORPUS
 	$(RUN) $(SPKADAPT) add-noise $(ONE_JOB) --keep-parallel --p341 --snr=5,20 --copies=3 --include-clean \
 		--noise-per=utterance $(TRAIN) '$(NOISE_CORPUS)' $(@D)
 else
-	$(PAIR) $(DATA)/train_multi $(TRAIN) $(@D)
+	$(RUN) $(SPKADAPT) pair-noisy-data $(ONE_JOB) --key-length=8 $(DATA)/train_multi $(TRAIN) $(@D)
 endif
-
-$(call rows,si,0)
-$(call clean_rows,pheq-thesis-imcra pheq-thesis pheq-thesis-oracle pheq-thesis-oracle-statics pheq)
-$(call vts_rows)
-$(call multi_rows,plain power-mean pheq)
-$(if $(NOISE_CORPUS),$(call noise_type_rows,multi+power-mean))
-$(call weight_rows,multi+power-mean)
-$(call rows,multi+mllr+vts,all)
-$(call adapted_rows,multi+pheq,$(MULTI))
-$(call default_rows,multi+pheq)
-$(foreach s,$(filter test03 test05,$(SETS)),$(call spectrograms,pheq,$s))
-$(call noise_report)

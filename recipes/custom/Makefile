@@ -4,17 +4,19 @@
 # stage; FRONT_END goes to train-mono, as in FRONT_END=--sample-frequency=8000.
 NAME = custom
 $(foreach name,TRAIN TEST LEXICON LM,$(if $($(name)),,$(error Give $(name)=...; see recipes/custom/Makefile)))
-include $(dir $(lastword $(MAKEFILE_LIST)))../common.mk
 
+# SET/ENROL/METHOD; see speaker.mk.
 DIR_test = $(TEST)
-$(EXP)/mono/system.json: $(wildcard $(addprefix $(TRAIN)/,wav.scp text utt2spk segments))
-$(call si_rows,test)
-$(call method_rows,default,all,test)
+ROWS = test/0/si test/all/default
 ifdef ENROL
 # Rows are named by the number of utterances that a speaker has to enrol with.
 AMOUNT := $(shell awk '!seen[$$2]++ { n++ } END { printf "%d", n ? NR / n + 0.5 : 1 }' '$(ENROL)/utt2spk')
 DIR_test_enrol$(AMOUNT) = $(ENROL)
-$(call method_rows,default,$(AMOUNT),test)
+ROWS += test/$(AMOUNT)/default
 endif
-$(ROWS): $(wildcard $(foreach data,$(TEST) $(ENROL),$(addprefix $(data)/,wav.scp text utt2spk segments)))
-$(call report)
+
+include $(dir $(lastword $(MAKEFILE_LIST)))../speaker.mk
+
+# ---- data: it is yours, so whatever reads it runs again when it changes.
+$(EXP)/mono/system.json: $(wildcard $(addprefix $(TRAIN)/,wav.scp text utt2spk segments))
+$(ROW_FILES): $(wildcard $(foreach data,$(TEST) $(ENROL),$(addprefix $(data)/,wav.scp text utt2spk segments)))

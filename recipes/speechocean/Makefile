@@ -9,31 +9,35 @@ LDA_OPTIONS ?= --num-leaves=1000 --num-gaussians=12000 --perturb=0.08 --min-leaf
 POOL_OPTIONS ?= --perturb=0.08 --weight-prior=300
 # The search of the Kaldi systems that the results are compared with.
 SYSTEM_OPTIONS ?= --acoustic-scale=0.0625 --beam=9 --max-active=1000
-include $(dir $(lastword $(MAKEFILE_LIST)))../common.mk
-
-$(DATA)/lexicon.txt $(DATA)/lm.arpa &: | $(if $(CORPUS),,$(call corpus,speechocean,speechocean762))
-	$(RUN) $(SPKADAPT) prepare-corpus $(ONE_JOB) speechocean '$(call corpus,speechocean,speechocean762)' $(DATA)
-
-$(call stage_rows,lda-mllt,$(SETS))
-$(call si_rows,$(SETS))
-$(call method_rows,default,1 5 all,$(SETS))
-$(call method_rows,nmf eigenvoice+nmf vtln+sat+eigenvoice,1,$(SETS))
-$(call curve_rows,default,0.25 0.5 1 2 4 8,1 2 3,$(LAST_SET),5)
-
 SECTIONS = $(EXP)/nmf.html
-$(EXP)/nmf.html: $(EXP)/learnt/nmf
-	$(RUN) $(SPKADAPT) analyse-nmf $(ONE_JOB) $(SYSTEM) $(SETS:%=$(DATA)/%) $@
+
+# SET/ENROL/METHOD; see speaker.mk.
+ROWS = $(SETS:%=%/0/lda-mllt) $(SETS:%=%/0/si)
+ROWS += $(foreach s,$(SETS),$s/1/default $s/5/default $s/all/default)
+ROWS += $(foreach s,$(SETS),$s/1/nmf $s/1/eigenvoice+nmf $s/1/vtln+sat+eigenvoice)
+ROWS += $(foreach t,0.25s 0.5s 1s 2s 4s 8s,$(addprefix $(LAST_SET)/5/default/$t,1 2 3))
 
 ifdef FULL
-$(call method_rows,nmf eigenvoice+nmf vtln+sat+eigenvoice,5 all,$(SETS))
-$(call method_rows,vtln+sat+basis-fmllr+eigenvoice,5 all,$(SETS))
-$(call method_rows,\
-	nmf-ge fmllr fmllr-block fmllr-diag fmllr-offset basis-fmllr fmllr+nmf \
+MAIN_METHODS = nmf eigenvoice+nmf vtln+sat+eigenvoice
+OTHER_METHODS = nmf-ge fmllr fmllr-block fmllr-diag fmllr-offset basis-fmllr fmllr+nmf \
 	mllr mllr-block mllr-diag mllr-var map mllr+map vtln \
-	sat+fmllr sat+basis-fmllr sat+nmf sat+fmllr+nmf mllr-sat+mllr mllr-sat-inverse+mllr eigenvoice,1 5 all,$(SETS))
-$(call method_rows,\
-	eigenvoice-paper eigenvoice-ml eigenvoice-robust kev kev-robust ekev ekev-robust ekev-si rsw rsw-clusters,1 5,$(LAST_SET))
-$(call method_rows,sat+fmllr,all,$(SETS),+drop30,--drop-words=0.3 --lattice-posteriors=false)
-$(call incremental_rows,default mllr-sat+mllr,$(SETS))
+	sat+fmllr sat+basis-fmllr sat+nmf sat+fmllr+nmf mllr-sat+mllr mllr-sat-inverse+mllr eigenvoice
+EIGENVOICES = eigenvoice-paper eigenvoice-ml eigenvoice-robust kev kev-robust ekev ekev-robust ekev-si rsw rsw-clusters
+ROWS += $(foreach s,$(SETS),$(foreach m,$(MAIN_METHODS),$s/5/$m $s/all/$m))
+ROWS += $(foreach s,$(SETS),$s/5/vtln+sat+basis-fmllr+eigenvoice $s/all/vtln+sat+basis-fmllr+eigenvoice)
+ROWS += $(foreach s,$(SETS),$(foreach m,$(OTHER_METHODS),$s/1/$m $s/5/$m $s/all/$m))
+ROWS += $(foreach s,$(LAST_SET),$(foreach m,$(EIGENVOICES),$s/1/$m $s/5/$m))
+ROWS += $(SETS:%=%/all/sat+fmllr+drop30)
+ROWS += $(foreach s,$(SETS),$s/all/default+incremental $s/all/mllr-sat+mllr+incremental)
 endif
-$(call report)
+
+include $(dir $(lastword $(MAKEFILE_LIST)))../speaker.mk
+
+# ---- data
+SOURCE = $(or $(CORPUS),$(wildcard $(SPKADAPT_DATA)/corpora/speechocean762),$(EXP)/downloads/speechocean)
+$(DATA)/lexicon.txt $(DATA)/lm.arpa &: | $(if $(CORPUS),,$(SOURCE))
+	$(RUN) $(SPKADAPT) prepare-corpus $(ONE_JOB) speechocean '$(SOURCE)' $(DATA)
+
+# ---- results: the report's section on NMF's latent speakers.
+$(EXP)/nmf.html: $(EXP)/learnt/nmf
+	$(RUN) $(SPKADAPT) analyse-nmf $(ONE_JOB) $(SYSTEM) $(SETS:%=$(DATA)/%) $@

@@ -13,16 +13,19 @@ TRI_OPTIONS ?= --num-leaves=2000 --num-gaussians=10000 --num-iters=12 --realign-
 LDA_OPTIONS ?= --dim=39 $(if $(filter si84,$(TRAINING)),--num-leaves=2500 --num-gaussians=15000,--num-leaves=5967 --num-gaussians=32754)
 POOL_OPTIONS ?= --gaussians-per-state=94
 SYSTEM_OPTIONS ?= --max-ngrams=2000000 --beam=13 --max-active=7000
-include $(dir $(lastword $(MAKEFILE_LIST)))../common.mk
-
-$(DATA)/lexicon.txt $(DATA)/lm.arpa &:
-	$(RUN) $(SPKADAPT) prepare-corpus $(ONE_JOB) --cmudict='$(CMUDICT)' $(PREPARE_OPTIONS) wsj $(CORPUS) $(DATA)
 
 # The paper's front end has VTLN throughout.
 TABLE_2 ?= nmf nmf-40 fmllr nmf-ge sat+nmf sat+nmf-40 sat+fmllr sat+eigenvoice-paper sat+eigenvoice-paper-40 \
 	sat+fmllr+nmf sat+eigenvoice-paper+nmf sat+eigenvoice-paper-40+nmf-40
-$(call si_rows,$(SETS))
-$(call method_rows,default vtln vtln+sat $(TABLE_2:%=vtln+%),$(AMOUNTS),$(SETS))
-$(call method_rows,default vtln+sat+nmf,all,$(SETS))
-$(call method_rows,vtln+nmf-ge vtln+sat+nmf,all,$(SETS),+drop30,--drop-words=0.3 --lattice-posteriors=false)
-$(call report)
+
+# SET/ENROL/METHOD; see speaker.mk.
+ROWS = $(SETS:%=%/0/si)
+ROWS += $(foreach s,$(SETS),$(foreach m,default vtln vtln+sat $(TABLE_2:%=vtln+%),$(AMOUNTS:%=$s/%/$m)))
+ROWS += $(foreach s,$(SETS),$s/all/default $s/all/vtln+sat+nmf)
+ROWS += $(foreach s,$(SETS),$s/all/vtln+nmf-ge+drop30 $s/all/vtln+sat+nmf+drop30)
+
+include $(dir $(lastword $(MAKEFILE_LIST)))../speaker.mk
+
+# ---- data
+$(DATA)/lexicon.txt $(DATA)/lm.arpa &:
+	$(RUN) $(SPKADAPT) prepare-corpus $(ONE_JOB) --cmudict='$(CMUDICT)' $(PREPARE_OPTIONS) wsj $(CORPUS) $(DATA)

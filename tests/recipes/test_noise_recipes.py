@@ -42,6 +42,15 @@ def test_tuning_touches_no_test_speech_or_noise():
     assert all(("--part=0,0.6" if "train_fit" in line else "--part=0.6,1") in line for line in mixing(plan))
 
 
+def test_a_new_row_trains_its_system_on_the_data_that_its_name_says():
+    plan = make("an4-noisy -n CORPUS=an4 NOISE_CORPUS=noises ROWS=rain/all/multi+ss+sat+fmllr rows")
+    front_end, lda, pool, system, sat, evaluate = re.findall(r"spkadapt .*/multi\+ss.*", plan)
+    assert "train-front-end" in front_end and "--denoise=ss" in front_end
+    assert all("noisy/multi'" in line for line in (front_end, lda, pool, sat)) and "make-system" in system
+    assert "--enrol=all exp/an4-noisy/systems/multi+ss 'exp/an4-noisy/noisy/rain'" in evaluate
+    assert "pheq-train" not in plan
+
+
 def test_aurora4_asks_for_its_corpus_and_can_mix_its_own_noise():
     assert "Give CORPUS=" in attempt_make("aurora4 -n").stderr
     plan = make("aurora4 -n CORPUS=discs CMUDICT=dict NOISE_CORPUS=ntt")

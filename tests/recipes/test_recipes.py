@@ -1,11 +1,13 @@
 """The recipes end to end, on miniature synthetic corpora."""
 
+import re
+import shutil
 import sys
 from pathlib import Path
 
 import pytest
 from commands import shell
-from making import SMALL, custom, make, results
+from making import RECIPES, SMALL, custom, make, results
 
 MINIATURE = Path(__file__).parents[1] / "miniature.py"
 
@@ -34,6 +36,46 @@ def test_a_dry_run_names_the_corpus_from_each_source(tmp_path, monkeypatch, name
     assert f"{name} '{folder}'" in make(f"{name} -n SPKADAPT_DATA={tmp_path}")
     assert f"{name} 'my corpus'" in make(f"{name} -n SPKADAPT_DATA={tmp_path} 'CORPUS=my corpus'")
     assert f"download-corpus {name}" in make(f"{name} -n SPKADAPT_DATA=")
+
+
+def test_each_stage_adds_its_own_command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stages = {
+        "data": "prepare-corpus",
+        "lang": "prepare-lang",
+        "mono": "train-mono",
+        "tri": "train-deltas",
+        "lda-mllt": "train-lda-mllt",
+        "pool": "train-pool",
+        "graph": "make-system",
+        "system": "learn-bases",
+    }
+    for count, stage in enumerate(stages, 1):
+        plan = make(f"an4 -n CORPUS=an4 {stage}")
+        assert re.findall(r"spkadapt (\S+)", plan) == list(stages.values())[:count]
+
+
+@pytest.mark.parametrize(
+    ("row", "options", "chain"),
+    [
+        ("test/0/pool", "--method=si exp/an4/stages/pool", None),
+        ("test/5/map", "--method=map --enrol='exp/an4/data/test_enrol5' exp", "map"),
+        ("test/5/map/0.5s2", "--enrol='exp/an4/data/test_enrol5' --seconds=0.5 --draw=2", "map"),
+        ("test/all/mllr", "--method=mllr --enrol=all --first-pass=ark:exp/an4/first-pass/test.lat", "mllr"),
+        ("test/all/mllr+drop30", "--method=mllr --drop-words=0.3", "mllr"),
+        ("test/all/mllr+incremental", "--method=mllr --enrol=incremental", "mllr"),
+    ],
+)
+def test_a_row_added_to_a_copied_recipe_gets_its_commands(tmp_path, monkeypatch, row, options, chain):
+    monkeypatch.chdir(tmp_path)
+    recipe = Path(shutil.copytree(RECIPES, "recipes"), "an4/Makefile")
+    recipe.write_text(recipe.read_text().replace("\ninclude ", f"\nROWS += {row}\ninclude "))
+    plan = make(f"an4 -n CORPUS=an4 JOBS=3 exp/an4/rows/{row}/2of3.json", "recipes")
+    *earlier, evaluate = (" ".join(line.split()) for line in plan.replace("\\\n", "").splitlines())
+    name, enrol, method = row.split("/")[:3]
+    assert f"--equivalent=O=OH --label={method},{enrol},{name} --shard=2/3" in evaluate
+    assert options in evaluate
+    assert any("learn-bases" in line and f"--method={chain} " in line for line in earlier) == bool(chain)
 
 
 @pytest.mark.slow

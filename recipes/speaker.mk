@@ -1,0 +1,56 @@
+# Rows of speaker adaptation, on top of common.mk. A recipe sets NAME and ROWS, includes this file, and says
+# how $(DATA) is made. A row's name chooses its rule:
+#
+#   test/0/si  test/0/tri       unadapted: the system, or an earlier stage of it
+#   test/5/sat+fmllr            enrolled on the transcribed speech in $(DATA)/test_enrol5
+#   test/5/default/0.5s2        the same on 0.5 s of it, in random draw 2: a point of the enrolment curve
+#   test/all/nmf                adapted on the scored speech, without its transcripts
+#   test/all/nmf+drop30         the same without the least confident 30% of the words
+#   test/all/nmf+incremental    each utterance decoded with what the earlier ones taught
+
+ROW_METHODS = $(foreach row,$(ROWS),$(if $(findstring /0/,$(row)),,$(word 3,$(subst /, ,$(row)))))
+CHAINS = $(sort $(filter-out default,$(subst +drop30,,$(ROW_METHODS:+incremental=))))
+include $(dir $(lastword $(MAKEFILE_LIST)))common.mk
+
+UNADAPTED = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring /0/,$(name)),$(name))))
+UNSUPERVISED = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring /all/,$(name)),$(name))))
+SUPERVISED = $(sort $(filter-out $(UNADAPTED) $(UNSUPERVISED),$(ROW_SHARDS)))
+INCREMENTAL = $(foreach name,$(UNSUPERVISED),$(if $(findstring +incremental/,$(name)),$(name)))
+BATCH = $(filter-out $(INCREMENTAL),$(UNSUPERVISED))
+
+# DIR_test=... puts the set `test` elsewhere than in $(DATA).
+set_dir = $(or $(DIR_$(set)),$(DATA)/$(set))
+enrol_dir = $(or $(DIR_$(set)_enrol$(enrol)),$(DATA)/$(set)_enrol$(enrol))
+chain = $(subst +drop30,,$(method:+incremental=))
+bases = $(if $(filter default,$(chain)),$(EXP)/bases.done,$(EXP)/learnt/$(chain))
+dropping = $(if $(findstring +drop30,$(method)),--drop-words=0.3 --lattice-posteriors=false)
+
+# ---- Unadapted rows
+unadapted_system = $(if $(filter si,$(method)),$(SYSTEM),$(EXP)/stages/$(method))
+$(UNADAPTED:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $$(unadapted_system)/HCLG.fst
+	@mkdir -p $(@D)
+	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) --method=si $(unadapted_system) '$(set_dir)' $@
+
+# ---- Supervised rows. A point of the curve has one more folder, such as 0.5s2.
+point = $(subst s, ,$(word 4,$(subst /, ,$(*D))))
+curve_point = $(if $(point),--seconds=$(word 1,$(point)) --draw=$(word 2,$(point)))
+$(SUPERVISED:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $(SYSTEM)/HCLG.fst $$(bases)
+	@mkdir -p $(@D)
+	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) --method=$(chain) --enrol='$(enrol_dir)' $(curve_point) \
+		$(SYSTEM) '$(set_dir)' $@
+
+# ---- Unsupervised rows. They share a set's first pass, but for `default`, which runs as a user's would.
+$(EXP)/first-pass/%.lat: $(SYSTEM)/HCLG.fst
+	@mkdir -p $(@D)
+	$(RUN) $(SPKADAPT) transcribe $(ONE_JOB) --self-adaptation=none --lattices=ark:$@ $(SYSTEM) '$(set_dir)' >/dev/null
+
+first_pass = $(if $(filter default,$(chain)),,$(EXP)/first-pass/$(set).lat)
+$(BATCH:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $(SYSTEM)/HCLG.fst $$(bases) $$(first_pass)
+	@mkdir -p $(@D)
+	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) --method=$(chain) $(dropping) --enrol=all \
+		$(first_pass:%=--first-pass=ark:%) $(SYSTEM) '$(set_dir)' $@
+
+# ---- Incremental rows
+$(INCREMENTAL:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $(SYSTEM)/HCLG.fst $$(bases)
+	@mkdir -p $(@D)
+	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) --method=$(chain) --enrol=incremental $(SYSTEM) '$(set_dir)' $@
