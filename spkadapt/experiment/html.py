@@ -23,18 +23,22 @@ class Markup(str):
 
 
 def escape(text: object) -> Markup:
+    """Any value as HTML. Markup passes unchanged."""
     return text if isinstance(text, Markup) else Markup(html.escape(str(text)))
 
 
 def tag(name: str, *contents: object) -> Markup:
+    """An element without attributes, around its escaped contents."""
     return Markup(f"<{name}>{''.join(map(escape, contents))}</{name}>")
 
 
 def join(parts: Iterable[object]) -> Markup:
+    """Escaped parts, one a line."""
     return Markup("\n".join(map(escape, parts)))
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> Markup:
+    """A table with a header line, and a line of cells for each of `rows`."""
     lines = [
         tag("tr", *(tag("th", cell) for cell in header)),
         *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows),
@@ -43,7 +47,7 @@ def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> Markup:
 
 
 def svg(draw: Callable[[Any], None], size: tuple[float, float]) -> bytes:
-    """`draw` fills a matplotlib Figure. The same data gives the same bytes."""
+    """The plot that `draw` makes on a matplotlib Figure of `size` inches. Equal data gives equal bytes."""
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -61,6 +65,7 @@ def svg(draw: Callable[[Any], None], size: tuple[float, float]) -> bytes:
 
 
 def figure(draw: Callable[[Any], None], description: str, size: tuple[float, float] = (7.5, 4)) -> Markup:
+    """A plot as an embedded image, or a note in its place if matplotlib is missing."""
     try:
         data = base64.b64encode(svg(draw, size)).decode()
     except ModuleNotFoundError:
@@ -69,6 +74,7 @@ def figure(draw: Callable[[Any], None], description: str, size: tuple[float, flo
 
 
 def page(title: str, sections: Iterable[Markup]) -> str:
+    """A whole document, with its style inside it."""
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     body = join([tag("h1", title), *sections])
     head += f"{tag('title', title)}<style>{_STYLE}</style>"

@@ -22,11 +22,10 @@ def _decibels(power: Array) -> Array:
 
 
 def spectrogram_section(front_end: FrontEnd, utterance: Utterance, title: str) -> Markup:
+    """Spectrograms of an utterance before and after `front_end`, with its true and tracked noise."""
     options, rate = front_end.noise, front_end.frames.rate
-    require(
-        options.denoise != "none",
-        "the system's front end does no noise processing, so there is nothing to show",
-    )
+    denoising = options.denoise != "none"
+    require(denoising, "the system's front end does no noise processing, so there is nothing to show")
     plain, reader = replace(front_end, noise=NoiseOptions(), projection=None), AudioReader()
 
     def analyse(source: str | None) -> Spectra:
@@ -44,10 +43,8 @@ def spectrogram_section(front_end: FrontEnd, utterance: Utterance, title: str) -
         {f"Clean, after {options.denoise}": clean_after, f"Noisy, after {options.denoise}": after},
         {"True noise": noise, f"Tracked noise ({options.tracker})": tracked},
     ]
-    seconds, hertz = (
-        np.arange(len(noisy) + 1) * front_end.frame_seconds,
-        np.linspace(0, rate / 2, noisy.shape[1]),
-    )
+    seconds = np.arange(len(noisy) + 1) * front_end.frame_seconds
+    hertz = np.linspace(0, rate / 2, noisy.shape[1])
 
     def draw(canvas: Any) -> None:
         grid = canvas.add_gridspec(4, 2)
@@ -73,22 +70,14 @@ def spectrogram_section(front_end: FrontEnd, utterance: Utterance, title: str) -
         for name, (curve, colour) in curves.items():
             if curve is not None:
                 levels = _decibels(curve[:, band].mean(axis=1))
-                axes.plot(
-                    np.arange(len(levels)) * front_end.frame_seconds, levels, color=colour, label=name, lw=1
-                )
-        axes.set(
-            xlabel="Seconds",
-            ylabel=f"dB, {hertz[band][0] / 1000:.0f}-{hertz[band][-1] / 1000:.0f} kHz",
-            xlim=(0, seconds[-1]),
-        )
+                times = np.arange(len(levels)) * front_end.frame_seconds
+                axes.plot(times, levels, color=colour, label=name, lw=1)
+        low, high = hertz[band][[0, -1]] / 1000
+        axes.set(xlabel="Seconds", ylabel=f"dB, {low:.0f}-{high:.0f} kHz", xlim=(0, seconds[-1]))
         axes.legend(frameon=False, ncols=3, fontsize=9, loc="lower center", bbox_to_anchor=(0.5, 1))
 
-    said = (
-        f": \N{LEFT DOUBLE QUOTATION MARK}{' '.join(utterance.words)}\N{RIGHT DOUBLE QUOTATION MARK}"
-        if utterance.words
-        else ""
-    )
-    text = f"{utterance.key}{said}. Spectra are pre-emphasised."
-    return join(
-        [tag("h2", title), tag("p", text), figure(draw, f"spectrograms of {utterance.key}", (9, 7.5))]
-    )
+    words = " ".join(utterance.words or [])
+    quotation = f": \N{LEFT DOUBLE QUOTATION MARK}{words}\N{RIGHT DOUBLE QUOTATION MARK}" if words else ""
+    text = f"{utterance.key}{quotation}. Spectra are pre-emphasised."
+    plot = figure(draw, f"spectrograms of {utterance.key}", (9, 7.5))
+    return join([tag("h2", title), tag("p", text), plot])

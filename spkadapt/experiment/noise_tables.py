@@ -17,44 +17,44 @@ _NOTES = (
 
 
 def is_oracle(method: str) -> bool:
+    """Whether a row's name says that it was given what no real system has."""
     return "oracle" in method
 
 
 def noise_table(cells: Cells) -> Markup:
-    """The last column is the relative gain over `si` on the last set."""
+    """A table of every method on every set. Its last column is the gain over `si` on the last set."""
     cells = {key: errors for key, errors in cells.items() if not SNR_SET.fullmatch(key[2])}
     if not cells:
         return Markup("")
     methods, sets = (list(dict.fromkeys(part)) for part in zip(*((key[:2], key[2]) for key in cells)))
-    honest = [(key[2], errors.wer) for key, errors in cells.items() if not is_oracle(key[0])]
-    best = {name: min((wer for own, wer in honest if own == name), default=None) for name in sets}
+    rates = [(key[2], errors.wer) for key, errors in cells.items() if not is_oracle(key[0])]
+    best = {name: min((wer for column, wer in rates if column == name), default=None) for name in sets}
     baseline = cells.get(("si", "0", sets[-1]))
 
     def line(method: str, enrol: str) -> list[object]:
-        found = [cells.get((method, enrol, name)) for name in sets]
+        scores = [cells.get((method, enrol, name)) for name in sets]
         style = "i" if is_oracle(method) else "span"
-        rates = [
+        figures = [
             tag("b" if errors.wer == best[name] and style != "i" else style, f"{errors.wer:.1f}")
             if errors
             else ""
-            for name, errors in zip(sets, found)
+            for name, errors in zip(sets, scores)
         ]
-        last = found[-1]
+        last = scores[-1]
         gain = f"{round(100 * (1 - last.wer / baseline.wer))}%" if last and baseline and baseline.wer else ""
-        return [tag(style, method), enrol, *rates, tag(style, gain)]
+        return [tag(style, method), enrol, *figures, tag(style, gain)]
 
     body = table(["Method", "Enrol", *sets, "Gain"], (line(*method) for method in methods))
-    return join(
-        [tag("h2", "Results by noise"), tag("p", f"{_NOTES} Gain is relative to si, on {sets[-1]}."), body]
-    )
+    notes = f"{_NOTES} Gain is relative to si, on {sets[-1]}."
+    return join([tag("h2", "Results by noise"), tag("p", notes), body])
 
 
 def snr_curves(cells: Cells) -> Markup:
-    """From the sets that are named like snr10."""
+    """A plot and a table of WER against SNR, from the sets that are named like snr10."""
     curves: dict[str, dict[float, float]] = {}
     for (method, _, name), errors in cells.items():
-        if found := SNR_SET.fullmatch(name):
-            curves.setdefault(method, {})[float(found[1])] = errors.wer
+        if match := SNR_SET.fullmatch(name):
+            curves.setdefault(method, {})[float(match[1])] = errors.wer
     if not curves:
         return Markup("")
     snrs = sorted({snr for curve in curves.values() for snr in curve})

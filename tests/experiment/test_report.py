@@ -2,9 +2,11 @@ import re
 from pathlib import Path
 
 import numpy as np
-from commands import spk
+import pytest
+from commands import refusal, spk
 
-from spkadapt.experiment.latent import leave_one_out
+from spkadapt.core.errors import InputError
+from spkadapt.experiment.latent import check_shares, leave_one_out
 from spkadapt.experiment.rows import Row, read_rows
 
 EVALUATE = "evaluate system data/test"
@@ -44,6 +46,22 @@ def test_the_report_is_one_page_with_the_table_of_results(studio, trained):
     page = Path("out/report.html").read_text()
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 3 and "Gender" in page
     assert all(line[3] in page for line in lines) and "<svg" in Path("curve.svg").read_text()
+
+
+@pytest.mark.parametrize("method", ["fmllr", "si", "vtln"])
+def test_analyse_nmf_refuses_a_chain_that_ends_in_no_vector(studio, method):
+    assert "are not a vector" in refusal(f"analyse-nmf --method={method} system data/test_enrol1 nmf.html")
+    assert not Path("nmf.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("other", "reason"), [([0.6, -0.1], "negative"), ([0.6, 0.6], "more than 1"), ([0.2] * 3, "in length")]
+)
+def test_only_shares_are_analysed(other, reason):
+    shares = [np.array([0.3, 0.7]), np.zeros(2)]
+    check_shares(shares, "any")
+    with pytest.raises(InputError, match=reason):
+        check_shares([*shares, np.array(other)], "any")
 
 
 def test_names_stay_text_and_sets_pool(tmp_path):

@@ -18,7 +18,7 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
 from spkadapt.corpora.synthetic import SyntheticOptions
 from spkadapt.experiment import html, rows
-from spkadapt.experiment.report import Results
+from spkadapt.experiment.report import Results, read_results
 from spkadapt.io.datadir import DataDir, read_data_dir
 from spkadapt.io.lattice import LATTICE
 from spkadapt.io.streams import new_directory, read_bytes, write_bytes
@@ -79,14 +79,12 @@ def evaluate(
 
     --equivalent counts only for the error rate in the last line: ROW keeps the words as they are.
     """
-    index, count = map(int, found.groups()) if (found := re.fullmatch(r"(\d+)/(\d+)", shard)) else (0, 0)
+    index, count = map(int, match.groups()) if (match := re.fullmatch(r"(\d+)/(\d+)", shard)) else (0, 0)
     require(0 < index <= count, f"--shard={shard} is not I/N with I from 1 to N")
     same, system, whole = equivalents(equivalent), open_system(directory, **changes), read_data_dir(source)
     require(whole.transcripts(), f"{source} has no transcripts to score against")
     data = whole.shard(index - 1, count)
-    enrolment: DataDir | str | None = (
-        enrol if enrol in (None, "all", "incremental") else read_data_dir(str(enrol))
-    )
+    enrolment = enrol if enrol is None or enrol in ("all", "incremental") else read_data_dir(enrol)
     amount = "all" if isinstance(enrolment, str) else "0"
     if isinstance(enrolment, DataDir):
         amount = str(round(len(enrolment.utterances) / len(enrolment.by_speaker())))
@@ -131,11 +129,7 @@ def report(
     write_curve: str | None,
 ) -> None:
     """Score the rows that evaluate wrote into DIR/results.tsv and DIR/report.html."""
-    found = rows.read_rows(files)
-    for name, _, members in (text.partition("=") for text in pool):
-        require(name and members, "--pool takes NAME=SET,SET...")
-        found += rows.pooled(found, name, members.split(","))
-    results = Results(found, equivalents(equivalent))
+    results = read_results(files, pool, equivalents(equivalent))
     extra = [html.Markup(decode(read_bytes(file), file)) for file in section]
     _write_report(job, Path(folder), results, title, [name for name in sets.split(",") if name], extra)
     if write_curve:
@@ -144,21 +138,24 @@ def report(
 
 
 @command("analyse-nmf SYSTEM DATA... SECTION", "spkadapt analyse-nmf exp/system data/test nmf.html")
-@flag("method", "nmf", "A chain of methods that ends in NMF.", metavar="CHAIN")
+@flag(
+    "method", "nmf", "A chain whose last parameters are non-negative shares, as NMF's are.", metavar="CHAIN"
+)
 def analyse_nmf(job: Job, directory: str, sources: Sequence[str], target: str, method: str) -> None:
     """Relate speakers' NMF coefficients to spk2gender and spk2age, as a section for report."""
-    from spkadapt.experiment.latent import latent_section
+    from spkadapt.experiment.latent import check_shares, latent_section
 
-    require(method.split("+")[-1].startswith("nmf"), "--method must end in nmf or nmf-ge")
     system = System(directory)
     coefficients: dict[str, Any] = {}
     facts: dict[str, dict[str, str]] = {}
     for data in map(read_data_dir, sources):
         profiles = enrol_speakers(system, data, method, threads=job.threads, tally=job.tally)
-        coefficients |= {speaker: profile.parameters[-1] for speaker, profile in profiles.items()}
+        for speaker, profile in profiles.items():
+            coefficients[speaker] = profile.parameters[-1] if profile.parameters else None
         for name, values in data.facts.items():
             facts.setdefault(name, {}).update(values)
     if coefficients:
+        check_shares(list(coefficients.values()), method)
         job.save(write_lines, target, [latent_section(coefficients, facts)])
 
 
@@ -191,13 +188,7 @@ def copy_recipes(job: Job, directory: str) -> None:
     """Copy the recipes out of the installation. Run one with 'make -f DIR/NAME/Makefile'."""
     package = Path(spkadapt.__file__).parent
     source = package / "recipes" if (package / "recipes").is_dir() else package.parent / "recipes"
-    require(
-        not Path(directory).exists() or not any(Path(directory).iterdir()),
-        f"{directory} is not empty; name a new one",
-    )
-    shutil.copytree(
-        source,
-        job.writing(new_directory(Path(directory), "recipes")),
-        copy_function=shutil.copyfile,
-        dirs_exist_ok=True,
-    )
+    target = Path(directory)
+    require(not target.exists() or not any(target.iterdir()), f"{directory} is not empty; name a new one")
+    folder = job.writing(new_directory(target, "recipes"))
+    shutil.copytree(source, folder, copy_function=shutil.copyfile, dirs_exist_ok=True)
