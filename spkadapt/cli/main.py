@@ -140,6 +140,7 @@ def _keep_freed_memory() -> None:
 
 
 def main() -> NoReturn:
+    """The entry point: set the process up, run its command line, and exit."""
     # Threads work on whole utterances; BLAS threads on top of them would only compete.
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
     if "_SPKADAPT_COMPLETE" in os.environ:

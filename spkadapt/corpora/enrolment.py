@@ -14,10 +14,10 @@ def split_enrolment(data: DataDir, name: str, places: list[int] | None = None) -
     """
     rest: list[Utterance] = []
     five: list[Utterance] = []
-    for own in data.by_speaker().values():
-        chosen = places or [(2 * n + 1) * len(own) // (2 * ENROLLED) for n in range(ENROLLED)]
-        if len(own) > max(ENROLLED, *chosen):
-            five += [own[place] for place in chosen]
-            rest += [utterance for place, utterance in enumerate(own) if place not in chosen]
+    for spoken in data.by_speaker().values():
+        chosen = places or [(2 * n + 1) * len(spoken) // (2 * ENROLLED) for n in range(ENROLLED)]
+        if len(spoken) > max(ENROLLED, *chosen):
+            five += [spoken[place] for place in chosen]
+            rest += [utterance for place, utterance in enumerate(spoken) if place not in chosen]
     sets = {name: rest, f"{name}_enrol1": five[ENROLLED // 2 :: ENROLLED], f"{name}_enrol5": five}
     return {set_name: DataDir(utterances, data.facts) for set_name, utterances in sets.items()}

@@ -9,7 +9,7 @@ Unigrams are interpolated with the uniform distribution, which gives unseen word
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -34,7 +34,7 @@ class Estimate:
 
 
 def read_sentences(location: Location, vocabulary: Iterable[str], keyed: bool) -> list[list[str]]:
-    """One sentence a line, after its key if `keyed`."""
+    """Read the words of a text that has one sentence a line, after its key if `keyed`."""
     lines = [fields for _, fields in read_fields(location)]
     if not keyed:
         return lines
@@ -85,12 +85,12 @@ def _count(sentences: Iterable[list[str]], words: Symbols, order: int) -> list[C
         spoken = [word for word in sentence if word.lower() not in _MARKS]
         context: Gram = (words.ids["<s>"],)
         for word in [*spoken, "</s>"] if spoken else []:
-            found = words.find(word)
-            if not found:
+            word_id = words.find(word)
+            if not word_id:
                 unknown[word] += 1
-            known += bool(found) and word != "</s>"
-            found = found or stand_in
-            context = (*context, found)[-order:] if found else ()
+            known += bool(word_id) and word != "</s>"
+            word_id = word_id or stand_in
+            context = (*context, word_id)[-order:] if word_id else ()
             if context:
                 counts[len(context) - 1][context] += 1
     require(known, "the text holds no word of the lexicon")
@@ -103,15 +103,11 @@ def _count(sentences: Iterable[list[str]], words: Symbols, order: int) -> list[C
 
 
 def write_arpa(location: Location, model: Estimate) -> None:
-    write_lines(location, _arpa_lines(model))
-
-
-def _arpa_lines(model: Estimate) -> Iterator[str]:
-    yield "\\data\\"
-    yield from (f"ngram {order}={len(grams)}" for order, grams in enumerate(model.orders, 1))
+    """Write a model as an ARPA file, with each order's n-grams sorted by word id."""
+    lines = ["\\data\\", *(f"ngram {order}={len(grams)}" for order, grams in enumerate(model.orders, 1))]
     for order, grams in enumerate(model.orders, 1):
-        yield f"\n\\{order}-grams:"
+        lines.append(f"\n\\{order}-grams:")
         for gram, value in sorted(grams.items()):
             backoff = f"\t{model.backoffs[gram]:.5f}" if gram in model.backoffs else ""
-            yield f"{value:.5f}\t{' '.join(model.words.spell(gram))}{backoff}"
-    yield "\n\\end\\"
+            lines.append(f"{value:.5f}\t{' '.join(model.words.spell(gram))}{backoff}")
+    write_lines(location, [*lines, "\n\\end\\"])

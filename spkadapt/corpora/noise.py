@@ -66,10 +66,10 @@ def _babble(speech: Path) -> F32:
         f"babble is made from speechocean762, which is not in {speech}; name its folder as a second source",
     )
     train = speechocean.read_set(speech, "train")
-    adults = [own for name, own in train.by_speaker().items() if speechocean.age_of(train, name) >= _ADULT]
+    adults = [talk for name, talk in train.by_speaker().items() if speechocean.age_of(train, name) >= _ADULT]
     require(adults, f"{speech} has no adult training speakers to make babble from")
     total = np.zeros(_LONGEST, np.float32)
-    for own in adults[:: max(1, len(adults) // _TALKERS)][:_TALKERS]:
-        talk = np.resize(np.concatenate([_read_mono(Path(u.audio)) for u in own]), _LONGEST)
+    for utterances in adults[:: max(1, len(adults) // _TALKERS)][:_TALKERS]:
+        talk = np.resize(np.concatenate([_read_mono(Path(u.audio)) for u in utterances]), _LONGEST)
         total += talk / max(talk.std(), 1)
     return total * np.float32(_PEAK / max(np.abs(total).max(), 1))

@@ -20,20 +20,21 @@ Sets = dict[str, DataDir]
 
 @dataclass
 class CorpusOutput:
-    """Files are written under `folder`, which becomes `final` when the corpus is complete."""
+    """A corpus being prepared. Files go under `folder`, which becomes `final` when it is complete."""
 
     folder: Path
     final: Path
     sets: Sets = field(default_factory=dict)
 
     def add_audio(self, speaker: str, key: str, samples: Array) -> str:
-        """Write a WAV file, and return the path that it will have in the end."""
+        """Write (samples,) at RATE as a WAV file, and return the path that it will have in the end."""
         relative = Path("audio", file_name(speaker), f"{file_name(key)}.wav")
         (self.folder / relative).parent.mkdir(parents=True, exist_ok=True)
         write_audio(self.folder / relative, samples, RATE)
         return str(self.final / relative)
 
     def add_sets(self, sets: Mapping[str, DataDir]) -> None:
+        """Write each set as a data directory of its name, sorted by key. An empty set is an error."""
         for name, data in sets.items():
             require(data.utterances, f"the corpus has too few utterances or speakers for the set '{name}'")
             self.sets[name] = DataDir(sorted(data.utterances, key=lambda u: u.key), data.facts)
@@ -41,6 +42,7 @@ class CorpusOutput:
             write_data_dir(self.folder / name, self.sets[name])
 
     def add_lexicon(self, lexicon: Iterable[Pronunciation]) -> None:
+        """Write lexicon.txt, sorted and without repeated lines."""
         lines = {f"{entry.word} {' '.join(entry.phones)}" for entry in lexicon}
         write_lines(self.folder / "lexicon.txt", sorted(lines))
 

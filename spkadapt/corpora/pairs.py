@@ -57,7 +57,7 @@ def pair_with_clean(
         noise = (y - x).astype(np.float32)
         return replace(paired, noise_audio=write("noise", key, noise, mixed.rate)) if noise.any() else paired
 
-    found = tally.run(pair, ((utterance.key, utterance) for utterance in noisy.utterances), threads)
-    data = DataDir([utterance for _, utterance in found], noisy.facts)
+    pairs = tally.run(pair, ((utterance.key, utterance) for utterance in noisy.utterances), threads)
+    data = DataDir([utterance for _, utterance in pairs], noisy.facts)
     write_data_dir(folder, data)
     return data

@@ -34,6 +34,7 @@ def read_keys(location: Location) -> set[str]:
 
 
 def select(data: DataDir, selection: Selection) -> DataDir:
+    """The part of `data` that meets every condition. Keeping nothing is an error."""
     speakers, keys = data.by_speaker().keys(), {u.key for u in data.utterances}
     _check_listed(selection.speakers, speakers, "speakers")
     _check_listed(selection.utterances, keys, "utterances")
@@ -43,7 +44,9 @@ def select(data: DataDir, selection: Selection) -> DataDir:
         data = data.of_speakers(selection.speakers)
     wanted = (keys if selection.utterances is None else set(selection.utterances)) - set(selection.excluded)
     groups = DataDir([u for u in data.utterances if u.key in wanted]).by_speaker()
-    kept = sorted((u for own in groups.values() for u in own[: selection.per_speaker]), key=lambda u: u.key)
+    kept = sorted(
+        (u for group in groups.values() for u in group[: selection.per_speaker]), key=lambda u: u.key
+    )
     require(kept, "no utterance meets all the conditions")
     data = DataDir(kept, data.facts)
     if selection.shard:
@@ -65,12 +68,12 @@ def _check_listed(listed: Collection[str] | None, present: Collection[str], what
 
 def combine(sources: Sequence[Path]) -> DataDir:
     """All utterances of several data directories. A key that two of them share must mean the same."""
-    found: dict[str, tuple[Utterance, Path]] = {}
+    by_key: dict[str, tuple[Utterance, Path]] = {}
     facts: dict[str, dict[str, str]] = {}
     for source in sources:
         data = read_data_dir(source)
         for utterance in data.utterances:
-            first, origin = found.setdefault(utterance.key, (utterance, source))
+            first, origin = by_key.setdefault(utterance.key, (utterance, source))
             require(
                 first == utterance,
                 f"{origin} and {source} have different utterances with the key '{first.key}'; rename one",
@@ -83,7 +86,7 @@ def combine(sources: Sequence[Path]) -> DataDir:
                     f"{source / name} has {value} for '{speaker}', but an earlier directory has {earlier}; "
                     "if they are two people, rename one",
                 )
-    return DataDir([found[key][0] for key in sorted(found)], facts)
+    return DataDir([by_key[key][0] for key in sorted(by_key)], facts)
 
 
 def save_data_dir(out: Path, data: DataDir, sources: Sequence[Path] = ()) -> None:
@@ -95,9 +98,8 @@ def save_data_dir(out: Path, data: DataDir, sources: Sequence[Path] = ()) -> Non
         keys, speakers = [u.key for u in data.utterances], list(data.by_speaker())
         for names, wanted in ((_BY_UTTERANCE, keys), (_BY_SPEAKER, speakers)):
             for name in names:
-                _pass_on(
-                    [source / name for source in sources if (source / name).exists()], wanted, new / name
-                )
+                if tables := [source / name for source in sources if (source / name).exists()]:
+                    _pass_on(tables, wanted, new / name)
 
 
 def _pass_on(tables: list[Path], wanted: list[str], target: Path) -> None:
@@ -105,7 +107,7 @@ def _pass_on(tables: list[Path], wanted: list[str], target: Path) -> None:
     for table in tables:
         for _, key, rest in read_keyed(table):
             values.setdefault(key, set()).add(rest)
-    if unsure := [key for key in wanted if tables and len(values.get(key, ())) != 1]:
+    if unsure := [key for key in wanted if len(values.get(key, ())) != 1]:
         log.warning("leaving out %s, which has no single entry for '%s'", target.name, unsure[0])
-    elif tables:
+    else:
         write_map(target, {key: values[key].pop() for key in wanted})

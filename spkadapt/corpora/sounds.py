@@ -61,23 +61,23 @@ def _stop(place: Formants, centre: float, octaves: float, voiced: bool) -> list[
     return [closure, burst] if voiced else [closure, burst, release]
 
 
-def _pairs() -> dict[str, list[Target]]:
-    """Obstruents, each unvoiced and voiced."""
-    found = {}
+def _obstruents() -> dict[str, list[Target]]:
+    """Stops, fricatives and affricates, each unvoiced and voiced."""
+    phones = {}
     for voiced in (False, True):
-        found["PB"[voiced]] = _stop(_LIPS, 900, 1.2, voiced)
-        found["TD"[voiced]] = _stop(_RIDGE, 4200, 0.6, voiced)
-        found["KG"[voiced]] = _stop(_VELUM, 2000, 0.35, voiced)
-        found["FV"[voiced]] = _fricative(_LIPS, 0.07, 3500, 1.6, voiced)
-        found["SZ"[voiced]] = _fricative(_RIDGE, 0.3, 5400, 0.35, voiced)
-        found[("TH", "DH")[voiced]] = _fricative(_TEETH, 0.06, 5000, 1.1, voiced)
-        hush = found[("SH", "ZH")[voiced]] = _fricative(_PALATE, 0.35, 3100, 0.45, voiced)
-        found[("CH", "JH")[voiced]] = [_stop(_PALATE, 3100, 0.45, voiced)[0], hush[0]._replace(seconds=0.06)]
-    return found
+        phones["PB"[voiced]] = _stop(_LIPS, 900, 1.2, voiced)
+        phones["TD"[voiced]] = _stop(_RIDGE, 4200, 0.6, voiced)
+        phones["KG"[voiced]] = _stop(_VELUM, 2000, 0.35, voiced)
+        phones["FV"[voiced]] = _fricative(_LIPS, 0.07, 3500, 1.6, voiced)
+        phones["SZ"[voiced]] = _fricative(_RIDGE, 0.3, 5400, 0.35, voiced)
+        phones[("TH", "DH")[voiced]] = _fricative(_TEETH, 0.06, 5000, 1.1, voiced)
+        hush = phones[("SH", "ZH")[voiced]] = _fricative(_PALATE, 0.35, 3100, 0.45, voiced)
+        phones[("CH", "JH")[voiced]] = [_stop(_PALATE, 3100, 0.45, voiced)[0], hush[0]._replace(seconds=0.06)]
+    return phones
 
 
 CONSONANTS: dict[str, list[Target]] = {
-    **_pairs(),
+    **_obstruents(),
     "M": [Target(0.07, *_LIPS, 0.4, nasality=1)],
     "N": [Target(0.07, *_RIDGE, 0.4, nasality=1)],
     "NG": [Target(0.08, *_VELUM, 0.4, nasality=1)],

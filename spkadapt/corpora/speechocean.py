@@ -60,6 +60,7 @@ def read_set(source: Path, name: str) -> DataDir:
 
 
 def age_of(data: DataDir, speaker: str) -> int:
+    """A speaker's age in years, from spk2age."""
     return parse_number(int, data.facts["spk2age"][speaker], f"spk2age, speaker {speaker}")
 
 

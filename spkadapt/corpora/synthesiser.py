@@ -20,16 +20,16 @@ _COARTICULATION = 7  # Frames over which formants move between targets.
 
 
 def speak(words: list[tuple[str, ...]], voice: Voice, rng: np.random.Generator) -> F32:
-    """Samples of a sentence, given as the phones of each word, with silence around it."""
+    """The (samples,) of a sentence, given as the phones of each word, with silence around it."""
     tracks = _tracks(_targets(words, voice, rng), voice, rng)
-    column = {name: track[:, None] for name, track in tracks.items()}
-    tract = _tract(column, voice)
-    band = np.exp(-0.5 * (np.log2(_HERTZ / column["centre"]) / column["octaves"]) ** 2) + np.float32(1e-3)
-    breath = column["aspiration"] + np.float32(voice.breath) * column["voicing"]
+    *formants, voicing, aspiration, frication, centre, octaves, nasality = tracks
+    tract = _tract(formants, nasality, voice)
+    band = np.exp(-0.5 * (np.log2(_HERTZ / centre) / octaves) ** 2) + np.float32(1e-3)
+    breath = aspiration + np.float32(voice.breath) * voicing
     room = _unit(1 / (_HERTZ + 200)) * np.float32(10 ** (-voice.snr / 10))
     glottis = _HERTZ ** np.float32(voice.tilt / 3) * (0.6 * voice.pitch < _HERTZ)
-    voiced = _unit(tract * glottis) * column["voicing"] ** 2
-    noisy = _unit(tract) * breath**2 + _unit(band) * column["frication"] ** 2 + room
+    voiced = _unit(tract * glottis) * voicing**2
+    noisy = _unit(tract) * breath**2 + _unit(band) * frication**2 + room
     pulses = _pulses(len(tract), voice, rng)
     hiss = rng.standard_normal(len(pulses), np.float32)
     frames = fft.irfft(_spectra(pulses) * np.sqrt(voiced) + _spectra(hiss) * np.sqrt(noisy), _SIZE)
@@ -53,20 +53,20 @@ def _targets(words: list[tuple[str, ...]], voice: Voice, rng: np.random.Generato
     return [*targets, PAUSE._replace(seconds=rng.uniform(0.2, 0.35))]
 
 
-def _tracks(targets: list[Target], voice: Voice, rng: np.random.Generator) -> dict[str, F32]:
-    """Each field of the targets, frame by frame. Formants glide, and sources switch quickly."""
-    fields = dict(zip(Target._fields, np.array(targets).T))
-    seconds = fields.pop("seconds") * rng.lognormal(0, 0.15, len(targets)) / voice.pace
+def _tracks(targets: list[Target], voice: Voice, rng: np.random.Generator) -> list[F32]:
+    """Each field of Target after `seconds`, as (frames, 1). Formants glide, and sources switch quickly."""
+    seconds, *fields = np.array(targets).T
+    seconds = seconds * rng.lognormal(0, 0.15, len(targets)) / voice.pace
     lengths = np.maximum(1, np.rint(seconds * RATE / _HOP)).astype(int)
-    tracks = {}
-    for name, values in fields.items():
+    tracks = []
+    for name, values in zip(Target._fields[1:], fields):
         if name in ("f1", "f2", "f3", "centre"):
             values = values * voice.scale * rng.lognormal(0, _SLOPPINESS, len(values))
         elif name in ("voicing", "aspiration", "frication"):
             values = values * rng.lognormal(0, 0.2, len(values))
         weights = np.hanning(_COARTICULATION + 2)[1:-1] if name in ("f1", "f2", "f3") else np.array([1, 6, 1])
         padded = np.pad(np.repeat(values, lengths), len(weights) // 2, "edge")
-        tracks[name] = np.convolve(padded, weights / weights.sum(), "valid").astype(np.float32)
+        tracks.append(np.convolve(padded, weights / weights.sum(), "valid").astype(np.float32)[:, None])
     return tracks
 
 
@@ -76,14 +76,14 @@ def _resonance(frequency: Array, bandwidth: Array | float) -> Array:
     return squared**2 / ((squared - _HERTZ**2) ** 2 + (bandwidth * _HERTZ) ** 2)
 
 
-def _tract(column: dict[str, F32], voice: Voice) -> Array:
+def _tract(formants: list[F32], nasality: F32, voice: Voice) -> Array:
     """Power responses (frames x bins): three moving formants, then those of a uniform tube."""
     fixed = voice.scale * np.arange(3500, 200_000, 1000.0)[:, None]
     response = _resonance(fixed, np.minimum(0.08 * fixed, 900)).prod(axis=0).astype(np.float32)
-    for name, bandwidth in zip(("f1", "f2", "f3"), _BANDWIDTHS):
-        response = response * _resonance(column[name], bandwidth * (1 + column["nasality"]))
+    for formant, bandwidth in zip(formants, _BANDWIDTHS):
+        response = response * _resonance(formant, bandwidth * (1 + nasality))
     # The nose passes the low murmur and damps the rest.
-    return response / (1 + column["nasality"] * (_HERTZ / 600) ** 2)
+    return response / (1 + nasality * (_HERTZ / 600) ** 2)
 
 
 def _unit(power: Array) -> Array:

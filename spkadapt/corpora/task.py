@@ -38,6 +38,6 @@ LEXICON = sorted(Pronunciation(word, phones) for word, phones in PHONES_OF.items
 
 
 def draw_sentences(rng: np.random.Generator, count: int) -> list[list[str]]:
-    """Every word of a slot is equally likely, so only the sound can tell them apart."""
+    """Random sentences. Every word of a slot is equally likely, so only the sound tells them apart."""
     columns = [rng.choice(list(slot), count).tolist() for slot in _SLOTS]
     return [list(words) for words in zip(*columns)]

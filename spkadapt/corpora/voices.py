@@ -21,6 +21,8 @@ _CHILDREN = 0.2
 
 @dataclass(frozen=True)
 class Voice:
+    """What sets one synthetic speaker apart: vocal tract, source, pace, vowels and room."""
+
     gender: str
     age: int
     scale: float  # Of all resonances: the inverse of the vocal tract's relative length.
@@ -33,7 +35,7 @@ class Voice:
 
 
 def draw_voice(rng: np.random.Generator, number: int) -> Voice:
-    """Genders and accents take turns by `number`, so that even a few speakers cover them."""
+    """A random voice. Genders and accents take turns by `number`, so that a few speakers cover them."""
     gender, accent = "fm"[number % 2], ACCENTS[number // 2 % len(ACCENTS)]
     age = int(rng.integers(7, 14) if rng.random() < _CHILDREN else rng.integers(18, 70))
     scale, pitch = (1.16, 205.0) if gender == "f" else (1.0, 115.0)

@@ -124,7 +124,7 @@ def _enrolment(data: DataDir) -> Sets:
     speech = {u.key: _SPEECH_SHARE * read_audio(Path(u.audio)).seconds for u in data.utterances}
 
     def nearest(seconds: float) -> list[Utterance]:
-        return [min(own, key=lambda u: abs(speech[u.key] - seconds)) for own in data.by_speaker().values()]
+        return [min(talk, key=lambda u: abs(speech[u.key] - seconds)) for talk in data.by_speaker().values()]
 
     sets = {suffix: DataDir(nearest(seconds), data.facts) for suffix, seconds in _SENTENCE_SECONDS.items()}
     return sets | {_EVERYTHING: data}
@@ -135,9 +135,8 @@ def _for_task(data: DataDir, task: str) -> DataDir:
     renamed = [
         replace(u, key=f"{u.speaker}_{task}-{u.key}", speaker=f"{u.speaker}_{task}") for u in data.utterances
     ]
-    return DataDir(
-        renamed, {name: {f"{s}_{task}": v for s, v in of.items()} for name, of in data.facts.items()}
-    )
+    genders = {f"{speaker}_{task}": gender for speaker, gender in data.facts["spk2gender"].items()}
+    return DataDir(renamed, {"spk2gender": genders})
 
 
 def _joined(parts: list[DataDir]) -> DataDir:

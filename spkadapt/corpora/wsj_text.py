@@ -50,6 +50,7 @@ class Transcripts:
         self._sessions: dict[str, dict[str, str]] = {}
 
     def words(self, key: str) -> list[str]:
+        """An utterance's normalised words, or UtteranceError if no file has them."""
         session = f"{key[:6]}00"
         if session not in self._sessions:
             paths = self._discs.find_all(f"{session}.lsn") + self._discs.find_all(f"{session}.dot")
@@ -61,14 +62,15 @@ class Transcripts:
 
 
 def read_genders(discs: Discs) -> dict[str, str]:
+    """Each speaker's gender, m or f, from the discs' spkrinfo files."""
     rows = (fields for path in discs.named("*spkrinfo.txt") for _, fields in read_fields(path))
     return {row[0].lower(): row[1].lower() for row in rows if row[1:2] in (["M"], ["F"], ["m"], ["f"])}
 
 
 def read_language_model(discs: Discs, name: str) -> bytes:
     """One of the discs' ARPA models, such as tcb20onp, unpacked and without the prose that precedes it."""
-    found = (discs.find(f"{name}{suffix}") for suffix in (".z", ".gz", ""))
-    if (path := next(filter(None, found), None)) is None:
+    candidates = (discs.find(f"{name}{suffix}") for suffix in (".z", ".gz", ""))
+    if (path := next(filter(None, candidates), None)) is None:
         present = sorted({path.stem.lower() for path in discs.named("[bt]cb[0-9][0-9][co][nv]p*")})
         remedy = f"choose --lm from {', '.join(present)}" if present else "add the disc with doc/lng_modl"
         raise InputError(f"the language model {name}.z is not under {discs}; {remedy}")
@@ -98,12 +100,12 @@ def _look_up(words: Iterable[str], cmudict: list[Pronunciation]) -> list[Pronunc
     for entry in cmudict:
         sounds.setdefault(fold(entry.word), []).append(entry.phones)
     # Releases of CMUdict differ on whether an abbreviation such as MR. keeps its point.
-    found = {w: sounds.get(fold(w)) or sounds.get(fold(w).removesuffix("."), []) for w in sorted(words)}
-    missing = [word for word, known in found.items() if not known]
-    require(len(missing) < len(found), "the dictionary has none of the corpus's words; is it CMUdict?")
+    lexicon = {w: sounds.get(fold(w)) or sounds.get(fold(w).removesuffix("."), []) for w in sorted(words)}
+    missing = [word for word, known in lexicon.items() if not known]
+    require(len(missing) < len(lexicon), "the dictionary has none of the corpus's words; is it CMUdict?")
     if missing:
         log.warning("%d words are not in the dictionary, such as: %s", len(missing), " ".join(missing[:5]))
-    return [Pronunciation(word, phones) for word, known in found.items() for phones in known]
+    return [Pronunciation(word, phones) for word, known in lexicon.items() for phones in known]
 
 
 def without_noises(data: DataDir) -> DataDir:

@@ -29,7 +29,7 @@ class Codec(Generic[Value]):
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Weighted labels of each frame. Items are in frame order, and a frame may have none."""
+    """Weighted labels of each frame, as three arrays (items,) in frame order. A frame may have no item."""
 
     num_frames: int
     frames: I32
@@ -38,18 +38,19 @@ class Posterior:
 
     @staticmethod
     def certain(labels: Array) -> "Posterior":
-        """The posterior of an alignment."""
+        """The posterior of an alignment (frames,): each frame's one label has weight 1."""
         count = len(labels)
         return Posterior(count, np.arange(count, dtype=np.int32), labels, np.ones(count, np.float32))
 
     def scaled(self, factors: Array) -> "Posterior":
-        """Multiply each item's weight, dropping those that become zero."""
+        """Multiply the weights by `factors`, (items,) or one number, dropping those that become zero."""
         weights = (self.weights * factors).astype(np.float32)
         keep = weights != 0
         return Posterior(self.num_frames, self.frames[keep], self.labels[keep], weights[keep])
 
     @staticmethod
     def join(parts: "Sequence[Posterior]") -> "Posterior":
+        """The posterior of several utterances laid end to end."""
         starts = np.cumsum([0] + [part.num_frames for part in parts])
         none = np.zeros(0, np.int32)
         return Posterior(
@@ -190,18 +191,23 @@ def _parse_token(reader: Reader) -> str:
     return tokens[0]
 
 
-def _format_number(value: float, binary: bool) -> bytes:
-    writer = Writer(binary)
-    writer.real(value)
-    writer.newline()
-    return bytes(writer.data)
+def scalar_codec(read: Callable[[Reader], Value], write: Callable[[Writer, Value], None]) -> Codec[Value]:
+    """Entries of one number each, through a method of Reader and its twin of Writer."""
+
+    def format_scalar(value: Value, binary: bool) -> bytes:
+        writer = Writer(binary)
+        write(writer, value)
+        writer.newline()
+        return bytes(writer.data)
+
+    return Codec(read, format_scalar)
 
 
 MATRIX: Codec[Array] = Codec(lambda reader: parse_array(reader, 2), _format_array)
 VECTOR: Codec[Array] = Codec(lambda reader: parse_array(reader, 1), _format_array)
 INTEGERS: Codec[Array] = Codec(_parse_integers, _format_integers)
 POSTERIOR: Codec[Posterior] = Codec(_parse_posterior, _format_posterior)
-NUMBER: Codec[float] = Codec(Reader.real, _format_number)
+NUMBER: Codec[float] = scalar_codec(Reader.real, Writer.real)
 TOKEN: Codec[str] = Codec(_parse_token, lambda token, _: f"{token}\n".encode(), False, True)
 TOKENS: Codec[list[str]] = Codec(_parse_tokens, lambda words, _: f"{' '.join(words)}\n".encode(), False, True)
 

@@ -13,7 +13,7 @@ _FIXED_RANGES = {4: (-32768, 32767), 6: (0, 255), 7: (0, 1)}
 
 
 def read_compressed(reader: Reader, kind: str) -> F32:
-    """Read what follows the token CM, CM2 or CM3."""
+    """Read the (rows, columns) that follow the token `kind`: CM, CM2 or CM3."""
     from kaldiio.matio import read_matrix_or_vector
 
     header = reader.take(_HEADER.size)

@@ -21,8 +21,9 @@ _EXPANDED_AND_MUTABLE = 3  # Of OpenFst's property bits; it works the others out
 
 @dataclass(frozen=True, eq=False)
 class Fst:
-    """The arcs of state s are arcs[offsets[s]:offsets[s + 1]].
+    """A transducer: `finals` (states,), `offsets` (states + 1,) and `arcs` (arcs, 4).
 
+    The arcs of state s are arcs[offsets[s]:offsets[s + 1]].
     Each arc is a row as OpenFst stores it: input label, output label, the bits of the float32
     weight, target. A state that is not final has an infinite final weight.
     """
@@ -46,22 +47,27 @@ class Fst:
 
     @property
     def ilabels(self) -> I32:
+        """Input labels, (arcs,); 0 is epsilon."""
         return self.arcs[:, ILABEL]
 
     @property
     def olabels(self) -> I32:
+        """Output labels, (arcs,); 0 is epsilon."""
         return self.arcs[:, OLABEL]
 
     @property
     def weights(self) -> F32:
+        """Costs, (arcs,)."""
         return self.arcs.view(np.float32)[:, WEIGHT]
 
     @property
     def targets(self) -> I32:
+        """The state that each arc enters, (arcs,)."""
         return self.arcs[:, TARGET]
 
     @property
     def sources(self) -> I32:
+        """The state that each arc leaves, (arcs,). It is computed at every call."""
         return rows_of(self.offsets)
 
     @staticmethod
@@ -101,6 +107,8 @@ def _extremes(arcs: I32, weights: F32, finals: F32) -> tuple[int, int, int, bool
 
 @dataclass(frozen=True)
 class FstHeader:
+    """What an OpenFst file says before its states. `size` is its own length in bytes."""
+
     layout: str
     arc_type: str
     aligned: bool
@@ -111,6 +119,7 @@ class FstHeader:
 
 
 def parse_header(reader: Reader, wanted: str) -> FstHeader:
+    """Read an OpenFst header and skip its symbol tables. `wanted` names the object in an error."""
     if reader.peek(4) != MAGIC:
         refuse_object(reader, wanted)
     size = 0
@@ -135,12 +144,12 @@ def parse_header(reader: Reader, wanted: str) -> FstHeader:
             string(), unpack("<q")
     if not 0 <= num_states < 2**31:
         reader.fail("the number of states is unknown or impossible; rewrite the file with fstconvert")
-    return FstHeader(
-        layout, arc_type, bool(flags & _ALIGNED) or version == 1, start, num_states, num_arcs, size
-    )
+    aligned = bool(flags & _ALIGNED) or version == 1
+    return FstHeader(layout, arc_type, aligned, start, num_states, num_arcs, size)
 
 
 def format_header(arc_type: str, start: int, num_states: int) -> bytes:
+    """The header of a vector transducer without symbol tables."""
     names = b"".join(struct.pack("<i", len(name)) + name.encode() for name in ("vector", arc_type))
     return MAGIC + names + struct.pack("<iiQqqq", 2, 0, _EXPANDED_AND_MUTABLE, start, num_states, 0)
 
@@ -210,17 +219,15 @@ def _parse_const(reader: Reader, header: FstHeader) -> tuple[F32, I64, I32]:
 
 
 def parse_fst(reader: Reader) -> Fst:
+    """Read a binary vector or const transducer, or in a table a text one."""
     if reader.key is not None and reader.peek(1) in (b"\n", b"\r"):
         return _parse_text(reader)
     header = parse_header(reader, "a graph in OpenFst's binary format")
     if header.arc_type != "standard" or header.layout not in ("vector", "const"):
-        found = f"{header.layout[:30]!a}, {header.arc_type[:30]!a}"
-        reader.fail(f"expected a vector or const graph with standard arcs, found {found}")
-    parts = (
-        _parse_vector(reader, header.num_states)
-        if header.layout == "vector"
-        else _parse_const(reader, header)
-    )
+        kind = f"{header.layout[:30]!a}, {header.arc_type[:30]!a}"
+        reader.fail(f"expected a vector or const graph with standard arcs, found {kind}")
+    is_const = header.layout == "const"
+    parts = _parse_const(reader, header) if is_const else _parse_vector(reader, header.num_states)
     with reader.checking():
         return Fst(header.start, *parts)
 
@@ -256,6 +263,7 @@ def _parse_text(reader: Reader) -> Fst:
 
 
 def format_fst(fst: Fst, binary: bool = True) -> bytes:
+    """A transducer as OpenFst's binary vector format, or as a table's text entry."""
     count = len(fst.finals)
     if not binary:
         lines = [b""]
@@ -280,6 +288,7 @@ def read_fst(location: Location) -> Fst:
 
 
 def write_fst(location: Location, fst: Fst) -> None:
+    """Write a binary OpenFst file."""
     write_bytes(location, format_fst(fst))
 
 

@@ -22,7 +22,8 @@ class Lattice:
     """An acyclic word graph. Arcs are sorted by source and always lead to a higher state.
 
     State 0 is the start. The last state is the only end: arcs into it carry Kaldi's final weights,
-    and no word. Acoustic costs are unscaled. An empty lattice has no arcs.
+    and no word. Acoustic costs are unscaled. An empty lattice has no arcs. The first five arrays are
+    (arcs,), and `offsets` is (arcs + 1,).
     """
 
     sources: I32
@@ -35,6 +36,7 @@ class Lattice:
 
     @property
     def num_states(self) -> int:
+        """The number of states, the end state included."""
         return int(self.targets.max(initial=0)) + 1
 
     def rows(self) -> list[Row]:

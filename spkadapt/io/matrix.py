@@ -31,8 +31,8 @@ def refuse_object(reader: Reader, wanted: str) -> NoReturn:
     start = reader.peek(4)
     if not start:
         reader.fail(f"the data is truncated where {wanted} should start; write it again")
-    found = next((what for mark, what in _KNOWN_STARTS.items() if start.startswith(mark)), repr(start))
-    reader.fail(f"expected {wanted}, found {found}; check that this is the right file")
+    kind = next((what for mark, what in _KNOWN_STARTS.items() if start.startswith(mark)), repr(start))
+    reader.fail(f"expected {wanted}, found {kind}; check that this is the right file")
 
 
 def parse_array(reader: Reader, dimensions: int) -> Array:

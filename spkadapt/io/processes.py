@@ -15,6 +15,7 @@ _running: set[subprocess.Popen[bytes]] = set()
 
 
 def commands_allowed() -> bool:
+    """Whether commands named in scp files may run; --no-commands forbids it."""
     return os.environ.get(NO_COMMANDS, "").lower() in ("", "0", "false")
 
 

@@ -16,16 +16,20 @@ _ROW_SLACK = 3  # Segment times round to frames in more than one way, so Kaldi f
 
 @dataclass(frozen=True)
 class Specifier:
+    """Where a table lies, as an archive, a script file or both, and its options such as `s` and `cs`."""
+
     archive: str | None
     script: str | None
     options: frozenset[str]
 
 
 def is_specifier(text: str) -> bool:
+    """Whether an operand names a table, such as `ark:x`, and not a plain file."""
     return bool(_SPECIFIER.match(text))
 
 
 def parse_specifier(text: str, writing: bool) -> Specifier:
+    """Split a wspecifier or an rspecifier, and refuse options that it cannot have."""
     if not is_specifier(text):
         kind = "scp" if text.endswith(".scp") else "ark"
         raise InputError(f"'{text}' is not a table specifier; did you mean '{kind}:{text}'?")
@@ -56,6 +60,7 @@ def split_range(entry: str) -> tuple[str, tuple[slice, slice] | None]:
 
 
 def cut_range(matrix: Array, cut: tuple[slice, slice], entry: str) -> Array:
+    """A copy of the rows and columns that `split_range` gave. `entry` names the matrix in an error."""
     require(getattr(matrix, "ndim", 0) == 2, f"{entry}: only a matrix can have a range")
     for span, size, slack in zip(cut, matrix.shape, (_ROW_SLACK, 0)):
         inside = span.start is None or (span.start < min(span.stop, size) and span.stop <= size + slack)

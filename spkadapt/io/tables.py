@@ -33,10 +33,13 @@ def _parse_entry(reader: Reader, codec: Codec[Value]) -> Value:
     return codec.parse(reader)
 
 
-def read_entry(entry: str, codec: Codec[Value], table: Location = ".") -> Value:
-    """Read the one object that an entry of the scp file `table` points to."""
+def read_entry(entry: str, codec: Codec[Value], table: Location | None = ".") -> Value:
+    """Read the one object at `entry`, which may have an offset and a range.
+
+    `table` is the scp file that holds the entry, or None for an operand that the user typed.
+    """
     location, cut = split_range(entry)
-    with open_input(locate(location, table)) as stream:
+    with open_input(location if table is None else locate(location, table)) as stream:
         value: Any = _parse_entry(Reader(stream, location), codec)
     return cut_range(value, cut, entry) if cut else value  # type: ignore[return-value]
 
@@ -51,10 +54,8 @@ def _scan(location: str, codec: Codec[Value], forgiving: bool) -> Generator[tupl
         rereadable = os.path.isfile(location) and not hasattr(stream, "myfileobj")
         reader = Reader(stream, "standard input" if location == "-" else location)
         if reader.peek(2) in (BOM_UTF16_LE, BOM_UTF16_BE):  # A text archive, saved by a Windows program.
-            reader, rereadable = (
-                reader_of(decode(bytes(reader.rest()), location).encode(), reader.name),
-                False,
-            )
+            reader = reader_of(decode(bytes(reader.rest()), location).encode(), reader.name)
+            rereadable = False
         try:
             while reader.skip_space():
                 key = normalise(reader.token())
@@ -129,6 +130,7 @@ class TableLookup(Generic[Value]):
         return value
 
     def get(self, key: str) -> Value | None:
+        """The value of a key, or of its speaker, or None. Threads may call it at once."""
         if self._utt2spk is not None:
             key = self._utt2spk.get(key, "")
         with self._lock:
@@ -221,6 +223,7 @@ class TableWriter(Generic[Value]):
                 stream.flush()
 
     def write(self, key: str, value: Value) -> None:
+        """Add an entry to the archive, or write it where the scp file says."""
         require(key.split() == [key], f"'{key}' cannot be a key: keys are one word")
         options = self._specifier.options
         data = self._codec.format(value, "t" not in options)

@@ -32,6 +32,7 @@ class Reader:
         self._position = 0
 
     def fail(self, problem: str) -> NoReturn:
+        """Raise an InputError that names the file and the current key."""
         raise InputError(f"{self.name}{f', key {self.key}' if self.key else ''}: {problem}")
 
     @contextlib.contextmanager
@@ -49,14 +50,17 @@ class Reader:
         return bool(more)
 
     def tell(self) -> int:
+        """The offset in the stream of the next unread byte."""
         return self._stream.tell() - (len(self._buffer) - self._position)
 
     def peek(self, count: int) -> bytes:
+        """The next `count` bytes, or fewer at the end, without consuming them."""
         while (missing := self._position + count - len(self._buffer)) > 0 and self._fill(missing):
             pass
         return self._buffer[self._position : self._position + count]
 
     def take(self, count: int) -> bytearray:
+        """Consume exactly `count` bytes, or fail."""
         if count < 0:
             self.fail("a size in the header is negative; the file is damaged")
         data = bytearray(memoryview(self._buffer)[self._position : self._position + count])
@@ -70,17 +74,19 @@ class Reader:
 
     def skip(self, start: bytes) -> bool:
         """Move past these bytes if they come next."""
-        found = self.peek(len(start)) == start
-        self._position += found * len(start)
-        return found
+        is_next = self.peek(len(start)) == start
+        self._position += is_next * len(start)
+        return is_next
 
     def rest(self) -> bytearray:
+        """Consume everything up to the end of the stream."""
         data = self.take(len(self._buffer) - self._position)
         while more := self._stream.read(1 << 24):
             data += more
         return data
 
     def unpack(self, layout: str) -> tuple[Any, ...]:
+        """Consume the values of a `struct` layout."""
         size = struct.calcsize(layout)
         if self._position + size > len(self._buffer):
             return struct.unpack(layout, self.take(size))
@@ -88,9 +94,11 @@ class Reader:
         return struct.unpack_from(layout, self._buffer, self._position - size)
 
     def array(self, dtype: Any, count: int) -> Array:
+        """Consume raw values as a writable array (count,)."""
         return np.frombuffer(self.take(count * np.dtype(dtype).itemsize), dtype)
 
     def detect_binary(self) -> None:
+        """Set `binary` by whether Kaldi's binary mark comes next, and move past it."""
         self.binary = self.skip(BINARY_MARK)
 
     def skip_space(self) -> bool:
@@ -120,12 +128,13 @@ class Reader:
         return word.decode(errors="surrogateescape")
 
     def expect(self, *tokens: str) -> str:
+        """Consume and return the next token, which must be one of `tokens`."""
         if self.binary and self.skip(f"{tokens[0]} ".encode()):
             return tokens[0]
-        found = self.token()
-        if found not in tokens:
-            self.fail(f"expected {' or '.join(tokens)}, found {found[:30]!a}: wrong kind of file, or damaged")
-        return found
+        token = self.token()
+        if token not in tokens:
+            self.fail(f"expected {' or '.join(tokens)}, found {token[:30]!a}: wrong kind of file, or damaged")
+        return token
 
     def until(self, delimiter: bytes, required: bool = True) -> bytes:
         """The bytes before the next `delimiter`, a single byte, which is consumed."""
@@ -142,7 +151,7 @@ class Reader:
         return b"".join(parts)
 
     def numbers(self, words: Iterable[Any], dtype: Any) -> Array:
-        """Parse words of text."""
+        """Parse words of text as an array (words,) of `dtype`, or fail."""
         try:
             with np.errstate(over="ignore"):
                 return np.array(list(map(int if np.dtype(dtype).kind == "i" else float, words)), dtype)
@@ -151,6 +160,7 @@ class Reader:
             self.fail(f"expected {wanted} ({str(error)[:80]}): wrong kind of table, or damaged")
 
     def integer(self) -> int:
+        """Consume one 32-bit integer."""
         if not self.binary:
             return int(self.numbers([self.token()], np.int32)[0])
         size, value = self.unpack("<bi")
@@ -159,6 +169,7 @@ class Reader:
         return value
 
     def real(self) -> float:
+        """Consume one number, in single or double precision."""
         if not self.binary:
             return float(self.numbers([self.token()], np.float64)[0])
         (size,) = self.take(1)
@@ -184,6 +195,7 @@ def reading(location: Location) -> Iterator[Reader]:
 
 
 def reader_of(data: bytes, name: str) -> Reader:
+    """A reader of bytes in memory, which errors call `name`."""
     return Reader(io.BytesIO(data), name)
 
 
@@ -195,22 +207,27 @@ class Writer:
         self.data = bytearray(BINARY_MARK if binary else b"")
 
     def token(self, *tokens: str) -> None:
+        """Add tokens, each followed by a space."""
         self.data += "".join(f"{token} " for token in tokens).encode()
 
     def newline(self) -> None:
+        """End a line of text; binary objects have no lines."""
         if not self.binary:
             self.data += b"\n"
 
     def integer(self, value: int, unsigned: bool = False) -> None:
+        """Add a 32-bit integer. In binary, Kaldi marks an unsigned one by a negative size."""
         self.data += struct.pack("<bi", -4 if unsigned else 4, value) if self.binary else b"%d " % value
 
     def real(self, value: float) -> None:
+        """Add a number, in single precision if it fits."""
         if not self.binary:
             self.data += b"%.7g " % value
         else:  # Kaldi reads either width.
             self.data += struct.pack("<bf", 4, value) if abs(value) < 1e38 else struct.pack("<bd", 8, value)
 
     def integers(self, values: Array | list[int]) -> None:
+        """Add an integer vector, in the layout that `Reader.integers` reads."""
         if self.binary:
             self.integer(len(values))
             self.data += np.asarray(values, "<i4").tobytes()

@@ -74,21 +74,14 @@ def lattice_to_ctm_conf(
     system = (Lang(lang), read_model(model).transitions) if lang and model else None
 
     def lines(key: str, lattice: Lattice) -> str:
-        found = _hypothesis(lattice, scales, system)
-        names = system[0].words.spell(found.words) if system else map(str, found.words)
-        starts, ends = (frame_shift * np.reshape(found.spans, (-1, 2))).T
-        return format_ctm(key, map(Timed, names, starts, ends, found.confidences))
+        best = _hypothesis(lattice, scales, system)
+        names = system[0].words.spell(best.words) if system else map(str, best.words)
+        starts, ends = (frame_shift * np.reshape(best.spans, (-1, 2))).T
+        return format_ctm(key, map(Timed, names, starts, ends, best.confidences))
 
     stream = job.output(target)
     for _, text in job.run(lines, read_table(source, LATTICE)):
         stream.write(text.encode())
-
-
-def _confident_posteriors(group: dict[str, _Hypothesis], share: float) -> dict[str, Posterior]:
-    words = [(c, key, span) for key, one in group.items() for c, span in zip(one.confidences, one.spans)]
-    return without_doubtful(
-        {key: Posterior.certain(one.alignment) for key, one in group.items()}, words, share
-    )
 
 
 @command(
@@ -124,12 +117,14 @@ def lattice_to_confident_post(
             raise UtteranceError(f"no entry in {utt2spk}")
         return _hypothesis(lattice, scales, system)
 
-    found = dict(job.run(find, read_table(source, LATTICE)))
+    hypotheses = dict(job.run(find, read_table(source, LATTICE)))
     groups: dict[str, dict[str, _Hypothesis]] = {}
-    for key, hypothesis in found.items():
+    for key, hypothesis in hypotheses.items():
         groups.setdefault(speakers[key] if speakers else "", {})[key] = hypothesis
-    posteriors = {
-        k: p for group in groups.values() for k, p in _confident_posteriors(group, drop_share).items()
-    }
-    for key in found:
+    posteriors: dict[str, Posterior] = {}
+    for group in groups.values():
+        words = [(c, key, span) for key, h in group.items() for c, span in zip(h.confidences, h.spans)]
+        certain = {key: Posterior.certain(h.alignment) for key, h in group.items()}
+        posteriors |= without_doubtful(certain, words, drop_share)
+    for key in hypotheses:
         writer.write(key, posteriors[key])

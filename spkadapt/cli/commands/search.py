@@ -84,8 +84,8 @@ def gmm_align_compiled(
     model_for = speaker_models(job, model, **speakers)
     costs = model.transitions.costs(options.transition_scale, options.self_loop_scale)
 
-    def work(_key: str, fst: Fst, found: tuple[Adapted, Array]) -> BestPath:
-        return align(SearchGraph(fst, model.transitions, costs), *_prepared(*found), options)
+    def work(_key: str, fst: Fst, speech: tuple[Adapted, Array]) -> BestPath:
+        return align(SearchGraph(fst, model.transitions, costs), *_prepared(*speech), options)
 
     writer, write_score = job.writer(target, INTEGERS), job.optional_writer(scores, NUMBER)
     for key, path in job.run_joined(work, read_table(graphs, FST), lambda k: (model_for(k), features[k])):
@@ -114,11 +114,10 @@ def _decode(
     def find(key: str) -> tuple[SearchGraph | Fst, Adapted]:
         return common if isinstance(common, SearchGraph) else common[key], model_for(key)
 
-    def work(_key: str, features: Array, found: tuple[SearchGraph | Fst, Adapted]) -> Value:
-        graph, adapted = found
-        return search(
-            laid_out(graph) if isinstance(graph, Fst) else graph, *_prepared(adapted, features), options
-        )
+    def work(_key: str, features: Array, models: tuple[SearchGraph | Fst, Adapted]) -> Value:
+        graph, adapted = models
+        graph = laid_out(graph) if isinstance(graph, Fst) else graph
+        return search(graph, *_prepared(adapted, features), options)
 
     return job.run_joined(work, read_table(source, MATRIX), find)
 

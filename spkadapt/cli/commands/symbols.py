@@ -47,10 +47,10 @@ def sym2int(job: Job, table: str, files: Sequence[str], field: str, map_oov: str
     require(not map_oov or spare is not None, f"--map-oov: '{map_oov}' is not in {table}")
 
     def to_id(name: str) -> str:
-        if (found := symbols.find(name)) is None:
+        if (number := symbols.find(name)) is None:
             require(spare is not None, f"'{name}' is not in {table}; give --map-oov, or -f 2- to skip keys")
             unknown.add(name)
-        return str(spare if found is None else found)
+        return str(spare if number is None else number)
 
     job.write_lines("-", _mapped_lines(job, files, field, to_id))
     if unknown:

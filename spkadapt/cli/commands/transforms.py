@@ -8,7 +8,7 @@ import numpy as np
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import BINARY, flag
 from spkadapt.cli.framework.job import Job
-from spkadapt.cli.framework.objects import copy_objects, matrix_for, read_object, usable
+from spkadapt.cli.framework.objects import copy_objects, matrix_for, usable
 from spkadapt.cli.framework.shared import SPK2UTT, UTT2SPK, read_spk2utt
 from spkadapt.core.arrays import F32, F64, Array, check_finite
 from spkadapt.core.errors import require
@@ -16,7 +16,7 @@ from spkadapt.frontend import transforms
 from spkadapt.io.codecs import MATRIX
 from spkadapt.io.matrix import write_matrix
 from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.tables import read_table
+from spkadapt.io.tables import read_entry, read_table
 from spkadapt.io.text import parse_number
 
 STAGE = "features"
@@ -93,9 +93,9 @@ def apply_cmvn(
     skipped = [parse_number(int, text, "--skip-dims") for text in skip_dims.split(":") if text]
     stats_of = matrix_for(job, stats, utt2spk)
 
-    def normalise(_key: str, features: Array, own: Array) -> F32:
-        check_finite(own, "CMVN statistics")
-        result = transforms.apply_cmvn(usable(features), own, norm_vars, reverse)
+    def normalise(_key: str, features: Array, moments: Array) -> F32:
+        check_finite(moments, "CMVN statistics")
+        result = transforms.apply_cmvn(usable(features), moments, norm_vars, reverse)
         require(all(0 <= dim < result.shape[1] for dim in skipped), "--skip-dims names a missing dimension")
         result[:, skipped] = features[:, skipped]
         return result
@@ -191,7 +191,7 @@ def compose_transforms(
     codecs = MATRIX, MATRIX
     if is_specifier(inner) and not is_specifier(outer):
         require(not utt2spk, "--utt2spk needs A and B both to be tables")
-        matrix = read_object(outer, MATRIX)
+        matrix = read_entry(outer, MATRIX, table=None)
         copy_objects(job, inner, target, codecs, binary, lambda _, b: _compose(matrix, b, b_is_affine))
     else:
         inner_of = matrix_for(job, inner, utt2spk)

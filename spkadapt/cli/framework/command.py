@@ -47,6 +47,8 @@ COMMON = (
 
 
 class Command(click.Command):
+    """A function as a click command, with Kaldi's spellings of options, config files and a `Job`."""
+
     def __init__(
         self, function: Callable[..., None], usage: str, example: str, unit: str | None, stage: str | None
     ) -> None:
@@ -56,10 +58,11 @@ class Command(click.Command):
         self.declared = declarations(function)
         self.flags: dict[str, Flag] = {}
         for declared in self.declared:
-            for one in declared.flags.values() if isinstance(declared, Settings) else [declared]:
-                self.flags.setdefault(one.key, one)
-        self.own_flags = [one for key, one in self.flags.items() if key not in {c.key for c in COMMON}]
-        self.flags |= {one.key: one for one in COMMON}
+            for option in declared.flags.values() if isinstance(declared, Settings) else [declared]:
+                self.flags.setdefault(option.key, option)
+        common = {option.key: option for option in COMMON}
+        self.own_flags = [option for key, option in self.flags.items() if key not in common]
+        self.flags |= common
         self.arguments = [_argument(place, operand) for place, operand in enumerate(self.operands)]
         description = inspect.cleandoc(function.__doc__ or "")
         self.summary = " ".join(description.split("\n\n")[0].split())
@@ -67,17 +70,20 @@ class Command(click.Command):
         self.no_args_is_help = any(argument.required for argument in self.arguments)
 
     def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
+        """The usage line's words after the command's name."""
         return ["[OPTIONS]", *self.operands]
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Write the help's example, the command's options, and those of every command."""
         with formatter.section("Example"):
             formatter.write("".join(f"  {line}\n" for line in self.example.splitlines()))
         for title, flags in (("Options", self.own_flags), ("Options of every command", COMMON)):
             if flags:
                 with formatter.section(title):
-                    formatter.write_dl([one.get_help_record(ctx) for one in flags], col_max=34)
+                    formatter.write_dl([option.get_help_record(ctx) for option in flags], col_max=34)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Parse a command line, with the options of its config files put first so that it wins."""
         ctx.meta["line"] = shlex.join([*ctx.command_path.split(), *args])
         end = args.index("--") if "--" in args else len(args)
         words = [self._respelt(word) for word in args[:end]] + args[end:]
@@ -94,30 +100,31 @@ class Command(click.Command):
         return self.flags.get(name[2:].lower().replace("-", "_")) if name.startswith("--") else None
 
     def _respelt(self, word: str) -> str:
-        if not (found := self._find(word)):
+        if not (flag := self._find(word)):
             return word
         _, equals, value = word.partition("=")
-        return found.opts[0] + ("=true" if found.kind is bool and not equals else equals + value)
+        return flag.opts[0] + ("=true" if flag.kind is bool and not equals else equals + value)
 
     def _read_config(self, ctx: click.Context, file: str) -> Iterator[str]:
         for number, line in read_lines(file):
             name, equals, value = (part.strip() for part in line.partition("#")[0].partition("="))
             if not name and not equals:
                 continue
-            where, found = f"{file}, line {number}", self._find(name)
+            where, flag = f"{file}, line {number}", self._find(name)
             if not name.startswith("--") or len(name.split()) > 1:
                 raise InputError(f"{where}: expected --option=value, found '{line}'")
-            if not found or found.key == "config":
+            if not flag or flag.key == "config":
                 raise InputError(f"{where}: {self.name} has no option {name}; remove it, or see --help")
-            if not equals and found.kind is not bool:
-                raise InputError(f"{where}: {name} needs a value, as in {name}={found.metavar}")
+            if not equals and flag.kind is not bool:
+                raise InputError(f"{where}: {name} needs a value, as in {name}={flag.metavar}")
             try:
-                found.type.convert(value, found, ctx)
+                flag.type.convert(value, flag, ctx)
             except click.BadParameter as error:
                 raise InputError(f"{where}: {name}: {error.message}") from None
             yield self._respelt(name + equals + value)
 
     def invoke(self, ctx: click.Context) -> None:
+        """Build the function's options from the parsed flags, and run it inside a job."""
         values = ctx.params
         keywords = {}
         for declared in self.declared:
@@ -126,9 +133,9 @@ class Command(click.Command):
                 continue
             # A flag that two classes share leaves each its own default.
             fields = {
-                field: values[one.key] if _given(ctx, one) else one.usual
-                for field, one in declared.flags.items()
-                if _given(ctx, one) or not declared.only_given
+                field: values[option.key] if _given(ctx, option) else option.usual
+                for field, option in declared.flags.items()
+                if _given(ctx, option) or not declared.only_given
             }
             keywords[declared.parameter] = declared.build(**fields)
         if values["print_args"]:
@@ -139,8 +146,8 @@ class Command(click.Command):
             self.function(job, *(values[str(argument.name)] for argument in self.arguments), **keywords)
 
 
-def _given(ctx: click.Context, one: Flag) -> bool:
-    return ctx.get_parameter_source(one.key) is click.core.ParameterSource.COMMANDLINE
+def _given(ctx: click.Context, option: Flag) -> bool:
+    return ctx.get_parameter_source(option.key) is click.core.ParameterSource.COMMANDLINE
 
 
 def _argument(place: int, operand: str) -> click.Argument:

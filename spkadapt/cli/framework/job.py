@@ -18,7 +18,7 @@ from spkadapt.io.streams import Location, open_output
 from spkadapt.io.tables import TableLookup, TableWriter
 
 Item = TypeVar("Item")
-Found = TypeVar("Found")
+Match = TypeVar("Match")
 Value = TypeVar("Value")
 log = logging.getLogger("spkadapt")
 
@@ -36,6 +36,7 @@ class Allowance:
             raise click.BadParameter(f"'{text}' is neither a count, such as 3, nor a share, such as 10%")
 
     def covers(self, skipped: int, total: int) -> bool:
+        """Whether `skipped` of `total` items is within the allowance."""
         return skipped <= self._limit * (1 if self._is_count else total) + 1e-9
 
 
@@ -80,16 +81,16 @@ class Job:
 
     def run_joined(
         self,
-        work: Callable[[str, Item, Found], Value],
+        work: Callable[[str, Item, Match], Value],
         items: Iterable[tuple[str, Item]],
-        find: Callable[[str], Found],
+        find: Callable[[str], Match],
     ) -> Iterator[tuple[str, Value]]:
         """Like `run`, and `work` also gets what `find` has for the key.
 
         Keys are looked up before the threads take over, so that a sorted pipe is asked in order.
         """
 
-        def joined() -> Iterator[tuple[str, tuple[Item, Found]]]:
+        def joined() -> Iterator[tuple[str, tuple[Item, Match]]]:
             for key, item in items:
                 try:
                     yield key, (item, find(key))
@@ -105,6 +106,7 @@ class Job:
     def lookup(
         self, rspecifier: str, codec: Codec[Value], utt2spk: Mapping[str, str] | None = None
     ) -> TableLookup[Value]:
+        """Open an input table for access by key or, given `utt2spk`, by an utterance's speaker."""
         return self.reading(TableLookup(rspecifier, codec, utt2spk))
 
     def writing(self, target: AbstractContextManager[Value]) -> Value:
@@ -112,12 +114,14 @@ class Job:
         return self._outputs.enter_context(target)
 
     def writer(self, wspecifier: str, codec: Codec[Value]) -> TableWriter[Value]:
+        """Open an output table, which appears if the job succeeds."""
         self._progress.make_way_for(wspecifier.partition(":")[2])
         writer = self.writing(TableWriter(wspecifier, codec))
         self._flushes.append(writer.flush)
         return writer
 
     def write(self, wspecifier: str, codec: Codec[Value], entries: Iterable[tuple[str, Value]]) -> None:
+        """Stream keyed values into an output table."""
         writer = self.writer(wspecifier, codec)
         for key, value in entries:
             writer.write(key, value)
@@ -127,6 +131,7 @@ class Job:
         return self.writer(wspecifier, codec).write if wspecifier else lambda _key, _value: None
 
     def output(self, location: Location = "-") -> BinaryIO:
+        """Open a file, a pipe or `-` for bytes. A file appears if the job succeeds."""
         self._progress.make_way_for(str(location))
         stream = self.writing(open_output(location))
         self._flushes.append(stream.flush)
@@ -146,6 +151,10 @@ class Job:
 
     @contextlib.contextmanager
     def running(self, allowance: Allowance) -> Iterator[None]:
+        """The block in which a command runs. At its end, complete the outputs and log the last line.
+
+        It is an error if nothing was done, or if more was skipped than `allowance` covers.
+        """
         tally = self.tally
         with logging_as(self._name, self._verbosity):
             with self._outputs:

@@ -22,6 +22,7 @@ class _Handler(logging.Handler):
 
 @contextlib.contextmanager
 def logging_as(name: str, verbosity: int) -> Iterator[None]:
+    """Send the package's log to standard error for a block, under a command's name."""
     log, handler = logging.getLogger("spkadapt"), _Handler()
     handler.name, level = name, log.level
     log.setLevel(logging.DEBUG if verbosity > 0 else logging.WARNING if verbosity else logging.INFO)
@@ -43,6 +44,8 @@ def _owns_terminal() -> bool:
 
 
 class Progress:
+    """A bar on standard error, drawn only on a terminal and once a job has run for a moment."""
+
     def __init__(self, name: str) -> None:
         self.total: int | None = None
         self.shares_terminal = False
@@ -57,6 +60,7 @@ class Progress:
             self.close()
 
     def show(self, count: int) -> None:
+        """Move the bar to `count` items."""
         if self._due is None or time.monotonic() < self._due:
             return
         if self._bar is None:
@@ -72,6 +76,7 @@ class Progress:
         self._bar.update(self._bar.task_ids[0], completed=count, total=self.total)
 
     def close(self) -> None:
+        """Erase the bar, and draw no more."""
         self._due = None
         if self._bar is not None:
             self._bar.stop()

@@ -8,22 +8,11 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import read_utt2spk
 from spkadapt.core.arrays import Array
 from spkadapt.core.errors import UtteranceError, require
-from spkadapt.io.codecs import INTEGERS, MATRIX, Codec, Value
-from spkadapt.io.specifiers import cut_range, is_specifier, parse_specifier, split_range
-from spkadapt.io.streams import open_input, write_bytes
-from spkadapt.io.tables import read_table
+from spkadapt.io.codecs import INTEGERS, MATRIX, Codec, Value, scalar_codec
+from spkadapt.io.specifiers import is_specifier, parse_specifier
+from spkadapt.io.streams import write_bytes
+from spkadapt.io.tables import read_entry, read_table
 from spkadapt.io.wire import BINARY_MARK, Reader, Writer
-
-
-def read_object(location: str, codec: Codec[Value]) -> Value:
-    """The one object in a file, which may have an offset and a range as in an scp file."""
-    place, cut = split_range(location)
-    with open_input(place) as stream:
-        reader = Reader(stream, place)
-        if codec.marked:
-            reader.detect_binary()
-        value = codec.parse(reader)
-    return cut_range(value, cut, location) if cut else value  # type: ignore[arg-type, return-value]
 
 
 def copy_objects(
@@ -39,9 +28,8 @@ def copy_objects(
         parse_specifier(source, writing=False)
         job.write(target, codecs[1], job.tally.run(change, read_table(source, codecs[0])))
     else:
-        job.save(
-            write_bytes, target, codecs[1].format(change(source, read_object(source, codecs[0])), binary)
-        )
+        value = change(source, read_entry(source, codecs[0], table=None))
+        job.save(write_bytes, target, codecs[1].format(value, binary))
         job.tally.succeed()
 
 
@@ -50,11 +38,12 @@ def matrix_for(job: Job, source: str, utt2spk: str | None) -> Callable[[str], Ar
     if is_specifier(source):
         return job.lookup(source, MATRIX, read_utt2spk(utt2spk)).__getitem__
     require(not utt2spk, f"--utt2spk needs a table of speakers, but '{source}' is a file; is 'ark:' missing?")
-    matrix = read_object(source, MATRIX)
+    matrix = read_entry(source, MATRIX, table=None)
     return lambda _key: matrix
 
 
 def usable(features: Array) -> Array:
+    """Features (frames, dim) as they are, or UtteranceError if they are empty or not finite."""
     if not features.size:
         raise UtteranceError("it has no frames")
     if not np.isfinite(features).all():
@@ -62,19 +51,12 @@ def usable(features: Array) -> Array:
     return features
 
 
-def _format_integer(value: int, binary: bool) -> bytes:
-    writer = Writer(binary)
-    writer.integer(value)
-    writer.newline()
-    return bytes(writer.data)
-
-
 def _format_pairs(pairs: Array, binary: bool) -> bytes:
     if not binary:
         return b"; ".join(b"%d %d " % tuple(pair) for pair in pairs.tolist()) + b"\n"
-    head = _format_integer(len(pairs), True)
+    head = INTEGER.format(len(pairs), True)
     return head + INTEGERS.format(pairs.ravel(), True)[len(BINARY_MARK) + 5 :]
 
 
-INTEGER: Codec[int] = Codec(Reader.integer, _format_integer)
+INTEGER: Codec[int] = scalar_codec(Reader.integer, Writer.integer)
 INTEGER_PAIRS: Codec[Array] = Codec(lambda reader: reader.fail("pairs cannot be read"), _format_pairs)

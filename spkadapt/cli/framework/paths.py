@@ -21,6 +21,8 @@ WORD_SYMBOL_TABLE = flag("word-symbol-table", None, "Show the words on standard 
 
 @dataclass(frozen=True)
 class Scales(Options):
+    """The weights of a lattice's acoustic and graph costs, under Kaldi's option names."""
+
     acoustic_scale: float = option(1.0, "Scale of the acoustic costs.", low=-1e6, high=1e6)
     inv_acoustic_scale: float = option(1.0, "The same, given as its inverse.", low=1e-6, high=1e6)
     lm_scale: float = option(1.0, "Scale of the graph costs.", low=-1e6, high=1e6)
@@ -32,15 +34,18 @@ class Scales(Options):
 
     @property
     def acoustic(self) -> float:
+        """The acoustic scale, whichever way it was given."""
         return self.acoustic_scale / self.inv_acoustic_scale
 
     def costs(self, lattice: Lattice) -> F64:
+        """Each arc's scaled cost, (arcs,)."""
         return arc_costs(lattice, self.acoustic, self.lm_scale)
 
 
 def path_writer(
     job: Job, words: str | None, alignments: str | None, word_symbol_table: str | None
 ) -> Callable[[str, BestPath], None]:
+    """A function that writes a best path to the tables asked for, and logs its words if it can spell them."""
     symbols = Symbols.read(word_symbol_table) if word_symbol_table else None
     write_words, write_alignment = (job.optional_writer(table, INTEGERS) for table in (words, alignments))
 

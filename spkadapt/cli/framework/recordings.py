@@ -26,9 +26,11 @@ class Clip:
     segment: Segment | None = None
 
     def audio(self, overshoot: float = MAX_OVERSHOOT) -> Audio:
+        """Decode the recording and cut the utterance from it."""
         return self.cut_from(self.load(), overshoot)
 
     def cut_from(self, audio: Audio, overshoot: float = MAX_OVERSHOOT) -> Audio:
+        """The utterance's part of its recording. It may end `overshoot` seconds after the recording does."""
         if self.segment is None:
             return audio
         start, end, channel = self.segment
@@ -50,6 +52,7 @@ def keeping_latest(read: Callable[[str], Audio]) -> Callable[[str], Audio]:
 
 
 def read_clips(job: Job, rspecifier: str, segments: str | None = None) -> Iterator[tuple[str, Clip]]:
+    """Each utterance's key and clip: whole recordings of a table, or the cuts of a `segments` file."""
     script = parse_specifier(rspecifier, writing=False).script
     entries = read_recordings(script) if script is not None else {}
 
