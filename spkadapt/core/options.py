@@ -12,6 +12,7 @@ Value = TypeVar("Value")
 def option(
     default: Value, help: str, choices: tuple[str, ...] = (), low: float = -math.inf, high: float = math.inf
 ) -> Value:
+    """A dataclass field that is also a command's option, with its help and its valid values."""
     metadata = {"help": help, "choices": choices, "range": (low, high)}
     return dataclasses.field(default=default, metadata=metadata)
 

@@ -87,6 +87,7 @@ class PerThread(Generic[Result]):
         self.made: list[Result] = []
 
     def get(self) -> Result:
+        """The calling thread's value."""
         if not hasattr(self._local, "value"):
             self._local.value = self._make()
             self.made.append(self._local.value)

@@ -25,18 +25,21 @@ class Tally:
         self._lock = threading.Lock()
 
     def succeed(self, count: int = 1) -> None:
+        """Count items as done."""
         with self._lock:
             self.done += count
             if self._on_progress:
                 self._on_progress()
 
     def skip(self, key: str, cause: object) -> None:
+        """Name an item as skipped, once however often it fails."""
         with self._lock:
             if key not in self.skipped:
                 self.skipped[key] = str(cause)
                 log.warning("skipping %s: %s", key, cause)
 
     def add_gain(self, gain: float, frames: float) -> None:
+        """Add an estimate's total gain in log-likelihood, and the frames that it is over."""
         with self._lock:
             self.gain += gain
             self.frames += frames

@@ -15,6 +15,7 @@ class Timed:
 
 
 def format_ctm(key: str, items: Iterable[Timed]) -> str:
+    """One utterance's lines of a CTM file."""
     lines = []
     for item in items:
         confidence = "" if item.confidence is None else f" {item.confidence:.2f}"
@@ -25,13 +26,8 @@ def format_ctm(key: str, items: Iterable[Timed]) -> str:
 def format_textgrid(tiers: Mapping[str, Sequence[Timed]], duration: float) -> str:
     """Interval tiers in the long text format; gaps become empty intervals."""
     duration = max([duration, *(item.end for items in tiers.values() for item in items)])
-    lines = [
-        'File type = "ooTextFile"',
-        'Object class = "TextGrid"',
-        "",
-        "xmin = 0",
-        f"xmax = {duration:.3f}",
-    ]
+    extent = ["xmin = 0", f"xmax = {duration:.3f}"]
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
     lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
     for number, (name, items) in enumerate(tiers.items(), 1):
         intervals, time = [], 0.0
@@ -39,22 +35,11 @@ def format_textgrid(tiers: Mapping[str, Sequence[Timed]], duration: float) -> st
             intervals += [Timed("", time, item.start), item]
             time = item.end
         intervals = [interval for interval in intervals if interval.end - interval.start > 1e-6]
-        lines += [
-            f"    item [{number}]:",
-            '        class = "IntervalTier"',
-            f"        name = {_quoted(name)}",
-        ]
-        lines += [
-            "        xmin = 0",
-            f"        xmax = {duration:.3f}",
-            f"        intervals: size = {len(intervals)}",
-        ]
-        for index, interval in enumerate(intervals, 1):
-            fields = (
-                f"xmin = {interval.start:.3f}",
-                f"xmax = {interval.end:.3f}",
-                f"text = {_quoted(interval.text)}",
-            )
+        header = 'class = "IntervalTier"', f"name = {_quoted(name)}", *extent
+        lines += [f"    item [{number}]:", *(" " * 8 + field for field in header)]
+        lines.append(f"        intervals: size = {len(intervals)}")
+        for index, span in enumerate(intervals, 1):
+            fields = f"xmin = {span.start:.3f}", f"xmax = {span.end:.3f}", f"text = {_quoted(span.text)}"
             lines += [f"        intervals [{index}]:", *(" " * 12 + field for field in fields)]
     return "\n".join(lines) + "\n"
 

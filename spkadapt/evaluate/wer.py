@@ -21,15 +21,17 @@ class Errors:
 
     @property
     def errors(self) -> int:
+        """Insertions, deletions and substitutions in all."""
         return int(self.counts[:, :3].sum())
 
     @property
     def words(self) -> int:
+        """Words in the references."""
         return int(self.counts[:, 3].sum())
 
     @property
     def wer(self) -> float:
-        """In percent."""
+        """The word error rate in percent (thesis 1.5)."""
         return 100 * self.errors / max(self.words, 1)
 
     @property
@@ -38,6 +40,7 @@ class Errors:
         return 100 * self.counts[:, :3].sum(axis=1) / np.maximum(self.counts[:, 3], 1)
 
     def grouped(self, group_of: Mapping[str, str]) -> "Errors":
+        """The counts summed by group, such as by speaker."""
         names, groups = np.unique([group_of.get(key, key) for key in self.keys], return_inverse=True)
         return Errors(names.tolist(), sum_by(groups, self.counts, len(names)).astype(np.int64))
 
@@ -72,12 +75,9 @@ def count_errors(
     for key in keys:
         sides = references[key], hypotheses.get(key, ())
         reference, hypothesis = ([same.get(word, word) for word in map(plain, side)] for side in sides)
-        found = (
-            edit_distance(reference, hypothesis)
-            if reference
-            else {"ins": len(hypothesis), "del": 0, "sub": 0}
-        )
-        rows.append([found["ins"], found["del"], found["sub"], len(reference)])
+        edits = edit_distance(reference, hypothesis) if reference else None
+        counts = (edits["ins"], edits["del"], edits["sub"]) if edits else (len(hypothesis), 0, 0)
+        rows.append([*counts, len(reference)])
     return Errors(keys, np.array(rows, np.int64).reshape(-1, 4))
 
 

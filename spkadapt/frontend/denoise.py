@@ -69,6 +69,7 @@ class NoiseOptions(Options):
 
     @property
     def keeps_original(self) -> bool:
+        """Whether the unprocessed statics are kept beside the processed ones."""
         return self.denoise != "none" and self.deltas_from == "original"
 
 
@@ -109,9 +110,8 @@ def denoise(
         return power
     power = np.ascontiguousarray(power)  # The trackers go frame by frame.
     if options.denoise in ENHANCERS:
-        return _enhance(
-            power, options, track_noise(power, options.tracker, rate, true_noise, options.tracker_headroom_db)
-        )
+        noise = track_noise(power, options.tracker, rate, true_noise, options.tracker_headroom_db)
+        return _enhance(power, options, noise)
     require(target, f"{options.denoise} needs --pheq-target, which pheq-train makes from clean speech")
     assert target is not None
     bins = len(target.speech_weight)
@@ -135,13 +135,14 @@ def _enhance(power: F32, options: NoiseOptions, noise: F32) -> F32:
     floor = np.float32(options.absolute_floor)
     power = np.maximum(power, floor)  # Thesis 4.44.
     if options.denoise == "ss":
-        clean = enhance.subtract_noise(power, noise)
+        clean = power - noise  # Thesis 2.15 with alpha = 2, beta = 1.
     else:
         clean = enhance.estimate_amplitude(power, noise, logarithmic=options.denoise == "logmmse")
     return np.maximum(clean, floor or power * np.float32(10 ** (-options.relative_floor_db / 10)))
 
 
 def check_enhancer(options: NoiseOptions) -> None:
+    """Require a method and a tracker that can give audio."""
     require(
         options.denoise in ENHANCERS,
         f"only {', '.join(ENHANCERS)} can write audio; choose one with --denoise",

@@ -1,4 +1,4 @@
-"""Estimators of the clean power spectrum: spectral subtraction, MMSE-STSA and log-MMSE."""
+"""Estimators of the clean power spectrum: MMSE-STSA and log-MMSE."""
 
 import numpy as np
 
@@ -7,11 +7,6 @@ from spkadapt.core.native.jit import helper, kernel
 from spkadapt.frontend.trackers import FLOOR, exponential_integral
 
 _DECISION_WEIGHT, _LEAST_SNR = 0.98, 10**-2.5
-
-
-def subtract_noise(power: F32, noise: F32) -> F32:
-    """Power spectral subtraction (thesis 2.15 with alpha = 2, beta = 1), before any floor."""
-    return power - noise
 
 
 def estimate_amplitude(power: F32, noise: F32, logarithmic: bool) -> F32:

@@ -34,22 +34,27 @@ class FrameOptions(Options):
 
     @property
     def rate(self) -> int:
+        """The sample rate in whole Hz."""
         return round(self.sample_frequency)
 
     @property
     def window_size(self) -> int:
+        """Samples in a frame."""
         return int(self.sample_frequency * 0.001 * self.frame_length)
 
     @property
     def shift_size(self) -> int:
+        """Samples from one frame to the next."""
         return int(self.sample_frequency * 0.001 * self.frame_shift)
 
     @property
     def fft_size(self) -> int:
+        """Samples in a frame with its padding."""
         return 1 << (self.window_size - 1).bit_length() if self.round_to_power_of_two else self.window_size
 
     @property
     def num_bins(self) -> int:
+        """Bins of a spectrum, from 0 Hz to the Nyquist frequency."""
         return self.fft_size // 2 + 1
 
 
@@ -79,6 +84,7 @@ class FbankOptions(Options):
 
     @property
     def dim(self) -> int:
+        """Static features in a frame."""
         return self.num_mel_bins + self.use_energy
 
 
@@ -98,4 +104,5 @@ class MfccOptions(FbankOptions):
 
     @property
     def dim(self) -> int:
+        """Static features in a frame; energy takes the place of C0."""
         return self.num_ceps

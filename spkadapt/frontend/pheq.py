@@ -85,6 +85,7 @@ class Target:
 
 
 def log_power(power: Array) -> F32:
+    """The levels of power spectra, floored so that silence is finite."""
     return np.log(power + np.float32(FLOOR))
 
 
@@ -132,9 +133,8 @@ def fit_observation(levels: F32, deviations: Array, noise_levels: F32 | None = N
         np.full(len(centre), 0.5), np.array([centre - spread, centre + spread]), deviations
     )
     for _ in range(_EM_ITERATIONS):
-        counts, first, _ = _moments(
-            levels, mixture.means[:1] if noise_levels is None else noise_levels, mixture
-        )
+        noise = mixture.means[:1] if noise_levels is None else noise_levels
+        counts, first, _ = _moments(levels, noise, mixture)
         mixture = TwoGaussians(_speech_weight(counts), mixture.means + first / counts, deviations)
     return mixture
 
@@ -148,9 +148,8 @@ def share_speech_means(observed: TwoGaussians, target: TwoGaussians, share: floa
     hertz = np.linspace(0, rate / 2, len(offsets))
     strong = (hertz >= _STRONG_BAND[0]) & (hertz <= _STRONG_BAND[1])
     level = offsets[strong].mean() if strong.any() else offsets.mean()
-    return replace(
-        observed, means=np.array([observed.means[0], observed.means[1] + share * (level - offsets)])
-    )
+    speech_means = observed.means[1] + share * (level - offsets)
+    return replace(observed, means=np.array([observed.means[0], speech_means]))
 
 
 def _speech_weight(counts: Array) -> Array:
@@ -185,10 +184,8 @@ def _expectation(levels: F32, noise_levels: F32, parameters: F32, moments: F32) 
         n0 = s0 = n1 = s1 = n2 = s2 = simd.spread(0)
         for t in range(len(levels)):
             x = simd.load(levels, t * bins + k)
-            n, s = (
-                simd.subtract(x, simd.load(noise_levels, t * noise_stride + k)),
-                simd.subtract(x, speech_mean),
-            )
+            n = simd.subtract(x, simd.load(noise_levels, t * noise_stride + k))
+            s = simd.subtract(x, speech_mean)
             nn, ss = simd.multiply(n, n), simd.multiply(s, s)
             z = simd.subtract(simd.fma(ss, speech_scale, log_odds), simd.multiply(nn, noise_scale))
             odds = simd.exp(simd.minimum(simd.maximum(z, simd.spread(-30)), simd.spread(30)))
@@ -239,11 +236,8 @@ def _map_levels(
             from_noise[k], from_speech[k] = (x - noise[k]) / noise_width[k], (x - speech[k]) / speech_width[k]
         for k in range(0, bins, simd.LANES):
             zero, share = simd.spread(0), simd.load(weights, k)
-            rest, n, s = (
-                simd.subtract(simd.spread(1), share),
-                simd.load(from_noise, k),
-                simd.load(from_speech, k),
-            )
+            rest = simd.subtract(simd.spread(1), share)
+            n, s = simd.load(from_noise, k), simd.load(from_speech, k)
             above = simd.fma(rest, _upper_tail(n), simd.multiply(share, _upper_tail(s)))
             n, s = simd.subtract(zero, n), simd.subtract(zero, s)
             below = simd.fma(rest, _upper_tail(n), simd.multiply(share, _upper_tail(s)))
@@ -277,10 +271,8 @@ class Mapping:
     def _run(levels: Array, mixture: TwoGaussians, noise_levels: F32 | None, table: Array) -> F32:
         noise = mixture.means[:1] if noise_levels is None else noise_levels
         speech = mixture.speech_weight, mixture.means[1]
-        work, mapped = (
-            np.zeros((5, levels.shape[1] + simd.LANES), np.float32),
-            np.empty(levels.shape, np.float32),
-        )
+        work = np.zeros((5, levels.shape[1] + simd.LANES), np.float32)
+        mapped = np.empty(levels.shape, np.float32)
         _map_levels(levels, noise, *speech, mixture.deviations, table, work, mapped)
         return mapped
 

@@ -65,24 +65,23 @@ class FrontEnd:
 
     @property
     def expanded_dim(self) -> int:
-        context = self.context
-        copies = (
-            context.delta_order
-            if context.context == "deltas"
-            else context.left_context + context.right_context
-        )
-        return self.bands.dim * (copies + 1)
+        """Features in a frame after deltas or splicing, before the projection."""
+        blocks = self.context.delta_order if self.context.context == "deltas" else sum(self.context.reach)
+        return self.bands.dim * (blocks + 1)
 
     @property
     def dim(self) -> int:
+        """Features in a frame as the model sees it."""
         return self.expanded_dim if self.projection is None else len(self.projection)
 
     @property
     def frame_seconds(self) -> float:
+        """The time from one frame to the next."""
         return self.frames.shift_size / self.frames.rate
 
     @once
     def statics_fingerprint(self) -> str:
+        """A digest of the settings that the static features depend on."""
         return fingerprint([self.frames, self.bands, self.noise, self.target])
 
     def spectra(
@@ -98,6 +97,7 @@ class FrontEnd:
         return self.process(original, noise)
 
     def process(self, original: Spectra, true_noise: F32 | None = None) -> Views:
+        """Apply the noise processing. `true_noise` (frames x bins) is for the oracle tracker."""
         power = denoise(original.power, self.noise, self.frames.rate, self.target, true_noise)
         change = np.log((power.sum(axis=1) + 1e-10) / (original.power.sum(axis=1) + 1e-10))
         processed = Spectra(power, original.log_energy + change)
@@ -117,7 +117,7 @@ class FrontEnd:
         stats = [transforms.cmvn_stats(one) for one in statics]
         if self.context.cmvn == "speaker":
             stats = [np.sum(stats, axis=0)] * len(stats)
-        return [transforms.apply_cmvn(one, own, self.context.norm_vars) for one, own in zip(statics, stats)]
+        return [transforms.apply_cmvn(*pair, self.context.norm_vars) for pair in zip(statics, stats)]
 
     @once
     def _linear_form(self) -> tuple[int, int, F32]:
@@ -135,9 +135,8 @@ class FrontEnd:
             taps = np.stack([steady, filters - steady], axis=2)
         matrix: Array = np.kron(taps.reshape(len(filters), -1), np.eye(dim))
         if self.projection is not None:
-            matrix = np.hstack(
-                [self.projection[:, : len(matrix)] @ matrix, self.projection[:, len(matrix) :]]
-            )
+            linear, offset = np.hsplit(self.projection, [len(matrix)])
+            matrix = np.hstack([linear @ matrix, offset])
         return left, right, matrix.astype(np.float32)
 
     def expand(self, normalised: F32) -> F32:

@@ -35,6 +35,7 @@ class Speech:
         self._statics: dict[float, dict[str, F32]] = {}
 
     def spectra(self, key: str) -> Views:
+        """One utterance's power spectra, after noise processing."""
         return self._spectra.get(key) or self._analyse(self.utterances[key], AudioReader())
 
     def _analyse(self, utterance: Utterance, reader: AudioReader) -> Views:
@@ -60,24 +61,18 @@ class Speech:
             if not together:
                 statics[key] = front_end.statics([views], warp)[0]
         if together:
-            return dict(
-                zip(self.utterances, front_end.statics([self._spectra[k] for k in self.utterances], warp))
-            )
+            spectra = [self._spectra[key] for key in self.utterances]
+            return dict(zip(self.utterances, front_end.statics(spectra, warp)))
         return statics
 
     def _cache_file(self, warp: float) -> Path | None:
         if not os.environ.get(CACHE):
             return None
-        sources: list[object] = [
-            self.front_end.statics_fingerprint,
-            self.front_end.context.cmvn,
-            round(warp, 4),
-        ]
+        front_end = self.front_end
+        sources: list[object] = [front_end.statics_fingerprint, front_end.context.cmvn, round(warp, 4)]
         for utterance in self.utterances.values():
-            # A command's output depends on the files that it names.
-            words = (
-                utterance.audio.split() if is_command(utterance.audio) else [split_offset(utterance.audio)[0]]
-            )
+            audio = utterance.audio  # A command's output depends on the files that it names.
+            words = audio.split() if is_command(audio) else [split_offset(audio)[0]]
             files = [os.stat(word) for word in words if os.path.isfile(word)]
             if not files:
                 return None
@@ -105,6 +100,7 @@ class Speech:
         return statics
 
     def features(self, warp: float = 1.0, keep: bool = True) -> dict[str, F32]:
+        """Each utterance's final features (frames x dim)."""
         statics = self.statics(warp, keep)
         normalised = self.front_end.normalise(list(statics.values()))
         return {key: self.front_end.expand(one) for key, one in zip(statics, normalised)}

@@ -15,6 +15,7 @@ def cmvn_stats(features: Array) -> F64:
 
 
 def apply_cmvn(features: Array, stats: Array, norm_vars: bool = False, reverse: bool = False) -> F32:
+    """Normalise features (frames x dim) by `cmvn_stats` (thesis 2.8), or with `reverse` undo that."""
     dim = features.shape[1]
     fits = stats.shape[1] == dim + 1 and len(stats) > norm_vars
     require(fits, f"the features have dimension {dim}, but the CMVN statistics have {stats.shape[1] - 1}")
@@ -48,6 +49,7 @@ def delta_filters(order: int, window: int) -> F64:
 
 
 def add_deltas(features: Array, order: int = 2, window: int = 2) -> F32:
+    """Append derivatives: frames x dim becomes frames x (order + 1) dim."""
     (count, dim), filters = features.shape, delta_filters(order, window).astype(np.float32)
     windows = splice(features, order * window, order * window).reshape(count, filters.shape[1], dim)
     return (filters @ windows).reshape(count, len(filters) * dim)

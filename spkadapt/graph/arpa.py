@@ -64,7 +64,7 @@ def read_arpa(location: Location, words: Symbols) -> Ngrams:
         if order == len(declared):
             values[:, 1] = 0  # Nothing backs off from the highest order.
         model = _with_section(model, grams, values, location)
-    _check_vocabulary(model, [word for word, found in vocabulary.items() if not found], location)
+    _check_vocabulary(model, [word for word, word_id in vocabulary.items() if not word_id], location)
     return model
 
 

@@ -124,7 +124,7 @@ def _find_ids(tree: FlatTree, centre: int, shapes: _Shapes, windows: I32, ids: I
 
 @kernel
 def _join_hmms(
-    shapes: _Shapes, phones: I32, given: I32, costs: I32, ids: I32, first_inner: I64, sizes: I64, arcs: I32
+    shapes: _Shapes, phones: I32, outer: I32, costs: I32, ids: I32, first_inner: I64, sizes: I64, arcs: I32
 ) -> None:
     """Write the arcs in the order of their sources, and count each state's. The outputs start as zeros."""
     place = 0
@@ -134,10 +134,10 @@ def _join_hmms(
             for row in range(shapes.offsets[phone], shapes.offsets[phone + 1]):
                 start, end = shapes.rows[row, START], shapes.rows[row, END]
                 if (start != ENTRY) == inner:
-                    sizes[first_inner[arc] + start if inner else given[arc, 0]] += 1
+                    sizes[first_inner[arc] + start if inner else outer[arc, 0]] += 1
                     arcs[place, ILABEL] = ids[item]
-                    arcs[place, TARGET] = given[arc, 1] if end == EXIT else first_inner[arc] + end
+                    arcs[place, TARGET] = outer[arc, 1] if end == EXIT else first_inner[arc] + end
                     if not inner:
-                        arcs[place, OLABEL], arcs[place, WEIGHT] = given[arc, 2], costs[arc]
+                        arcs[place, OLABEL], arcs[place, WEIGHT] = outer[arc, 2], costs[arc]
                     place += 1
                 item += 1

@@ -85,7 +85,7 @@ def _plan_twins(
 
 
 @kernel
-def _write_arcs(offsets: I64, given: I32, states: int, plan: _Plan, arcs: I32) -> None:
+def _write_arcs(offsets: I64, old_arcs: I32, states: int, plan: _Plan, arcs: I32) -> None:
     """`arcs` starts as zeros."""
     for state in range(states):
         original, place, last = plan.originals[state], plan.offsets[state], plan.offsets[state + 1] - 1
@@ -94,7 +94,7 @@ def _write_arcs(offsets: I64, given: I32, states: int, plan: _Plan, arcs: I32) -
         else:
             for arc in range(offsets[original], offsets[original + 1]):
                 for field in (ILABEL, OLABEL, WEIGHT):
-                    arcs[place, field] = given[arc, field]
+                    arcs[place, field] = old_arcs[arc, field]
                 arcs[place, TARGET] = plan.targets[arc]
                 place += 1
         if plan.loops[state]:

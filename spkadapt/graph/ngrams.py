@@ -29,6 +29,7 @@ class Ngrams:
 
     @staticmethod
     def empty(words: Symbols) -> "Ngrams":
+        """A model with only the root, to which `with_order` adds."""
         return Ngrams(np.zeros(1, np.int64), np.zeros(1), np.zeros(1), [1], words)
 
     def with_order(self, histories: Array, words: Array, log_probs: Array, backoffs: Array) -> "Ngrams":
@@ -51,10 +52,12 @@ class Ngrams:
 
     @once
     def histories(self) -> I64:
+        """The node of each node's history."""
         return self.keys >> 32
 
     @once
     def last_words(self) -> I64:
+        """The id of each node's last word."""
         return self.keys & 0xFFFFFFFF
 
     def children(self, histories: Array, words: Array) -> I64:
@@ -83,11 +86,11 @@ class Ngrams:
         return nodes, values
 
     def lower_log_probs(self, nodes: Array) -> F64:
-        """Of each node's last word, given its history without the first word."""
+        """The log probability of each node's last word, given its history without the first word."""
         return self._follow(self.suffixes[self.histories[nodes]], self.last_words[nodes], self.suffixes)[1]
 
     def log_probability(self, gram: Sequence[int]) -> float:
-        """Of the last word, given those before it."""
+        """The log probability of the last word, given those before it."""
         node, value = np.array([ROOT]), np.array([NEVER])
         for word in gram:
             node, value = self._follow(node, np.array([word]), self.suffixes)

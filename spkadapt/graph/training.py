@@ -64,6 +64,7 @@ class GraphCompiler:
         self._costs = transitions.costs(transition_scale, self_loop_scale)
 
     def compile(self, words: Sequence[int]) -> Fst:
+        """The graph, from transition-ids to words, of a transcript's word ids."""
         if min(words, default=1) < 1:
             raise UtteranceError(f"word {min(words)} is not a word's id")
         walk = self._walk(words)
@@ -78,16 +79,14 @@ class GraphCompiler:
         tree, room, ids = self._hmms.tree, _FIRST_ROOM, np.array(words, np.int64)
         while True:
             places = np.zeros((room + 1, HISTORY + tree.width - 1), np.int32)
-            moves, (finals, costs) = (
-                np.empty((room, WINDOW + tree.width), np.int32),
-                np.empty((2, room), "f4"),
-            )
+            moves = np.empty((room, WINDOW + tree.width), np.int32)
+            finals, costs = np.empty((2, room), np.float32)
             places[0, STATE] = self._start
             walk = _Walk(places, finals, moves, costs, np.full(2 * room, -1, np.int32))
             num_places, num_moves = _explore(self._lexicon, ids, tree.centre, walk)
             if num_places:
-                own, taken = slice(num_places), slice(num_moves)
-                return _Walk(places[own], finals[own], moves[taken], costs[taken], walk.table)
+                visited, taken = slice(num_places), slice(num_moves)
+                return _Walk(places[visited], finals[visited], moves[taken], costs[taken], walk.table)
             room *= 4
 
 

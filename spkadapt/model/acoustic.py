@@ -71,39 +71,47 @@ class AcousticModel:
 
     @property
     def dim(self) -> int:
+        """Features in a frame."""
         return self.means.shape[1]
 
     @property
     def num_pdfs(self) -> int:
+        """The number of tied states."""
         return len(self.offsets) - 1
 
     @property
     def num_gaussians(self) -> int:
+        """The size of the pool."""
         return len(self.means)
 
     @once
     def is_shared(self) -> bool:
+        """Whether entries and Gaussians differ, so that Kaldi's format cannot hold the model as it is."""
         return not np.array_equal(self.members, np.arange(self.num_gaussians))
 
     @once
     def most_entries(self) -> int:
-        """Of any one state."""
+        """The most entries that any one state has."""
         return int(np.diff(self.offsets).max())
 
     @once
     def entry_pdfs(self) -> I32:
+        """The state of each entry."""
         return rows_of(self.offsets)
 
     def changed(
         self, means: Array | None = None, variances: Array | None = None, weights: Array | None = None
     ) -> "AcousticModel":
         """The same structure with new parameters."""
-        given = {"means": means, "variances": variances, "weights": weights}
         with np.errstate(over="ignore"):  # The new model refuses infinities.
-            arrays = {name: np.ascontiguousarray(a, np.float32) for name, a in given.items() if a is not None}
-        return replace(self, **arrays)  # type: ignore[arg-type]
+            means, variances, weights = (
+                old if new is None else np.ascontiguousarray(new, np.float32)
+                for old, new in ((self.means, means), (self.variances, variances), (self.weights, weights))
+            )
+        return replace(self, means=means, variances=variances, weights=weights)
 
     def state_sums(self, entry_values: Array) -> Array:
+        """Sum values (entries x ...) within each state (pdfs x ...)."""
         return np.add.reduceat(entry_values, self.offsets[:-1], axis=0)
 
     def normalised(self, entry_values: Array) -> Array:
@@ -121,21 +129,16 @@ class AcousticModel:
         return self.occupancies(self.weights * inside) > self.occupancies(self.weights * ~inside)
 
     def entries_of_phones(self, phones: list[int]) -> Mask:
+        """Which entries belong to states of these phones."""
         pdfs = self.transitions.pdfs_of_phones(phones)
         return np.pad(pdfs, (0, self.num_pdfs - len(pdfs)))[self.entry_pdfs]
 
     def keeping(self, entries: Mask) -> "AcousticModel":
         """Drop the other entries, and the Gaussians that are then unused."""
-        used, members = np.unique(self.members[entries], return_inverse=True)
+        used, places = np.unique(self.members[entries], return_inverse=True)
         offsets = offsets_of(np.bincount(self.entry_pdfs[entries], minlength=self.num_pdfs))
-        model = AcousticModel(
-            self.transitions,
-            self.means[used],
-            self.variances[used],
-            offsets,
-            members.astype(np.int32),
-            self.weights[entries],
-        )
+        means, variances, members = self.means[used], self.variances[used], places.astype(np.int32)
+        model = AcousticModel(self.transitions, means, variances, offsets, members, self.weights[entries])
         return model.changed(weights=model.normalised(model.weights))
 
     def written_out(self) -> "AcousticModel":
@@ -144,6 +147,7 @@ class AcousticModel:
         return AcousticModel.unshared(self.transitions, np.diff(self.offsets), means, variances, self.weights)
 
     def check_features(self, features: Array) -> None:
+        """Require features (frames x dim) that the kernels can score."""
         if not features.size:
             raise UtteranceError("it has no frames")
         require(

@@ -14,9 +14,8 @@ from spkadapt.model.transitions import format_transitions, parse_transitions
 def read_model(location: Location) -> AcousticModel:
     """Read a Kaldi GMM model, binary or text, or a shared-pool model."""
     with reading(location) as reader:
-        return (
-            parse_stored(reader, AcousticModel) if reader.peek(len(MAGIC)) == MAGIC else _parse_kaldi(reader)
-        )
+        is_stored = reader.peek(len(MAGIC)) == MAGIC
+        return parse_stored(reader, AcousticModel) if is_stored else _parse_kaldi(reader)
 
 
 def _parse_kaldi(reader: Reader) -> AcousticModel:

@@ -33,6 +33,7 @@ class Mixtures(NamedTuple):
 
 @kernel
 def pack_gaussians(means: F32, variances: F32, packed: F32) -> None:
+    """Write each Gaussian's packed row, from means and variances (Gaussians x dim)."""
     dim = means.shape[1]
     for g in range(len(means)):
         mean, variance, linear, quadratic = means[g], variances[g], packed[g], packed[g, dim:]
@@ -151,15 +152,17 @@ def _mix_exactly(scores: F32, half: int, rows: I32, lowest: int, weights: F32) -
 
 
 @helper
-def score_own_state(
+def score_unshared_state(
     frames: F32, terms: int, mixtures: Mixtures, state: int, next_state: int, scores: F32
 ) -> None:
     """Row 0 of `scores` gets a block's log-likelihoods in a state whose Gaussians are consecutive."""
     first, end = mixtures.offsets[state], mixtures.offsets[state + 1]
-    own = mixtures.members[first:end]
-    score_gaussians(frames, terms, mixtures.packed, own, mixtures.offsets[next_state], scores)
+    gaussians = mixtures.members[first:end]
+    score_gaussians(frames, terms, mixtures.packed, gaussians, mixtures.offsets[next_state], scores)
     for half in (0, LANES):
-        simd.store(scores, half, _mix_exactly(scores, half, own, own[0], mixtures.weights[first:end]))
+        simd.store(
+            scores, half, _mix_exactly(scores, half, gaussians, gaussians[0], mixtures.weights[first:end])
+        )
 
 
 @kernel
@@ -196,9 +199,9 @@ def state_likelihoods(
                 simd.store(block, s * BLOCK + LANES, simd.add(simd.log(high), scale1))
                 if not exact or simd.largest(simd.subtract(simd.spread(floor), simd.minimum(low, high))) < 0:
                     continue
-            own, shares = rows[offsets[s] : offsets[s + 1]], weights[offsets[s] : offsets[s + 1]]
+            members, shares = rows[offsets[s] : offsets[s + 1]], weights[offsets[s] : offsets[s + 1]]
             for half in (0, LANES):
-                simd.store(block, s * BLOCK + half, _mix_exactly(scores, half, own, 0, shares))
+                simd.store(block, s * BLOCK + half, _mix_exactly(scores, half, members, 0, shares))
         copy_block(block, first, likelihoods)
 
 
@@ -214,15 +217,15 @@ def entry_posteriors(
     log_weights: F32,
     exponent: float,
     work: F32,
-    found_items: I32,
-    found_entries: I32,
-    found_weights: F32,
+    items: I32,
+    entries: I32,
+    posteriors: F32,
 ) -> tuple[int, float]:
     """Split each item's share of a state among that state's entries, dropping the negligible ones."""
     dim, width = features.shape[1], packed.shape[1]
     extended, scores = work[:width], work[width:]
     extended[2 * dim] = 1
-    found, log_likelihood = 0, 0.0
+    count, log_likelihood = 0, 0.0
     for item in range(len(frames)):
         frame, squares = features[frames[item]], extended[dim:]
         for d in range(dim):
@@ -247,15 +250,15 @@ def entry_posteriors(
             sums = simd.add(sums, relative)
         total = simd.total(sums)
         log_likelihood += shares[item] * (np.float64(top) + np.log(total))
-        start, kept = found, np.float32(0)
+        start, kept = count, np.float32(0)
         for k in range(size):
-            found_items[found], found_entries[found], found_weights[found] = item, first + k, scores[k]
+            items[count], entries[count], posteriors[count] = item, first + k, scores[k]
             keep = scores[k] >= np.float32(LEAST_POSTERIOR)
             kept += scores[k] * np.float32(keep)
-            found += keep
-        for k in range(start, found):
-            found_weights[k] *= shares[item] / kept
-    return found, log_likelihood
+            count += keep
+        for k in range(start, count):
+            posteriors[k] *= shares[item] / kept
+    return count, log_likelihood
 
 
 @kernel
@@ -271,6 +274,7 @@ def add_moments(features: F32, frames: I32, rows: I32, weights: F32, first: F64,
 
 @kernel
 def add_counts(labels: I32, weights: F32, counts: F64) -> None:
+    """counts[labels[i]] += weights[i]."""
     for item in range(len(labels)):
         counts[labels[item]] += weights[item]
 

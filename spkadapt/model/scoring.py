@@ -26,6 +26,7 @@ class GaussianPosteriors:
 
     @property
     def count(self) -> float:
+        """The total occupancy, in frames."""
         return float(self.weights.sum(dtype=np.float64))
 
 
@@ -33,7 +34,9 @@ class Scorer(Protocol):
     """Scores the frames of one utterance."""
 
     @property
-    def model(self) -> AcousticModel: ...
+    def model(self) -> AcousticModel:
+        """The model whose states are scored."""
+        ...
 
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
         """Frames x pdfs (all, or those listed). `features` starts at `first_frame` of the utterance."""
@@ -51,6 +54,7 @@ class Selection:
 
 
 def select_states(model: AcousticModel, pdfs: I32 | None) -> Selection:
+    """The part of a model that it takes to score `pdfs`, or with None all of it."""
     if pdfs is None:
         gaussians = np.arange(model.num_gaussians, dtype=np.int32)
         return Selection(gaussians, model.offsets, model.members, np.arange(len(model.members)))
@@ -77,12 +81,14 @@ def work_rows(count: int) -> F32:
 
 
 def pack(means: Array, variances: Array) -> F32:
+    """Means and variances (Gaussians x dim) as the rows that the kernels score."""
     packed = simd.aligned_zeros(len(means), simd.padded(2 * means.shape[1] + 1))
     kernels.pack_gaussians(means, variances, packed)
     return packed
 
 
 def check_length(features: Array, posterior: Posterior) -> None:
+    """Require that an utterance's features and posteriors have the same number of frames."""
     if posterior.num_frames != len(features):
         raise UtteranceError(f"it has {len(features)} frames, but its alignment has {posterior.num_frames}")
 
@@ -93,7 +99,7 @@ def separate_mixtures(scorer: Scorer) -> kernels.Mixtures | None:
 
 
 class GmmScorer:
-    """Scores with a model's own mixtures.
+    """Scores with a model's mixtures as they are.
 
     Unless `exact`, a shared pool's states that lie more than 140 below the frame's best Gaussian
     are raised to that floor: no search keeps them, and it saves redoing their sums.
@@ -105,6 +111,7 @@ class GmmScorer:
 
     @once
     def packed(self) -> F32:
+        """The model's Gaussians as `pack` gives them."""
         return pack(self.model.means, self.model.variances)
 
     @once
@@ -121,6 +128,7 @@ class GmmScorer:
 
     @once
     def mixtures(self) -> kernels.Mixtures:
+        """The model as the search kernel takes it."""
         return kernels.Mixtures(self.packed, self.model.offsets, self.model.members, self._weights)
 
     def with_weights(self, weights: Array) -> "GmmScorer":
@@ -130,7 +138,7 @@ class GmmScorer:
         return scorer
 
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
-        """Frames x pdfs (all, or those listed)."""
+        """Log-likelihoods of the mixtures (thesis 1.4), as frames x pdfs (all, or those listed)."""
         self.model.check_features(features)
         if pdfs is None:
             chosen, weights = self._everything
@@ -142,17 +150,8 @@ class GmmScorer:
         pool = len(chosen.gaussians) + kernels.GROUP
         work = work_rows(pool * (1 + self._exact) + len(chosen.offsets) + self.packed.shape[1])
         likelihoods = np.empty((len(features), len(chosen.offsets) - 1), np.float32)
-        kernels.state_likelihoods(
-            features,
-            self.packed,
-            chosen.gaussians,
-            chosen.offsets,
-            chosen.rows,
-            weights,
-            self._exact,
-            work,
-            likelihoods,
-        )
+        mixtures = self.packed, chosen.gaussians, chosen.offsets, chosen.rows, weights
+        kernels.state_likelihoods(features, *mixtures, self._exact, work, likelihoods)
         return likelihoods
 
     def posteriors(self, features: F32, states: Posterior, exponent: float = 1.0) -> GaussianPosteriors:

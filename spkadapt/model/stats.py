@@ -36,11 +36,13 @@ class ModelStats:
 
     @staticmethod
     def empty(model: AcousticModel) -> "ModelStats":
+        """Zeros in the shapes that `model` needs."""
         shapes = model.transitions.num_ids, len(model.members), model.means.shape, model.means.shape
         return ModelStats(np.zeros(shapes[0]), np.zeros(shapes[1]), np.zeros(shapes[2]), np.zeros(shapes[3]))
 
     @property
     def frames(self) -> float:
+        """The total occupancy."""
         return float(self.entry_counts.sum())
 
     @property
@@ -48,6 +50,7 @@ class ModelStats:
         return self.transition_counts, self.entry_counts, self.first, self.second
 
     def add_frames(self, features: F32, posteriors: GaussianPosteriors) -> None:
+        """Accumulate features (frames x dim) under their posteriors of Gaussians."""
         _check_fit(features, posteriors, self.first.shape, len(self.entry_counts))
         kernels.add_counts(posteriors.entries, posteriors.weights, self.entry_counts)
         kernels.add_moments(
@@ -56,20 +59,20 @@ class ModelStats:
         self.log_likelihood += posteriors.log_likelihood
 
     def add_transitions(self, alignment: Array) -> None:
+        """Count an alignment's transition-ids."""
         check_indices(alignment, len(self.transition_counts), "transition-id", first=1)
         self.transition_counts += np.bincount(alignment, minlength=len(self.transition_counts))
 
     def check_like(self, other: "ModelStats") -> None:
-        same = all(mine.shape == theirs.shape for mine, theirs in zip(self._arrays, other._arrays))
+        """Require finite statistics in the shapes of `other`."""
+        same = all(left.shape == right.shape for left, right in zip(self._arrays, other._arrays))
         require(same, "the statistics were accumulated with a different model")
         for array in self._arrays:
             check_bounded(array, 1e30, "statistics")
 
     def __add__(self, other: "ModelStats") -> "ModelStats":
         self.check_like(other)
-        transitions, entries, first, second = (
-            mine + theirs for mine, theirs in zip(self._arrays, other._arrays)
-        )
+        transitions, entries, first, second = map(np.add, self._arrays, other._arrays)
         return ModelStats(transitions, entries, first, second, self.log_likelihood + other.log_likelihood)
 
 
@@ -93,7 +96,7 @@ class SpeakerStats:
     def gather(
         model: AcousticModel, features: F32, posteriors: GaussianPosteriors, least: float = 0
     ) -> "SpeakerStats":
-        """Counts of `least` or less are left out."""
+        """Accumulate features (frames x dim) under their posteriors. Counts up to `least` are left out."""
         _check_fit(features, posteriors, model.means.shape, len(model.members))
         entry_counts = np.bincount(posteriors.entries, posteriors.weights, len(model.members))
         counts = model.occupancies(entry_counts)
@@ -117,9 +120,11 @@ class SpeakerStats:
 
     @property
     def frames(self) -> float:
+        """The total occupancy."""
         return float(self.entry_counts.sum(dtype=np.float64))
 
     def check(self, model: AcousticModel) -> None:
+        """Require finite statistics whose shapes and indices fit `model`."""
         shape = self.gaussians.size, model.dim
         fits = (
             self.first.shape == self.second.shape == shape
@@ -139,5 +144,6 @@ class SpeakerStats:
         return self.first - self.counts[:, None] * means[self.gaussians]
 
     def squared_residuals(self, means: Array) -> F64:
-        own = means[self.gaussians].astype(np.float64)
-        return np.maximum(self.second - 2 * own * self.first + self.counts[:, None] * own**2, 0)
+        """Sums of the squares of those differences (used Gaussians x dim)."""
+        centres = means[self.gaussians].astype(np.float64)
+        return np.maximum(self.second - 2 * centres * self.first + self.counts[:, None] * centres**2, 0)

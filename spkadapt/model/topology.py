@@ -54,6 +54,7 @@ class Topology:
 
     @once
     def hmm_of(self) -> dict[int, list[HmmState]]:
+        """Each phone's HMM, in the order of the phones."""
         return dict(sorted((phone, hmm) for group, hmm in zip(self.phones, self.hmms) for phone in group))
 
     @staticmethod
@@ -66,6 +67,7 @@ class Topology:
 
 
 def parse_topology(reader: Reader) -> Topology:
+    """Read Kaldi's <Topology>, binary or text."""
     reader.expect("<Topology>")
     phones, hmms = _parse_binary(reader) if reader.binary else _parse_text(reader)
     with reader.checking():
@@ -116,6 +118,7 @@ def _parse_text(reader: Reader) -> tuple[list[list[int]], list[list[HmmState]]]:
 
 
 def format_topology(writer: Writer, topology: Topology) -> None:
+    """Write Kaldi's <Topology>."""
     if not writer.binary:
         writer.data += ("\n".join(_text_lines(topology)) + "\n").encode()
         return

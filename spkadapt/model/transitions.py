@@ -51,6 +51,7 @@ class Transitions:
 
     @staticmethod
     def initial(topology: Topology, triples: Iterable[tuple[int, int, int]]) -> "Transitions":
+        """The model for these triples, with the topology's probabilities."""
         rows = np.array(sorted(triples), np.int32)
         probabilities = [1.0] + [p for state in _states(topology, rows) for p in state.probabilities]
         return Transitions(topology, rows, np.log(probabilities).astype(np.float32))
@@ -62,10 +63,12 @@ class Transitions:
 
     @once
     def num_pdfs(self) -> int:
+        """One more than the highest pdf."""
         return int(self.triples[:, 2].max()) + 1
 
     @once
     def table(self) -> TransitionTable:
+        """What each transition-id stands for."""
         states = _states(self.topology, self.triples)
         offsets = offsets_of([len(state.targets) for state in states])
         triple = np.append(np.int32(0), rows_of(offsets))
@@ -82,16 +85,19 @@ class Transitions:
         )
 
     def check_ids(self, ids: Array) -> None:
+        """Require transition-ids of this model."""
         try:
             check_indices(ids, self.num_ids, "transition-id", first=1)
         except InputError as error:
             raise InputError(f"{error}; it was made with another model") from None
 
     def pdfs_of(self, ids: Array) -> I32:
+        """The pdf of each transition-id."""
         self.check_ids(ids)
         return self.table.pdf[ids]
 
     def check_posterior(self, posterior: Posterior) -> None:
+        """Require finite posteriors of this model's transition-ids."""
         self.check_ids(posterior.labels)
         check_bounded(posterior.weights, _LARGEST_POSTERIOR, "posteriors")
 
@@ -101,11 +107,13 @@ class Transitions:
         return replace(posterior, labels=self.table.pdf.take(posterior.labels))
 
     def weight_silence(self, posterior: Posterior, silence_phones: Iterable[int], weight: float) -> Posterior:
+        """Scale the posteriors of the silence phones' transition-ids by `weight`."""
         self.check_posterior(posterior)
         silent = np.isin(self.table.phone[posterior.labels], list(silence_phones))
         return posterior.scaled(np.where(silent, weight, 1))
 
     def pdfs_of_phones(self, phones: Iterable[int]) -> Mask:
+        """Which pdfs these phones use."""
         mask = np.zeros(self.num_pdfs, bool)
         mask[self.triples[np.isin(self.triples[:, 0], list(phones)), 2]] = True
         return mask
@@ -121,6 +129,7 @@ class Transitions:
         return costs.astype(np.float32)
 
     def reestimated(self, counts: Array, floor: float = 0.01, min_count: float = 5.0) -> "Transitions":
+        """Probabilities from a count for each id. A state with under `min_count` keeps what it had."""
         triple = self.table.triple[1:]
         totals = np.bincount(triple, counts[1:])[triple]
         probabilities = np.maximum(counts[1:], 1e-10)
@@ -135,11 +144,8 @@ class Transitions:
         if not len(alignment):
             return np.zeros(0, np.int32), np.zeros(1, np.int64)
         table = self.table
-        loops, ends, triples = (
-            table.is_self_loop[alignment],
-            table.ends_phone[alignment],
-            table.triple[alignment],
-        )
+        loops, ends = table.is_self_loop[alignment], table.ends_phone[alignment]
+        triples = table.triple[alignment]
         changes = triples[1:] != triples[:-1]
         if loops[0] or (changes & loops[1:]).any():  # Self-loops come before the forward transition.
             starts = np.flatnonzero(ends[:-1]) + 1
@@ -158,6 +164,7 @@ def _states(topology: Topology, triples: Array) -> list[HmmState]:
 
 
 def parse_transitions(reader: Reader) -> Transitions:
+    """Read Kaldi's <TransitionModel>, binary or text."""
     reader.expect("<TransitionModel>")
     topology = parse_topology(reader)
     reader.expect("<Triples>")
@@ -176,6 +183,8 @@ def parse_transitions(reader: Reader) -> Transitions:
 
 
 def format_transitions(writer: Writer, transitions: Transitions) -> None:
+    """Write Kaldi's <TransitionModel>."""
+
     def line(token: str) -> None:
         writer.token(token)
         writer.newline()

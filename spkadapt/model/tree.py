@@ -84,10 +84,12 @@ class Tree:
 
     @once
     def num_pdfs(self) -> int:
+        """One more than the highest pdf at a leaf."""
         return max((node.key for node in self.nodes if node.kind == LEAF), default=-1) + 1
 
     @once
     def flat(self) -> FlatTree:
+        """The nodes as arrays, for `find_pdf`."""
         nodes = self.nodes
         leaves, splits, keys = np.array(
             [(n.kind == LEAF, n.kind == SPLIT, n.key) for n in nodes], np.int32
@@ -113,6 +115,7 @@ class Tree:
         return node.children[value] if value < len(node.children) else None
 
     def pdf(self, window: Sequence[int], pdf_class: int) -> int:
+        """The pdf of a pdf class, for the centre of a window of phones."""
         event = (*window, pdf_class)
         number: int | None = 0
         while number is not None:
@@ -125,6 +128,7 @@ class Tree:
         )
 
     def possible_pdfs(self, phone: int, pdf_class: int) -> set[int]:
+        """The pdfs that a phone's pdf class can have, in any context."""
         known = {self.centre: phone, PDF_CLASS: pdf_class}
         pdfs, seen, waiting = set(), set(), [0]
         while waiting:

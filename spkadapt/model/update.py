@@ -37,10 +37,12 @@ class UpdateOptions(Options):
         )
 
     def updates(self, flag: str) -> bool:
+        """Whether the parameters with this letter of --update-flags are updated."""
         return flag in self.update_flags or "a" in self.update_flags
 
 
 def reestimate(model: AcousticModel, stats: ModelStats, options: UpdateOptions) -> AcousticModel:
+    """One M-step, as in Kaldi's gmm-est. Gaussians with too little data are kept or removed."""
     stats.check_like(ModelStats.empty(model))
     occupancies = model.occupancies(stats.entry_counts)
     enough = occupancies > options.min_gaussian_occupancy
@@ -48,9 +50,7 @@ def reestimate(model: AcousticModel, stats: ModelStats, options: UpdateOptions) 
     means = np.where(enough[:, None] & options.updates("m"), stats.first / counts, model.means)
     scatter = np.maximum(stats.second - 2 * means * stats.first + counts * means**2, 0)
     if options.variance_prior:
-        scatter = scatter + options.variance_prior * _typical_variances(
-            model, stats.entry_counts, scatter / counts
-        )
+        scatter += options.variance_prior * _typical_variances(model, stats.entry_counts, scatter / counts)
     variances = np.maximum(scatter / (counts + options.variance_prior), options.min_variance)
     variances = np.where(enough[:, None] & options.updates("v"), variances, model.variances)
     seen = (model.state_sums(stats.entry_counts) > 0)[model.entry_pdfs]
@@ -58,9 +58,8 @@ def reestimate(model: AcousticModel, stats: ModelStats, options: UpdateOptions) 
     updated = model.changed(means, variances, np.where(seen & options.updates("w"), weights, model.weights))
     if options.updates("t"):
         floors = options.transition_floor, options.transition_min_count
-        updated = replace(
-            updated, transitions=model.transitions.reestimated(stats.transition_counts, *floors)
-        )
+        transitions = model.transitions.reestimated(stats.transition_counts, *floors)
+        updated = replace(updated, transitions=transitions)
     if not options.remove_low_count_gaussians:
         return updated
     keep = enough[model.members] & (updated.weights > options.min_gaussian_weight)

@@ -31,21 +31,19 @@ def word_confidences(lattice: Lattice, costs: F64) -> F64:
     first_arcs = lattice.sources.searchsorted(lattice.sources[arcs])
     cuts = [0]
     for place in range(1, len(arcs)):
-        if (
-            place - cuts[-1] >= _MOST_WORDS
-            and furthest[first_arcs[place] - 1] <= lattice.sources[arcs[place]]
-        ):
+        is_passed_over = furthest[first_arcs[place] - 1] > lattice.sources[arcs[place]]
+        if place - cuts[-1] >= _MOST_WORDS and not is_passed_over:
             cuts.append(place)
     first_arcs = np.append(first_arcs, len(costs))
-    found = []
+    pieces = []
     for start, end in itertools.pairwise([*cuts, len(arcs)]):
         inside, origin = slice(first_arcs[start], first_arcs[end]), lattice.sources[arcs[start]]
         words = lattice.words[arcs[start:end]]
         reference = np.zeros(2 * np.count_nonzero(words) + 1, np.int32)
         reference[1::2] = words[words > 0]
         sources, targets = lattice.sources[inside] - origin, lattice.targets[inside] - origin
-        found.append(_matches(sources, targets, lattice.words[inside], shares[inside], reference)[1::2])
-    return np.minimum(np.concatenate(found), 1.0)
+        pieces.append(_matches(sources, targets, lattice.words[inside], shares[inside], reference)[1::2])
+    return np.minimum(np.concatenate(pieces), 1.0)
 
 
 def without_doubtful(

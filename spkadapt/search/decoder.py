@@ -113,6 +113,7 @@ def _demand(graph: SearchGraph, model: AcousticModel, features: F32) -> tuple[F3
 def search(
     graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions, lattice: bool = False
 ) -> Trellis:
+    """Pass tokens over features (frames x dim). Keeps the best path, or with `lattice` those near it."""
     scorer.model.check_features(features)
     if scorer.model.num_pdfs < graph.num_pdfs:
         raise InputError("the graph was made for a model with more pdfs")
@@ -217,6 +218,7 @@ def link_into(targets: I64, nodes: I64) -> I64:
 
 
 def best_path(graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions) -> BestPath:
+    """The Viterbi path through the graph for features (frames x dim)."""
     trellis = search(graph, scorer, features, options)
     links: Array | slice = slice(None, None, -1)  # One chunk leaves just the path, from its end.
     if trellis.chunks > 1:

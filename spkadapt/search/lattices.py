@@ -23,6 +23,7 @@ Remainder = tuple[int, float, float, bytes]
 def decode_lattice(
     graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions, determinise: bool = True
 ) -> Lattice:
+    """The paths within the lattice beam; `determinise` leaves one for each word sequence."""
     lattice = _join_links(graph, search(graph, scorer, features, options, lattice=True))
     return determinised(lattice, options.acoustic_scale, options.lattice_beam) if determinise else lattice
 
@@ -71,7 +72,7 @@ def determinised(lattice: Lattice, acoustic_scale: float, beam: float) -> Lattic
         """Follow epsilons, in topological order, to the states from which words or the end follow."""
         best: dict[int, tuple[float, float, float, bytes]] = {}
         queue: list[int] = []
-        found: list[Remainder] = []
+        remainders: list[Remainder] = []
         while True:
             for state, graph, acoustic, ids in seeds:
                 cost = graph + acoustic_scale * acoustic
@@ -80,11 +81,11 @@ def determinised(lattice: Lattice, acoustic_scale: float, beam: float) -> Lattic
                         heapq.heappush(queue, state)
                     best[state] = cost, graph, acoustic, ids
             if not queue:
-                return found
+                return remainders
             state = heapq.heappop(queue)
             _, graph, acoustic, ids = best[state]
             if spoken[state] or state == last:
-                found.append((state, graph, acoustic, ids))
+                remainders.append((state, graph, acoustic, ids))
             seeds = [(row[1], graph + row[3], acoustic + row[4], ids + row[5]) for row in silent[state]]
 
     subsets = [closure([(0, 0.0, 0.0, b"")], limit)]

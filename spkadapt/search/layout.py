@@ -39,16 +39,16 @@ class SearchGraph:
 
 
 @kernel
-def _sort_arcs(offsets: I64, given: I32, bounds: I32, arcs: I32, ids: I32) -> None:
+def _sort_arcs(offsets: I64, fst_arcs: I32, bounds: I32, arcs: I32, ids: I32) -> None:
     size = 0
     for state in range(len(offsets) - 1):
         for epsilon in range(2):
             bounds[2 * state + epsilon] = size
             for a in range(offsets[state], offsets[state + 1]):
-                if (given[a, ILABEL] == 0) == epsilon:
+                if (fst_arcs[a, ILABEL] == 0) == epsilon:
                     for field in (ILABEL, OLABEL, WEIGHT, TARGET):
-                        arcs[size, field] = given[a, field]
-                    ids[size] = given[a, ILABEL]
+                        arcs[size, field] = fst_arcs[a, field]
+                    ids[size] = fst_arcs[a, ILABEL]
                     size += 1
     bounds[-1] = size
 

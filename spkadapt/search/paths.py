@@ -31,10 +31,12 @@ def _relax(sources: I32, targets: I32, costs: F64, summing: bool, totals: F64) -
 
 
 def costs_from_start(lattice: Lattice, costs: F64, summing: bool = False) -> F64:
+    """Each state's least cost from the start, or with `summing` that of all paths together."""
     return _sweep(lattice.sources, lattice.targets, costs, lattice.num_states, 0, summing)
 
 
 def costs_to_end(lattice: Lattice, costs: F64, summing: bool = False) -> F64:
+    """Each state's least cost to the end, or with `summing` that of all paths together."""
     states = lattice.num_states
     return _sweep(lattice.targets[::-1], lattice.sources[::-1], costs[::-1], states, states - 1, summing)
 
@@ -42,16 +44,15 @@ def costs_to_end(lattice: Lattice, costs: F64, summing: bool = False) -> F64:
 def arc_costs(
     lattice: Lattice, acoustic_scale: float, lm_scale: float = 1.0, word_penalty: float = 0.0
 ) -> F64:
+    """One cost for each arc: its scaled graph and acoustic costs, and the penalty if it has a word."""
     if not len(lattice.words):
         raise UtteranceError("its lattice is empty")
-    return (
-        lm_scale * lattice.graph_costs
-        + acoustic_scale * lattice.acoustic_costs
-        + word_penalty * (lattice.words > 0)
-    )
+    costs = lm_scale * lattice.graph_costs + acoustic_scale * lattice.acoustic_costs
+    return costs + word_penalty * (lattice.words > 0)
 
 
 def best_arcs(lattice: Lattice, costs: F64) -> I64:
+    """The arcs of the cheapest path, in order."""
     through = costs + costs_to_end(lattice, costs)[lattice.targets]
     bounds = lattice.sources.searchsorted(np.arange(lattice.num_states, dtype=np.int32)).tolist()
     arcs, state = [], 0
@@ -62,6 +63,7 @@ def best_arcs(lattice: Lattice, costs: F64) -> I64:
 
 
 def lattice_best_path(lattice: Lattice, costs: F64) -> BestPath:
+    """The cheapest path's alignment, words and unscaled scores."""
     arcs = best_arcs(lattice, costs)
     alignment = lattice.transition_ids[spans(lattice.offsets[arcs], np.diff(lattice.offsets)[arcs])]
     words = lattice.words[arcs]
@@ -70,6 +72,7 @@ def lattice_best_path(lattice: Lattice, costs: F64) -> BestPath:
 
 
 def arc_posteriors(lattice: Lattice, costs: F64) -> F64:
+    """The posterior of each arc, by the forward-backward algorithm."""
     before, after = costs_from_start(lattice, costs, summing=True), costs_to_end(lattice, costs, summing=True)
     return np.exp(np.minimum(after[0] - before[lattice.sources] - costs - after[lattice.targets], 0))
 

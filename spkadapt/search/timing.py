@@ -25,9 +25,9 @@ def word_frames(
         for place in layers[-1]:
             for start in (place, place + 1) if phones[place : place + 1] == (silence,) else (place,):
                 for pronunciation in pronunciations:
-                    heard = phones[start : start + len(pronunciation)]
-                    if heard == pronunciation[: len(heard)]:
-                        layer[start + len(heard)] = place, start
+                    aligned = phones[start : start + len(pronunciation)]
+                    if aligned == pronunciation[: len(aligned)]:
+                        layer[start + len(aligned)] = place, start
         if not layer:
             raise UtteranceError(
                 "its alignment does not match its words; were they made with this lang directory?"

@@ -9,18 +9,18 @@ from spkadapt.search.layout import COLUMN
 
 
 @kernel
-def trace_tokens(tokens: I32, ends: I64, reached: F32, found: I32) -> int:
-    """List in `found` the tokens that the winning paths into the tokens `ends` lead to, and count them.
+def trace_tokens(tokens: I32, ends: I64, reached: F32, traced: I32) -> int:
+    """List in `traced` the tokens that the winning paths into the tokens `ends` lead to, and count them.
 
     `reached` is scratch space, all UNREACHED, and is left so.
     """
     size = 0
     for token in ends:
         while tokens[token, PREVIOUS] >= 0 and reached[token] != 0:
-            reached[token], found[size] = 0, token
+            reached[token], traced[size] = 0, token
             size += 1
             token = tokens[token, PREVIOUS]
-    for token in found[:size]:
+    for token in traced[:size]:
         reached[token] = UNREACHED
     return size
 

@@ -36,12 +36,16 @@ _FFT_FIELDS = "sample_frequency", "frame_length", "round_to_power_of_two"
 
 @dataclass(frozen=True)
 class WarpOptions(Options):
+    """The VTLN warp of the mel bank: one for all, or a table."""
+
     vtln_warp: float = option(1.0, "Frequency warp of every utterance.", low=0.5, high=2)
     vtln_map: str = option("", "Table of warps, by utterance or, with --utt2spk, by speaker.")
 
 
 @dataclass(frozen=True)
 class ExtractionOptions(Options):
+    """Further inputs and outputs of the commands that compute features from audio."""
+
     pheq_target: str = option("", "File from pheq-train, which --denoise=pheq and heq need.")
     noise_scp: str = option(
         "", "The true noise of each recording, listed as in wav.scp, for --tracker=oracle."

@@ -20,20 +20,16 @@ from spkadapt.core.native.machine_code import ObjectCode, link, processor
 from spkadapt.core.native.signature import Runner, Signature
 
 _TESTED = (0, 62), (0, 68)  # The first and last Numba whose calling convention `link` is known to follow.
-_NEUTRAL = "NUMBA_CACHE_DIR", "NUMBA_DISABLE_JIT", "NUMBA_NUM_THREADS", "NUMBA_THREADING_LAYER"
+_SETTING = re.compile("NUMBA_(?!CACHE_DIR|DISABLE_JIT|NUM_THREADS|THREADING)")  # Those that may change code.
 _VERSIONED = {"numpy", *sys.stdlib_module_names}  # Their versions stand for their contents.
 
 
 def compiled(function: Callable[..., Any], signature: Signature) -> Runner:
     """A kernel's machine code: from the cache, or compiled into it, or where that is untested from Numba."""
-    settings = sorted(
-        pair for pair in os.environ.items() if pair[0][:6] == "NUMBA_" and pair[0] not in _NEUTRAL
-    )
-    variant = _digest(repr((signature.ranks, processor(), settings, sys.implementation.cache_tag)).encode())
+    settings = [(name, os.environ[name]) for name in sorted(os.environ) if _SETTING.match(name)]
+    variant = _digest(signature.ranks, processor(), settings, sys.implementation.cache_tag)
     reached: list[Any] = []
-    fingerprint = _digest(
-        repr([_toolchain(), variant, signature, *_describe(function, (), reached)]).encode()
-    )
+    fingerprint = _digest(_toolchain(), variant, signature, *_describe(function, (), reached))
     helpers = [one for one in reached if hasattr(one, "is_helper")]
     if not _is_tested():
         from spkadapt.core.native.compiler import plain_numba
@@ -68,9 +64,9 @@ def _is_tested() -> bool:
 
 
 @functools.cache
-def _toolchain() -> tuple[str, ...]:
+def _toolchain() -> str:
     files = [*sorted(Path(__file__).parent.glob("*.py")), *Path().glob(".numba_config.yaml")]
-    return _numba_version(), llvmlite.__version__, np.__version__, _digest(*map(Path.read_bytes, files))
+    return _digest(_numba_version(), llvmlite.__version__, np.__version__, *map(Path.read_bytes, files))
 
 
 def _describe(value: Any, names: tuple[str, ...], reached: list[Any]) -> Iterator[Any]:
@@ -96,7 +92,7 @@ def _describe(value: Any, names: tuple[str, ...], reached: list[Any]) -> Iterato
         parts = value if isinstance(value, tuple) else sorted(value, key=repr)
     elif isinstance(value, np.ndarray | np.generic):
         yield value.dtype, value.shape, value.tobytes()
-    else:
+    elif callable(value) or isinstance(value, int | float | complex | str | bytes | np.dtype | Enum | None):
         yield repr(value), getattr(value, "_fields", ()), getattr(value, "_field_defaults", ())
         parts = value if isinstance(value, type) and issubclass(value, Enum) else ()
     for part in parts:
@@ -107,9 +103,9 @@ def _names(code: CodeType) -> tuple[str, ...]:
     return sum((_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)), code.co_names)
 
 
-def _digest(*parts: bytes) -> str:
+def _digest(*parts: object) -> str:
     """SipHash, which Python has built in; `hashlib` would load OpenSSL."""
-    return importlib.util.source_hash(b"\0".join(parts)).hex()
+    return importlib.util.source_hash(repr(parts).encode()).hex()
 
 
 def _folders(source: Path) -> list[Path]:

@@ -40,11 +40,10 @@ def kernel(function: Function) -> Function:
     for name, parameter in declared.parameters.items():
         if parameter.kind > parameter.POSITIONAL_OR_KEYWORD:
             raise TypeError(f"the kernel {function.__name__} cannot have a * or keyword-only parameter")
-        groups.append(fields := getattr(parameter.annotation, "_fields", ()))
+        annotation = parameter.annotation
+        groups.append(fields := getattr(annotation, "_fields", ()))
         names += [f"{name}.{field}" for field in fields] or [name]
-        kinds += map(
-            _kind, parameter.annotation.__annotations__.values() if fields else [parameter.annotation]
-        )
+        kinds += map(_kind, annotation.__annotations__.values() if fields else [annotation])
     returned = declared.return_annotation
     results = typing.get_args(returned) or ((returned,) if returned else ())
     runners: dict[tuple[int, ...], Runner] = {}
@@ -63,10 +62,8 @@ def kernel(function: Function) -> Function:
                 ranks.append(0)
                 continue
             array: Any = np.ascontiguousarray(member, kind)
-            in_place = array is member or (
-                isinstance(member, np.ndarray) and np.may_share_memory(array, member)
-            )
-            if not (in_place and array.flags.behaved):
+            same = array is member or (isinstance(member, np.ndarray) and np.may_share_memory(array, member))
+            if not (same and array.flags.behaved):
                 copies.append((names[len(values)], array, array := array.copy()))
             values.append(array)
             ranks.append(array.ndim)
