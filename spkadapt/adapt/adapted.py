@@ -57,8 +57,8 @@ class Adapted:
 
     def weight_ratios(self) -> F32:
         """By entry, the factor by which methods have changed the trained weight."""
-        least = np.float32(LEAST_WEIGHT)
-        return np.maximum(self.model.weights, least) / np.maximum(self.trained_weights, least)
+        trained = np.maximum(self.trained_weights, LEAST_WEIGHT)
+        return (np.maximum(self.model.weights, LEAST_WEIGHT) / trained).astype(np.float32)
 
     def with_transform(self, matrix: Array) -> "Adapted":
         """Apply an affine transform (dim x dim + 1) after the present one."""
