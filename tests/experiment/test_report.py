@@ -2,9 +2,11 @@ import re
 from pathlib import Path
 
 import numpy as np
-from commands import spk
+import pytest
+from commands import refusal, spk
 
-from spkadapt.experiment.latent import leave_one_out
+from spkadapt.core.errors import InputError
+from spkadapt.experiment.latent import check_shares, leave_one_out
 from spkadapt.experiment.rows import Row, read_rows
 
 EVALUATE = "evaluate system data/test"
@@ -23,6 +25,15 @@ def test_a_shared_first_pass_gives_the_same_row(studio):
     assert read_rows(["fresh.json"]) == read_rows(["reused.json"])
 
 
+def test_equivalent_words_change_the_last_line_and_not_the_row(studio):
+    words = "=".join(sorted({line.split()[0] for line in Path("data/lexicon.txt").read_text().splitlines()}))
+    plain, merged = (
+        float(re.search(r"WER (\S+)", spk(f"{EVALUATE} --method=si {options}").err)[1])
+        for options in ("plain.json", f"--equivalent={words} merged.json")
+    )
+    assert merged < plain and read_rows(["plain.json"]) == read_rows(["merged.json"])
+
+
 def test_the_report_is_one_page_with_the_table_of_results(studio, trained):
     for seconds, draw in ((0.25, 0), (0.25, 1), (4, 0)):
         spk(f"{EVALUATE} --enrol=data/test_enrol5 --seconds={seconds} --draw={draw} p{seconds}-{draw}.json")
@@ -35,6 +46,22 @@ def test_the_report_is_one_page_with_the_table_of_results(studio, trained):
     page = Path("out/report.html").read_text()
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 3 and "Gender" in page
     assert all(line[3] in page for line in lines) and "<svg" in Path("curve.svg").read_text()
+
+
+@pytest.mark.parametrize("method", ["fmllr", "si", "vtln"])
+def test_analyse_nmf_refuses_a_chain_that_ends_in_no_vector(studio, method):
+    assert "are not a vector" in refusal(f"analyse-nmf --method={method} system data/test_enrol1 nmf.html")
+    assert not Path("nmf.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("other", "reason"), [([0.6, -0.1], "negative"), ([0.6, 0.6], "more than 1"), ([0.2] * 3, "in length")]
+)
+def test_only_shares_are_analysed(other, reason):
+    shares = [np.array([0.3, 0.7]), np.zeros(2)]
+    check_shares(shares, "any")
+    with pytest.raises(InputError, match=reason):
+        check_shares([*shares, np.array(other)], "any")
 
 
 def test_names_stay_text_and_sets_pool(tmp_path):
