@@ -54,7 +54,7 @@ def data_from_folder(
     def check(key: str, path: Path) -> Utterance:
         if len(str(path).splitlines()) > 1 or not _is_unicode(str(path)):
             raise UtteranceError(f"{str(path)!r} cannot be written in wav.scp; rename the file")
-        if not sum(block.seconds for block in stream_audio(path)):
+        if not sum(block.seconds for block in stream_audio(path, salvage=False)):
             raise UtteranceError(f"{path} holds no samples")
         spoken = words.get(key)
         if spoken and options.strip_punctuation:

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from spkadapt.core.errors import require
+from spkadapt.graph.coverage import Coverage
 from spkadapt.io.streams import Location
 from spkadapt.io.symbols import Symbols
 from spkadapt.io.text import read_fields, write_lines
@@ -95,8 +96,7 @@ def _count(sentences: Iterable[list[str]], words: Symbols, order: int) -> list[C
                 counts[len(context) - 1][context] += 1
     require(known, "the text holds no word of the lexicon")
     if unknown:
-        examples = " ".join(word for word, _ in unknown.most_common(5))
-        log.warning("%d words of the text are not in the lexicon, such as: %s", len(unknown), examples)
+        log.warning("%s", Coverage(known + unknown.total(), unknown))
     for shorter, longer in reversed(list(pairwise(counts))):
         shorter.update(gram[1:] for gram in longer)
     return counts

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum
 
+from spkadapt.graph.coverage import Coverage
+
 _EXCLUDE = "or drop them with --offenders=FILE and then subset-data-dir --exclude=FILE"
 _EXAMPLES = 3
 
@@ -48,11 +50,6 @@ _WARNINGS = {
 }
 
 
-def unknown_share(unknown: int, words: int) -> str:
-    """How much of a text the lexicon lacks, for a report."""
-    return f"{unknown} of {words} words ({unknown / max(words, 1):.1%}) are not in the lexicon"
-
-
 @dataclass
 class Findings:
     """The size of a data directory, and its offenders by kind: a key (or a file's name) and a detail."""
@@ -60,7 +57,7 @@ class Findings:
     utterances: int = 0
     speakers: int = 0
     words: int = 0
-    unknown_words: int | None = None  # None without a lexicon.
+    coverage: Coverage | None = None  # None without a lexicon.
     seconds: float | None = None
     offenders: dict[Kind, list[tuple[str, str]]] = field(default_factory=dict)
 
@@ -77,8 +74,8 @@ class Findings:
         """Lines for a person: the size, then each kind with examples and its remedy."""
         audio = "" if self.seconds is None else f", {self.seconds:.1f} s of audio"
         yield f"{self.utterances} utterances, {self.speakers} speakers, {self.words} words{audio}"
-        if self.unknown_words is not None:
-            yield unknown_share(self.unknown_words, self.words)
+        if self.coverage and self.coverage.unknown:
+            yield str(self.coverage)
         for kind in Kind:
             if cases := self.offenders.get(kind):
                 yield f"{'error' if kind.is_error else 'warning'}: {kind.label}: {len(cases)}"

@@ -9,6 +9,7 @@ from pathlib import Path
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.parallel import map_ordered
 from spkadapt.corpora.problems import Findings, Kind
+from spkadapt.graph.coverage import Coverage
 from spkadapt.graph.typed_text import lexicon_words
 from spkadapt.io.audio import stream_audio
 from spkadapt.io.datadir import MAX_OVERSHOOT, SPEAKER_FACTS, find_file, parse_segment, resolve_recording
@@ -103,17 +104,17 @@ def _check_speakers(tables: dict[str, Table], findings: Findings) -> Table:
 
 
 def _check_words(text: Table, knows: Callable[[str], object] | None, findings: Findings) -> None:
-    unknown_words = 0
+    sentences = []
     for key, line in sorted(text.items()):
         tokens = lexicon_words(line.split(), knows) if knows else line.split()
         words = [word for word in tokens if word.lower() not in ("<s>", "</s>")]
         findings.words += len(words)
+        sentences.append(words)
         if not words:
             findings.add(Kind.EMPTY_TRANSCRIPT, key, "no words follow the key")
         elif knows and (unknown := [word for word in words if not knows(word)]):
-            unknown_words += len(unknown)
             findings.add(Kind.UNKNOWN_WORD, key, " ".join(dict.fromkeys(unknown)))
-    findings.unknown_words = unknown_words if knows else None
+    findings.coverage = Coverage.of(sentences, knows) if knows else None
 
 
 def _read_spans(tables: dict[str, Table], findings: Findings) -> dict[str, _Span]:
@@ -148,7 +149,7 @@ def _check_audio(
             if not decode:
                 return None
             samples, silent = 0, True
-            for block in stream_audio(source):
+            for block in stream_audio(source, salvage=False):
                 samples, silent = samples + len(block.samples), silent and not block.samples.any()
         except InputError as error:
             return Kind.UNREADABLE_AUDIO, str(error)

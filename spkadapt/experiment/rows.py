@@ -12,6 +12,7 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.core.tally import Tally
 from spkadapt.evaluate.wer import Errors, count_errors
 from spkadapt.frontend.speech import Speech
+from spkadapt.graph.coverage import in_lexicon_words
 from spkadapt.io.datadir import DataDir
 from spkadapt.io.lattice import Lattice
 from spkadapt.io.store import decode_json, stored, to_json
@@ -84,7 +85,7 @@ def pooled(rows: list[Row], name: str, sets: list[str]) -> list[Row]:
 def drawn(system: System, data: DataDir, seconds: float, draw: int) -> DataDir:
     """Each speaker's utterances in a random order, as many as it takes to hold this much speech."""
     recogniser, front_end, chosen = Recogniser(system), system.acoustics.front_end, []
-    for speaker, utterances in data.by_speaker().items():
+    for speaker, utterances in in_lexicon_words(data, system.lang).by_speaker().items():
         alignments = recogniser.listen(
             Speech(front_end, utterances, Tally()), system.unadapted, Tally(), supervised=True
         )
@@ -131,7 +132,7 @@ def evaluate(
     )
     hypotheses = {transcript.key: " ".join(transcript.words) for transcript in transcripts}
     return {
-        u.key: [u.speaker, " ".join(u.words), hypotheses.get(u.key, "")]
+        u.key: [u.speaker, " ".join(system.lang.lexicon_words(u.words)), hypotheses.get(u.key, "")]
         for u in data.utterances
         if u.words is not None
     }

@@ -79,12 +79,15 @@ def resample(samples: F32, rate: int, new_rate: int) -> F32:
     return resample_poly(samples, up, down, window=taps / taps.sum()).astype(np.float32)
 
 
-def read_audio(location: Location) -> Audio:
-    """Read a file, a `command |` or an entry of an archive. Raises UtteranceError if it is unusable."""
-    return _joined(_read_pieces(location, _ALL_SAMPLES))
+def read_audio(location: Location, salvage: bool = False) -> Audio:
+    """Read a file, a `command |` or an entry of an archive. Raises UtteranceError if it is unusable.
+
+    A file that is cut off gets a warning. For WAV and FLAC it is an error instead, unless to `salvage`.
+    """
+    return _joined(_read_pieces(location, salvage, _ALL_SAMPLES))
 
 
-def stream_audio(location: Location) -> Iterator[Audio]:
+def stream_audio(location: Location, salvage: bool = True) -> Iterator[Audio]:
     """What `read_audio` gives, in blocks of BLOCK_SECONDS, with memory that does not grow with the length.
 
     The last block is shorter, and is empty only if the recording is. UtteranceError may come after some
@@ -92,7 +95,7 @@ def stream_audio(location: Location) -> Iterator[Audio]:
     """
     waiting: list[Piece] = []
     count, started = 0, False
-    for samples, rate in _read_pieces(location, _STREAMED_SAMPLES):
+    for samples, rate in _read_pieces(location, salvage, _STREAMED_SAMPLES):
         waiting.append((samples, rate))
         count += len(samples)
         if count >= (size := BLOCK_SECONDS * rate):
@@ -106,7 +109,8 @@ def stream_audio(location: Location) -> Iterator[Audio]:
 
 def decode_audio(data: bytes, name: str, streamed: bool = False) -> Audio:
     """The audio in a file's bytes. A header that was `streamed` need not give the true length."""
-    return _joined(_decode(Span(io.BytesIO(data), 0, len(data)), name, streamed, _ALL_SAMPLES, object()))
+    decoder = Decoder(name, streamed, salvage=False, most_samples=_ALL_SAMPLES)
+    return _joined(_decode(decoder, Span(io.BytesIO(data), 0, len(data)), name, object()))
 
 
 def _joined(pieces: Iterable[Piece]) -> Audio:
@@ -114,8 +118,9 @@ def _joined(pieces: Iterable[Piece]) -> Audio:
     return Audio(blocks[0] if len(blocks) == 1 else np.concatenate(blocks), rates[0])
 
 
-def _read_pieces(location: Location, most_samples: int) -> Iterator[Piece]:
+def _read_pieces(location: Location, salvage: bool, most_samples: int) -> Iterator[Piece]:
     name, streamed = str(location), location == "-" or is_command(location)
+    decoder = Decoder(name, streamed, salvage, most_samples)
     try:
         with contextlib.ExitStack() as stack:
             stream = stack.enter_context(open_input(location))
@@ -126,22 +131,22 @@ def _read_pieces(location: Location, most_samples: int) -> Iterator[Piece]:
             status = os.fstat(stream.fileno()) if type(stream) is io.BufferedReader else None
             if status and stat.S_ISREG(status.st_mode) and not streamed:
                 span, version = Span(stream, 0, status.st_size), (status.st_ino, status.st_mtime_ns)
-                yield from _decode(span, name, streamed, most_samples, version)
+                yield from _decode(decoder, span, name, version)
                 return
             # Decoders seek: an MP4 file's index, for one, may come last.
             with tempfile.SpooledTemporaryFile(SPOOL_BYTES) as copy:
                 shutil.copyfileobj(stream, copy)
                 stack.close()  # A command's failure is the cause to report, not its half-written output.
                 span = Span(cast(BinaryIO, copy), 0, copy.tell())
-                yield from _decode(span, name, streamed, most_samples, object())
+                yield from _decode(decoder, span, name, object())
     except InputError as error:
         raise UtteranceError(str(error)) from None
     except OSError as error:
         raise UtteranceError(f"cannot read {name}: {error.strerror or error}") from None
 
 
-def _decode(span: Span, name: str, streamed: bool, most_samples: int, version: object) -> Iterator[Piece]:
-    decoder, seconds = Decoder(name, streamed, most_samples), 0.0
+def _decode(decoder: Decoder, span: Span, name: str, version: object) -> Iterator[Piece]:
+    seconds = 0.0
     for samples, rate in decoder.pieces(span):
         seconds += len(samples) / rate
         yield samples, rate

@@ -47,10 +47,13 @@ class AudioReader:
         self._latest: tuple[str, Audio] | None = None
 
     def read(self, utterance: Utterance, source: str | None = None) -> Audio:
-        """An utterance's audio, or the same stretch of the parallel recording `source`."""
+        """An utterance's audio, or the same stretch of the parallel recording `source`.
+
+        A file that is cut off is salvaged only if there is no transcript, which would no longer fit it.
+        """
         source = source or utterance.audio
         if not utterance.is_segment:
-            return read_audio(source)
+            return read_audio(source, salvage=utterance.words is None)
         latest = self._latest
         if latest is None or latest[0] != source:
             latest = self._latest = source, read_audio(source)

@@ -1,5 +1,6 @@
 """From the bytes of an audio file to its samples: each format goes to the decoder that reads all of it."""
 
+import contextlib
 import functools
 import itertools
 import re
@@ -33,11 +34,14 @@ class Decoder:
     """Decodes one file. What was wrong with it, short of making it unusable, gathers in `faults`.
 
     No piece holds more than `most_samples`, or else more than a codec's frame or a SPHERE file.
+    A header that was `streamed` need not give the true length. Otherwise WAV and FLAC that hold less than
+    it says are refused, unless the caller wants to `salvage` what they hold.
     """
 
-    def __init__(self, name: str, streamed: bool, most_samples: int) -> None:
+    def __init__(self, name: str, streamed: bool, salvage: bool, most_samples: int) -> None:
         self.faults: set[str] = set()
-        self._name, self._streamed, self._most_samples = name, streamed, most_samples
+        self._name, self._streamed, self._salvage = name, streamed, salvage
+        self._most_samples = most_samples
 
     def pieces(self, span: Span) -> Iterator[Piece]:
         """At least one piece, all of one rate and channel count: the highest of any joined recording."""
@@ -78,9 +82,12 @@ class Decoder:
             span = span.part(framing.skip_id3(span))
             head = span.at(0, 24)
         decode: Callable[[Any], Iterator[Piece]]
-        parts: Iterable[Span | Wave]
+        parts: Iterable[Any]  # What `decode` takes.
         if is_wave(head):
-            decode, parts = self._wave, split_wave(span, self._name, self._streamed, self.faults)
+            decode, parts = (
+                self._wave,
+                split_wave(span, self._name, self._streamed, self._salvage, self.faults),
+            )
         elif head.startswith(b"NIST_1A"):
             decode, parts = self._sphere, [span]
         elif head.startswith(b"fLaC"):
@@ -134,26 +141,30 @@ class Decoder:
 
     def _flac(self, span: Span) -> Iterator[Piece]:
         declared, count = int.from_bytes(span.at(21, 5), "big") & (1 << 36) - 1, 0
-        for samples, rate in self._libsndfile(span):
+        for samples, rate in self._resumed(span, "flac") if self._salvage else self._libsndfile(span):
             count += len(samples)
             yield samples, rate
         if count < declared:
-            raise UtteranceError(f"{self._name} is truncated: {declared} samples declared, {count} found")
+            if not self._salvage:
+                raise UtteranceError(f"{self._name} is truncated: {declared} samples declared, {count} found")
+            self.faults.add(CUT_OFF)
 
     def _ogg(self, span: Span) -> Iterator[Piece]:
         """libsndfile gives Opus at its recorded rate, but lacks other codecs and gives up at odd pages."""
-        seconds, has_codec = 0.0, re.search(b"OpusHead|\x01vorbis", span.at(27, 64))
-        if has_codec:
-            try:
-                for samples, rate in self._libsndfile(span):
-                    if len(samples):
-                        seconds += len(samples) / rate
-                        yield samples, rate
-                if seconds and not self.faults:
-                    return
-            except UtteranceError:
-                pass
-        for samples, rate in self._media(span, "ogg"):
+        has_codec = re.search(b"OpusHead|\x01vorbis", span.at(27, 64))
+        return self._resumed(span, "ogg") if has_codec else self._media(span, "ogg")
+
+    def _resumed(self, span: Span, demuxer: str) -> Iterator[Piece]:
+        """What libsndfile reads, and then, if the file has a fault, what FFmpeg finds after that."""
+        seconds = 0.0
+        with contextlib.suppress(UtteranceError):
+            for samples, rate in self._libsndfile(span):
+                if len(samples):
+                    seconds += len(samples) / rate
+                    yield samples, rate
+            if seconds and not self.faults:
+                return
+        for samples, rate in self._media(span, demuxer):
             done = min(max(round(seconds * rate), 0), len(samples))
             seconds -= done / rate
             if done < len(samples):

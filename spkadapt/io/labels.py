@@ -20,7 +20,8 @@ _SCORE = re.compile(r"-\d+(\.\d*)?(e[-+]?\d+)?|\d+\.\d{4,}")
 _CUE = re.compile(r"[\d:.,]+\s+-->\s+[\d:.,]+")
 _LEAST_TICKS = 10_000  # Whole numbers count samples or 100 ns if they grow this large.
 _TIER_SIZE = re.compile(
-    r'"IntervalTier"\n(?:name ?= ?)?".*"\n(?:xmin ?= ?)?\S+\n(?:xmax ?= ?)?\S+\n(?:intervals: size ?= ?)?(\d{1,9})'
+    r'"IntervalTier"\n(?:name ?= ?)?".*"\n(?:xmin ?= ?)?\S+\n(?:xmax ?= ?)?\S+\n'
+    r"(?:intervals: size ?= ?)?(\d{1,9})"
 )
 _WORD_TIERS = (
     re.compile(r"(.* - )?(words?|wrd)|ort(-mau)?"),

@@ -63,7 +63,8 @@ def transcripts_beside(paths: Mapping[str, Path]) -> dict[str, list[str]]:
 
 def _read_beside(audio: Path, files: list[Path]) -> list[str]:
     """What was typed comes before timed labels, which an aligner has usually made from it."""
-    typed, timed = [], []
+    typed: list[list[str]] = []
+    timed = []
     for file in sorted(files, key=lambda file: file.suffix.lower() == ".textgrid"):
         if any(typed) and file.suffix.lower() == ".textgrid":
             break

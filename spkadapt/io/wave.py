@@ -49,8 +49,8 @@ def is_wave(head: bytes) -> bool:
     return head[:4] in (b"RIFF", b"RF64", b"BW64") and head[8:12] == b"WAVE"
 
 
-def split_wave(span: Span, name: str, streamed: bool, faults: set[str]) -> Iterator[Wave]:
-    """The recordings of a WAV file: several, if files were joined."""
+def split_wave(span: Span, name: str, streamed: bool, salvage: bool, faults: set[str]) -> Iterator[Wave]:
+    """The recordings of a WAV file: several, if files were joined. `Decoder` explains the flags."""
     position, layout, long_size = 12, b"", None
     awaits_data = True
     while len(head := span.at(position, 12)) >= 8:
@@ -67,7 +67,7 @@ def split_wave(span: Span, name: str, streamed: bool, faults: set[str]) -> Itera
             present = span.size - position
             size = long_size if long_size is not None and size == 0xFFFFFFFF else size
             if present < size and (size < STREAMED_SIZE or (long_size and size < 1 << 48)):
-                if not streamed and long_size is None:
+                if not (streamed or salvage) and long_size is None:
                     raise UtteranceError(
                         f"{name} is truncated: {size} bytes of audio declared, {present} found"
                     )

@@ -53,6 +53,10 @@ def _usable_transcripts(system: System, data: DataDir) -> DataDir:
     """Unknown words are aligned as noise. With many of them, the system's own guess teaches more."""
     utterances = []
     for utterance in data.utterances:
+        if utterance.words:
+            utterance = replace(utterance, words=system.lang.lexicon_words(utterance.words) or None)
+            if utterance.words is None:
+                log.warning("%s: its transcript is only punctuation, so it is decoded instead", utterance.key)
         words = [word for word in utterance.words or () if word.lower() not in ("<s>", "</s>")]
         if unknown := [word for word in words if not system.lang.find_word(word)]:
             many = len(unknown) > len(words) / 3

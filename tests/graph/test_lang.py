@@ -75,7 +75,7 @@ def test_probabilities_are_told_from_numeral_phones(tmp_path):
         ("A a\nB", "line 2: 'B' has no pronunciation"),
         ("#0 a", "reserved"),
         ("A #1", "cannot be a phone"),
-        ("A 0.5 a\nB b", "'0.5' cannot be a phone"),
+        ("A 0.9 0.5 a\nB b", "'0.5' cannot be a phone"),
         ("A 1.5 a", "probability"),
         ("\n", "no pronunciations"),
     ],

@@ -137,6 +137,6 @@ def test_round_trip(tmp_path, segmented):
 
 def test_files_become_utterances():
     assert [u.key for u in data_from_files(["x/my take.wav", "-"], "me").utterances] == ["my_take", "stdin"]
-    for paths, message in ((["x/a.wav", "y/a.flac"], "two audio files"), (["ls |"], "not an audio file")):
+    for paths, message in ((["x/a.wav", "x/a.wav"], "given twice"), (["ls |"], "not an audio file")):
         with pytest.raises(InputError, match=message):
             data_from_files(paths, "me")

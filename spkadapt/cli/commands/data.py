@@ -13,7 +13,6 @@ from spkadapt.core.errors import InputError
 from spkadapt.corpora import ngram, selection, validation
 from spkadapt.corpora.folder import FolderOptions, data_from_folder
 from spkadapt.corpora.output import protect
-from spkadapt.corpora.problems import unknown_share
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.lexicon import read_lexicon
 from spkadapt.graph.typed_text import lexicon_words
@@ -134,9 +133,7 @@ def make_lm(job: Job, text: str, lexicon: str, arpa: str, order: int, discount: 
     vocabulary = {entry.word for entry in read_lexicon(lexicon)}
     knows = Symbols.numbered(vocabulary).find
     sentences = [lexicon_words(typed, knows) for typed in ngram.read_sentences(text, vocabulary, keys)]
-    words = [word for sentence in sentences for word in sentence if word.lower() not in ("<s>", "</s>")]
     model = ngram.kneser_ney(sentences, vocabulary, order, discount)
     job.tally.succeed(len(sentences))
     job.save(ngram.write_arpa, arpa, model)
     job.remark = f"{' + '.join(str(len(grams)) for grams in model.orders)} n-grams"
-    job.remark += f"; {unknown_share(sum(not knows(word) for word in words), len(words))}"

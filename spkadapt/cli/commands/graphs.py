@@ -13,7 +13,7 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.graph.arpa import grammar_fst, prune, read_arpa
 from spkadapt.graph.lang import Lang, LangOptions, LexiconIndex, make_lang
 from spkadapt.graph.lexicon import read_lexicon
-from spkadapt.graph.phone_tables import check_phones, make_lang_on_table
+from spkadapt.graph.phone_tables import check_phones, lang_for_model, make_lang_on_table
 from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.codecs import INTEGERS
 from spkadapt.io.fst import FST, MAGIC, Fst, read_fst, write_fst
@@ -95,7 +95,7 @@ def mkgraph(
     from spkadapt.graph.hclg import make_hclg
 
     lang, context, transitions = Lang(directory), read_tree(tree), read_model(model).transitions
-    check_phones(lang, transitions.topology, model)
+    lang = job.reading(lang_for_model(lang, transitions.topology, model))
     graph = make_hclg(lang, read_grammar(lm, lang, max_ngrams), context, transitions, **scales)
     job.save(write_fst, target, graph)
     job.remark = _size(graph)
@@ -129,11 +129,8 @@ def compile_train_graphs(
     marks = [
         parse_number(int, word, f"{read_disambig_syms}, line {n}") for n, words in lines for word in words
     ]
-    context, transitions, index = (
-        read_tree(tree),
-        read_model(model).transitions,
-        LexiconIndex(read_fst(lexicon)),
-    )
+    context, transitions = read_tree(tree), read_model(model).transitions
+    index = LexiconIndex(read_fst(lexicon))
     home = Path(lexicon).parent  # Its table is the one that numbers the phones of L-FST.
     if lang or (home / "phones.txt").is_file():
         numbering = Lang(home if (home / "phones.txt").is_file() else str(lang))

@@ -15,6 +15,7 @@ from spkadapt.cli.framework.flags import BINARY, flag, settings
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.method_commands import assemble, estimators, trainers
 from spkadapt.core.errors import InputError, require
+from spkadapt.graph.coverage import in_lexicon_words
 from spkadapt.io.datadir import read_data_dir
 from spkadapt.methods import registry
 from spkadapt.methods.entry import Entry
@@ -111,7 +112,9 @@ def _noise_estimator(entry: Entry, usage: Usage) -> Command:
         job.write(
             target,
             step.method.codec,
-            jobs.estimate_noise(system, step, data, supervised, job.tally, job.threads),
+            jobs.estimate_noise(
+                system, step, in_lexicon_words(data, system.lang), supervised, job.tally, job.threads
+            ),
         )
 
     supervised = flag(

@@ -12,6 +12,7 @@ from spkadapt.cli.framework.flags import Function, flag, settings
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
 from spkadapt.graph.lang import Lang
+from spkadapt.graph.phone_tables import lang_on_phones_of
 from spkadapt.methods import registry
 from spkadapt.search.decoder import SearchOptions
 from spkadapt.system import kaldi, learning
@@ -73,7 +74,12 @@ def _configured(system: System, plan: str | None, self_adaptation: str | None, *
 
 
 @command("make-system SYSTEM LM OUT", "spkadapt make-system --beam=13 exp/pool lm.arpa exp/system", unit=None)
-@flag("lang", None, "Another lang directory with the same phones, for another vocabulary.", metavar="DIR")
+@flag(
+    "lang",
+    None,
+    "Another lang directory with all or some of the phones, for another vocabulary.",
+    metavar="DIR",
+)
 @MAX_NGRAMS
 @_configurable
 def make_system(
@@ -87,14 +93,9 @@ def make_system(
 
     system = System(source)
     System.check_target(Path(out))
-    words, acoustics = Lang(lang) if lang else system.lang, system.acoustics
-    same = all(
-        words.phones.names.get(p) == system.lang.phones.names.get(p) for p in system.lang.topology.hmm_of
-    )
-    require(
-        same and words.topology == system.lang.topology,
-        f"{lang} has other phones than the system was trained with",
-    )
+    words, acoustics = system.lang, system.acoustics
+    if lang:
+        words = job.writing(lang_on_phones_of(Lang(lang), system.lang))
     chosen = _configured(system, **changes)
     graph = make_hclg(words, read_grammar(lm, words, max_ngrams), acoustics.tree, acoustics.model.transitions)
     job.save(system.copy, Path(out), graph, chosen, words if lang else None)

@@ -12,6 +12,7 @@ from spkadapt.core.arrays import Array
 from spkadapt.core.errors import UtteranceError
 from spkadapt.evaluate.timed import Timed, format_ctm, format_textgrid
 from spkadapt.graph.lang import Lang
+from spkadapt.graph.typed_text import lexicon_words
 from spkadapt.io.codecs import INTEGERS
 from spkadapt.io.streams import file_name, new_directory
 from spkadapt.io.tables import read_table
@@ -35,7 +36,7 @@ def _tiers(
             return lang.words.spell(numbered[key].tolist())
         if key not in texts:
             raise UtteranceError(f"no entry in {transcripts}")
-        return [word for word in texts[key] if lang.word_ids([word])]
+        return [word for word in lexicon_words(texts[key], lang.find_word) if lang.word_ids([word])]
 
     def find_times(_key: str, alignment: Array, words: list[str]) -> dict[str, list[Timed]]:
         if not len(alignment):

@@ -15,6 +15,7 @@ from spkadapt.core.options import Options, option
 from spkadapt.frontend.denoise import NoiseOptions, read_target
 from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
+from spkadapt.graph.coverage import training_data
 from spkadapt.graph.lang import Lang
 from spkadapt.io.datadir import read_data_dir
 from spkadapt.methods import registry
@@ -30,11 +31,14 @@ STAGE = "training"
 
 @dataclass(frozen=True)
 class Sharding(Options):
-    """Where the passes of training run."""
+    """Where the passes of training run, and how many unknown words their data may have."""
 
     run: str = option("", "Start each shard of each pass through this command, such as 'srun -n1'.")
     num_jobs: int = option(
         1, "Shards by speaker. Above 1, or with --run, each is a process of its own.", low=1, high=4096
+    )
+    max_unknown: float = option(
+        0.2, "Stop if the lexicon lacks more than this share of the transcripts' words.", low=0, high=1
     )
 
     def workers(
@@ -46,6 +50,7 @@ class Sharding(Options):
             data.transcripts() or not needs_text,
             "training needs transcripts, and the data directory has no 'text' for its audio",
         )
+        data = training_data(data, lang, self.max_unknown if needs_text else 1)
         if not self.run and self.num_jobs == 1:
             return Workers(data, lang, job.threads, warps)
         folder = beside.absolute().with_name(f"{beside.absolute().name}.jobs")
