@@ -12,7 +12,7 @@ import numpy as np
 import spkadapt
 from spkadapt.experiment.rows import read_rows
 from spkadapt.io.audio import Audio, write_audio
-from spkadapt.io.store import load, stored_codec
+from spkadapt.io.store import kind_of, load, stored_codec
 from spkadapt.io.tables import read_table
 from spkadapt.model.stats import SpeakerStats
 
@@ -24,17 +24,26 @@ def sound(number):
     return 3000 * (1.05 + np.sin(7 * time)) * np.sin(2 * np.pi * pitch) + 200 * np.sin(1e7 * time**2)
 
 
+def modules():
+    """Every module of the package."""
+    names = (module.name for module in pkgutil.walk_packages(spkadapt.__path__, "spkadapt."))
+    return [importlib.import_module(name) for name in names if not name.endswith("__main__")]
+
+
+def stored_classes():
+    values = (value for module in modules() for value in vars(module).values())
+    return {value for value in values if isinstance(value, type) and kind_of(value)}
+
+
 def contents(folder):
     """Every stored object, by file."""
-    for module in pkgutil.walk_packages(spkadapt.__path__, "spkadapt."):
-        if not module.name.endswith("__main__"):
-            importlib.import_module(module.name)
     files = (
         path for path in sorted(folder.rglob("*")) if path.is_file() and path.read_bytes()[:8] == b"SPKADAPT"
     )
-    found = {str(path.relative_to(folder)): load(path, object) for path in files}
-    found["stats.ark"] = dict(read_table(f"ark:{folder}/stats.ark", stored_codec(SpeakerStats)))
-    return found | {
+    classes = stored_classes()
+    objects = {str(path.relative_to(folder)): load(path, object, *classes) for path in files}
+    objects["stats.ark"] = dict(read_table(f"ark:{folder}/stats.ark", stored_codec(SpeakerStats)))
+    return objects | {
         "row": read_rows([folder / "row.json"]),
         "settings": spkadapt.System(folder / "system").settings,
     }

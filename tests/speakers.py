@@ -3,7 +3,9 @@
 import numpy as np
 import toy
 
-from spkadapt.adapt.adapted import Adapted, Evidence
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.evidence import Evidence
+from spkadapt.adapt.method import Input
 from spkadapt.io.codecs import Posterior
 
 
@@ -28,18 +30,21 @@ def moved(model, matrix):
 
 
 class Population:
-    """Speakers whose means differ along a few directions."""
+    """Speakers whose means differ along a few directions. With `weight_spread`, so do their weights."""
 
-    def __init__(self, rng, voices=2, **options):
+    def __init__(self, rng, voices=2, weight_spread=0.0, **options):
         self.rng, self.model = rng, toy.model(rng, **({"dim": 6, "phones": 4, "spread": 5.0} | options))
         self.base = Adapted.of(self.model)
         self.directions = 0.5 * rng.standard_normal((*self.model.means.shape, voices))
+        self.tilts = weight_spread and weight_spread * rng.standard_normal(len(self.model.weights))
 
-    def speaker(self):
-        place = self.rng.standard_normal(self.directions.shape[2])
-        return self.model.changed(means=self.model.means + self.directions @ place)
+    def speaker(self, place=None):
+        place = place or self.rng.standard_normal(self.directions.shape[2])
+        weights = self.model.normalised(self.model.weights * np.exp(self.tilts * place[0]))
+        return self.model.changed(means=self.model.means + self.directions @ place, weights=weights)
 
     def learn(self, learner, count=30, frames=1500):
+        count = 0 if learner.needs is Input.MODEL else count
         summaries = [
             learner.summarise(self.base, evidence(self.rng, self.speaker(), frames)) for _ in range(count)
         ]

@@ -3,10 +3,14 @@
 import functools
 import shutil
 
+import numpy as np
 import pytest
 
+from spkadapt import System, Tally, read_data_dir, read_profiles
 from spkadapt.corpora.synthetic import SyntheticOptions
 from spkadapt.experiment.demo import run_demo
+from spkadapt.frontend.speech import Speech
+from spkadapt.system.recogniser import Recogniser
 
 
 @functools.cache
@@ -31,3 +35,16 @@ def studio(trained, tmp_path, monkeypatch):
         (tmp_path / name).symlink_to(trained / name)
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+def aligned_likelihood(directory, data, profiles=None):
+    """The log-likelihood a frame of speech under its transcripts, with the Jacobian of any transform."""
+    system, total, frames = System(directory), 0.0, 0
+    for speaker, utterances in read_data_dir(data).by_speaker().items():
+        adapted = read_profiles(profiles)[speaker].adapted(system) if profiles else system.unadapted
+        speech = Speech(system.acoustics.front_end, utterances, Tally())
+        jacobian = np.linalg.slogdet(adapted.affine()[:, :-1])[1]
+        for hypothesis in Recogniser(system).listen(speech, adapted, Tally(), supervised=True).values():
+            total += hypothesis.path.log_likelihood + jacobian * len(hypothesis.path.alignment)
+            frames += len(hypothesis.path.alignment)
+    return total / frames

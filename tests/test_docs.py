@@ -8,7 +8,7 @@ import pytest
 from commands import shell
 
 import spkadapt
-from spkadapt.methods.registry import METHODS
+from spkadapt.methods.registry import ENTRIES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,7 +38,7 @@ def test_the_api_page(studio):
 
 def test_every_method_is_described():
     page = (ROOT / "docs/choosing.md").read_text()
-    assert not [name for name in METHODS if f"`{name}`" not in page]
+    assert not [name for name in ENTRIES if f"`{name}`" not in page]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

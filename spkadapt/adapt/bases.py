@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from spkadapt.adapt.method import Method
-from spkadapt.core.errors import InputError, require
+from spkadapt.core.errors import require
 from spkadapt.io.store import kind_name, load, stored
 from spkadapt.io.streams import Location
 
@@ -23,10 +23,7 @@ def read_basis(location: Location | None, method: Method) -> Any:
     """The basis of `method` in either kind of file; None without a file."""
     if not location or not method.basis_type:
         return None
-    try:
-        contents: object = load(location, object, StoredBasis, method.basis_type)
-    except InputError as error:
-        raise InputError(f"{error}; this method needs a '{kind_name(method.basis_type)}' basis") from None
+    contents = load(location, object, method.basis_type, StoredBasis)
     basis = contents.value if isinstance(contents, StoredBasis) else contents
     require(
         isinstance(basis, method.basis_type), f"{location} is not a '{kind_name(method.basis_type)}' basis"

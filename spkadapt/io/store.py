@@ -169,10 +169,14 @@ def kind_name(cls: type) -> str:
     return kind.name if (kind := kind_of(cls)) else cls.__name__
 
 
+def _expected(cls: type, others: tuple[type, ...]) -> str:
+    return f"spkadapt's '{kind_name(others[0] if cls is object and others else cls)}'"
+
+
 def parse_stored(reader: Reader, cls: type[Stored], *others: type) -> Stored:
     """Read one `cls`. `others` are the classes that its untyped fields may hold."""
     if reader.peek(len(MAGIC)) != MAGIC:
-        refuse_object(reader, f"spkadapt's '{kind_name(cls)}'")
+        refuse_object(reader, _expected(cls, others))
     header = reader.take(_HEADER.size)
     _, version, text_size, array_size = _HEADER.unpack(header)
     if version > _CONTAINER_VERSION:
@@ -211,7 +215,7 @@ def decode_json(
     except (ValueError, TypeError, LookupError, OverflowError, RecursionError) as error:
         raise InputError(f"the contents are malformed ({error})") from None
     if value is None or not isinstance(value, cls):
-        raise InputError(f"expected spkadapt's '{kind_name(cls)}', found '{kind or 'other data'}'")
+        raise InputError(f"expected {_expected(cls, others)}, found '{kind or 'other data'}'")
     return value
 
 

@@ -4,33 +4,38 @@ import numpy as np
 import pytest
 import speakers
 import toy
-from spkadapt.adapt.export import as_plain_model
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.adapt.canonical import Canonical, Sat
+from spkadapt.adapt.canonical import Canonical
 from spkadapt.adapt.chain import Chain, Step, mean_error
 from spkadapt.core.errors import InputError
-from spkadapt.methods.registry import LEARNERS, METHODS, basis_of, method_names, with_settings
+from spkadapt.core.overrides import with_settings
+from spkadapt.methods.registry import entries_of, speaker_entries
 from spkadapt.methods.speaker.fmllr import Fmllr
+from spkadapt.methods.speaker.sat import Sat
 from spkadapt.methods.speaker.vtln import Vtln
+from spkadapt.train.trainer import Learner
+
+ON_FRAMES = [e for e in speaker_entries() if e.trainer is None or isinstance(e.trainer, Learner)]
 
 
 @pytest.fixture(scope="module")
 def people():
-    return speakers.Population(np.random.default_rng(0), pool=40)
+    return speakers.Population(np.random.default_rng(0), pool=40, weight_spread=1.5)
 
 
 @pytest.fixture(scope="module")
 def bases(people):
-    return {name: people.learn(learner, count=12, frames=600) for name, learner in LEARNERS.items()}
+    learners = {entry.basis_name: entry.trainer for entry in ON_FRAMES if entry.trainer}
+    return {name: people.learn(learner, count=12, frames=600) for name, learner in learners.items()}
 
 
 def chain(people, bases, name):
-    return Chain(people.base, [Step(n, METHODS[n], bases.get(basis_of(n))) for n in method_names(name)])
+    return Chain(people.base, [Step(e.name, e.method, bases.get(e.basis_name)) for e in entries_of(name)])
 
 
 @pytest.mark.parametrize("frames", [0, 1, 7])
-@pytest.mark.parametrize("name", [n for n, m in METHODS.items() if not isinstance(m, Sat | Vtln)])
+@pytest.mark.parametrize("name", [entry.name for entry in ON_FRAMES])
 def test_next_to_no_speech_gives_a_usable_model(rng, people, bases, name, frames):
     speech = speakers.evidence(rng, people.speaker(), 20)
     speech = replace(
@@ -43,18 +48,31 @@ def test_next_to_no_speech_gives_a_usable_model(rng, people, bases, name, frames
     )
 
 
+def new_speaker(rng, people):
+    """Two samples of speech. The speaker is like the training speakers, but for an offset."""
+    truth = people.speaker([1.2, -0.8])
+    truth = truth.changed(means=truth.means + 0.4)
+    return speakers.evidence(rng, truth, 3000), speakers.evidence(rng, truth, 3000)
+
+
+@pytest.mark.parametrize("name", [entry.name for entry in ON_FRAMES])
+def test_each_method_fits_speech_that_it_has_not_seen(rng, people, bases, name):
+    enrolment, unseen = new_speaker(rng, people)
+    adapted = chain(people, bases, name).fit(enrolment).adapted
+    assert speakers.log_likelihood(adapted, unseen) > speakers.log_likelihood(people.base, unseen) + 0.05
+
+
 @pytest.mark.parametrize(
     "name", ["eigenvoice+nmf", "fmllr+nmf", "mllr+map", "basis-fmllr+eigenvoice+nmf+map", "nmf+kev"]
 )
-def test_methods_stack_and_their_parameters_rebuild_the_fit(rng, people, bases, name):
-    truth, stack = people.speaker(), chain(people, bases, name)
-    speech = speakers.evidence(rng, truth, 2000)
-    first, fit = chain(people, bases, name.split("+")[0]).fit(speech), stack.fit(speech, passes=3)
-    rebuilt = stack.apply([estimate.parameters for estimate in fit.estimates])
-    assert speakers.log_likelihood(rebuilt, speech) == speakers.log_likelihood(fit.adapted, speech)
-    assert (
-        speakers.log_likelihood(fit.adapted, speech) > speakers.log_likelihood(first.adapted, speech) - 0.01
-    )
+def test_each_step_of_a_stack_adds_to_the_fit_and_the_parameters_rebuild_it(rng, people, bases, name):
+    speech, names = new_speaker(rng, people)[0], name.split("+")
+    stacks = [chain(people, bases, "+".join(names[:count]) or "si") for count in range(len(names) + 1)]
+    fits = [stack.fit(speech, passes=3) for stack in stacks]
+    likelihoods = [speakers.log_likelihood(fit.adapted, speech) for fit in fits]
+    assert np.diff(likelihoods).min() > 0.005
+    rebuilt = stacks[-1].apply([estimate.parameters for estimate in fits[-1].estimates])
+    assert speakers.log_likelihood(rebuilt, speech) == likelihoods[-1]
 
 
 def test_with_no_data_sat_leaves_the_common_transform(rng):
@@ -89,7 +107,7 @@ def test_a_diagonal_transform_folds_into_a_plain_model(rng):
     adapted = Adapted.of(model).with_transform(
         np.column_stack([np.diag(rng.uniform(0.7, 1.4, 5)), rng.random(5)])
     )
-    plain, speech = as_plain_model(adapted), speakers.evidence(rng, model, 50)
+    plain, speech = adapted.plain(), speakers.evidence(rng, model, 50)
     assert plain.transform is None
     assert speakers.log_likelihood(plain, speech) == pytest.approx(
         speakers.log_likelihood(adapted, speech), abs=1e-3
@@ -101,7 +119,7 @@ def test_a_diagonal_transform_folds_into_a_plain_model(rng):
 )
 def test_impossible_chains_are_refused(name, cause):
     with pytest.raises(InputError, match=cause):
-        method_names(name)
+        entries_of(name)
 
 
 def test_settings_are_read_from_text():

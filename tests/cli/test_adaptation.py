@@ -53,7 +53,7 @@ def test_each_estimators_example_gives_a_table_that_raises_the_likelihood(bases,
             sum(x.max(axis=1).sum() for x in table(file).values()) for file in ("plain.ark", "adapted.ark")
         ]
         assert best[1] > best[0]
-        assert "use ekev" in refusal(f"apply-adaptation {options} final.mdl ann ann.mdl")
+        assert "use a method that moves means" in refusal(f"apply-adaptation {options} final.mdl ann ann.mdl")
     else:
         assert likelihood(options) > likelihood()
 
@@ -61,12 +61,12 @@ def test_each_estimators_example_gives_a_table_that_raises_the_likelihood(bases,
 def test_tables_stack_and_the_written_model_scores_alike(bases):
     spk(f"gmm-est-fmllr --fmllr-update-type=diag --fmllr-min-count=20 {FRAMES} ark:diag.ark")
     options = "--adapt=fmllr,ark:diag.ark"
-    for name, basis in (("mllr", "--tree=regression.tree"), ("map", "")):
+    for name, basis in (("mllr", "--tree=regression-tree.basis"), ("map", "")):
         spk(f"acc-speaker-stats {options} {FRAMES} ark:stats.ark")
         spk(f"{name}-est {basis} {options} final.mdl ark:stats.ark ark:{name}.ark")
         before, options = (
             likelihood(options),
-            f"{options} --adapt={name},{'regression.tree,' * bool(basis)}ark:{name}.ark",
+            f"{options} --adapt={name},{'regression-tree.basis,' * bool(basis)}ark:{name}.ark",
         )
         assert likelihood(options) > before
     spk(f"apply-adaptation {options} final.mdl ann ann.mdl")
@@ -89,7 +89,9 @@ def test_transforms_by_utterance_back_off_and_say_so(bases):
 def test_wrong_tables_and_bases_are_refused(bases):
     example("nmf-est")
     assert "needs its basis" in refusal("apply-adaptation --adapt=nmf,ark:nmf.ark final.mdl ann x.mdl")
-    assert "is not a 'nmf' basis" in refusal("nmf-est final.mdl eigenvoice.basis ark:stats.ark ark:x.ark")
+    assert "expected spkadapt's 'latent-weights', found 'eigenvoices'" in refusal(
+        "nmf-est final.mdl eigenvoice.basis ark:stats.ark ark:x.ark"
+    )
     assert "coefficients" in refusal(
         "apply-adaptation --adapt=eigenvoice,eigenvoice.basis,ark:nmf.ark final.mdl ann x.mdl"
     )

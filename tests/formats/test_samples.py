@@ -4,16 +4,25 @@ import json
 from pathlib import Path
 
 import pytest
-from samples import behaviour, contents, parts
+from samples import behaviour, contents, parts, stored_classes
 
-from spkadapt.adapt.method import Learner, Method
-from spkadapt.io.store import stored_kinds
+from spkadapt.adapt.method import Input, Method
+from spkadapt.io.store import kind_name
+from spkadapt.train.trainer import Trainer
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected.json"))
-# These, and the settings of methods and learners, only travel between the jobs of one command.
+# These, and the settings of speaker methods and trainers, only travel between the jobs of one command.
 TEMPORARY = {
     *("pass", "shard", "speaker-state", "utterance", "acoustics", "tree", "tree-node"),
-    *("fmllr-stats", "mean-stats", "clean-stats", "cluster-stats"),
+    *(
+        "fmllr-stats",
+        "mean-stats",
+        "clean-stats",
+        "cluster-stats",
+        "entry-counts",
+        "noise-estimate",
+        "environment",
+    ),
 }
 
 
@@ -24,8 +33,15 @@ def test_the_samples_do_what_they_did(folder):
 
 def test_every_kind_has_a_sample():
     present = {type(part) for folder in RELEASES for part in parts(contents(folder))}
-    kept = {kind: cls for kind, cls in stored_kinds().items() if cls.__module__.startswith("spkadapt.")}
     missing = {
-        kind for kind, cls in kept.items() if cls not in present and not issubclass(cls, Method | Learner)
+        kind_name(cls)
+        for cls in stored_classes() - present
+        if not issubclass(cls, Trainer | Method)
+        or (issubclass(cls, Method) and cls.needs is Input.UTTERANCES)
     }
     assert missing == TEMPORARY
+
+
+def test_no_two_classes_share_a_kind():
+    kinds = [kind_name(cls) for cls in stored_classes()]
+    assert len(set(kinds)) == len(kinds) > 40

@@ -8,22 +8,15 @@ import pytest
 
 from spkadapt.core.arrays import I32
 from spkadapt.core.errors import InputError
-from spkadapt.io import store
+from spkadapt.io import migrations, store
 
 
+@store.stored("example", 2)
 @dataclass
 class Example:
     name: str
     ids: I32 | None = None
     scales: dict[str, float] = field(default_factory=dict)
-
-
-@pytest.fixture(autouse=True)
-def registered(monkeypatch):
-    """For these tests only, so that others see just the toolkit's own kinds."""
-    monkeypatch.setattr(store, "_classes", {})
-    monkeypatch.setattr(store, "_kinds", {})
-    store.stored("example", 2)(Example)
 
 
 def container(path, fields, arrays=b"", version=1):
@@ -42,7 +35,7 @@ def test_round_trip(rng, tmp_path):
     }
     example = Example("é\n", None, {"$kind": 1.5, "$$": -np.inf})
     store.save(tmp_path / "a", {"arrays": arrays, "example": example})
-    found = store.load(tmp_path / "a", dict)
+    found = store.load(tmp_path / "a", dict, Example)
     assert found["example"] == example
     for name, array in arrays.items():
         np.testing.assert_array_equal(found["arrays"][name], array, strict=True)
@@ -58,7 +51,8 @@ def test_an_older_file_in_the_documented_layout_opens(tmp_path):
     ("fields", "message"),
     [
         ({"$version": 3}, "version 3.*upgrade"),
-        ({"$kind": "os.system"}, "unknown here"),
+        ({"$kind": "os.system"}, "found 'os.system'"),
+        ({"name": {"$kind": "os.system", "$version": 1}}, "unknown here"),
         ({"name": 5}, "wrong type"),
         ({"extra": 5}, "no setting 'extra'"),
         ({"ids": {"$array": "<f4", "shape": [1]}}, "wrong type"),
@@ -91,3 +85,24 @@ def test_any_damaged_byte_is_noticed(tmp_path):
 def test_fingerprints_follow_the_contents():
     first, same, other = (store.fingerprint(Example("x", np.array([n], np.int32))) for n in (1, 1, 2))
     assert first == same != other
+
+
+def test_a_file_opens_after_its_class_has_moved_and_been_renamed(tmp_path):
+    @store.stored("example", 2)
+    @dataclass
+    class Elsewhere:
+        name: str
+        ids: I32 | None = None
+        scales: dict[str, float] = field(default_factory=dict)
+
+    store.save(tmp_path / "a", Example("x", scales={"a": 2.0}))
+    assert store.load(tmp_path / "a", Elsewhere) == Elsewhere("x", scales={"a": 2.0})
+
+
+def test_migrations_follow_one_another(tmp_path, monkeypatch):
+    steps = {
+        ("older", 1): lambda old: {"$kind": "example", "$version": 1, "name": old["name"] + old["suffix"]},
+        ("example", 1): lambda old: old | {"$version": 2, "name": old["name"].upper()},
+    }
+    monkeypatch.setattr(migrations, "_MIGRATIONS", steps)
+    assert store.load(container(tmp_path / "a", {"$kind": "older", "suffix": "y"}), Example).name == "XY"

@@ -7,6 +7,7 @@ import pytest
 import soundfile
 from commands import attempt, refusal, shell, spk
 from scipy.signal import resample_poly
+from systems import aligned_likelihood
 
 import spkadapt
 from spkadapt.experiment.rows import read_rows
@@ -185,7 +186,7 @@ def test_mistakes_name_their_remedy(studio):
     assert "learn-bases --method=kev" in refusal("enrol --method=kev system data/test_enrol1 profiles")
     assert "not a system directory" in refusal("transcribe data data/test")
     settings = json.loads(Path("system/system.json").read_text())
-    Path("system/system.json").write_text(json.dumps(settings | {"$version": 2}))
+    Path("system/system.json").write_text(json.dumps(settings | {"$version": 99}))
     assert "upgrade spkadapt" in refusal("transcribe system data/test")
 
 
@@ -201,9 +202,12 @@ def test_every_kind_of_basis_is_learnt_and_used(studio):
     ]
     spk(f"learn-bases --num-threads=2 {' '.join(f'--method={chain}' for chain in chains)} data/train system")
     unadapted = wer(spk("transcribe system data/test").out)
+    likelihood, rates = aligned_likelihood("system", "data/test"), []
     for chain in chains:
         spk(f"enrol --method={chain} system data/test_enrol5 profiles")
-        assert wer(spk("transcribe --profiles=profiles system data/test").out) < unadapted + 2, chain
+        rates.append(wer(spk("transcribe --profiles=profiles system data/test").out))
+        assert aligned_likelihood("system", "data/test", "profiles") > likelihood + 0.3, chain
+    assert np.mean(rates) < 0.95 * unadapted
 
 
 def test_apply_adaptation_writes_a_kaldi_model_that_decodes_alike(voice):
@@ -233,3 +237,12 @@ def test_apply_adaptation_writes_a_kaldi_model_that_decodes_alike(voice):
     assert words(spk("int2sym -f 2- lang/words.txt ids").out) == words(
         spk("transcribe --profiles=profiles system own").out
     )
+
+
+@pytest.mark.parametrize("option", ["--rounds", "--unsupervised --unsupervised-rounds"])
+def test_each_round_starts_from_the_last_fit_and_improves_on_it(studio, option):
+    likelihoods = []
+    for rounds in (1, 2, 4):
+        spk(f"enrol --method=fmllr-diag --passes=1 {option}={rounds} system data/test_enrol5 profiles")
+        likelihoods.append(aligned_likelihood("system", "data/test_enrol5", "profiles"))
+    assert likelihoods[0] + 0.01 < likelihoods[1] < likelihoods[2]

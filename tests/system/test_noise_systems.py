@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import refusal, spk, table
+from systems import aligned_likelihood
 
 from spkadapt.core.tally import Tally
 from spkadapt.experiment.rows import Row, read_rows
@@ -15,11 +16,13 @@ from spkadapt.io.audio import write_audio
 from spkadapt.io.datadir import read_data_dir, write_data_dir
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer
+from spkadapt.system.profiles import read_profiles
 from spkadapt.system.system import System
 
 SMALL = "--num-leaves=120 --num-gaussians=400 --num-iters=4"
 STEPS = f"""
 add-noise --snr=10 --keep-parallel data/test noises noisy
+add-noise --snr=10 --keep-parallel --seed=2 data/test_enrol5 noises noisy_enrol
 add-noise --snr=5,15 --include-clean --keep-parallel --seed=1 few noises multi
 train-front-end {SMALL} data/train system tri
 make-system tri data/lm.arpa clean
@@ -104,9 +107,32 @@ def spoken(front_end, speaker):
     return Speech(front_end, read_data_dir("noisy").by_speaker()[speaker], Tally()).features().values()
 
 
-def test_enrolling_with_a_vts_system_does_no_harm():
-    spk("enrol vts noisy profiles")
-    assert spk("transcribe --profiles=profiles vts noisy").out == spk("transcribe vts noisy").out
+def enrolled_wer(system, method):
+    spk(f"evaluate --method={method} --enrol=noisy_enrol {system} noisy enrolled.json")
+    return read_rows(["enrolled.json"])[0].errors().wer
+
+
+@pytest.mark.parametrize("options", ["", "--combination=pmc", "--mllr=joint"])
+def test_enrolment_adds_to_vts_and_pmc(options):
+    spk(f"configure-compensation {options} vts changed")
+    spk("enrol changed noisy_enrol profiles")
+    assert all(profile.method != "si" for profile in read_profiles("profiles").values())
+    assert enrolled_wer("changed", "default") < 0.8 * wer("changed")
+
+
+def test_bases_are_learnt_for_the_methods_that_stack_with_vts():
+    spk("configure-compensation vts learnt")
+    spk("learn-bases few learnt")
+    spk("enrol learnt noisy_enrol profiles")
+    assert {profile.method for profile in read_profiles("profiles").values()} == {"vtln+eigenvoice+nmf"}
+    assert enrolled_wer("learnt", "default") < 0.85 * baseline("vts")
+
+
+@pytest.mark.parametrize("line", ["configure-compensation oracle out", "noise-type-train multi pool out"])
+def test_a_speakers_weights_add_to_the_noises(line):
+    spk(line)
+    spk("enrol --method=map --set=map.update-flags=w out noisy profiles")
+    assert aligned_likelihood("out", "noisy", "profiles") > aligned_likelihood("out", "noisy") + 0.1
 
 
 def test_pheq_repairs_clean_training_and_is_plotted():
@@ -130,9 +156,10 @@ def test_pheq_repairs_clean_training_and_is_plotted():
         "noise-type-train multi pool out",
     ],
 )
-def test_each_kind_of_weights_keeps_the_gain_of_multi_noise_training(line):
+def test_each_kind_of_weights_fits_new_noisy_speech_better_than_fixed_weights(line):
     spk(line)
-    assert wer("out") < baseline("pool") + 5 < baseline("clean")
+    assert aligned_likelihood("out", "noisy") > aligned_likelihood("pool", "noisy") + 0.2
+    assert wer("out") < 0.8 * baseline("clean")
 
 
 def test_a_network_needs_no_clean_speech_where_its_teacher_does():
@@ -188,7 +215,12 @@ def test_the_table_pools_noises_and_sets_oracles_apart():
         ("configure-compensation --mllr=joint --combination=pmc vts out", "needs --combination=vts"),
         ("configure-compensation --hard pool out", "carries no noise compensation"),
         ("train-front-end --denoise=pheq few system out", "goes with --pheq-target"),
-        ("transcribe --method=fmllr-offset vts noisy", "cannot follow fMLLR"),
+        (
+            "transcribe --method=fmllr-offset vts noisy",
+            "VTS or PMC cannot follow fmllr-offset: the mismatch function",
+        ),
+        ("learn-bases --method=sat multi oracle", "counted for the unadapted model"),
+        ("enrol --method=vts vts noisy out", "vts-train makes a system that carries it"),
         ("plot-denoising clean noisy out", "does no noise processing"),
     ],
 )

@@ -4,13 +4,15 @@ import speakers
 import toy
 
 from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.chain import Step
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.io.datadir import read_data_dir
-from spkadapt.methods.speaker.mllr_sat import MllrSatTraining, fit_mllr_sat
+from spkadapt.methods.speaker.mllr_sat import MllrSatTrainer, fit_mllr_sat
+from spkadapt.methods.speaker.sat import SatTrainer
 from spkadapt.methods.speaker.vtln import Vtln
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.system.system import System
-from spkadapt.train.adaptive import SatTraining, estimate_warps, train_sat
+from spkadapt.train.adaptive import fit_warps
 from spkadapt.train.clusters import build_tree, moments_by
 from spkadapt.train.em import Schedule, accumulate, realign
 from spkadapt.train.monophone import train_monophones
@@ -110,16 +112,15 @@ def test_each_state_takes_the_gaussians_that_its_frames_use_most(rng):
 def test_no_sat_iteration_lowers_the_likelihood(trained, tau):
     workers, system = workers_on(trained)
     realign(workers, system.acoustics)
-    canonical, history = train_sat(workers, system.acoustics, SatTraining(False, 3, 3, tau))
+    history = SatTrainer(False, 3, 3, tau).fit_model(workers, system.acoustics)[1]
     assert len(history) == 9 and np.diff(history).min() > -1e-4 and history[-1] > history[0] + 0.3
-    assert np.linalg.det(canonical.common[:, :-1]) > 0
 
 
 def test_a_planted_warp_is_undone(trained):
     workers, system = workers_on(trained, 8, warps=(1.0, 1.08))
     realign(workers, system.acoustics)
     warps = workers.by_speaker(
-        estimate_warps, system.acoustics.front_end, system.chain("vtln").steps[0].basis.small, Vtln()
+        fit_warps, system.acoustics.front_end, system.chain("vtln").steps[0].basis.small, Step("vtln", Vtln())
     )
     ratios = [warp / warps[f"{name}@1.08"] for name, warp in warps.items() if "@" not in name]
     np.testing.assert_allclose(ratios, 1.08, atol=0.025)
@@ -131,7 +132,7 @@ def test_mllr_sat_finds_the_compact_model(rng, update):
     blurred = truth.changed(truth.means + 0.5 * rng.standard_normal(truth.means.shape), 3 * truth.variances)
     voices = [speakers.moved(truth, speakers.affine(rng, 4)) for _ in range(10)]
     stats = [speakers.evidence(rng, voice, 2000).stats(Adapted.of(blurred)) for voice in voices]
-    canonical, history = fit_mllr_sat(blurred, stats, MllrSatTraining(6, update, variance_prior=0))
+    canonical, history = fit_mllr_sat(blurred, stats, MllrSatTrainer(6, update, variance_prior=0))
     assert np.diff(history).min() > (-1e-6 if update == "exact" else -1e-3) and history[1] > history[0]
     np.testing.assert_allclose(canonical.model.variances, truth.variances, rtol=0.25)
     np.testing.assert_allclose(

@@ -2,14 +2,14 @@
 
 import itertools
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import toy
-from spkadapt.compensate.compensation import Heard
 
 from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.chain import Step, objection
+from spkadapt.adapt.evidence import UtteranceEvidence
 from spkadapt.core.errors import InputError, UtteranceError
 from spkadapt.frontend.denoise import NoiseOptions
 from spkadapt.frontend.mel import cepstral_matrix
@@ -19,9 +19,10 @@ from spkadapt.io.codecs import Posterior
 from spkadapt.methods.noise.gmm import DiagonalGmm
 from spkadapt.methods.noise.vts import mllr as speaker
 from spkadapt.methods.noise.vts.adaptive import CleanStats
-from spkadapt.methods.noise.vts.compensation import Session, Vts, VtsOptions, combiner, groups_of
-from spkadapt.methods.noise.vts.environment import Fit, Moments, noisy_model
+from spkadapt.methods.noise.vts.compensation import Session, Vts, combiner, groups_of
+from spkadapt.methods.noise.vts.environment import Moments, NoiseEstimator, NoiseFit
 from spkadapt.methods.noise.vts.mismatch import Environment, Gaussians, Mismatch
+from spkadapt.methods.speaker.fmllr import Fmllr
 from spkadapt.model.scoring import GmmScorer
 
 STATICS = 4
@@ -59,20 +60,27 @@ def clean_model(rng, variance=0.05):
 
 def vts_of(model, **options):
     weights = model.weights / model.weights.sum()
-    return Vts(DiagonalGmm(weights, model.means, model.variances), VtsOptions(exponent=1, **options))
+    return Step("vts", Vts(exponent=1, **options), DiagonalGmm(weights, model.means, model.variances))
 
 
 def utterance(rng, model, truth, frames=600):
     clean, pdfs = toy.sample(rng, model, frames)
-    return Heard("key", corrupt(rng, clean, truth), lambda _scorer: Posterior.certain(pdfs))
+    return UtteranceEvidence("key", corrupt(rng, clean, truth), lambda _scorer: Posterior.certain(pdfs), None)
 
 
-def log_likelihood(scorer, heard):
-    return scorer.posteriors(heard.features, heard.recognise(scorer)).log_likelihood / len(heard.features)
+def log_likelihood(scorer, utterances):
+    return scorer.posteriors(utterances.features, utterances.recognise(scorer)).log_likelihood / len(
+        utterances.features
+    )
 
 
-def scorers(vts, model, heard):
-    return list(vts.scorers(Adapted.of(model), SimpleNamespace(front_end=FRONT_END), heard))
+def scorers(vts, model, utterances):
+    return [adapted.scorer for adapted in vts.adapt_each(Adapted.of(model, FRONT_END), utterances)]
+
+
+def environments(vts, model, utterances):
+    estimates = vts.method.estimate_each(Adapted.of(model, FRONT_END), utterances, vts.basis)
+    return [estimate.environment for estimate in estimates]
 
 
 def errors_against_simulation(rng, combination, variance, exponent=1.0):
@@ -140,38 +148,37 @@ def test_log_filterbanks_add_band_by_band(rng):
 def test_em_finds_each_utterances_noise_and_the_channel(rng, passes):
     model, channel = clean_model(rng, 0.2), rng.normal(0, 1, STATICS).astype(np.float32)
     truths = [replace(environment(rng, level, 0.2), channel=channel) for level in (-2, 0, 2)]
-    heard = [utterance(rng, model, truth, 1500) for truth in truths]
-    (session,) = vts_of(model, gmm_iterations=25, passes=passes).sessions(model, FRONT_END, heard)
-    for found, truth in zip(session.environments, truths):
-        np.testing.assert_allclose(found.noise, truth.noise, atol=0.15)
-        np.testing.assert_allclose(found.channel, channel, atol=0.15)
-        np.testing.assert_allclose(found.noise_variances, truth.noise_variances, rtol=0.35)
+    utterances = [utterance(rng, model, truth, 1500) for truth in truths]
+    vts = vts_of(model, gmm_iterations=25, passes=passes)
+    for estimate, truth in zip(environments(vts, model, utterances), truths, strict=True):
+        np.testing.assert_allclose(estimate.noise, truth.noise, atol=0.15)
+        np.testing.assert_allclose(estimate.channel, channel, atol=0.15)
+        np.testing.assert_allclose(estimate.noise_variances, truth.noise_variances, rtol=0.35)
 
 
 def test_mean_normalisation_changes_nothing(rng):
     model, shift = clean_model(rng, 0.2), np.append(rng.normal(0, 5, STATICS), np.zeros(STATICS)).astype("f4")
-    heard = utterance(rng, model, environment(rng, variance=0.2))
-    shifted = replace(heard, features=heard.features - shift)
-    (plain,), (moved,) = (scorers(vts_of(model), model, [one]) for one in (heard, shifted))
+    utterances = utterance(rng, model, environment(rng, variance=0.2))
+    shifted = replace(utterances, features=utterances.features - shift)
+    (plain,), (moved,) = (scorers(vts_of(model), model, [one]) for one in (utterances, shifted))
     np.testing.assert_allclose(moved.model.means + shift, plain.model.means, atol=5e-3)
 
 
 def fitted(rng, model, truths, **options):
     """A session that starts from a rough guess, and its statistics."""
-    vts, heard = (
+    vts, utterances = (
         vts_of(model, gmm_iterations=0, **options),
         [utterance(rng, model, truth) for truth in truths],
     )
-    estimator = vts.estimator(FRONT_END)
-    session = Session(model, estimator, vts.options, [one.features for one in heard])
-    return estimator, session, session.expect([one.recognise for one in heard])
+    session = Session(vts.method, Adapted.of(model, FRONT_END), vts.basis, utterances)
+    return session.estimator, session, session.expect()
 
 
 def test_no_m_step_lowers_the_objective(rng):
-    estimator, session, found = fitted(
+    estimator, session, estimate = fitted(
         rng, clean_model(rng, 1.0), [environment(rng, n, 1) for n in (-20, 0, 8)]
     )
-    fits = session.maximise(found)
+    fits = session.maximise(estimate)
     history = [estimator.objective(fits)] + [
         estimator.objective(fits := estimator.improve(fits)) for _ in range(12)
     ]
@@ -183,11 +190,11 @@ def test_no_m_step_lowers_the_objective(rng):
 
 def test_the_prior_ties_the_channels_of_one_speaker(rng):
     model = clean_model(rng, 0.2)
-    heard = [utterance(rng, model, environment(rng, -10, 0.2)) for _ in range(3)]
+    utterances = [utterance(rng, model, environment(rng, -10, 0.2)) for _ in range(3)]
     spreads = []
     for prior in (0, 1e6):
-        (session,) = vts_of(model, channel_prior=prior, passes=3).sessions(model, FRONT_END, heard)
-        spreads.append(np.std([one.channel for one in session.environments], axis=0).max())
+        estimates = environments(vts_of(model, channel_prior=prior, passes=3), model, utterances)
+        spreads.append(np.std([one.channel for one in estimates], axis=0).max())
     assert spreads[0] > 0.3 and spreads[1] < 0.02
 
 
@@ -205,16 +212,16 @@ def exact_moments(noisy):
 def test_joint_mllr_recovers_a_transform_of_the_clean_means(rng):
     model, mismatch, truths = clean_model(rng), Mismatch(FRONT_END), [environment(rng, n) for n in (-3, 1)]
     clean = mismatch.gaussians(model.means, model.variances)
-    planted, found = planted_transform(rng, clean), speaker.identity_transform(clean)
+    planted, estimate = planted_transform(rng, clean), speaker.identity_transform(clean)
     data = [exact_moments(mismatch.expand(speaker.transformed(clean, planted), truth)) for truth in truths]
     for _ in range(5):
         fits = [
-            Fit.of(mismatch, own, speaker.transformed(clean, found), truth)
-            for own, truth in zip(data, truths)
+            NoiseFit.of(mismatch, moments, speaker.transformed(clean, estimate), truth)
+            for moments, truth in zip(data, truths)
         ]
-        found = speaker.mllr_of_clean_means(clean, fits, found, 1)
-    np.testing.assert_allclose(found, planted, atol=5e-3)
-    held = speaker.mllr_of_clean_means(clean, fits, found, 1e9)
+        estimate = speaker.mllr_of_clean_means(clean, fits, estimate, 1)
+    np.testing.assert_allclose(estimate, planted, atol=5e-3)
+    held = speaker.mllr_of_clean_means(clean, fits, estimate, 1e9)
     np.testing.assert_allclose(held, speaker.identity_transform(clean), atol=5e-3)
 
 
@@ -223,15 +230,15 @@ def test_mllr_after_vts_recovers_a_transform_of_the_noisy_means(rng):
     clean = mismatch.gaussians(model.means, model.variances)
     planted = planted_transform(rng, clean)
     data = [exact_moments(speaker.transformed(mismatch.expand(clean, truth), planted)) for truth in truths]
-    fits = [Fit.of(mismatch, own, clean, truth) for own, truth in zip(data, truths)]
+    fits = [NoiseFit.of(mismatch, moments, clean, truth) for moments, truth in zip(data, truths)]
     np.testing.assert_allclose(speaker.mllr_of_noisy_means(clean, fits, 1), planted, atol=5e-3)
 
 
 def test_a_new_speaker_in_two_noises_is_fitted_best_by_joint_mllr(rng):
     model, mismatch = clean_model(rng, 0.2), Mismatch(FRONT_END)
     clean = mismatch.gaussians(model.means, model.variances)
-    voice = noisy_model(model, speaker.transformed(clean, planted_transform(rng, clean)))
-    heard = [
+    voice = model.changed(*speaker.transformed(clean, planted_transform(rng, clean)).rows())
+    utterances = [
         utterance(rng, voice, replace(environment(rng, n, 0.2), channel=np.zeros(4, "f4"))) for n in (-4, 2)
     ]
     none, after, joint = (
@@ -239,14 +246,14 @@ def test_a_new_speaker_in_two_noises_is_fitted_best_by_joint_mllr(rng):
             list(
                 map(
                     log_likelihood,
-                    scorers(vts_of(model, mllr=mllr, passes=3, mllr_prior=10), model, heard),
-                    heard,
+                    scorers(vts_of(model, mllr=mllr, passes=3, mllr_prior=10), model, utterances),
+                    utterances,
                 )
             )
         )
         for mllr in ("none", "after", "joint")
     )
-    assert np.mean([log_likelihood(GmmScorer(model), one) for one in heard]) + 5 < none < after < joint
+    assert np.mean([log_likelihood(GmmScorer(model), one) for one in utterances]) + 5 < none < after < joint
 
 
 def test_adaptive_training_recovers_the_clean_model_from_noisy_statistics(rng):
@@ -262,7 +269,8 @@ def test_adaptive_training_recovers_the_clean_model_from_noisy_statistics(rng):
     for _ in range(15):
         clean, stats = mismatch.gaussians(model.means, model.variances), CleanStats.empty(model, STATICS)
         fits = [
-            Fit.of(mismatch, own, speaker.transformed(clean, transform), n) for own, n in zip(data, noises)
+            NoiseFit.of(mismatch, moments, speaker.transformed(clean, transform), n)
+            for moments, n in zip(data, noises)
         ]
         stats.add_speaker(clean, fits, transform)
         model = (stats + CleanStats.empty(model, STATICS)).reestimated(model, first, 0.01, 1)
@@ -282,8 +290,8 @@ def test_degenerate_utterances_get_usable_models(rng, options):
     def unrecognisable(_scorer):
         raise UtteranceError("no path")
 
-    constant = Heard(
-        "flat", np.zeros((50, 8), np.float32), lambda _: Posterior.certain(np.zeros(50, np.int32))
+    constant = UtteranceEvidence(
+        "flat", np.zeros((50, 8), np.float32), lambda _: Posterior.certain(np.zeros(50, np.int32)), None
     )
     empty = replace(good, recognise=lambda _: replace(Posterior.join([]), num_frames=600))
     odd = [
@@ -292,8 +300,8 @@ def test_degenerate_utterances_get_usable_models(rng, options):
         replace(good, recognise=unrecognisable),
         empty,
     ]
-    for heard in ([good, *odd], *([one] for one in odd)):
-        for scorer, one in zip(scorers(vts_of(model, **options), model, heard), heard, strict=True):
+    for utterances in ([good, *odd], *([one] for one in odd)):
+        for scorer, one in zip(scorers(vts_of(model, **options), model, utterances), utterances, strict=True):
             assert np.isfinite(scorer.log_likelihoods(one.features)).all()
 
 
@@ -321,13 +329,25 @@ def test_a_front_end_that_cannot_be_inverted_is_refused(changes, cause):
 
 def test_other_misuse_is_refused(rng):
     model, mismatch = clean_model(rng), Mismatch(FRONT_END)
-    with pytest.raises(InputError, match="cannot follow fMLLR"):
-        vts_of(model).scorers(Adapted.of(model).with_transform(np.eye(8, 9)), None, [])
+    assert "cannot follow fmllr" in objection([Step("fmllr", Fmllr()), vts_of(model)])
     with pytest.raises(InputError, match="gives 39 dimensions, but the model has 8"):
-        vts_of(model).estimator(FrontEnd())
+        NoiseEstimator(Mismatch(FrontEnd()), vts_of(model).basis, 0)
     with pytest.raises(InputError, match="for other features"):
         mismatch.expand(Gaussians(*np.ones((2, 3, STATICS, 5), np.float32)), environment(rng))
     with pytest.raises(InputError, match="not a noise estimate"):
         Environment.of_matrix(-np.ones((4, STATICS)))
     with pytest.raises(InputError, match="--passes must be at least 1"):
-        VtsOptions(mllr="joint", passes=0)
+        Vts(mllr="joint", passes=0)
+
+
+def test_frames_less_the_noises_shifts_fit_the_clean_model(rng):
+    model = clean_model(rng, 0.2)
+    noisy = utterance(rng, model, environment(rng, 0, 0.2))
+    (shifts,) = vts_of(model).noise_shifts(Adapted.of(model, FRONT_END), [noisy])
+    states = noisy.recognise(None)
+    centres = model.state_sums(model.weights[:, None] * model.means[model.members])
+
+    def bias(frames):
+        return np.abs((frames - centres[states.labels]).mean(axis=0)).max()
+
+    assert bias(noisy.features - shifts) < 0.2 * bias(noisy.features)

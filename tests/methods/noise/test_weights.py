@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import toy
 from scipy import special, stats
-from spkadapt.compensate.compensation import Heard
 
 from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.chain import Step
+from spkadapt.adapt.evidence import UtteranceEvidence
 from spkadapt.core.errors import InputError, UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.options import FrameOptions
@@ -18,10 +19,10 @@ from spkadapt.frontend.speech import Speech
 from spkadapt.io.audio import write_audio
 from spkadapt.io.codecs import Posterior
 from spkadapt.io.datadir import Utterance
-from spkadapt.methods.noise.gmm import DiagonalGmm, Reservoir, split_by_pca, train_gmm
+from spkadapt.methods.noise.gmm import DiagonalGmm, split_by_pca, train_gmm
 from spkadapt.methods.noise.weights.deviance import DevianceOptions, deviances, network_inputs
 from spkadapt.methods.noise.weights.frames import (
-    FrameWeightOptions,
+    ClusterCounts,
     FrameWeights,
     NoiseClusters,
     add_cluster_counts,
@@ -29,9 +30,9 @@ from spkadapt.methods.noise.weights.frames import (
     cluster_weights,
 )
 from spkadapt.methods.noise.weights.network import Network, NetworkOptions, loss_and_gradients, train_network
-from spkadapt.methods.noise.weights.noise_types import NoiseTypeWeights
+from spkadapt.methods.noise.weights.noise_types import NoiseTypeWeights, WeightsByType
 from spkadapt.methods.noise.weights.scorer import FrameWeightScorer
-from spkadapt.methods.noise.weights.speaker_noise import TuckerOptions, factorise
+from spkadapt.methods.noise.weights.speaker_noise import SpeakerNoiseWeights, TuckerTrainer
 from spkadapt.methods.noise.weights.tucker import SparseTensor
 from spkadapt.model.scoring import GmmScorer
 
@@ -41,9 +42,12 @@ CLUSTERS = 5
 def frame_weights(counts, **options):
     size = counts.shape[1]
     gmm = DiagonalGmm(np.full(size, 1 / size, np.float32), *np.ones((2, size, 1), np.float32))
-    return FrameWeights(
-        NoiseClusters(DevianceOptions(), gmm), counts.astype(np.float32), FrameWeightOptions(**options)
-    )
+    basis = ClusterCounts(NoiseClusters(DevianceOptions(), gmm), counts.astype(np.float32))
+    return Step("noise-weights", FrameWeights(**options), basis)
+
+
+def spoken(features, pdfs):
+    return UtteranceEvidence("key", features, lambda _: Posterior.certain(pdfs), None)
 
 
 def random_shares(rng, frames):
@@ -66,7 +70,7 @@ def test_the_scorer_gives_what_a_model_for_each_frame_would(rng, pool, hard, smo
     features, shares = toy.sample(rng, model, 75)[0], cluster_shares(random_shares(rng, 75), hard)
     counts = rng.gamma(0.2, 1e4, (len(model.weights), CLUSTERS)) * (model.entry_pdfs != 2)[:, None]
     weights = frame_weights(counts, smoothing=smoothing, prior=7)
-    scorer = FrameWeightScorer(weights.table(GmmScorer(model), weights.counts), shares)
+    scorer = FrameWeightScorer(weights.method.table(Adapted.of(model), weights.basis.counts), shares)
     smoothed = (shares + smoothing) / (1 + CLUSTERS * smoothing)
     own = model.normalised(counts @ smoothed.T + 7 * model.weights[:, None]).T
     expected = np.log(model.state_sums((own * np.exp(log_densities(model, features))).T).T)
@@ -118,16 +122,16 @@ def test_joint_weights_find_a_new_speakers_voice(rng, monkeypatch):
     core, mixing = peaked_weights(rng, model, 2, 2), np.array([[1, 0], [0, 1], [0.5, 0.5]])
     voices = np.vstack([np.eye(2), rng.dirichlet([0.5, 0.5], 10)])
     tensor = rng.poisson(400 * np.einsum("eab,sa,cb->esc", core, voices, mixing))
-    options = TuckerOptions(2, 2, num_iters=200, core_prior=0.1)
-    joint = factorise(model, frame_weights(tensor.sum(axis=1), prior=1), SparseTensor.of(tensor), options)
+    noise = frame_weights(tensor.sum(axis=1), prior=1)
+    joint = TuckerTrainer(2, 2, 200, core_prior=0.1).factorise(model, noise.basis, SparseTensor.of(tensor))
     own = np.einsum("eab,a,cb->ec", core, [0.9, 0.1], mixing)
     assert np.abs(joint.weights(joint.fit_voice(300 * own)) - own).mean() < 0.01
     assert np.abs(joint.weights(joint.average_voice) - own).mean() > 0.03
 
     features, pdfs = toy.sample(rng, model.changed(weights=own[:, 1]), 1500)
     monkeypatch.setattr(NoiseClusters, "posteriors", lambda *_: np.tile(np.float32([0, 1, 0]), (1500, 1)))
-    heard = [Heard("key", features, lambda _: Posterior.certain(pdfs))]
-    scorers = [next(method.scorers(Adapted.of(model), None, heard)) for method in (joint.noise, joint)]
+    steps = noise, Step("noise-tucker", SpeakerNoiseWeights(prior=1), joint)
+    scorers = [next(step.adapt_each(Adapted.of(model), [spoken(features, pdfs)])).scorer for step in steps]
     scorers.append(GmmScorer(model.changed(weights=own[:, 1])))
     noise_only, both, best = (
         scorer.log_likelihoods(features)[np.arange(1500), pdfs].mean() for scorer in scorers
@@ -137,16 +141,40 @@ def test_joint_weights_find_a_new_speakers_voice(rng, monkeypatch):
 
 def test_an_utterance_takes_the_noise_type_that_suits_it(rng):
     model = toy.model(rng, per_state=5, pool=20)
-    types = NoiseTypeWeights(["car", "clean", "wind"], peaked_weights(rng, model, 3).astype(np.float32))
-    heard = []
-    for own in types.weights.T[::-1]:
-        features, pdfs = toy.sample(rng, model.changed(weights=own), 100)
-        heard.append(Heard("key", features, lambda _, pdfs=pdfs: Posterior.certain(pdfs)))
-    for method, expected in ((types, [2, 1, 0]), (replace(types, known="clean"), [1, 1, 1])):
-        found = [scorer.model.weights for scorer in method.scorers(Adapted.of(model), None, heard)]
-        np.testing.assert_array_equal(found, types.weights.T[expected])
+    types = WeightsByType(["car", "clean", "wind"], peaked_weights(rng, model, 3).astype(np.float32))
+    utterances = [spoken(*toy.sample(rng, model.changed(weights=w), 100)) for w in types.weights.T[::-1]]
+
+    def chosen(known):
+        step = Step("noise-type", NoiseTypeWeights(known_noise=known), types)
+        return [adapted.model.weights for adapted in step.adapt_each(Adapted.of(model), utterances)]
+
+    np.testing.assert_allclose(chosen(""), types.weights.T[[2, 1, 0]], rtol=1e-4)
+    np.testing.assert_allclose(chosen("clean"), types.weights.T[[1, 1, 1]], rtol=1e-4)
     with pytest.raises(InputError, match="no noise type 'rain'"):
-        replace(types, known="rain")
+        chosen("rain")
+
+
+@pytest.mark.parametrize("by_frame", [False, True])
+def test_a_speakers_weights_combine_with_the_noises(rng, monkeypatch, by_frame):
+    """Speaker and noise each favour some Gaussians, so the true weights are the product of the two."""
+    model = toy.model(rng, phones=2, per_state=6, pool=24)
+    voice, noise = (model.normalised(model.weights * rng.gamma(0.5, 1, len(model.weights))) for _ in "ab")
+    truth = model.changed(weights=model.normalised(voice * noise / model.weights))
+    features, pdfs = toy.sample(rng, truth, 1000)
+    column = noise[:, None].astype(np.float32)
+    step = Step("noise-type", NoiseTypeWeights(), WeightsByType(["car"], column))
+    if by_frame:
+        step = frame_weights(1e5 * column)
+        monkeypatch.setattr(NoiseClusters, "posteriors", lambda *_: np.ones((1000, 1), np.float32))
+
+    def fit(scorer):
+        return scorer.log_likelihoods(features)[np.arange(1000), pdfs].mean()
+
+    base, utterances = Adapted.of(model), [spoken(features, pdfs)]
+    speaker = base.with_weights(voice)
+    noise_only, both = (next(step.adapt_each(start, utterances)) for start in (base, speaker))
+    assert fit(both.scorer) == pytest.approx(fit(GmmScorer(truth)), abs=1e-3)
+    assert fit(both.scorer) > max(fit(noise_only.scorer), fit(speaker.scorer)) + 0.05
 
 
 def test_splits_are_even_and_along_the_principal_axis(rng):
@@ -172,14 +200,6 @@ def test_the_gmm_finds_planted_clusters_and_survives_a_mass_at_zero(rng):
         gmm.posteriors(frames), special.softmax(densities + np.log(gmm.weights), 1), atol=1e-3
     )
     assert len(train_gmm(np.zeros((500, 3), np.float32), 8).weights) == 1
-
-
-def test_the_reservoir_samples_evenly():
-    reservoir = Reservoir(1000)
-    for part in np.split(np.arange(50000, dtype=np.float32)[:, None], 100):
-        reservoir.add(part)
-    assert len(reservoir.rows()) == 1000
-    np.testing.assert_allclose(np.histogram(reservoir.rows(), 4, (0, 50000))[0], 250, atol=50)
 
 
 @pytest.mark.parametrize("target", ["posteriors", "log-posteriors"])
@@ -250,8 +270,9 @@ def test_estimated_deviances_follow_the_oracle_and_vanish_for_clean_speech(speec
 def test_an_utterance_without_deviances_gets_the_plain_weights(rng, speech, caplog):
     adapted = Adapted.of(toy.model(rng))
     weights = frame_weights(np.ones((len(adapted.model.weights), 2)))
-    weights = replace(weights, clusters=replace(weights.clusters, deviance=DevianceOptions("oracle")))
-    assert list(weights.scorers(adapted, speech, [SimpleNamespace(key="short")])) == [adapted.gmm]
+    oracle = replace(weights.basis.clusters, deviance=DevianceOptions("oracle"))
+    weights = replace(weights, basis=replace(weights.basis, clusters=oracle))
+    assert list(weights.adapt_each(adapted, [SimpleNamespace(key="short", speech=speech)])) == [adapted]
     assert "short gets the noise-independent weights" in caplog.text
 
 
@@ -265,12 +286,12 @@ def test_the_network_sees_neighbours_and_the_noise(speech):
 
 def test_parts_that_do_not_fit_are_refused(rng):
     model = toy.model(rng)
-    weights = frame_weights(np.ones((len(model.weights), 2)))
-    with pytest.raises(InputError, match="trained for another model"):
-        weights.table(GmmScorer(toy.model(rng, per_state=2)), weights.counts)
+    weights = frame_weights(np.ones((len(model.weights), 2))).basis
+    with pytest.raises(InputError, match="learnt for another model"):
+        FrameWeights().table(Adapted.of(toy.model(rng, per_state=2)), weights.counts)
     with pytest.raises(InputError, match="more frames than"):
         scorer = FrameWeightScorer(
-            weights.table(GmmScorer(model), weights.counts), np.ones((3, 2), np.float32)
+            FrameWeights().table(Adapted.of(model), weights.counts), np.ones((3, 2), np.float32)
         )
         scorer.log_likelihoods(toy.sample(rng, model, 4)[0])
     with pytest.raises(InputError, match="cannot be negative"):

@@ -5,8 +5,9 @@ import pytest
 import speakers
 import toy
 
-from spkadapt.adapt.adapted import Adapted, Evidence
+from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Chain, Step
+from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.structure import free_cells, identity
 from spkadapt.io.codecs import MATRIX, POSTERIOR, Posterior
 from spkadapt.io.tables import read_table

@@ -4,12 +4,13 @@ import speakers
 import toy
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.adapt.canonical import Canonical, MllrSat
+from spkadapt.adapt.canonical import Canonical
 from spkadapt.adapt.chain import Chain, Step
 from spkadapt.adapt.structure import free_cells, identity
 from spkadapt.methods.speaker.map import Map
 from spkadapt.methods.speaker.mllr.regression import build_regression_tree
 from spkadapt.methods.speaker.mllr.transforms import Mllr
+from spkadapt.methods.speaker.mllr_sat import MllrSat
 
 
 def fitted(model, method, speech, basis=None, passes=4):

@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.core.errors import InputError
 from spkadapt.methods.speaker.nmf.factorise import Factorisation, SparseCounts
-from spkadapt.methods.speaker.nmf.weights import Nmf, NmfLearner, entry_counts
+from spkadapt.methods.speaker.nmf.weights import Nmf, NmfLearner
 
 STATES, SIZE = 12, 6
 BOUNDS = np.arange(0, STATES * SIZE + 1, SIZE)
@@ -93,7 +93,7 @@ def test_adaptation_raises_the_likelihood_of_other_speech(rng, pool, exponent):
 def test_exponentiation_spreads_the_counts(rng):
     model = toy.model(rng, per_state=6)
     speech = speakers.evidence(rng, model, 30)
-    sharp, broad = (entry_counts(Adapted.of(model), speech, exponent) for exponent in (1, 0.2))
+    sharp, broad = (speech.entry_counts(Adapted.of(model), exponent) for exponent in (1, 0.2))
     assert sharp.sum() == pytest.approx(broad.sum()) and (broad > 0.01).sum() > 1.3 * (sharp > 0.01).sum()
 
 
