@@ -17,13 +17,15 @@ class Canonical:
 
     `common` (dim x dim + 1) is the feature transform that suits all speakers best, the NMF paper's M_SAT.
     `starts` (speakers x dim x dim + 1) holds the training speakers' transforms of the means. `small` has
-    one Gaussian a state, for estimates that a large model would bias towards no change.
+    one Gaussian a state, for estimates that a large model would bias towards no change. Without
+    `switches`, `model` is itself such a small one, and a chain keeps the model that it has.
     """
 
     model: AcousticModel
     common: F32 | None = None
     starts: F32 | None = None
     small: AcousticModel | None = None
+    switches: bool = True
 
     def __post_init__(self) -> None:
         shape = self.model.dim, self.model.dim + 1
@@ -48,6 +50,8 @@ class Canonical:
         """This model in place of the present one, on features that are warped and transformed as before."""
         fits = self.model.dim == adapted.model.dim and self.model.num_pdfs == adapted.model.num_pdfs
         require(fits, "the adaptively trained model belongs to another system")
+        if not self.switches:
+            return adapted
         switched = replace(self._base, front_end=adapted.front_end, warp=adapted.warp)
         for matrix in (adapted.transform, self.common):
             switched = switched if matrix is None else switched.with_transform(matrix)

@@ -61,8 +61,8 @@ class Vtln(Method):
             return Estimate(
                 adapted.warp, 0.0, frames, "there is no speech to estimate a warp from: left unchanged"
             )
-        if basis and basis.small:
-            adapted = replace(Adapted.of(basis.small), warp=adapted.warp)
+        if basis and (small := basis.small if basis.switches else basis.model):
+            adapted = replace(Adapted.of(small), warp=adapted.warp)
         stride = -(-len(evidence.states.frames) // _MOST_FRAMES)
         thinned = evidence.states.scaled(stride * (evidence.states.frames % stride == 0))
         sample = replace(evidence, states=thinned, guide=None)
@@ -106,6 +106,9 @@ class VtlnTrainer(Trainer):
     command = Usage("train-vtln", "Train a model on each speaker's warped features, for the method 'vtln'.")
 
     warp_iters: int = option(3, "Times that the training speakers' warps are estimated.", low=1)
+    regrow: bool = option(
+        True, "Grow a full model on the warped features. It is needless if a later method brings its own."
+    )
 
     def train(self, training: Training) -> Trained:
         """Alternate warps and a small model, then grow a full one."""
@@ -114,6 +117,8 @@ class VtlnTrainer(Trainer):
         for _ in range(self.warp_iters):
             workers.run(fit_warps, acoustics.front_end, small, step)
             small = one_gaussian_a_state(workers, acoustics)
+        if not self.regrow:
+            return Trained(Canonical(small, switches=False))
         return Trained(Canonical(regrown(workers, acoustics, small), small=small))
 
 
