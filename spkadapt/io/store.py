@@ -9,11 +9,14 @@ import dataclasses
 import functools
 import json
 import math
+import mmap
+import os
 import struct
 import types
 import typing
 import zlib
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -22,14 +25,15 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.io.codecs import Codec
 from spkadapt.io.matrix import refuse_object
 from spkadapt.io.migrations import migrated
+from spkadapt.io.narrowing import NARROW_TYPES, narrowed, widened
 from spkadapt.io.streams import Location, open_output
 from spkadapt.io.wire import BINARY_MARK, Reader, reading
 
 MAGIC = b"SPKADAPT"
-_CONTAINER_VERSION = 1
+_CONTAINER_VERSION = 2  # A file without narrowed arrays is written as version 1.
 _HEADER = struct.Struct("<8sIIQ")  # Magic, version, bytes of JSON, bytes of arrays.
 _ALIGNMENT = 16
-_WIDEST_EMPTY = 1 << 20
+_WIDEST_EMPTY = _BLOCK = 1 << 20
 _DTYPES = ("<f4", "<f8", "<i4", "<i8", "|b1", "|u1")
 Stored = TypeVar("Stored")
 
@@ -70,21 +74,25 @@ def classes_within(*hints: Any) -> dict[str, type]:
     return classes
 
 
-def to_json(value: Any, arrays: list[np.ndarray]) -> Any:
-    """Describe a value in JSON's types; its arrays go into `arrays`."""
+def to_json(value: Any, arrays: list[np.ndarray], compact: bool = False) -> Any:
+    """Describe a value in JSON's types; its arrays go into `arrays`, with `compact` in narrower types."""
     if isinstance(value, np.ndarray):
+        value, widening = narrowed(value) if compact else (value, {})
         arrays.append(np.asarray(value, order="C"))
-        return {"$array": value.dtype.str, "shape": list(value.shape)}
+        return {"$array": value.dtype.str, "shape": list(value.shape), **widening}
     if kind := kind_of(type(value)):
         fields = {
-            field.name: to_json(getattr(value, field.name), arrays) for field in dataclasses.fields(value)
+            field.name: to_json(getattr(value, field.name), arrays, compact)
+            for field in dataclasses.fields(value)
         }
         return {"$kind": kind.name, "$version": kind.version, **fields}
     if isinstance(value, dict):
         # Keys may be users' words, which must not be mistaken for the markers above.
-        return {"$" * key.startswith("$") + key: to_json(item, arrays) for key, item in value.items()}
+        return {
+            "$" * key.startswith("$") + key: to_json(item, arrays, compact) for key, item in value.items()
+        }
     if isinstance(value, list | tuple):
-        return [to_json(item, arrays) for item in value]
+        return [to_json(item, arrays, compact) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -133,11 +141,12 @@ def _matches(value: Any, hint: Any) -> bool:
     return hint is Any or isinstance(value, int | float if hint is float else hint)
 
 
-def _pieces(value: Any) -> Iterator[Any]:
+def _pieces(value: Any, mappable: bool = False, compact: bool = False) -> Iterator[Any]:
     arrays: list[np.ndarray] = []
-    text = json.dumps(to_json(value, arrays), separators=(",", ":")).encode()
+    text = json.dumps(to_json(value, arrays, compact), separators=(",", ":")).encode()
+    text += b" " * (mappable * -(_HEADER.size + len(text)) % _ALIGNMENT)
     size = sum(array.nbytes + -array.nbytes % _ALIGNMENT for array in arrays)
-    pieces: list[Any] = [_HEADER.pack(MAGIC, _CONTAINER_VERSION, len(text), size), text]
+    pieces: list[Any] = [_HEADER.pack(MAGIC, _CONTAINER_VERSION if compact else 1, len(text), size), text]
     for array in arrays:
         pieces += [array.reshape(-1).view(np.uint8).data, bytes(-array.nbytes % _ALIGNMENT)]
     checksum = 0
@@ -157,10 +166,13 @@ def fingerprint(value: Any) -> str:
     return digest.hexdigest()[:16]
 
 
-def save(location: Location, value: Any) -> None:
-    """Write a value as a file, which appears whole or not at all."""
+def save(location: Location, value: Any, mappable: bool = False, compact: bool = False) -> None:
+    """Write a value as a file, which appears whole or not at all.
+
+    `mappable` aligns it for `load_mapped`. `compact` halves large arrays, and leaves reals three digits.
+    """
     with open_output(location) as stream:
-        for piece in _pieces(value):
+        for piece in _pieces(value, mappable, compact):
             stream.write(piece)
 
 
@@ -173,17 +185,34 @@ def _expected(cls: type, others: tuple[type, ...]) -> str:
     return f"spkadapt's '{kind_name(others[0] if cls is object and others else cls)}'"
 
 
-def parse_stored(reader: Reader, cls: type[Stored], *others: type) -> Stored:
-    """Read one `cls`. `others` are the classes that its untyped fields may hold."""
+def _parse_header(reader: Reader, cls: type, others: tuple[type, ...]) -> tuple[bytearray, int, int]:
+    """The JSON, the size of the arrays, and the checksum so far."""
     if reader.peek(len(MAGIC)) != MAGIC:
         refuse_object(reader, _expected(cls, others))
     header = reader.take(_HEADER.size)
     _, version, text_size, array_size = _HEADER.unpack(header)
     if version > _CONTAINER_VERSION:
         reader.fail(f"the file has version {version}, from a newer release; upgrade spkadapt")
-    text, data = reader.take(text_size), reader.take(array_size)
-    if reader.unpack("<I")[0] != zlib.crc32(data, zlib.crc32(text, zlib.crc32(header))):
+    text = reader.take(text_size)
+    return text, array_size, zlib.crc32(text, zlib.crc32(header))
+
+
+def _verify(reader: Reader, checksum: int) -> None:
+    if reader.unpack("<I")[0] != checksum:
         reader.fail("the checksum does not match: the file is damaged; make it again")
+
+
+def parse_stored(reader: Reader, cls: type[Stored], *others: type) -> Stored:
+    """Read one `cls`. `others` are the classes that its untyped fields may hold."""
+    text, size, checksum = _parse_header(reader, cls, others)
+    data = reader.take(size)
+    _verify(reader, zlib.crc32(data, checksum))
+    return _decode(reader, text, data, cls, others)
+
+
+def _decode(
+    reader: Reader, text: bytearray, data: Any, cls: type[Stored], others: tuple[type, ...]
+) -> Stored:
     position = 0
 
     def take_array(node: dict[str, Any]) -> Any:
@@ -193,10 +222,11 @@ def parse_stored(reader: Reader, cls: type[Stored], *others: type) -> Stored:
         dtype, shape = node["$array"], node["shape"]
         # An empty array takes no bytes whatever its other sizes, and code may allocate by those.
         sized = all(0 <= size <= max(len(data), _WIDEST_EMPTY) for size in shape)
-        require(dtype in _DTYPES and sized, "an array has an unknown type or an impossible shape")
+        known = dtype in (NARROW_TYPES if "as" in node else _DTYPES)
+        require(known and sized, "an array has an unknown type or an impossible shape")
         array = np.frombuffer(data, dtype, math.prod(shape), position).reshape(shape)
         position += array.nbytes + -array.nbytes % _ALIGNMENT
-        return array
+        return widened(array, node) if "as" in node else array
 
     with reader.checking():
         return decode_json(bytes(text), cls, *others, take_array=take_array)
@@ -223,6 +253,26 @@ def load(location: Location, cls: type[Stored], *others: type) -> Stored:
     """Read a file that holds one `cls`. `others` are the classes that its untyped fields may hold."""
     with reading(location) as reader:
         return parse_stored(reader, cls, *others)
+
+
+def load_mapped(path: Path, cls: type[Stored], *others: type) -> Stored:
+    """Like `load`, but the arrays take memory only where they are used. Changes to them stay private."""
+    try:
+        with open(path, "rb") as file:
+            reader = Reader(file, str(path))
+            text, size, checksum = _parse_header(reader, cls, others)
+            start = reader.tell()
+            if os.fstat(file.fileno()).st_size < start + size:
+                reader.fail("the data is truncated; write it again")
+            file.seek(start)
+            reader, block = Reader(file, str(path)), memoryview(bytearray(_BLOCK))
+            for done in range(0, size, _BLOCK):  # Through the mapping, every page would stay in memory.
+                checksum = zlib.crc32(block[: file.readinto(block[: size - done])], checksum)
+            _verify(reader, checksum)
+            data = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))[start : start + size]
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    return _decode(reader, text, data, cls, others)
 
 
 def stored_codec(cls: type[Stored]) -> Codec[Stored]:

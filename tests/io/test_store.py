@@ -68,7 +68,7 @@ def test_bad_contents(tmp_path, fields, message):
 
 def test_a_newer_container_or_another_kind_is_refused(tmp_path):
     with pytest.raises(InputError, match="newer release"):
-        store.load(container(tmp_path / "a", {}, version=2), Example)
+        store.load(container(tmp_path / "a", {}, version=3), Example)
     with pytest.raises(InputError, match="found 'example'"):
         store.load(container(tmp_path / "a", {}), dict)
 
