@@ -1,17 +1,20 @@
-"""ARPA language models: reading, pruning, and the grammar transducer G."""
+"""Back-off language models: reading, pruning, and the grammar transducer G."""
 
 import logging
 import math
+import os
 import re
 from array import array
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
 from spkadapt.core.errors import InputError, require
+from spkadapt.graph import sphinx
 from spkadapt.graph.ngrams import NEVER, ROOT, Ngrams
 from spkadapt.io.fst import Fst
-from spkadapt.io.streams import Location
+from spkadapt.io.streams import Location, open_input
 from spkadapt.io.symbols import Symbols
 from spkadapt.io.text import normalise, read_lines
 
@@ -34,9 +37,17 @@ class _Vocabulary(dict[str, int]):
 
 
 def read_arpa(location: Location, words: Symbols) -> Ngrams:
-    """Read a model of any order. N-grams with words that `words` lacks, in any letter case, are left out."""
+    """Read a model of any order: ARPA, or a file in Sphinx's binary format.
+
+    N-grams with words that `words` lacks, in any letter case, are left out.
+    """
     for needed in ("<s>", "</s>"):
         require(needed in words.ids, f"the word list lacks {needed}, which a language model needs")
+    if os.path.isfile(location):
+        with open_input(location) as stream:
+            is_binary = stream.read(len(sphinx.MAGIC)) == sphinx.MAGIC
+        if is_binary:
+            return _read_binary(Path(location), words)
     lines = read_lines(location)
     require(
         any(line.lower() == "\\data\\" for _, line in lines),
@@ -65,6 +76,16 @@ def read_arpa(location: Location, words: Symbols) -> Ngrams:
             values[:, 1] = 0  # Nothing backs off from the highest order.
         model = _with_section(model, grams, values, location)
     _check_vocabulary(model, [word for word, word_id in vocabulary.items() if not word_id], location)
+    return model
+
+
+def _read_binary(path: Path, words: Symbols) -> Ngrams:
+    names, sections = sphinx.read_trie(path)
+    model, vocabulary = Ngrams.empty(words), _Vocabulary(words)
+    ids = np.array([vocabulary[name] for name in names], np.int32)
+    for grams, values in sections:
+        model = _with_section(model, ids[grams], values, path)
+    _check_vocabulary(model, [name for name in names if not vocabulary[name]], path)
     return model
 
 
