@@ -10,6 +10,7 @@ from spkadapt.core.errors import require
 from spkadapt.core.native.jit import kernel
 from spkadapt.io.codecs import Codec
 from spkadapt.io.matrix import refuse_object
+from spkadapt.io.store import stored
 from spkadapt.io.streams import Location, open_input, write_bytes
 from spkadapt.io.wire import Reader
 
@@ -19,6 +20,7 @@ _SYMBOL_TABLES, _ALIGNED = (1, 2), 4
 _EXPANDED_AND_MUTABLE = 3  # Of OpenFst's property bits; it works the others out when it needs them.
 
 
+@stored("fst")
 @dataclass(frozen=True, eq=False)
 class Fst:
     """A transducer: `finals` (states,), `offsets` (states + 1,) and `arcs` (arcs, 4).
@@ -34,7 +36,8 @@ class Fst:
     arcs: I32
 
     def __post_init__(self) -> None:
-        require(len(self.offsets) == len(self.finals) + 1, "a graph's states are inconsistent")
+        shaped = self.finals.ndim == 1 and self.arcs.shape[1:] == (4,)
+        require(shaped and self.offsets.shape == (len(self.finals) + 1,), "a graph's states are inconsistent")
         require(len(self.arcs) < 2**31, "a graph may have at most 2**31 arcs")
         require(
             0 <= self.start < len(self.finals) or not len(self.finals), "a graph has no valid start state"

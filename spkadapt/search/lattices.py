@@ -9,9 +9,9 @@ from spkadapt.core.arrays import F32
 from spkadapt.io.fst import WEIGHT
 from spkadapt.io.lattice import END, Lattice, Row
 from spkadapt.model.scoring import Scorer
-from spkadapt.search.decoder import SearchOptions, Trellis, link_into, search
+from spkadapt.search.decoder import BestPath, SearchOptions, Trellis, best_path, link_into, search
 from spkadapt.search.layout import WORD, SearchGraph
-from spkadapt.search.paths import costs_to_end
+from spkadapt.search.paths import arc_costs, costs_to_end, lattice_best_path
 from spkadapt.search.tracing import follow
 
 _STATES_PER_ARC = 10  # Determinisation can blow up; beyond this, the least likely paths are dropped.
@@ -25,7 +25,18 @@ def decode_lattice(
 ) -> Lattice:
     """The paths within the lattice beam; `determinise` leaves one for each word sequence."""
     lattice = _join_links(graph, search(graph, scorer, features, options, lattice=True))
+    if graph.rescoring:
+        lattice = graph.rescoring.apply(lattice, options.acoustic_scale, options.lattice_beam)
     return determinised(lattice, options.acoustic_scale, options.lattice_beam) if determinise else lattice
+
+
+def decode_path(graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions) -> BestPath:
+    """The best path for features (frames x dim), which takes a lattice if the graph is to be rescored."""
+    if not graph.rescoring:
+        return best_path(graph, scorer, features, options)
+    lattice = _join_links(graph, search(graph, scorer, features, options, lattice=True))
+    lattice = graph.rescoring.apply(lattice, options.acoustic_scale, 0.0)
+    return lattice_best_path(lattice, arc_costs(lattice, options.acoustic_scale))
 
 
 def _join_links(graph: SearchGraph, trellis: Trellis) -> Lattice:

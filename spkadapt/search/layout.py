@@ -1,22 +1,32 @@
 """A graph laid out for token passing."""
 
+from pathlib import Path
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.native.jit import kernel
 from spkadapt.io.fst import ILABEL, OLABEL, TARGET, WEIGHT, Fst
+from spkadapt.io.store import load_mapped, save
 from spkadapt.model.transitions import Transitions
 
+if TYPE_CHECKING:
+    from spkadapt.search.rescore import Rescoring
+
 COLUMN, WORD = ILABEL, OLABEL  # In place of its transition-id, an arc has its column of the likelihoods.
+_CACHED = "num_pdfs", "start", "finals", "arcs", "transition_ids", "bounds", "pdfs", "_word_penalty"
 
 
 class SearchGraph:
     """`costs`, by transition-id, are added to the weights.
 
     The arcs of state s that take a frame are bounds[2s] to bounds[2s + 1]; epsilons follow. `pdfs` has the
-    pdf of each column, or is None if every pdf has one.
+    pdf of each column, or is None if every pdf has one. With `rescoring`, what is decoded is rescored.
     """
+
+    rescoring: "Rescoring | None" = None
 
     def __init__(
         self, fst: Fst, transitions: Transitions, costs: F32 | None = None, word_penalty: float = 0.0
@@ -31,11 +41,35 @@ class SearchGraph:
         _sort_arcs(fst.offsets, fst.arcs, self.bounds, self.arcs, self.transition_ids)
         if costs is not None:
             self.weights[:, WEIGHT] += costs.take(self.transition_ids)
-        if word_penalty:
-            self.weights[:, WEIGHT] += np.float32(word_penalty) * (self.arcs[:, WORD] > 0)
+        self._word_penalty = 0.0
+        self._set_penalty(word_penalty)
         columns, pdfs = np.zeros((2, self.num_pdfs), np.int32)
         count = _number_columns(transitions.table.pdf, self.arcs, columns, pdfs)
         self.pdfs: I32 | None = pdfs[:count] if count < self.num_pdfs else None
+
+    def _set_penalty(self, word_penalty: float) -> None:
+        if change := word_penalty - self._word_penalty:
+            self.weights[:, WEIGHT] += np.float32(change) * (self.arcs[:, WORD] > 0)
+        self._word_penalty = word_penalty
+
+    def write_cache(self, path: Path) -> None:
+        """Keep this layout for `from_cache`."""
+        save(path, {name: getattr(self, name) for name in _CACHED}, mappable=True)
+
+    @staticmethod
+    def from_cache(path: Path, word_penalty: float) -> "SearchGraph":
+        """Map a layout into memory. Only its checksum is checked, so it must be from the user's cache."""
+        graph = SearchGraph.__new__(SearchGraph)
+        vars(graph).update(load_mapped(path, dict))
+        graph.weights = graph.arcs.view(np.float32)
+        graph._set_penalty(word_penalty)
+        return graph
+
+    def to_fst(self) -> Fst:
+        """The transducer again, with the costs and the penalty that were added to it."""
+        arcs = self.arcs.copy()
+        arcs[:, ILABEL] = self.transition_ids
+        return Fst(self.start, self.finals, self.bounds[::2].astype(np.int64), arcs)
 
 
 @kernel

@@ -1,16 +1,56 @@
-"""Adding a language model's costs to a lattice, or with a negative scale taking them out."""
+"""Adding a language model's costs to a lattice, or with a negative scale taking them out.
 
-import functools
-import math
+Each state of the lattice gets a copy for every history that reaches it. A history is a row of pairs: a
+state of G, and its cost above the cheapest in units of _UNIT. Unused pairs have the state -1.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from spkadapt.core.arrays import F32, F64, I32, I64, Array, offsets_of, spans
 from spkadapt.core.errors import require
-from spkadapt.io.fst import Fst
-from spkadapt.io.lattice import END, Lattice, Row
+from spkadapt.core.native.jit import helper, kernel
+from spkadapt.core.parallel import once
+from spkadapt.io.fst import OLABEL, TARGET, WEIGHT, Fst
+from spkadapt.io.lattice import END, Lattice
+from spkadapt.io.store import stored
+from spkadapt.search.paths import arc_costs, costs_from_start, costs_to_end
 
 _DEEPEST_BACKOFF = 100
-History = tuple[tuple[int, float], ...]  # States of G, each with its cost above the cheapest.
+_UNIT = 1e-5
+_MOST_ARCS = 1 << 26
+_ROUNDING = 1e-6  # Sums of the same costs in another order differ by less.
+_FULL, _NARROW = -1, -2
+
+
+class _Arrays(NamedTuple):
+    """G, with each state's arcs in the order of their words."""
+
+    offsets: I64
+    arcs: I32
+    weights: F32
+    finals: F32
+
+
+class _Copies(NamedTuple):
+    """Each copy's lattice state and history, the next copy of the same state, and its final number."""
+
+    states: I32
+    histories: I32
+    following: I32
+    numbers: I32
+    latest: I32  # By lattice state.
+    table: I32  # Open addressing, by state and history.
+
+
+def sorted_by_word(fst: Fst) -> Fst:
+    """The same transducer with each state's arcs in the order of their output labels."""
+    if _is_sorted(fst.offsets, fst.arcs):
+        return fst
+    order = np.argsort(fst.sources.astype(np.int64) << 32 | fst.olabels, kind="stable")
+    return replace(fst, arcs=fst.arcs[order])
 
 
 class Grammar:
@@ -18,37 +58,9 @@ class Grammar:
 
     def __init__(self, fst: Fst) -> None:
         require(len(fst.finals), "the grammar is empty")
-        self._fst = fst
-        keys = fst.sources.astype(np.int64) << 32 | fst.olabels
-        self._order = np.argsort(keys, kind="stable")
-        self._keys = np.append(keys[self._order], np.iinfo(np.int64).max)
-        self._moves = functools.lru_cache(1 << 18)(self._find_moves)
-
-    def _arc(self, state: int, word: int) -> int | None:
-        place = self._keys.searchsorted(state << 32 | word)
-        return int(self._order[place]) if self._keys[place] == state << 32 | word else None
-
-    def _find_moves(self, state: int, word: int) -> list[tuple[int, float]]:
-        """The next state and the cost of a word, or of END, at each depth of backing off that has it."""
-        fst, cost, moves = self._fst, 0.0, []
-        for _ in range(_DEEPEST_BACKOFF):
-            if word == END:
-                moves.append((END, cost + float(fst.finals[state])))
-            elif (arc := self._arc(state, word)) is not None:
-                moves.append((int(fst.targets[arc]), cost + float(fst.weights[arc])))
-            if (arc := self._arc(state, 0)) is None:
-                break
-            state, cost = int(fst.targets[arc]), cost + float(fst.weights[arc])
-        return [move for move in moves if math.isfinite(move[1])]
-
-    def _step(self, history: History, word: int, cheapest: bool) -> tuple[History, float]:
-        """What follows a word, and its cost: infinite if it cannot follow."""
-        costs: dict[int, float] = {}
-        for state, excess in history:
-            for target, cost in self._moves(state, word)[: None if cheapest else 1]:
-                costs[target] = min(excess + cost, costs.get(target, math.inf))
-        least = min(costs.values(), default=math.inf)
-        return tuple(sorted((state, round(cost - least, 4)) for state, cost in costs.items())), least
+        fst = sorted_by_word(fst)
+        self._start = fst.start
+        self._arrays = _Arrays(fst.offsets, fst.arcs, fst.arcs.view(np.float32), fst.finals)
 
     def rescore(self, lattice: Lattice, scale: float) -> Lattice:
         """Add `scale` times each word sequence's cost, dropping those that the grammar lacks.
@@ -56,22 +68,223 @@ class Grammar:
         A decoding graph may back off even where an n-gram is listed, whenever that is cheaper. So a
         negative scale takes out the cost of the cheapest path, which is what the search put in.
         """
-        leaving: list[list[Row]] = [[] for _ in range(lattice.num_states)]
-        for row in lattice.rows():
-            leaving[row[0]].append(row)
-        waiting: list[tuple[int, History]] = [(0, ((self._fst.start, 0.0),))]
-        numbers = {waiting[0]: 0}
-        rows: list[Row] = []
-        while waiting:
-            state, history = pair = waiting.pop()
-            for _, target, word, graph, acoustic, ids in leaving[state]:
-                label = END if target == END else word
-                following, cost = self._step(history, label, scale < 0) if label else (history, 0.0)
-                if not math.isfinite(cost):
-                    continue
-                if target != END and (target, following) not in numbers:
-                    numbers[target, following] = len(numbers)
-                    waiting.append((target, following))
-                number = END if target == END else numbers[target, following]
-                rows.append((numbers[pair], number, word, graph + scale * cost, acoustic, ids))
-        return Lattice.from_rows(0, rows)
+        words_only, origins = self.expanded(lattice, scale)
+        return _with_frames(words_only, lattice, origins, np.zeros(len(origins)), np.inf)
+
+    def expanded(self, lattice: Lattice, scale: float) -> tuple[Lattice, I32]:
+        """The rescored arcs, with dead ends and without transition-ids, and the arc that each one copies."""
+        states = lattice.num_states
+        offsets = offsets_of(np.bincount(lattice.sources, minlength=states))
+        room, width = 8 * len(lattice.words) + 64, 3 if scale < 0 else 1
+        while True:
+            require(
+                room * width < _MOST_ARCS * 8, "a lattice is too large to rescore; narrow the lattice beam"
+            )
+            copy_states, following, numbers, sources, targets, origins = np.empty((6, room), np.int32)
+            histories, costs = np.empty((room, 2 * width), np.int32), np.empty(room)
+            latest, table = np.full(states, -1, np.int32), np.full(2 << room.bit_length(), -1, np.int32)
+            copies = _Copies(copy_states, histories, following, numbers, latest, table)
+            columns = sources, targets, origins, costs
+            arcs = offsets, lattice.targets, lattice.words
+            count = _expand(self._arrays, self._start, scale < 0, *arcs, copies, np.empty(width), *columns)
+            if count >= 0:
+                break
+            room, width = (4 * room, width) if count == _FULL else (room, 2 * width)
+        count *= bool(latest[-1] >= 0)  # No path may be left.
+        origins = origins[:count]
+        words_only = Lattice(
+            sources[:count],
+            numbers[targets[:count]],
+            lattice.words[origins],
+            lattice.graph_costs[origins] + scale * costs[:count],
+            lattice.acoustic_costs[origins],
+            np.zeros(count + 1, np.int64),
+            np.zeros(0, np.int32),
+        )
+        return words_only, origins
+
+
+@stored("rescoring")
+@dataclass(frozen=True, eq=False)
+class Rescoring:
+    """The grammar that a decoding graph was built from, and the larger one that is to count instead."""
+
+    first_pass: Fst
+    whole: Fst
+
+    @staticmethod
+    def of(first_pass: Fst, whole: Fst) -> "Rescoring":
+        """With both in the order that rescoring needs, so that it can work on a mapped file."""
+        return Rescoring(sorted_by_word(first_pass), sorted_by_word(whole))
+
+    @once
+    def _grammars(self) -> tuple[Grammar, Grammar]:
+        return Grammar(self.first_pass), Grammar(self.whole)
+
+    def apply(self, lattice: Lattice, acoustic_scale: float, beam: float) -> Lattice:
+        """The lattice under the whole grammar, with only the arcs of paths that are then within the beam."""
+        old, new = self._grammars
+        without, first_origins = old.expanded(lattice, -1)
+        words_only, origins = new.expanded(without, 1)
+        costs = arc_costs(words_only, acoustic_scale)
+        return _with_frames(words_only, lattice, first_origins[origins], costs, beam)
+
+
+def _with_frames(words_only: Lattice, original: Lattice, origins: Array, costs: F64, beam: float) -> Lattice:
+    """The arcs on whole paths within the beam, with the transition-ids of the arcs that they copy."""
+    before, after = costs_from_start(words_only, costs), costs_to_end(words_only, costs)
+    through = before[words_only.sources] + costs + after[words_only.targets]
+    kept = np.flatnonzero(np.isfinite(through) & (through <= after[0] + beam + _ROUNDING))
+    ends = np.append(words_only.sources[kept], words_only.targets[kept])
+    sources, targets = np.unique(ends, return_inverse=True)[1].astype(np.int32).reshape(2, -1)
+    sizes = np.diff(original.offsets)[origins[kept]]
+    return Lattice(
+        sources,
+        targets,
+        words_only.words[kept],
+        words_only.graph_costs[kept],
+        words_only.acoustic_costs[kept],
+        offsets_of(sizes),
+        original.transition_ids[spans(original.offsets[origins[kept]], sizes)],
+    )
+
+
+@kernel
+def _is_sorted(offsets: I64, arcs: I32) -> bool:
+    for state in range(len(offsets) - 1):
+        for arc in range(offsets[state] + 1, offsets[state + 1]):
+            if arcs[arc, OLABEL] < arcs[arc - 1, OLABEL]:
+                return False
+    return True
+
+
+@helper
+def _find_arc(grammar: _Arrays, state: int, word: int) -> int:
+    low, high = grammar.offsets[state], grammar.offsets[state + 1]
+    while word and low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if grammar.arcs[middle, OLABEL] < word else (low, middle)
+    return low if low < grammar.offsets[state + 1] and grammar.arcs[low, OLABEL] == word else -1
+
+
+@helper
+def _arrivals(grammar: _Arrays, history: I32, word: int, cheapest: bool, after: I32, costs: F64) -> int:
+    """List where a word, or END, leads and at what cost: from each depth of backing off, or the first."""
+    size = 0
+    for pair in range(0, len(history), 2):
+        state, so_far = np.int64(history[pair]), _UNIT * history[pair + 1]
+        for _ in range(_DEEPEST_BACKOFF if state >= 0 else 0):
+            arc = -1 if word == END else _find_arc(grammar, state, word)
+            target, cost = np.int64(0), np.inf
+            if word == END:
+                cost = so_far + grammar.finals[state]
+            elif arc >= 0:
+                target, cost = np.int64(grammar.arcs[arc, TARGET]), so_far + grammar.weights[arc, WEIGHT]
+            if cost < np.inf:
+                place = 0
+                while place < size and after[2 * place] != target:
+                    place += 1
+                if place == len(costs):
+                    return _NARROW
+                costs[place] = cost if place == size else min(cost, costs[place])
+                after[2 * place], size = target, max(size, place + 1)
+                if not cheapest:
+                    break
+            backoff = _find_arc(grammar, state, 0)
+            if backoff < 0:
+                break
+            state, so_far = np.int64(grammar.arcs[backoff, TARGET]), so_far + grammar.weights[backoff, WEIGHT]
+    return size
+
+
+@helper
+def _normalise(grammar: _Arrays, size: int, history: I32, costs: F64) -> float:
+    """Make arrivals a history, without those that another backs off to as cheaply. Returns the least cost."""
+    for place in range(size):
+        backoff = _find_arc(grammar, history[2 * place], 0)
+        for other in range(place + 1, size if backoff >= 0 else 0):
+            reached = grammar.arcs[backoff, TARGET] == history[2 * other]
+            if reached and costs[place] + grammar.weights[backoff, WEIGHT] <= costs[other]:
+                costs[other] = np.inf
+    least, kept = costs[0], 0
+    for place in range(size):
+        least = min(least, costs[place])
+    for place in range(size):
+        if costs[place] < np.inf:
+            history[2 * kept] = history[2 * place]
+            history[2 * kept + 1] = int(min((costs[place] - least) / _UNIT + 0.5, 2e9))
+            kept += 1
+    for place in range(kept, len(costs)):
+        history[2 * place], history[2 * place + 1] = -1, 0
+    return least
+
+
+@helper
+def _find_copy(copies: _Copies, state: int, new: int) -> int:
+    """The copy of a state with the history that lies in row `new`. If there is none, that row becomes it."""
+    history, code = copies.histories[new], np.int64(state)
+    for value in history:
+        code = (code * 1000003 + np.int64(value)) % 2147483647
+    slot = code * 48271 % 2147483647 & len(copies.table) - 1
+    while copies.table[slot] >= 0:
+        copy = copies.table[slot]
+        same = copies.states[copy] == state
+        for place in range(len(history)):
+            same &= copies.histories[copy, place] == history[place]
+        if same:
+            return int(copy)
+        slot = slot + 1 & len(copies.table) - 1
+    copies.table[slot], copies.states[new] = new, state
+    copies.following[new], copies.latest[state] = copies.latest[state], new
+    return new
+
+
+@kernel
+def _expand(
+    grammar: _Arrays,
+    start: int,
+    cheapest: bool,
+    offsets: I64,
+    targets: I32,
+    words: I32,
+    copies: _Copies,
+    arrival_costs: F64,
+    new_sources: I32,
+    new_targets: I32,
+    origins: I32,
+    costs: F64,
+) -> int:
+    """Write the new arcs and count them. Sources are final numbers already, and targets are copies."""
+    last, histories = len(offsets) - 2, copies.histories
+    histories[0, 0], arrival_costs[0] = start, 0
+    _normalise(grammar, 1, histories[0], arrival_costs)
+    made, numbered, count = _find_copy(copies, 0, 0) + 1, 0, 0
+    for state in range(last + 1):
+        copy = copies.latest[state]
+        while copy >= 0:
+            copies.numbers[copy] = numbered
+            for arc in range(offsets[state], offsets[state + 1]):
+                if count + 1 >= len(costs):
+                    return _FULL
+                word, cost = END if targets[arc] == last else words[arc], 0.0
+                if word:
+                    size = _arrivals(grammar, histories[copy], word, cheapest, histories[made], arrival_costs)
+                    if size == _NARROW:
+                        return _NARROW
+                    if not size:
+                        continue
+                    cost = _normalise(grammar, size, histories[made], arrival_costs)
+                else:
+                    for place in range(histories.shape[1]):
+                        histories[made, place] = histories[copy, place]
+                target = _find_copy(copies, targets[arc], made)
+                made += target == made
+                new_sources[count], new_targets[count], origins[count], costs[count] = (
+                    numbered,
+                    target,
+                    arc,
+                    cost,
+                )
+                count += 1
+            copy, numbered = copies.following[copy], numbered + 1
+    return count

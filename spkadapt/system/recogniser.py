@@ -17,8 +17,8 @@ from spkadapt.io.lattice import Lattice
 from spkadapt.model.scoring import Scorer
 from spkadapt.search.align import RECIPE_ALIGNMENT, align
 from spkadapt.search.confidence import word_confidences
-from spkadapt.search.decoder import BestPath, best_path
-from spkadapt.search.lattices import decode_lattice
+from spkadapt.search.decoder import BestPath
+from spkadapt.search.lattices import decode_lattice, decode_path
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, frame_posteriors, lattice_best_path
 from spkadapt.system.system import System
@@ -61,7 +61,7 @@ class Recogniser:
             return Hypothesis(align(graph, scorer, features, RECIPE_ALIGNMENT))
         graph, search = self.system.search_graph, self.system.settings.search
         if not lattice:
-            return Hypothesis(best_path(graph, scorer, features, search))
+            return Hypothesis(decode_path(graph, scorer, features, search))
         return self.from_lattice(decode_lattice(graph, scorer, features, search))
 
     def from_lattice(self, lattice: Lattice) -> Hypothesis:
