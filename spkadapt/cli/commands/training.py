@@ -17,6 +17,8 @@ from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
 from spkadapt.graph.coverage import training_data
 from spkadapt.graph.lang import Lang
+from spkadapt.graph.lexicon import read_lexicon
+from spkadapt.graph.pronunciations import weighted, write_lexicon
 from spkadapt.io.datadir import read_data_dir
 from spkadapt.methods import registry
 from spkadapt.model.stats import ModelStats, SpeakerStats
@@ -24,6 +26,7 @@ from spkadapt.system.system import System
 from spkadapt.train import monophone, pool, projection, triphone
 from spkadapt.train.em import Acoustics, Schedule
 from spkadapt.train.front_end import retrain
+from spkadapt.train.pronunciations import count_pronunciations
 from spkadapt.train.workers import JobWorkers, Workers, run_job
 
 STAGE = "training"
@@ -227,6 +230,24 @@ def train_front_end(
         retrain, source=system.acoustics, front_end=front_end, tying=tying, schedule=schedule
     )
     _train(job, data, system.lang, out, stage, sharding)
+
+
+@command("train-lexicon DATA SYSTEM LEXICON", "spkadapt train-lexicon data/train exp/tri lexiconp.txt")
+@flag("smoothing", 1.0, "Added to the count of every pronunciation.", low=1e-6)
+@SHARDING
+def train_lexicon(job: Job, data: str, source: str, out: str, smoothing: float, sharding: Sharding) -> None:
+    """Write a system's lexicon with the probability of each pronunciation, from alignments.
+
+    The last line gives the share of pauses between words, for the --sil-prob of prepare-lang.
+    """
+    system = System(source)
+    lexicon = read_lexicon(system.lang.directory / "lexicon.txt")
+    workers = sharding.workers(job, data, system.lang, Path(out))
+    spoken = count_pronunciations(workers, system.acoustics)
+    workers.report(job.tally)
+    job.save(write_lexicon, out, weighted(lexicon, spoken.counts, smoothing))
+    job.save(workers.finish)
+    job.remark = f"pauses follow {spoken.pause_share:.2f} of the words"
 
 
 @command(
