@@ -53,6 +53,30 @@ def speechocean_tree(root):
     return root
 
 
+def librispeech_tree(
+    root, parts=("train-clean-5", "train-clean-100", "dev-other", "dev-clean", "test-clean")
+):
+    """A test speaker's utterance n lasts 2 + 0.5 n seconds."""
+    speakers = {
+        "train-clean-5": [1],
+        "train-clean-100": [1, 2],
+        "dev-other": [3],
+        "dev-clean": [4],
+        "test-clean": [10, 20, 100, 101],
+    }
+    for part in parts:
+        for speaker in speakers[part]:
+            keys = [f"{speaker}-7-{n:04d}" for n in range(7 if part == "test-clean" else 2)]
+            put(root / f"{part}/{speaker}/7/{speaker}-7.trans.txt", [f"{key} GO DON'T" for key in keys])
+            for n, key in enumerate(keys):
+                tone(root / f"{part}/{speaker}/7/{key}.flac", 2 + 0.5 * n if part == "test-clean" else 0.1)
+    rows = {
+        f"{n:<4} | {'F' if n > 10 else 'M'} | part | 8.0 | |A|Reader" for s in speakers.values() for n in s
+    }
+    put(root / "SPEAKERS.TXT", [";ID  |SEX| SUBSET |MINUTES| NAME", *sorted(rows)])
+    return root
+
+
 def blanket_sounds(root):
     for number, name in enumerate(["city", "coffee-shop", "train", "rain", "wind"], 1):
         tone(root / f"{name}.ogg", 2, 1000 * number, 22050, 2)

@@ -15,7 +15,7 @@ from spkadapt.corpora.noise import BLANKET_NAMES, SPEECH_FOLDER
 from spkadapt.io.streams import GZIP_ERRORS, new_directory
 
 log = logging.getLogger("spkadapt")
-LARGEST = 4 << 30  # Bytes, fetched or unpacked; the largest corpus has under 1 GB.
+LARGEST = 4 << 30  # Bytes, fetched or unpacked; the largest archive has under 1 GB.
 _TIMEOUT = 60
 _SPEECHOCEAN = "https://www.openslr.org/resources/101/speechocean762.tar.gz"
 _BLANKET = "https://raw.githubusercontent.com/rafaelmardojai/blanket/HEAD/data/resources/sounds"
@@ -33,6 +33,10 @@ class Remote:
 REMOTES = {
     "an4": [Remote("https://github.com/cmusphinx/an4/archive/HEAD.tar.gz", "an4.tar.gz")],
     "speechocean": [Remote(_SPEECHOCEAN, "speechocean762.tar.gz")],
+    "librispeech": [
+        Remote(f"https://www.openslr.org/resources/{number}/{part}.tar.gz", f"{part}.tar.gz")
+        for number, part in ((31, "train-clean-5"), (12, "dev-other"), (12, "test-clean"))
+    ],
     "noise": [
         *(Remote(f"{_BLANKET}/{name}.ogg", f"{name}.ogg") for name in BLANKET_NAMES.values()),
         Remote(_SPEECHOCEAN, "speechocean762.tar.gz", SPEECH_FOLDER),

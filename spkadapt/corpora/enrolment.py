@@ -4,6 +4,7 @@ from spkadapt.corpora.output import Sets
 from spkadapt.io.datadir import DataDir, Utterance
 
 ENROLLED = 5
+SPLIT_SETS = "train", "dev", "eval", "dev_enrol1", "dev_enrol5", "eval_enrol1", "eval_enrol5"
 
 
 def split_enrolment(data: DataDir, name: str, places: list[int] | None = None) -> Sets:

@@ -3,14 +3,15 @@
 import contextlib
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from spkadapt.core.arrays import Array
 from spkadapt.core.errors import require
+from spkadapt.core.parallel import map_ordered
 from spkadapt.graph.lexicon import Pronunciation
-from spkadapt.io.audio import write_audio
-from spkadapt.io.datadir import DataDir, write_data_dir
+from spkadapt.io.audio import read_audio, resample, write_audio
+from spkadapt.io.datadir import DataDir, Utterance, write_data_dir
 from spkadapt.io.streams import file_name, new_directory
 from spkadapt.io.text import write_lines
 
@@ -32,6 +33,18 @@ class CorpusOutput:
         (self.folder / relative).parent.mkdir(parents=True, exist_ok=True)
         write_audio(self.folder / relative, samples, RATE)
         return str(self.final / relative)
+
+    def decoded(self, sets: Sets, threads: int) -> Sets:
+        """The sets with WAV audio, because decoding Opus takes longer than computing features."""
+
+        def decode(utterance: Utterance) -> Utterance:
+            audio = read_audio(Path(utterance.audio))
+            samples = resample(audio.channel(None), audio.rate, RATE)
+            return replace(utterance, audio=self.add_audio(utterance.speaker, utterance.key, samples))
+
+        distinct = {u.key: u for data in sets.values() for u in data.utterances}
+        decoded = {u.key: u for u in map_ordered(decode, distinct.values(), threads)}
+        return {name: DataDir([decoded[u.key] for u in d.utterances], d.facts) for name, d in sets.items()}
 
     def add_sets(self, sets: Mapping[str, DataDir]) -> None:
         """Write each set as a data directory of its name, sorted by key. An empty set is an error."""

@@ -9,17 +9,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from spkadapt.core.errors import require
-from spkadapt.core.parallel import map_ordered
-from spkadapt.corpora.enrolment import split_enrolment
+from spkadapt.corpora.enrolment import SPLIT_SETS, split_enrolment
 from spkadapt.corpora.ngram import kneser_ney, write_arpa
-from spkadapt.corpora.output import RATE, CorpusOutput, Sets, new_corpus
+from spkadapt.corpora.output import Sets, new_corpus
 from spkadapt.graph.lexicon import read_lexicon
-from spkadapt.io.audio import read_audio, resample
-from spkadapt.io.datadir import DataDir, Utterance, read_data_dir
+from spkadapt.io.datadir import DataDir, read_data_dir
 from spkadapt.io.streams import read_bytes, write_bytes
 from spkadapt.io.text import parse_number
 
-_SETS = ("train", "dev", "eval", "dev_enrol1", "dev_enrol5", "eval_enrol1", "eval_enrol5")
 _ENROLMENT_PLACES = [1, 5, 9, 13, 17]
 
 
@@ -39,7 +36,7 @@ def prepare(source: Path, out: Path, threads: int = 1) -> Sets:
             model = kneser_ney(train.transcripts().values(), (entry.word for entry in lexicon))
             write_arpa(corpus.folder / "lm.arpa", model)
         else:
-            corpus.add_sets(_decoded({name: read_set(source, name) for name in _SETS}, corpus, threads))
+            corpus.add_sets(corpus.decoded({name: read_set(source, name) for name in SPLIT_SETS}, threads))
             write_bytes(corpus.folder / "lm.arpa", read_bytes(source / "lm.arpa"))
     return corpus.sets
 
@@ -71,16 +68,3 @@ def split_test(test: DataDir) -> Sets:
         **split_enrolment(test.of_speakers(speakers[0::3]), "dev", _ENROLMENT_PLACES),
         **split_enrolment(test.of_speakers(speakers[1::3]), "eval", _ENROLMENT_PLACES),
     }
-
-
-def _decoded(sets: Sets, corpus: CorpusOutput, threads: int) -> Sets:
-    """The sets with WAV audio, because decoding Opus takes longer than computing features."""
-
-    def decode(utterance: Utterance) -> Utterance:
-        audio = read_audio(Path(utterance.audio))
-        samples = resample(audio.channel(None), audio.rate, RATE)
-        return replace(utterance, audio=corpus.add_audio(utterance.speaker, utterance.key, samples))
-
-    distinct = {u.key: u for data in sets.values() for u in data.utterances}
-    decoded = {u.key: u for u in map_ordered(decode, distinct.values(), threads)}
-    return {name: DataDir([decoded[u.key] for u in d.utterances], d.facts) for name, d in sets.items()}

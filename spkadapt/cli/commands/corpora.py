@@ -7,21 +7,21 @@ import click
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag, settings
 from spkadapt.cli.framework.job import Job
-from spkadapt.corpora import an4, aurora4, download, noise, speechocean, synthetic, wsj
+from spkadapt.corpora import an4, aurora4, download, librispeech, noise, speechocean, synthetic, wsj
 from spkadapt.corpora.output import Sets
 
 STAGE = "data"
 _LICENSED = {"wsj": wsj, "aurora4": aurora4}
-_MOST_SOURCES = {"an4": 1, "speechocean": 1, "noise": 2}
+_MOST_SOURCES = {"an4": 1, "speechocean": 1, "librispeech": 1, "noise": 2}
 
 
 @command("download-corpus NAME DIR", "spkadapt download-corpus an4 downloads/an4", unit=None)
 @flag("mirror", None, "Address of a folder that holds the same files (http, https or file).", metavar="URL")
 def download_corpus(job: Job, name: str, directory: str, mirror: str | None) -> None:
-    """Fetch an4, speechocean or noise from its public home.
+    """Fetch an4, speechocean, librispeech or noise from its public home.
 
     DIR is then the SOURCE of prepare-corpus. The noises come with speechocean762 (520 MB), from which
-    babble is made.
+    babble is made. Of LibriSpeech, it fetches train-clean-5, dev-other and test-clean (1 GB).
     """
     download.download(name, Path(directory), mirror)
 
@@ -50,6 +50,7 @@ def prepare_corpus(
     NAME         SOURCE...
     an4          its folder
     speechocean  its folder
+    librispeech  its folder, with test-clean and any training parts
     noise        the noises' folder, then speechocean762's unless the first holds babble or that corpus
     wsj          folders that hold the discs of WSJ0 and WSJ1
     aurora4      folders that hold Aurora4 and WSJ0
@@ -68,6 +69,8 @@ def prepare_corpus(
         job.remark = f"{len(sets)} sets"
     elif name == "an4":
         _count(job, an4.prepare(sources[0], out))
+    elif name == "librispeech":
+        _count(job, librispeech.prepare(sources[0], out, job.threads))
     else:
         _count(job, speechocean.prepare(sources[0], out, job.threads))
 
