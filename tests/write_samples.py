@@ -20,6 +20,7 @@ from spkadapt.frontend.options import FbankOptions
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.io.audio import write_audio
 from spkadapt.io.store import save
+from spkadapt.system.packed import Packing
 
 CHAINS = "vtln+sat+basis-fmllr+eigenvoice+nmf mllr-sat+mllr-diag+map fmllr-diag kev ekev rsw"
 SIZES = "basis-fmllr.size eigenvoice.num-voices nmf.rank references.num-voices regression-tree.num-classes"
@@ -34,6 +35,7 @@ train-pool --gaussians-per-state=2 --num-iters=1 data mono pool
 make-system pool lm.arpa plain
 make-system pool lm.arpa out/system
 learn-bases {LEARN} data out/system
+make-system --max-ngrams=1 --rescore=true pool lm.arpa rescored
 evaluate --method=si out/system data out/row.json
 compute-power-spectra --frame-length=2 scp:data/wav.scp ark:power.ark
 pheq-train ark:power.ark out/pheq.target
@@ -70,6 +72,9 @@ def main(target):
             spk(f"enrol --speaker=s0 --method={chain} out/system data out/{chain}.profiles")
         for name in ("vts", "frame-weights", "network", "tucker", "noise-types"):
             shutil.copyfile(f"{name}/compensation", f"out/{name}.compensation")
+        shutil.copyfile("rescored/rescoring", "out/rescoring")
+        save(Path("out/packing"), Packing())
+        save(Path("out/compact"), {"reals": rng.random(4096, "f4"), "indices": np.arange(4096)}, compact=True)
         save(Path("out/filterbank.front-end"), FrontEnd(bands=FbankOptions()))
         Path("out/expected.json").write_text(json.dumps(behaviour(Path("out")), indent=1) + "\n")
         shutil.copytree("out", target)

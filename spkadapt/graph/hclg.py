@@ -1,6 +1,7 @@
 """The decoding graph HCLG, by Kaldi's recipe, with kaldifst's algorithms."""
 
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from spkadapt.io.fst import ILABEL, Fst, read_fst, write_fst
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import Tree
 
+STEPS = 4
 _GROWTH, _SPARE_STATES = 5, 10_000
 _HOPELESS = 1e6  # A cost that no path survives; much larger ones overflow inside the library.
 
@@ -112,8 +114,9 @@ def make_hclg(
     transitions: Transitions,
     transition_scale: float = 1.0,
     self_loop_scale: float = 0.1,
+    on_step: Callable[[], object] = lambda: None,
 ) -> Fst:
-    """Build the graph from transition-ids to words."""
+    """Build the graph from transition-ids to words. `on_step` is called after each of its first STEPS."""
     hmms = HmmMaker(tree, transitions)
     lexicon = _without_hopeless_arcs(read_fst(lang.directory / "L_disambig.fst"), "lexicon")
     grammar = _without_hopeless_arcs(grammar, "grammar")
@@ -124,13 +127,17 @@ def make_hclg(
         f"{lang.directory}: phones/disambig.int must list symbols of phones.txt that have no HMM",
     )
     graph = _compose_and_optimise(_to_library(lexicon, "olabel"), _to_library(grammar, "ilabel"))
+    on_step()
     graph, windows = kaldifst.compose_context(marks, tree.width, tree.centre, graph)
+    on_step()
     transducer, merged = _hmm_transducer(hmms, windows)
     contexts = _from_library(graph)
     contexts.arcs[:, ILABEL] = merged[contexts.ilabels]
     graph = _to_library(contexts, "ilabel")
     del contexts
+    on_step()
     graph = _from_library(_compose_and_optimise(_to_library(transducer, "olabel"), graph))
+    on_step()
     graph.arcs[graph.ilabels >= transitions.num_ids, ILABEL] = 0
     return add_self_loops(
         _bypass_epsilons(graph), transitions, transitions.costs(transition_scale, self_loop_scale)

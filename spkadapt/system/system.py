@@ -20,7 +20,7 @@ from spkadapt.graph.lang import Lang
 from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.fst import Fst, read_fst, write_fst
 from spkadapt.io.matrix import write_matrix
-from spkadapt.io.store import fingerprint, load, save
+from spkadapt.io.store import fingerprint, load, load_mapped, save
 from spkadapt.io.streams import check_replaceable, new_directory, read_bytes
 from spkadapt.methods import registry
 from spkadapt.methods.entry import Entry
@@ -29,19 +29,30 @@ from spkadapt.model.files import read_model, write_model
 from spkadapt.model.tree import read_tree, write_tree
 from spkadapt.search.align import RECIPE_ALIGNMENT
 from spkadapt.search.layout import SearchGraph
+from spkadapt.search.rescore import Rescoring
+from spkadapt.system.packed import find_packed, is_packaged
 from spkadapt.system.settings import Choice, Settings, first_plan, plan_fault
 from spkadapt.train.em import Acoustics
 
 
 class System:
-    """A trained recogniser in a directory. Its parts are read when first needed."""
+    """A trained recogniser in a directory. Its parts are read when first needed.
+
+    `directory` may also be a packed system, or the name of one that comes with the package: `english`.
+    """
 
     def __init__(self, directory: str | os.PathLike[str], settings: Settings | None = None) -> None:
-        self.directory = Path(directory)
+        self._name, self._packed = os.fspath(directory), find_packed(directory)
+        self.directory = self._packed.directory if self._packed else Path(directory)
         exists = (self.directory / "system.json").is_file()
         require(
             exists,
-            f"{directory} is not a system directory (no system.json); a recipe or import-kaldi makes one",
+            f"{directory} is not a system directory (no system.json); "
+            + (
+                "this folder hides the packaged system of that name, so rename it or work elsewhere"
+                if is_packaged(directory)
+                else "a recipe or import-kaldi makes one"
+            ),
         )
         self.settings = settings or Settings.read(self.directory / "system.json")
         self._bases: dict[str, StoredBasis] = {}
@@ -49,7 +60,7 @@ class System:
 
     @staticmethod
     def load(directory: str | os.PathLike[str]) -> "System":
-        """Open a system directory."""
+        """Open a system directory, or `english` if there is no folder of that name."""
         return System(directory)
 
     @staticmethod
@@ -81,6 +92,14 @@ class System:
         """Refuse a name that `create` would, before long work is done."""
         check_replaceable(directory, "system")
 
+    def check_changeable(self) -> None:
+        """Refuse a packed system, whose directory is only a cache."""
+        require(
+            not self._packed,
+            f"{self._name} is packed, and cannot be changed; 'spkadapt copy-system {self._name} DIR' "
+            "makes a copy that can",
+        )
+
     def copy(
         self,
         directory: Path,
@@ -89,14 +108,21 @@ class System:
         lang: Lang | None = None,
         compensation: Step | None = None,
         model: AcousticModel | None = None,
+        rescoring: Rescoring | None = None,
     ) -> "System":
-        """A copy with other parts. Profiles stay valid unless `model` changes, which drops the bases."""
+        """A copy with other parts. Profiles stay valid unless `model` changes, which drops the bases.
+
+        A new `graph` is rescored only by the `rescoring` that comes with it.
+        """
+        if self._packed and not graph:
+            graph, rescoring = self.read_graph(), self.search_graph.rescoring
         settings = settings or self.settings
         lost_bases = model and (self.directory / "bases").exists()
         if compensation and (lost_bases or plan_fault(settings.plan, compensation)):
             settings = replace(settings, plan=[])
         with new_directory(directory, "system") as new:
-            ignore = shutil.ignore_patterns(".*", *["lang"] * bool(lang), *["bases"] * bool(model))
+            replaced = {"lang": lang, "bases": model, "rescoring": graph}
+            ignore = shutil.ignore_patterns(".*", *(name for name, part in replaced.items() if part))
             shutil.copytree(
                 self.directory, new, ignore=ignore, copy_function=shutil.copyfile, dirs_exist_ok=True
             )
@@ -105,6 +131,8 @@ class System:
                 lang.copy_to(new / "lang")
             if graph:
                 write_fst(new / "HCLG.fst", graph)
+            if rescoring:
+                save(new / "rescoring", rescoring, mappable=True)
             if model:
                 write_model(new / "final.mdl", model)
             if compensation:
@@ -132,6 +160,8 @@ class System:
 
     def read_graph(self) -> Fst:
         """HCLG, as it is stored."""
+        if self._packed:
+            return self._packed.search_graph(self.lang, self.acoustics, 0.0).to_fst()
         require(
             (self.directory / "HCLG.fst").exists(), f"{self.directory} has no graph yet; make-system adds one"
         )
@@ -139,9 +169,14 @@ class System:
 
     @once
     def search_graph(self) -> SearchGraph:
-        """HCLG, laid out for the decoder."""
+        """HCLG, laid out for the decoder, with the system's rescoring if it has one."""
         transitions, penalty = self.acoustics.model.transitions, self.settings.search.word_ins_penalty
-        return SearchGraph(self.read_graph(), transitions, word_penalty=penalty)
+        if self._packed:
+            return self._packed.search_graph(self.lang, self.acoustics, penalty)
+        graph = SearchGraph(self.read_graph(), transitions, word_penalty=penalty)
+        if (self.directory / "rescoring").exists():
+            graph.rescoring = load_mapped(self.directory / "rescoring", Rescoring)
+        return graph
 
     @once
     def graph_compiler(self) -> GraphCompiler:
@@ -196,6 +231,8 @@ class System:
     def _basis(self, entries: list[Entry], parent: str) -> StoredBasis | None:
         path, method, name = self.basis_path(entries), entries[-1].method, registry.chain_name(entries)
         remedy = f"run 'spkadapt learn-bases --method={name} DATA {self.directory}'"
+        if self._packed:
+            remedy = f"run 'spkadapt copy-system {self._name} DIR', and learn-bases --method={name} on that"
         if path is None or method.basis_type is None:
             return None
         if not path.exists():
@@ -225,12 +262,14 @@ class System:
         """A digest of all that parameters of this chain depend on."""
         return self.chain(chain).identity
 
-    def add_basis(self, entries: Sequence[Entry], value: Any) -> None:
+    def add_basis(self, entries: Sequence[Entry], value: Any, compact: bool = False) -> None:
         """Keep the basis of the last of these methods, and free the memory of those that were read."""
+        self.check_changeable()
         path = self.basis_path(entries)
         assert path is not None
         path.parent.mkdir(exist_ok=True)
-        save(path, StoredBasis(value, fingerprint(value), self.identity(registry.chain_name(entries[:-1]))))
+        parent = self.identity(registry.chain_name(entries[:-1]))
+        save(path, StoredBasis(value, fingerprint(value), parent), compact=compact)
         self._bases = {}
 
 

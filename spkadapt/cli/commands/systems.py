@@ -16,6 +16,7 @@ from spkadapt.graph.phone_tables import lang_on_phones_of
 from spkadapt.methods import registry
 from spkadapt.search.decoder import SearchOptions
 from spkadapt.system import kaldi, learning
+from spkadapt.system.grammars import read_grammars
 from spkadapt.system.settings import (
     SELF_ADAPTATION,
     EnrolOptions,
@@ -81,13 +82,15 @@ def _configured(system: System, plan: str | None, self_adaptation: str | None, *
     metavar="DIR",
 )
 @MAX_NGRAMS
+@flag("rescore", False, "Keep the whole of LM too, and rescore with it what the pruned graph finds.")
 @_configurable
 def make_system(
-    job: Job, source: str, lm: str, out: str, lang: str | None, max_ngrams: int, **changes: Any
+    job: Job, source: str, lm: str, out: str, lang: str | None, max_ngrams: int, rescore: bool, **changes: Any
 ) -> None:
     """Add a decoding graph and settings to a trained stage, so that it can transcribe.
 
-    LM is an ARPA model or a G.fst. Bases and profiles of SYSTEM remain valid for OUT.
+    LM is an ARPA model, a binary one of Sphinx, or a G.fst. Bases and profiles of SYSTEM remain valid for
+    OUT.
     """
     from spkadapt.graph.hclg import make_hclg
 
@@ -97,8 +100,11 @@ def make_system(
     if lang:
         words = job.writing(lang_on_phones_of(Lang(lang), system.lang))
     chosen = _configured(system, **changes)
-    graph = make_hclg(words, read_grammar(lm, words, max_ngrams), acoustics.tree, acoustics.model.transitions)
-    job.save(system.copy, Path(out), graph, chosen, words if lang else None)
+    require(max_ngrams or not rescore, "--rescore needs --max-ngrams, or the graph holds the whole of LM")
+    rescoring = read_grammars(lm, words, max_ngrams) if rescore else None
+    grammar = rescoring.first_pass if rescoring else read_grammar(lm, words, max_ngrams)
+    graph = make_hclg(words, grammar, acoustics.tree, acoustics.model.transitions)
+    job.save(lambda: system.copy(Path(out), graph, chosen, words if lang else None, rescoring=rescoring))
     job.remark = f"{len(graph.arcs)} arcs"
 
 
@@ -110,7 +116,9 @@ def make_system(
 @_configurable
 def configure_system(job: Job, directory: str, **changes: Any) -> None:
     """Change a system's stored settings of search and enrolment. Profiles remain valid."""
-    job.save(_configured(System(directory), **changes).write, Path(directory) / "system.json")
+    system = System(directory)
+    system.check_changeable()
+    job.save(_configured(system, **changes).write, system.directory / "system.json")
 
 
 @command(
@@ -143,6 +151,7 @@ def add_bases(
     job: Job, data: str, system: System, chains: Sequence[str], changes: dict[str, Any], sharding: Sharding
 ) -> None:
     """Add the bases that these chains lack to a system, as the job's work."""
+    system.check_changeable()
     workers = sharding.workers(job, data, system.lang, system.directory)
     paths = map(system.basis_path, learning.learn_bases(system, workers, chains, changes))
     workers.report(job.tally)

@@ -10,8 +10,9 @@ from typing import Any, BinaryIO, TypeVar
 
 import click
 
-from spkadapt.cli.framework.messages import Progress, logging_as
+from spkadapt.cli.framework.messages import logging_as
 from spkadapt.core.errors import SpkadaptError, UtteranceError
+from spkadapt.core.progress import Progress
 from spkadapt.core.tally import Tally
 from spkadapt.io.codecs import Codec
 from spkadapt.io.streams import Location, open_output
