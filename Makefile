@@ -5,12 +5,15 @@ BIN = $(abspath $(VENV))/bin
 RECIPES = demo an4 an4-noisy speechocean wsj aurora4 custom
 
 .PHONY: help install test test-slow test-slurm lint fuzz bench docs speechocean-full $(RECIPES)
+.PHONY: transcribe librispeech english
 
 help:
+	@echo 'make transcribe AUDIO=FILE   the words of an English recording; OPTIONS= go to the command'
 	@echo 'make demo          train, adapt and decode on synthetic speech'
 	@echo 'make test          the tests; SPKADAPT_DATA=... adds those on real speech and Kaldi files'
-	@echo 'make RECIPE        an4, an4-noisy, speechocean, speechocean-full, wsj, aurora4 or custom'
+	@echo 'make RECIPE        an4, an4-noisy, speechocean, speechocean-full, librispeech, wsj, aurora4 or custom'
 	@echo '                   UNTIL=STAGE stops after data, mono, tri, lda-mllt, pool or system'
+	@echo 'make english       train the packaged English system again'
 	@echo 'make install       only set up $(VENV)'
 	@echo 'For developers:    lint, test-slow, test-slurm, fuzz, bench, docs'
 
@@ -28,6 +31,20 @@ install: $(VENV)/.plot
 
 $(RECIPES): $(VENV)/.plot
 	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="'$(BIN)/spkadapt'" $(UNTIL)
+
+librispeech english: $(VENV)/.plot $(VENV)/.english
+	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="'$(BIN)/spkadapt'" \
+		PACKAGED=spkadapt/packaged/english $(UNTIL)
+
+# The name reaches the shell through the environment, so it may hold quotes and dollars.
+# Only the words go to standard output.
+unexport AUDIO
+transcribe: export AUDIO_FILE := $(value AUDIO)
+transcribe:
+	@test -n "$$AUDIO_FILE" || { echo 'name the recording: make transcribe AUDIO=FILE' >&2; exit 2; }
+	@test -e "$$AUDIO_FILE" || { echo "$$AUDIO_FILE does not exist" >&2; exit 2; }
+	@$(MAKE) --no-print-directory --silent $(VENV)/.english >&2
+	@'$(BIN)/spkadapt' transcribe $(OPTIONS) english "$$AUDIO_FILE"
 
 speechocean-full:
 	@$(MAKE) --no-print-directory speechocean FULL=1

@@ -15,6 +15,8 @@ THREADS ?= $(if $(RUN)$(filter-out 1,$(JOBS))$(filter -j%,$(MAKEFLAGS)),1,$(CORE
 
 DATA = $(EXP)/data
 TRAIN ?= $(DATA)/train
+MONO_TRAIN ?= $(TRAIN)
+TRI_TRAIN ?= $(TRAIN)
 LEXICON ?= $(DATA)/lexicon.txt
 LM ?= $(DATA)/lm.arpa
 SYSTEM = $(EXP)/system
@@ -42,12 +44,12 @@ $(EXP)/lang/words.txt: $(LEXICON)
 # ---- mono. A stage's directory appears whole, so one of its files stands for it.
 mono: $(EXP)/mono/system.json
 $(EXP)/mono/system.json: $(EXP)/lang/words.txt
-	$(SPKADAPT) train-mono $(SHARDED) $(FRONT_END) $(MONO_OPTIONS) '$(TRAIN)' $(EXP)/lang $(EXP)/mono
+	$(SPKADAPT) train-mono $(SHARDED) $(FRONT_END) $(MONO_OPTIONS) '$(MONO_TRAIN)' $(EXP)/lang $(EXP)/mono
 
 # ---- tri
 tri: $(EXP)/tri/system.json
 $(EXP)/tri/system.json: $(EXP)/mono/system.json
-	$(SPKADAPT) train-deltas $(SHARDED) $(TRI_OPTIONS) '$(TRAIN)' $(EXP)/mono $(EXP)/tri
+	$(SPKADAPT) train-deltas $(SHARDED) $(TRI_OPTIONS) '$(TRI_TRAIN)' $(EXP)/mono $(EXP)/tri
 
 # ---- lda-mllt
 lda-mllt: $(EXP)/lda-mllt/system.json

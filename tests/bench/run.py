@@ -19,7 +19,7 @@ from pathlib import Path
 
 import hot_paths
 import scale
-from measure import Kaldi, show
+from measure import Kaldi
 
 import spkadapt
 
@@ -28,13 +28,6 @@ def script(name, *arguments):
     return lambda _kaldi: subprocess.run(
         [sys.executable, Path(__file__).resolve().with_name(name), *arguments], check=True
     )
-
-
-def large_vocabulary(_kaldi):
-    folder = Path(__file__).resolve().parent
-    words = [sys.executable, folder / "large_vocabulary.py", "exp/system", "exp/data/dev"]
-    _, peak = subprocess.check_output([sys.executable, folder / "launch.py", "1", *words]).split()
-    show("Large vocabulary: peak memory", int(peak) / 1e9, unit="GB")
 
 
 PARTS = {
@@ -52,7 +45,7 @@ PARTS = {
     "training": hot_paths.training,
     "paper-size": scale.paper_size,
     "long-audio": scale.long_audio,
-    "large-vocabulary": large_vocabulary,
+    "english": script("english.py", "--every=13", "--enrol=exp/data/dev_enrol1", "exp/data/dev"),
 }
 
 
