@@ -25,9 +25,8 @@ def check_indices(indices: Array, limit: int, what: str, first: int = 0) -> None
 def check_range(low: int, high: int, limit: int, what: str, first: int = 0) -> None:
     """Require that `low` and `high`, the extremes of some indices, lie in [first, limit)."""
     if low < first or high >= limit:
-        raise InputError(
-            f"{what} {low if low < first else high} is outside the valid range {first} to {limit - 1}"
-        )
+        stray = low if low < first else high
+        raise InputError(f"{what} {stray} is outside the valid range {first} to {limit - 1}")
 
 
 def check_offsets(offsets: Array, total: int, what: str) -> None:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from spkadapt.core.errors import InputError, require
 
 Settings = TypeVar("Settings")
+_TRUTHS = {"true": True, "false": False}
 
 
 def with_settings(defaults: Settings, values: Mapping[str, Any], name: str) -> Settings:
@@ -18,9 +19,7 @@ def with_settings(defaults: Settings, values: Mapping[str, Any], name: str) -> S
         require(field in kinds, f"{name} has no setting '{key}'; it has {', '.join(kinds).replace('_', '-')}")
         kind: Any = kinds[field]
         try:
-            changes[field] = (
-                {"true": True, "false": False}[str(value).lower()] if kind is bool else kind(value)
-            )
+            changes[field] = _TRUTHS[str(value).lower()] if kind is bool else kind(value)
         except (KeyError, ValueError, TypeError, OverflowError):
             raise InputError(f"'{value}' is not a valid value of {name}.{key}") from None
     return dataclasses.replace(defaults, **changes)  # type: ignore[type-var]

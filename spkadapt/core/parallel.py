@@ -1,10 +1,11 @@
 """Threads over utterances and speakers. Kernels release the GIL, so threads scale."""
 
-import contextlib
 import functools
 import threading
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import FrozenInstanceError
 from typing import Any, Generic, TypeVar
 
 Item = TypeVar("Item")
@@ -70,12 +71,29 @@ def fold_ordered(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-class once(functools.cached_property[Result]):
-    """`functools.cached_property` without Python 3.11's lock, which all instances of a class share."""
+class once(Generic[Result]):
+    """A property that is computed at its first use, without a lock: threads that race both compute it.
+
+    An ordinary instance keeps the value as an attribute. A frozen one is never written to: its value
+    is kept here until the instance goes, and so must not refer back to it.
+    """
 
     def __init__(self, compute: Callable[[Any], Result]) -> None:
-        super().__init__(compute)
-        self.lock = contextlib.nullcontext()
+        self._compute, self.__doc__ = compute, compute.__doc__
+        self._of_frozen: dict[int, Result] = {}
+
+    def __get__(self, instance: Any, _owner: type | None = None) -> Result:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        if (key := id(instance)) in self._of_frozen:
+            return self._of_frozen[key]
+        value = self._compute(instance)
+        try:
+            setattr(instance, self._compute.__name__, value)
+        except FrozenInstanceError:
+            weakref.finalize(instance, self._of_frozen.pop, key, None)
+            return self._of_frozen.setdefault(key, value)
+        return value
 
 
 class PerThread(Generic[Result]):

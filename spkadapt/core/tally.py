@@ -3,13 +3,10 @@
 import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
 
 from spkadapt.core.errors import SpkadaptError, UtteranceError
-from spkadapt.core.parallel import map_ordered
+from spkadapt.core.parallel import Item, Result, map_ordered
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 log = logging.getLogger("spkadapt")
 
 

@@ -24,7 +24,7 @@ def check_shares(parameters: list[Any], method: str) -> None:
     """Refuse speakers' parameters unless each is (rank,) of non-negative shares that sum to at most 1."""
     problem = f"--method={method} must end in a vector of non-negative shares, as nmf does, but"
     vectors = all(isinstance(shares, np.ndarray) and shares.ndim == 1 for shares in parameters)
-    require(vectors and len(parameters[0]) > 1, f"{problem} its last parameters are not a vector")
+    require(vectors, f"{problem} its last parameters are not a vector")
     require(len(set(map(len, parameters))) == 1, f"{problem} its vectors differ in length between speakers")
     require(np.min(parameters) >= 0, f"{problem} it gives negative values")
     require(np.sum(parameters, axis=1).max() < 1.001, f"{problem} its values sum to more than 1")

@@ -1,5 +1,6 @@
 import itertools
 import threading
+import weakref
 from dataclasses import dataclass
 
 import pytest
@@ -56,6 +57,33 @@ def test_a_property_is_computed_once_and_instances_do_not_wait_for_each_other():
     holders = [Holder(), Holder()]
     values = list(map_ordered(lambda holder: holder.value, holders, 2))
     assert all(holder.value is value for holder, value in zip(holders, values))
+
+
+def test_a_frozen_instance_is_not_written_to_and_its_value_goes_with_it():
+    @dataclass(frozen=True)
+    class Holder:
+        members: list
+
+        @once
+        def distinct(self):
+            return set(self.members)
+
+    for number in range(20):  # Addresses are reused.
+        holder = Holder([number])
+        value = weakref.ref(holder.distinct)
+        assert value() == {number} and vars(holder) == {"members": [number]}
+        del holder
+        assert value() is None
+
+
+def test_an_ordinary_instance_keeps_its_value_even_one_that_refers_back():
+    class Holder:
+        @once
+        def family(self):
+            return [self]
+
+    holder = Holder()
+    assert holder.family is holder.family is vars(holder)["family"]
 
 
 def test_each_thread_makes_one_working_value():

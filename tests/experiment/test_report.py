@@ -6,7 +6,7 @@ import pytest
 from commands import refusal, spk
 
 from spkadapt.core.errors import InputError
-from spkadapt.experiment.latent import check_shares, leave_one_out
+from spkadapt.experiment.latent import check_shares, latent_section, leave_one_out
 from spkadapt.experiment.rows import Row, read_rows
 
 EVALUATE = "evaluate system data/test"
@@ -62,6 +62,12 @@ def test_only_shares_are_analysed(other, reason):
     check_shares(shares, "any")
     with pytest.raises(InputError, match=reason):
         check_shares([*shares, np.array(other)], "any")
+
+
+def test_a_single_latent_vector_is_analysed():
+    coefficients = {speaker: np.ones(1) for speaker in "abc"}
+    check_shares(list(coefficients.values()), "nmf")
+    assert "Gender" in latent_section(coefficients, {"spk2gender": dict(zip("abc", "ffm"))})
 
 
 def test_names_stay_text_and_sets_pool(tmp_path):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from spkadapt.cli.commands.scoring import EQUIVALENT, equivalents
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag, settings
 from spkadapt.cli.framework.job import Job
@@ -201,7 +202,7 @@ def enhance_audio(job: Job, source: str, target: str, options: NoiseOptions, seg
     unit=None,
     stage="experiments",
 )
-@flag("equivalent", (), "Words that count as the same.", metavar="WORD=WORD", multiple=True)
+@EQUIVALENT
 @flag("pool", (), "Add a column for several sets together.", metavar="NAME=SET,SET...", multiple=True)
 def tabulate_noise(
     job: Job, files: Sequence[str], target: str, equivalent: Sequence[str], pool: Sequence[str]
@@ -210,15 +211,10 @@ def tabulate_noise(
 
     Rows of sets that are named like snr10 go into a plot of WER against SNR instead.
     """
-    from spkadapt.cli.commands.scoring import equivalents
-    from spkadapt.experiment import noise_tables, rows
-    from spkadapt.experiment.report import Results
+    from spkadapt.experiment import noise_tables
+    from spkadapt.experiment.report import read_results
 
-    table_rows = rows.read_rows(files)
-    for name, _, members in (text.partition("=") for text in pool):
-        require(name and members, "--pool takes NAME=SET,SET...")
-        table_rows += rows.pooled(table_rows, name, members.split(","))
-    cells = Results(table_rows, equivalents(equivalent)).cells
+    cells = read_results(files, pool, equivalents(equivalent)).cells
     job.save(write_lines, target, [noise_tables.noise_table(cells), noise_tables.snr_curves(cells)])
 
 

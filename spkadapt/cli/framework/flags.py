@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import click
 
+from spkadapt.core.options import OptionSpec
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 _TRUTHS = {"true": True, "t": True, "1": True, "": True, "false": False, "f": False, "0": False}
 _METAVARS = {int: "INT", float: "NUMBER", str: "TEXT"}
@@ -50,10 +52,8 @@ class Flag(click.Option):
         notes = ["required"] * self.required + ["repeatable"] * self.multiple
         if self.usual not in (None, "", ()):
             notes.append(f"default: {_spell(self.usual)}")
-        return (
-            f"{', '.join(self.opts[::-1])}={self.metavar}",
-            f"{self.help} [{'; '.join(notes)}]".removesuffix(" []"),
-        )
+        spelling = f"{', '.join(self.opts[::-1])}={self.metavar}"
+        return spelling, f"{self.help} [{'; '.join(notes)}]".removesuffix(" []")
 
 
 def _spell(value: Any) -> str:
@@ -91,9 +91,8 @@ class _Value(click.ParamType):
         return number
 
     def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> list[Any]:
-        return (click.Choice(self.choices) if self.choices else click.Path()).shell_complete(
-            ctx, param, incomplete
-        )
+        kind = click.Choice(self.choices) if self.choices else click.Path()
+        return kind.shell_complete(ctx, param, incomplete)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,12 +107,12 @@ class Settings:
 
 def declarations(function: Callable[..., Any]) -> list[Flag | Settings]:
     """What the decorators of this module have put on a function, from the top down."""
-    return vars(function).setdefault("declarations", [])
+    return getattr(function, "declarations", [])
 
 
 def _declare(declaration: Flag | Settings) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
-        declarations(function).insert(0, declaration)
+        function.declarations = [declaration, *declarations(function)]  # type: ignore[attr-defined]
         return function
 
     return decorate
@@ -145,20 +144,14 @@ def settings(
         raise TypeError(f"{options.__name__} has no field {min(unknown)}")
     kinds, flags = typing.get_type_hints(options), {}
     for name, field in fields.items():
-        if "help" in field.metadata and name not in without and (only is None or name in only):
+        if OptionSpec in field.metadata and name not in without and (only is None or name in only):
             kind = kinds[name]
             if type(None) in typing.get_args(kind):
                 kind = typing.get_args(kind)[0]
-            low, high = field.metadata["range"]
-            flags[name] = Flag(
-                f"{prefix.rstrip('-_')}-{name}" if prefix else name,
-                None if only_given else defaults.get(name, field.default),
-                field.metadata["help"],
-                kind=kind,
-                choices=field.metadata["choices"],
-                low=low,
-                high=high,
-            )
+            help, choices, low, high = field.metadata[OptionSpec]
+            spelling = f"{prefix.rstrip('-_')}-{name}" if prefix else name
+            default = None if only_given else defaults.get(name, field.default)
+            flags[name] = Flag(spelling, default, help, kind=kind, choices=choices, low=low, high=high)
     build = dict if only_given else lambda **values: options(**defaults | values)
     return _declare(Settings(parameter, flags, build, only_given))
 

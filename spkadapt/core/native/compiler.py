@@ -12,7 +12,7 @@ import numpy as np
 from numba import types
 from numba.extending import register_jitable
 
-from spkadapt.core.native import intrinsics  # noqa: F401  Numba needs it to compile `simd`.
+from spkadapt.core.native import intrinsics
 from spkadapt.core.native.machine_code import ObjectCode, target_machine
 from spkadapt.core.native.signature import Runner, Signature
 
@@ -24,6 +24,7 @@ _NUMBERS = {int: types.int64, bool: types.int64, float: types.float64}
 
 def plain_numba(function: Callable[..., Any], helpers: list[Any], signature: Signature, key: str) -> Runner:
     """The kernel through Numba's public interface and Numba's cache, which is slower to start."""
+    intrinsics.register()
     for part in helpers:
         _make_callable(part, bare=False)
     # Numba names its files after the function, and would not notice a change to a helper or a constant.
@@ -36,6 +37,7 @@ def plain_numba(function: Callable[..., Any], helpers: list[Any], signature: Sig
 
 def object_code(function: Callable[..., Any], helpers: list[Any], signature: Signature) -> ObjectCode:
     """The kernel with its helpers inlined, as an object file that needs nothing of Numba's."""
+    intrinsics.register()
     for part in (function, *helpers):
         _make_callable(part, bare=True)
     dispatcher = _compiled_entry(function, signature)
@@ -48,10 +50,8 @@ def object_code(function: Callable[..., Any], helpers: list[Any], signature: Sig
     passes = llvm.create_new_module_pass_manager()
     passes.add_global_dead_code_eliminate_pass()  # Drops the copies of what was inlined.
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-    expected = [*module.functions, *module.global_variables]
-    imports = [
-        value.name for value in expected if value.is_declaration and not value.name.startswith("llvm.")
-    ]
+    extern = [value.name for value in (*module.functions, *module.global_variables) if value.is_declaration]
+    imports = [name for name in extern if not name.startswith("llvm.")]
     return ObjectCode(machine.emit_object(module), entry, imports)
 
 

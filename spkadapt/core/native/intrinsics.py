@@ -22,14 +22,12 @@ _LN2 = float(np.log(2))
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    """Numba's type of a vector."""
 
 
-_lanes = _Lanes()
+_lanes = _Lanes("Lanes")
 
 
-@register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _FLOATS)
@@ -56,6 +54,10 @@ def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 def _maximum(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _where_negative(builder: Any, test: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", test, _floats(0)), a, b)
 
 
 def _series(builder: Any, x: Any, coefficients: tuple[float, ...]) -> Any:
@@ -127,26 +129,28 @@ def _define(operation: Any, result: Any, parameters: list[Any], build: Callable[
     lower_builtin(operation, types.VarArg(types.Any))(lower)
 
 
-_VECTOR, _ONE, _TWO, _THREE = _FLOATS.as_pointer(), [_lanes], [_lanes] * 2, [_lanes] * 3
-_define(simd.load, _lanes, [types.Array], lambda b, at: b.load(b.bitcast(at, _VECTOR), align=4))
-_define(simd.load_spread, _lanes, [types.Array], lambda b, at: _spread(b, b.load(at)))
-_define(simd.gather, _lanes, [types.Array, types.int64, types.int64], _gather)
-_define(simd.store, types.void, [types.Array, _lanes], lambda b, at, x: b.store(x, b.bitcast(at, _VECTOR), 4))
-_define(simd.prefetch, types.void, [types.Array], _prefetch)
-_define(simd.assume, types.void, [types.boolean], ir.IRBuilder.assume)
-_define(simd.is_wide, types.boolean, [], lambda _: ir.IntType(1)("+avx512f" in processor()[1]))
-_define(simd.spread, _lanes, [types.float32], _spread)
-_define(simd.add, _lanes, _TWO, ir.IRBuilder.fadd)
-_define(simd.subtract, _lanes, _TWO, ir.IRBuilder.fsub)
-_define(simd.multiply, _lanes, _TWO, ir.IRBuilder.fmul)
-_define(simd.divide, _lanes, _TWO, ir.IRBuilder.fdiv)
-_define(simd.fma, _lanes, _THREE, _fma)
-_define(simd.maximum, _lanes, _TWO, _maximum)
-_define(simd.minimum, _lanes, _TWO, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
-_define(
-    simd.where_negative, _lanes, _THREE, lambda b, x, *y: b.select(b.fcmp_ordered("<", x, _floats(0)), *y)
-)
-_define(simd.exp, _lanes, _ONE, _exp)
-_define(simd.log, _lanes, _ONE, _log)
-_define(simd.total, types.float32, _ONE, lambda b, x: _fold(b, x, ir.IRBuilder.fadd))
-_define(simd.largest, types.float32, _ONE, lambda b, x: _fold(b, x, _maximum))
+@functools.cache
+def register() -> None:
+    """Teach Numba the vector type and every operation of `simd`. Comes before any compiling."""
+    register_model(_Lanes)(_LanesModel)
+    vector, array, one, two, three = _FLOATS.as_pointer(), types.Array, [_lanes], [_lanes] * 2, [_lanes] * 3
+    _define(simd.load, _lanes, [array], lambda b, at: b.load(b.bitcast(at, vector), align=4))
+    _define(simd.load_spread, _lanes, [array], lambda b, at: _spread(b, b.load(at)))
+    _define(simd.gather, _lanes, [array, types.int64, types.int64], _gather)
+    _define(simd.store, types.void, [array, _lanes], lambda b, at, x: b.store(x, b.bitcast(at, vector), 4))
+    _define(simd.prefetch, types.void, [array], _prefetch)
+    _define(simd.assume, types.void, [types.boolean], ir.IRBuilder.assume)
+    _define(simd.is_wide, types.boolean, [], lambda _: ir.IntType(1)("+avx512f" in processor()[1]))
+    _define(simd.spread, _lanes, [types.float32], _spread)
+    _define(simd.add, _lanes, two, ir.IRBuilder.fadd)
+    _define(simd.subtract, _lanes, two, ir.IRBuilder.fsub)
+    _define(simd.multiply, _lanes, two, ir.IRBuilder.fmul)
+    _define(simd.divide, _lanes, two, ir.IRBuilder.fdiv)
+    _define(simd.fma, _lanes, three, _fma)
+    _define(simd.maximum, _lanes, two, _maximum)
+    _define(simd.minimum, _lanes, two, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+    _define(simd.where_negative, _lanes, three, _where_negative)
+    _define(simd.exp, _lanes, one, _exp)
+    _define(simd.log, _lanes, one, _log)
+    _define(simd.total, types.float32, one, lambda b, x: _fold(b, x, ir.IRBuilder.fadd))
+    _define(simd.largest, types.float32, one, lambda b, x: _fold(b, x, _maximum))
