@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spkadapt.core.arrays import F32
-from spkadapt.core.errors import UtteranceError, require
+from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.frontend import enhance, pheq, trackers
 from spkadapt.io.store import load, stored
@@ -61,11 +61,8 @@ class NoiseOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, least in (("speech_weight", 0.01), ("noise_width_db", 1), ("speech_width_db", 1)):
-            value = getattr(self, name)
-            require(
-                not 0 < value < least,
-                f"--{name.replace('_', '-')} must be 0 or at least {least}, not {value}",
-            )
+            value, flag = getattr(self, name), "--" + name.replace("_", "-")
+            require(not 0 < value < least, f"{flag} must be 0 or at least {least}, not {value}")
 
     @property
     def keeps_original(self) -> bool:
@@ -75,17 +72,15 @@ class NoiseOptions(Options):
 
 def read_target(noise: NoiseOptions, location: str | None) -> pheq.Target | None:
     """The clean-speech target named by --pheq-target, which the equalisers need and nothing else takes."""
-    require(
-        (noise.denoise in EQUALISERS) == bool(location),
-        "--denoise=pheq or heq goes with --pheq-target, which pheq-train makes from clean speech",
-    )
+    paired = (noise.denoise in EQUALISERS) == bool(location)
+    require(paired, "--denoise=pheq or heq goes with --pheq-target, which pheq-train makes from clean speech")
     return load(location, pheq.Target) if location else None
 
 
 def track_noise(
     power: F32, tracker: str, rate: int, true_noise: F32 | None = None, headroom_db: float = 0
 ) -> F32:
-    """The noise's power in each cell. Without a true noise, as in clean speech, the oracle is IMCRA."""
+    """The noise's power (frames x bins). Without a true noise, as in clean speech, the oracle is IMCRA."""
     if tracker == "oracle" and true_noise is not None:
         if true_noise.shape != power.shape:
             raise UtteranceError(
@@ -112,8 +107,8 @@ def denoise(
     if options.denoise in ENHANCERS:
         noise = track_noise(power, options.tracker, rate, true_noise, options.tracker_headroom_db)
         return _enhance(power, options, noise)
-    require(target, f"{options.denoise} needs --pheq-target, which pheq-train makes from clean speech")
-    assert target is not None
+    if target is None:
+        raise InputError(f"{options.denoise} needs --pheq-target, which pheq-train makes from clean speech")
     bins = len(target.speech_weight)
     require(power.shape[1] == bins, f"the spectra have {power.shape[1]} bins, but the pHEQ target has {bins}")
     levels = pheq.log_power(power)
@@ -123,9 +118,8 @@ def denoise(
     if options.tracker != "none":
         noise = track_noise(power, options.tracker, rate, true_noise, options.tracker_headroom_db)
         noise_levels = pheq.mean_log_power(noise)
-    mapping = target.masked(
-        options.masking_db, options.speech_weight, options.noise_width_db, options.speech_width_db
-    )
+    widths = options.noise_width_db, options.speech_width_db
+    mapping = target.masked(options.masking_db, options.speech_weight, *widths)
     observed = pheq.fit_observation(levels, mapping.target.deviations, noise_levels)
     observed = pheq.share_speech_means(observed, mapping.target, options.mean_sharing, rate)
     return np.exp(np.clip(mapping.apply(levels, observed, noise_levels), -70, 70))
@@ -143,15 +137,13 @@ def _enhance(power: F32, options: NoiseOptions, noise: F32) -> F32:
 
 def check_enhancer(options: NoiseOptions) -> None:
     """Require a method and a tracker that can give audio."""
-    require(
-        options.denoise in ENHANCERS,
-        f"only {', '.join(ENHANCERS)} can write audio; choose one with --denoise",
-    )
+    methods = ", ".join(ENHANCERS)
+    require(options.denoise in ENHANCERS, f"only {methods} can write audio; choose one with --denoise")
     require(options.tracker != "oracle", "the oracle tracker works on spectra and features only")
 
 
 def enhance_audio(samples: F32, rate: int, options: NoiseOptions) -> F32:
-    """Enhance a signal, keeping its phase and its length."""
+    """Enhance one channel (samples), keeping its phase and its length."""
     from scipy.signal import ShortTimeFFT, get_window
 
     check_enhancer(options)

@@ -12,7 +12,7 @@ _DECISION_WEIGHT, _LEAST_SNR = 0.98, 10**-2.5
 def estimate_amplitude(power: F32, noise: F32, logarithmic: bool) -> F32:
     """The squared MMSE estimate of the amplitude (thesis 2.19) or of its logarithm (4.47), before any floor.
 
-    The a priori SNR is Ephraim and Malah's decision-directed estimate.
+    All arrays are frames x bins. The a priori SNR is Ephraim and Malah's decision-directed estimate.
     """
     clean = np.empty(power.shape, np.float32)
     _decision_directed(power, noise, logarithmic, np.ones(power.shape[1]), clean)

@@ -22,9 +22,8 @@ def mel_bank(frames: FrameOptions, options: FbankOptions, warp: float = 1.0) -> 
     """Triangular filters (bins x bands). A warp below 1 moves them up, as a short vocal tract needs."""
     nyquist = frames.sample_frequency / 2
     low, high = options.low_freq, options.high_freq + nyquist * (options.high_freq <= 0)
-    require(
-        low < high <= nyquist, f"a mel bank from {low:g} to {high:g} Hz does not fit below {nyquist:g} Hz"
-    )
+    fits = low < high <= nyquist
+    require(fits, f"a mel bank from {low:g} to {high:g} Hz does not fit below {nyquist:g} Hz")
     edges = np.linspace(_mel(low), _mel(high), options.num_mel_bins + 2)
     if warp != 1:
         require(0.5 <= warp <= 2, f"the warp factor {warp} is outside 0.5 to 2")
@@ -77,10 +76,8 @@ def mel_features(
     """Static features (frames x dim) of utterances that share one power-mean normalisation (thesis 4.62)."""
     bank, bands, energies = mel_bank(frames, options, warp), [], []
     for spectra in utterances:
-        power = np.ascontiguousarray(spectra.power.T)
-        require(
-            len(power) == len(bank), f"the spectra have {len(power)} bins, but the mel bank has {len(bank)}"
-        )
+        power, bins = np.ascontiguousarray(spectra.power.T), spectra.power.shape[1]
+        require(bins == len(bank), f"the spectra have {bins} bins, but the mel bank has {len(bank)}")
         sums = np.zeros((options.num_mel_bins, power.shape[1]), np.float32)
         _add_bands(power if options.use_power else np.sqrt(power), bank, sums)
         bands.append(np.maximum(sums, TINY, out=sums).T)

@@ -78,14 +78,13 @@ class Target:
             means = self.means[1] - np.array([[distance_db * NEPERS_PER_DB], [0]])
             widths = NEPERS_PER_DB * np.array([[noise_width_db], [speech_width_db]])
             weight = np.where(speech_weight, speech_weight, self.speech_weight)
-            self._mappings[key] = Mapping(
-                TwoGaussians(weight, means, np.where(widths, widths, self.deviations))
-            )
+            deviations = np.where(widths, widths, self.deviations)
+            self._mappings[key] = Mapping(TwoGaussians(weight, means, deviations))
         return self._mappings[key]
 
 
 def log_power(power: Array) -> F32:
-    """The levels of power spectra, floored so that silence is finite."""
+    """The levels of power spectra (frames x bins), floored so that silence is finite."""
     return np.log(power + np.float32(FLOOR))
 
 
@@ -101,7 +100,10 @@ def mean_log_power(mean_power: Array) -> F32:
 
 
 def estimate_target(utterances: Iterable[Array], seed: int = 0) -> Target:
-    """Fit the target to clean power spectra. Each utterance's overall speech level is taken out first."""
+    """Fit the target to clean power spectra. Each utterance's overall speech level is taken out first.
+
+    Each of `utterances` is frames x bins.
+    """
     rng = np.random.default_rng(seed)
     kept: list[Array] = []
     share, count, loudness = 1.0, 0, []
@@ -127,11 +129,13 @@ def estimate_target(utterances: Iterable[Array], seed: int = 0) -> Target:
 
 
 def fit_observation(levels: F32, deviations: Array, noise_levels: F32 | None = None) -> TwoGaussians:
-    """Weights and means by EM, with the target's variances (eq. 3). A tracked noise mean stays as given."""
+    """Weights and means by EM, with the target's variances (eq. 3). A tracked noise mean stays as given.
+
+    `levels` and `noise_levels` are frames x bins, and `deviations` is 2 x bins.
+    """
     centre, spread = levels.mean(axis=0, dtype=np.float64), levels.std(axis=0, dtype=np.float64)
-    mixture = TwoGaussians(
-        np.full(len(centre), 0.5), np.array([centre - spread, centre + spread]), deviations
-    )
+    means = np.array([centre - spread, centre + spread])
+    mixture = TwoGaussians(np.full(len(centre), 0.5), means, deviations)
     for _ in range(_EM_ITERATIONS):
         noise = mixture.means[:1] if noise_levels is None else noise_levels
         counts, first, _ = _moments(levels, noise, mixture)
@@ -242,9 +246,8 @@ def _map_levels(
             n, s = simd.subtract(zero, n), simd.subtract(zero, s)
             below = simd.fma(rest, _upper_tail(n), simd.multiply(share, _upper_tail(s)))
             depth = simd.log(simd.minimum(above, below))
-            simd.store(
-                tails, k, simd.where_negative(simd.subtract(above, below), simd.subtract(zero, depth), depth)
-            )
+            signed = simd.where_negative(simd.subtract(above, below), simd.subtract(zero, depth), depth)
+            simd.store(tails, k, signed)
         for k in range(bins):
             rank = np.sqrt(np.float32(2) * abs(tails[k])) - middle
             out[k] = rank if tails[k] > 0 else -rank
@@ -260,9 +263,8 @@ class Mapping:
     def __init__(self, target: TwoGaussians) -> None:
         self.target = target
         reach = (_TABLE_REACH + 2) * target.deviations
-        grid = np.linspace(
-            (target.means - reach).min(axis=0), (target.means + reach).max(axis=0), 4 * _TABLE_SIZE
-        )
+        lowest, highest = (target.means - reach).min(axis=0), (target.means + reach).max(axis=0)
+        grid = np.linspace(lowest, highest, 4 * _TABLE_SIZE)
         ranks = self._run(grid, target, None, np.zeros((0, 0)))
         wanted = np.linspace(-_TABLE_REACH, _TABLE_REACH, _TABLE_SIZE)
         self._table = np.array([np.interp(wanted, *columns) for columns in zip(ranks.T, grid.T)], np.float32)
@@ -283,7 +285,7 @@ class Mapping:
 
 
 def equalise_histogram(levels: F32, target: Target) -> F32:
-    """Plain histogram equalisation (thesis 2.25): each level becomes the clean quantile of its rank."""
+    """Plain histogram equalisation (thesis 2.25) of frames x bins: a level becomes its rank's quantile."""
     from scipy.stats import rankdata
 
     place = (rankdata(levels, axis=0) - 0.5) / len(levels) * (len(target.quantiles) - 1)

@@ -104,12 +104,8 @@ def _plan(options: FrameOptions) -> _Plan:
         rest //= radices[-1]
     places = 2 * np.argsort(np.arange(points).reshape(radices).T.ravel())[:, None] + [0, 1]
     twiddles = np.exp(-1j * np.pi * np.arange(2 * points) / points).astype(np.complex64).view(np.float32)
-    framing = (
-        options.shift_size,
-        options.preemphasis_coefficient,
-        options.remove_dc_offset,
-        options.raw_energy,
-    )
+    shift, emphasis = options.shift_size, options.preemphasis_coefficient
+    framing = shift, emphasis, options.remove_dc_offset, options.raw_energy
     order = places.ravel("F" if odd else "C").astype(np.int32)
     return _Plan(*framing, _window(options), np.array(radices, np.int32), order, twiddles)
 
@@ -130,18 +126,15 @@ def _turned(value: tuple, twiddles: F32, turn: int) -> tuple:
     if turn == 0:
         return value
     (x, y), cos, sin = value, simd.load_spread(twiddles, 2 * turn), simd.load_spread(twiddles, 2 * turn + 1)
-    return simd.subtract(simd.multiply(x, cos), simd.multiply(y, sin)), simd.fma(
-        x, sin, simd.multiply(y, cos)
-    )
+    real = simd.subtract(simd.multiply(x, cos), simd.multiply(y, sin))
+    return real, simd.fma(x, sin, simd.multiply(y, cos))
 
 
 @helper
 def _butterfly(a: tuple, b: tuple) -> tuple:
     """a + b and a - b."""
-    return (simd.add(a[0], b[0]), simd.add(a[1], b[1])), (
-        simd.subtract(a[0], b[0]),
-        simd.subtract(a[1], b[1]),
-    )
+    total = simd.add(a[0], b[0]), simd.add(a[1], b[1])
+    return total, (simd.subtract(a[0], b[0]), simd.subtract(a[1], b[1]))
 
 
 @helper
@@ -156,9 +149,8 @@ def _fourier(z: F32, radices: I32, twiddles: F32, spare: F32) -> None:
                 if radix == 4:
                     b = _turned(_load(z, start + span), twiddles, turn)
                     odd = _butterfly(b, _turned(_load(z, start + 3 * span), twiddles, 3 * turn))
-                    even = _butterfly(
-                        _load(z, start), _turned(_load(z, start + 2 * span), twiddles, 2 * turn)
-                    )
+                    c = _turned(_load(z, start + 2 * span), twiddles, 2 * turn)
+                    even = _butterfly(_load(z, start), c)
                     first, third = _butterfly(even[0], odd[0])
                     _store(z, start, first)
                     _store(z, start + 2 * span, third)

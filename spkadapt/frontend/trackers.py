@@ -11,14 +11,14 @@ _OPENING_FRAMES, _QUIET_FRAMES = 150, 12
 
 
 def opening_noise(power: F32) -> F64:
-    """The mean of the quietest early frames. The papers start from the first frame, which may be speech."""
+    """The mean (bins) of the quietest early frames. The papers take the first, which may be speech."""
     opening = power[:_OPENING_FRAMES].astype(np.float64)
     loudness = np.log(opening + FLOOR).mean(axis=1)
     return opening[np.argsort(loudness)[:_QUIET_FRAMES]].mean(axis=0) + FLOOR
 
 
 def track_rangachari(power: F32, rate: int) -> F32:
-    """Rangachari and Loizou (2006), with their constants."""
+    """The noise in `power`, both frames x bins, by Rangachari and Loizou (2006) with their constants."""
     thresholds = np.where(np.linspace(0, rate / 2, power.shape[1]) <= 3000, 2.0, 5.0)
     tracked = np.empty(power.shape, np.float32)
     _rangachari(power, thresholds, np.outer([1.0, 1.0, 1.0, 0.0], opening_noise(power)), tracked)
@@ -26,7 +26,10 @@ def track_rangachari(power: F32, rate: int) -> F32:
 
 
 def track_imcra(power: F32) -> F32:
-    """Improved minima controlled recursive averaging (Cohen, 2003), with its constants."""
+    """The noise in `power`, both frames x bins, by IMCRA (Cohen, 2003) with its constants.
+
+    IMCRA is improved minima controlled recursive averaging.
+    """
     bins, tracked = power.shape[1], np.empty(power.shape, np.float32)
     _imcra(power, opening_noise(power), np.zeros((9, bins)), np.empty((2, bins, _WINDOWS + 1)), tracked)
     return tracked

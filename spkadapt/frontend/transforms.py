@@ -7,7 +7,7 @@ from spkadapt.core.errors import UtteranceError, require
 
 
 def cmvn_stats(features: Array) -> F64:
-    """Kaldi's layout: sums and the count in the first row, sums of squares in the second."""
+    """Statistics (2 x dim + 1) of frames x dim: sums and then the count, over the sums of squares."""
     stats = np.zeros((2, features.shape[1] + 1))
     stats[0, :-1], stats[0, -1] = features.sum(axis=0, dtype=np.float64), len(features)
     stats[1, :-1] = np.square(features, dtype=np.float64).sum(axis=0)
@@ -32,7 +32,7 @@ def apply_cmvn(features: Array, stats: Array, norm_vars: bool = False, reverse: 
 
 
 def splice(features: Array, left: int, right: int) -> F32:
-    """Join each frame to its neighbours, repeating the first and last frame at the ends."""
+    """Join each frame to its neighbours: frames x (left + 1 + right) dim. The end frames repeat."""
     count = len(features)
     rows = np.clip(np.arange(count)[:, None] + np.arange(-left, right + 1), 0, count - 1)
     spliced = features.astype(np.float32, copy=False).take(rows, axis=0)
@@ -65,12 +65,10 @@ def add_deltas_of_original(both: Array, order: int = 2, window: int = 2) -> F32:
 
 
 def apply_transform(features: Array, matrix: Array) -> F32:
-    """Apply a linear transform, or an affine one whose last column is the offset."""
+    """Transform frames x dim by a matrix of dim columns, or of dim + 1 whose last is the offset."""
     dim, columns = features.shape[1], matrix.shape[1]
-    require(
-        columns in (dim, dim + 1),
-        f"the features have dimension {dim}, but the transform has {columns} columns",
-    )
+    fits = columns in (dim, dim + 1)
+    require(fits, f"the features have dimension {dim}, but the transform has {columns} columns")
     matrix = matrix.astype(np.float32, copy=False)
     result = features.astype(np.float32, copy=False) @ matrix[:, :dim].T
     if columns > dim:

@@ -38,10 +38,8 @@ def read_arpa(location: Location, words: Symbols) -> Ngrams:
     for needed in ("<s>", "</s>"):
         require(needed in words.ids, f"the word list lacks {needed}, which a language model needs")
     lines = read_lines(location)
-    require(
-        any(line.lower() == "\\data\\" for _, line in lines),
-        f"{location} is not an ARPA model: it has no \\data\\ line",
-    )
+    has_header = any(line.lower() == "\\data\\" for _, line in lines)
+    require(has_header, f"{location} is not an ARPA model: it has no \\data\\ line")
     declared, number, line = {}, 0, ""
     for number, line in lines:  # noqa: B007
         if count := _COUNT.fullmatch(line.lower()):
@@ -57,10 +55,8 @@ def read_arpa(location: Location, words: Symbols) -> Ngrams:
             raise InputError(f"{location}, line {number}: '{line[:40]}' is out of place in an ARPA model")
         order = int(section[1])
         grams, values, (number, line) = _read_section(lines, order, vocabulary, location)
-        if len(grams) != declared.get(order):
-            log.warning(
-                "%s declares %s %d-grams but holds %d", location, declared.get(order), order, len(grams)
-            )
+        if len(grams) != (promised := declared.get(order)):
+            log.warning("%s declares %s %d-grams but holds %d", location, promised, order, len(grams))
         if order == len(declared):
             values[:, 1] = 0  # Nothing backs off from the highest order.
         model = _with_section(model, grams, values, location)
@@ -105,9 +101,8 @@ def _with_section(model: Ngrams, grams: np.ndarray, values: np.ndarray, location
         histories = model.children(histories, column)
         listed &= histories != ROOT
     if orphans := np.count_nonzero(usable & ~listed):
-        log.warning(
-            "%d %d-grams of %s lack their history and are left out", orphans, grams.shape[1], location
-        )
+        order = grams.shape[1]
+        log.warning("%d %d-grams of %s lack their history and are left out", orphans, order, location)
     if not listed.any():
         return model
     return model.with_order(histories[listed], grams[listed, -1], values[listed, 0], values[listed, 1])
@@ -119,10 +114,8 @@ def _check_vocabulary(model: Ngrams, unknown: list[str], location: Location) -> 
     require(unigrams - {0, begin, end}, f"{location} and the lexicon have no words in common")
     require(end in unigrams, f"{location} has no unigram for </s>, so no sentence could end")
     if unknown:
-        examples = " ".join(unknown[:5])
-        log.warning(
-            "%d words of %s are not in the lexicon and are left out: %s", len(unknown), location, examples
-        )
+        count, examples = len(unknown), " ".join(unknown[:5])
+        log.warning("%d words of %s are not in the lexicon and are left out: %s", count, location, examples)
 
 
 def prune(model: Ngrams, most: int) -> Ngrams:

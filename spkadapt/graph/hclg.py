@@ -43,13 +43,11 @@ def _without_hopeless_arcs(fst: Fst, what: str) -> Fst:
 
 def _compose_and_optimise(left: Any, right: Any) -> Any:
     composed = kaldifst.compose(left, right)
-    require(
-        composed.num_states,
-        "the graph is empty: the lexicon and the language model have no sentence in common",
-    )
+    states = composed.num_states
+    require(states, "the graph is empty: the lexicon and the language model have no sentence in common")
     try:
         # Where it is impossible it would never end, so the result's size is limited.
-        most = min(_GROWTH * composed.num_states + _SPARE_STATES, 2**31 - 1)
+        most = min(_GROWTH * states + _SPARE_STATES, 2**31 - 1)
         kaldifst.determinize_star(composed, max_states=most, use_log=True)
     except RuntimeError:
         raise InputError(
@@ -95,14 +93,8 @@ def _bypass_epsilons(fst: Fst) -> Fst:
         weights[arcs] += fst.weights[only[targets[arcs]]]
         targets[arcs] = fst.targets[only[targets[arcs]]]
     number = (np.cumsum(~passing) - 1).astype(np.int32)
-    columns = (
-        number[fst.sources[keep]],
-        number[targets[keep]],
-        fst.ilabels[keep],
-        fst.olabels[keep],
-        weights[keep],
-    )
-    return Fst.from_arcs(int(number[fst.start]), fst.finals[~passing], *columns)
+    columns = number[fst.sources], number[targets], fst.ilabels, fst.olabels, weights
+    return Fst.from_arcs(int(number[fst.start]), fst.finals[~passing], *(column[keep] for column in columns))
 
 
 def make_hclg(
@@ -132,6 +124,5 @@ def make_hclg(
     del contexts
     graph = _from_library(_compose_and_optimise(_to_library(transducer, "olabel"), graph))
     graph.arcs[graph.ilabels >= transitions.num_ids, ILABEL] = 0
-    return add_self_loops(
-        _bypass_epsilons(graph), transitions, transitions.costs(transition_scale, self_loop_scale)
-    )
+    costs = transitions.costs(transition_scale, self_loop_scale)
+    return add_self_loops(_bypass_epsilons(graph), transitions, costs)

@@ -33,15 +33,12 @@ class HmmMaker:
     """The forward transitions of phones in context."""
 
     def __init__(self, tree: Tree, transitions: Transitions) -> None:
-        require(
-            tree.num_pdfs == transitions.num_pdfs, "the tree and the model have different numbers of pdfs"
-        )
+        matched = tree.num_pdfs == transitions.num_pdfs
+        require(matched, "the tree and the model have different numbers of pdfs")
         self.tree = tree
         self.transitions = transitions
-        hmms = [
-            transitions.topology.hmm_of.get(phone, [])
-            for phone in range(max(transitions.topology.hmm_of) + 1)
-        ]
+        hmm_of = transitions.topology.hmm_of
+        hmms = [hmm_of.get(phone, []) for phone in range(max(hmm_of) + 1)]
         shapes = [[(ENTRY, EXIT, 0, 0, 0)]] + [_lay_out(hmm) if hmm else [] for hmm in hmms[1:]]
         self._sizes = np.array([len(rows) for rows in shapes])
         self._inner = np.array([max([-1, *(max(row[:HMM_STATE]) for row in rows)]) + 1 for rows in shapes])

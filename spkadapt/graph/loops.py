@@ -22,6 +22,14 @@ class _Plan(NamedTuple):
     offsets: I64
 
 
+class _Chains(NamedTuple):
+    """Each state's last entering arc, each arc's earlier one into that state, and each loop's last twin."""
+
+    latest: I32
+    earlier: I32
+    twins: I32
+
+
 def add_self_loops(fst: Fst, transitions: Transitions, costs: F32) -> Fst:
     """Give each forward transition its state's self-loop, and add each transition-id's cost.
 
@@ -29,10 +37,10 @@ def add_self_loops(fst: Fst, transitions: Transitions, costs: F32) -> Fst:
     few arcs, or else an epsilon arc to the original.
     """
     loops, room = transitions.table.self_loop.take(fst.ilabels), len(fst.finals) + len(fst.arcs)
-    targets, originals, own_loops, earlier = np.empty((4, room), np.int32)
-    plan = _Plan(targets, originals, own_loops, np.empty(room, np.float32), np.zeros(room + 1, np.int64))
-    latest, twins = np.full(len(fst.finals), -1, np.int32), np.zeros(transitions.num_ids, np.int32)
-    states = _plan_twins(fst.start, fst.finals, fst.offsets, fst.arcs, loops, latest, earlier, twins, plan)
+    targets, originals, state_loops, earlier = np.empty((4, room), np.int32)
+    plan = _Plan(targets, originals, state_loops, np.empty(room, np.float32), np.zeros(room + 1, np.int64))
+    chains = _Chains(np.full(len(fst.finals), -1, np.int32), earlier, np.zeros(transitions.num_ids, np.int32))
+    states = _plan_twins(fst.start, fst.finals, fst.offsets, fst.arcs, loops, chains, plan)
     arcs = np.zeros((plan.offsets[states], 4), np.int32)
     _write_arcs(fst.offsets, fst.arcs, states, plan, arcs)
     arcs.view(np.float32)[:, WEIGHT] += costs.take(arcs[:, ILABEL])
@@ -46,17 +54,10 @@ def _is_bridged(offsets: I64, state: int, original: int) -> bool:
 
 @kernel
 def _plan_twins(
-    start: int,
-    finals: F32,
-    offsets: I64,
-    arcs: I32,
-    loops: I32,
-    latest: I32,
-    earlier: I32,
-    twins: I32,
-    plan: _Plan,
+    start: int, finals: F32, offsets: I64, arcs: I32, loops: I32, chains: _Chains, plan: _Plan
 ) -> int:
-    """Returns the new number of states. `twins` has the last twin that was made for each loop."""
+    """Fill `plan`, and return the new number of states."""
+    latest, earlier, twins = chains
     for arc in range(len(arcs)):  # Chain the arcs into each state.
         earlier[arc], latest[arcs[arc, TARGET]] = latest[arcs[arc, TARGET]], arc
     count = len(finals)

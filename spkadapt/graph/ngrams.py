@@ -71,9 +71,8 @@ class Ngrams:
         """Where each node backs off to: the longest proper suffix that is listed."""
         suffixes = np.zeros(len(self.keys), np.int64)
         for nodes in self.orders[1:]:
-            suffixes[nodes] = self._follow(suffixes[self.histories[nodes]], self.last_words[nodes], suffixes)[
-                0
-            ]
+            shorter = suffixes[self.histories[nodes]]
+            suffixes[nodes] = self._follow(shorter, self.last_words[nodes], suffixes)[0]
         return suffixes
 
     def _follow(self, histories: Array, words: Array, suffixes: I64) -> tuple[I64, F64]:

@@ -12,7 +12,7 @@ from spkadapt.io.wire import Writer, reading
 from spkadapt.model.stats import ModelStats
 
 _ALL_FLAGS = 15  # Means, variances, weights and transitions.
-_PARTS = ("<OCCUPANCY>", "<MEANACCS>", "<DIAGVARACCS>")
+_RANKS = {"<OCCUPANCY>": 1, "<MEANACCS>": 2, "<DIAGVARACCS>": 2}
 
 
 def read_accs(location: Location) -> tuple[ModelStats, I64 | None]:
@@ -28,9 +28,7 @@ def read_accs(location: Location) -> tuple[ModelStats, I64 | None]:
             sizes = [reader.expect(token) and reader.integer() for token in ("<VECSIZE>", "<NUMCOMPONENTS>")]
             reader.expect("<FLAGS>")
             _ = reader.take(3) if reader.binary else reader.token()
-            parts = [
-                reader.expect(token) and parse_array(reader, min(i + 1, 2)) for i, token in enumerate(_PARTS)
-            ]
+            parts = [reader.expect(token) and parse_array(reader, rank) for token, rank in _RANKS.items()]
             reader.expect("</GMMACCS>")
             shape = sizes[1], states[0][1].shape[1] if states else sizes[0]
             if [np.shape(part) for part in parts] != [shape[:1], shape, shape]:
@@ -61,7 +59,7 @@ def write_accs(location: Location, stats: ModelStats, offsets: I64 | None, binar
         writer.integer(end - start)
         writer.token("<FLAGS>")
         writer.data += struct.pack("<bH", -2, _ALL_FLAGS) if binary else b"%d " % _ALL_FLAGS
-        for token, values in zip(_PARTS, (stats.entry_counts, stats.first, stats.second)):
+        for token, values in zip(_RANKS, (stats.entry_counts, stats.first, stats.second)):
             writer.token(token)
             format_array(writer, values[start:end].astype(np.float32))
         writer.token("</GMMACCS>")

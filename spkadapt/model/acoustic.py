@@ -4,18 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spkadapt.core.arrays import (
-    F32,
-    F64,
-    I32,
-    I64,
-    Array,
-    Mask,
-    check_indices,
-    check_offsets,
-    offsets_of,
-    rows_of,
-)
+from spkadapt.core import arrays
+from spkadapt.core.arrays import F32, F64, I32, I64, Array, Mask, offsets_of, rows_of
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.parallel import once
 from spkadapt.io.store import stored
@@ -30,8 +20,8 @@ _LARGEST = 1e9  # Beyond this, squares and sums would overflow float32.
 class AcousticModel:
     """State (pdf) s mixes the Gaussians members[offsets[s]:offsets[s + 1]], with those `weights`.
 
-    A position in `members` and `weights` is called an entry. In a Kaldi model every Gaussian has
-    exactly one entry.
+    `means` and `variances` are Gaussians x dim. A position in `members` and `weights` is called an entry.
+    In a Kaldi model every Gaussian has exactly one entry.
     """
 
     transitions: Transitions
@@ -43,21 +33,16 @@ class AcousticModel:
 
     def __post_init__(self) -> None:
         shaped = self.means.ndim == 2 and self.means.size and self.means.shape == self.variances.shape
-        require(
-            shaped and self.members.shape == self.weights.shape == (self.weights.size,),
-            "the model's sizes disagree",
-        )
-        check_offsets(self.offsets, len(self.members), "the model's states")
-        check_indices(self.members, len(self.means), "the model's Gaussian")
+        paired = self.members.shape == self.weights.shape == (self.weights.size,)
+        require(shaped and paired, "the model's sizes disagree")
+        arrays.check_offsets(self.offsets, len(self.members), "the model's states")
+        arrays.check_indices(self.members, len(self.means), "the model's Gaussian")
         require(np.diff(self.offsets).all(), "a state of the model has no Gaussians")
-        require(
-            self.transitions.num_pdfs <= self.num_pdfs, "the transition model names pdfs that the model lacks"
-        )
+        covered = self.transitions.num_pdfs <= self.num_pdfs
+        require(covered, "the transition model names pdfs that the model lacks")
         require(-_LARGEST < self.means.min() <= self.means.max() < _LARGEST, "the model has invalid means")
-        require(
-            1 / _LARGEST < self.variances.min() <= self.variances.max() < _LARGEST**2,
-            "the model has invalid variances",
-        )
+        in_range = 1 / _LARGEST < self.variances.min() <= self.variances.max() < _LARGEST**2
+        require(in_range, "the model has invalid variances")
         require(0 <= self.weights.min() <= self.weights.max() < 1e3, "the model has invalid weights")
 
     @staticmethod

@@ -31,6 +31,14 @@ class Mixtures(NamedTuple):
     weights: F32
 
 
+class Shares(NamedTuple):
+    """Sparse posteriors: row rows[i] belongs to labels[i], with weights[i]."""
+
+    rows: I32
+    labels: I32
+    weights: F32
+
+
 @kernel
 def pack_gaussians(means: F32, variances: F32, packed: F32) -> None:
     """Write each Gaussian's packed row, from means and variances (Gaussians x dim)."""
@@ -73,7 +81,7 @@ def load_block(features: F32, first: int, frames: F32) -> None:
 def score_gaussians(
     frames: F32, terms: int, packed: F32, gaussians: I32, following: int, scores: F32
 ) -> None:
-    """`following` is the Gaussian that will be wanted after these."""
+    """scores[i, lane] = the log density of gaussians[i]. `following` is the Gaussian wanted after these."""
     width, last = packed.shape[1], len(gaussians) - 1
     for i in range(0, len(gaussians), GROUP):
         a, b = gaussians[i] * width, gaussians[min(i + 1, last)] * width
@@ -145,9 +153,8 @@ def _mix_exactly(scores: F32, half: int, rows: I32, lowest: int, weights: F32) -
     total = simd.spread(0)
     for k in range(len(rows)):
         relative = simd.subtract(simd.load(scores, start + rows[k] * BLOCK), top)
-        total = simd.fma(
-            simd.exp(simd.maximum(relative, simd.spread(DEPTH))), simd.load_spread(weights, k), total
-        )
+        density = simd.exp(simd.maximum(relative, simd.spread(DEPTH)))
+        total = simd.fma(density, simd.load_spread(weights, k), total)
     return simd.add(simd.log(total), top)
 
 
@@ -157,27 +164,18 @@ def score_unshared_state(
 ) -> None:
     """Row 0 of `scores` gets a block's log-likelihoods in a state whose Gaussians are consecutive."""
     first, end = mixtures.offsets[state], mixtures.offsets[state + 1]
-    gaussians = mixtures.members[first:end]
+    gaussians, weights = mixtures.members[first:end], mixtures.weights[first:end]
     score_gaussians(frames, terms, mixtures.packed, gaussians, mixtures.offsets[next_state], scores)
     for half in (0, LANES):
-        simd.store(
-            scores, half, _mix_exactly(scores, half, gaussians, gaussians[0], mixtures.weights[first:end])
-        )
+        simd.store(scores, half, _mix_exactly(scores, half, gaussians, gaussians[0], weights))
 
 
 @kernel
 def state_likelihoods(
-    features: F32,
-    packed: F32,
-    gaussians: I32,
-    offsets: I64,
-    rows: I32,
-    weights: F32,
-    exact: bool,
-    work: F32,
-    likelihoods: F32,
+    features: F32, gaussians: I32, mixtures: Mixtures, exact: bool, work: F32, likelihoods: F32
 ) -> None:
-    """Log-likelihoods (frames x states). State s mixes gaussians[rows[offsets[s]:offsets[s + 1]]]."""
+    """Log-likelihoods (frames x states). The members of `mixtures` are places in `gaussians`."""
+    packed, offsets, rows, weights = mixtures
     states, count = len(offsets) - 1, len(gaussians) + GROUP
     shared = len(rows) > 1.5 * len(gaussians)
     scores, block, frames = work[:count], work[count : count + states], work[len(work) - packed.shape[1] :]
@@ -207,21 +205,15 @@ def state_likelihoods(
 
 @kernel
 def entry_posteriors(
-    features: F32,
-    frames: I32,
-    pdfs: I32,
-    shares: F32,
-    packed: F32,
-    offsets: I64,
-    members: I32,
-    log_weights: F32,
-    exponent: float,
-    work: F32,
-    items: I32,
-    entries: I32,
-    posteriors: F32,
+    features: F32, states: Shares, mixtures: Mixtures, exponent: float, work: F32, split: Shares
 ) -> tuple[int, float]:
-    """Split each item's share of a state among that state's entries, dropping the negligible ones."""
+    """Split each frame's share of a state among that state's entries, dropping the negligible ones.
+
+    The weights of `mixtures` are logarithms here. The rows of `split` are items of `states`.
+    Returns how many were written, and the log-likelihood.
+    """
+    (frames, pdfs, shares), (items, entries, posteriors) = states, split
+    packed, offsets, members, log_weights = mixtures
     dim, width = features.shape[1], packed.shape[1]
     extended, scores = work[:width], work[width:]
     extended[2 * dim] = 1
@@ -243,9 +235,8 @@ def entry_posteriors(
         simd.store(scores, size, simd.spread(-np.inf))
         sums = simd.spread(0)
         for k in range(0, size, LANES):
-            relative = simd.exp(
-                simd.maximum(simd.subtract(simd.load(scores, k), simd.spread(top)), simd.spread(DEPTH))
-            )
+            below_top = simd.subtract(simd.load(scores, k), simd.spread(top))
+            relative = simd.exp(simd.maximum(below_top, simd.spread(DEPTH)))
             simd.store(scores, k, relative)
             sums = simd.add(sums, relative)
         total = simd.total(sums)

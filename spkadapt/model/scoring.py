@@ -36,11 +36,9 @@ class Scorer(Protocol):
     @property
     def model(self) -> AcousticModel:
         """The model whose states are scored."""
-        ...
 
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
         """Frames x pdfs (all, or those listed). `features` starts at `first_frame` of the utterance."""
-        ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,27 +148,26 @@ class GmmScorer:
         pool = len(chosen.gaussians) + kernels.GROUP
         work = work_rows(pool * (1 + self._exact) + len(chosen.offsets) + self.packed.shape[1])
         likelihoods = np.empty((len(features), len(chosen.offsets) - 1), np.float32)
-        mixtures = self.packed, chosen.gaussians, chosen.offsets, chosen.rows, weights
-        kernels.state_likelihoods(features, *mixtures, self._exact, work, likelihoods)
+        mixtures = kernels.Mixtures(self.packed, chosen.offsets, chosen.rows, weights)
+        kernels.state_likelihoods(features, chosen.gaussians, mixtures, self._exact, work, likelihoods)
         return likelihoods
 
     def posteriors(self, features: F32, states: Posterior, exponent: float = 1.0) -> GaussianPosteriors:
-        """Turn posteriors of pdfs into posteriors of Gaussians, with densities raised to `exponent`."""
+        """Turn posteriors of pdfs into posteriors of Gaussians, with densities raised to `exponent`.
+
+        `features` is frames x dim.
+        """
         model = self.model
         model.check_features(features)
         check_length(features, states)
         check_indices(states.labels, model.num_pdfs, "pdf")
         check_indices(states.frames, len(features), "frame")
         room = int((model.offsets.take(states.labels + 1) - model.offsets.take(states.labels)).sum())
-        (items, entries), weights = np.empty((2, room), np.int32), np.empty(room, np.float32)
-        data = features, states.frames, states.labels, states.weights
-        mixtures = self.packed, model.offsets, model.members, self._log_weights
+        split = kernels.Shares(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.float32))
+        shares = kernels.Shares(states.frames, states.labels, states.weights)
+        mixtures = kernels.Mixtures(self.packed, model.offsets, model.members, self._log_weights)
         work = simd.aligned_zeros(self.packed.shape[1] + model.most_entries + simd.LANES)
-        count, log_likelihood = kernels.entry_posteriors(
-            *data, *mixtures, exponent, work, items, entries, weights
-        )
-        entries = entries[:count].copy()
-        frames = states.frames.take(items[:count])
-        return GaussianPosteriors(
-            frames, entries, model.members.take(entries), weights[:count].copy(), log_likelihood
-        )
+        count, log_likelihood = kernels.entry_posteriors(features, shares, mixtures, exponent, work, split)
+        frames = states.frames.take(split.rows[:count])
+        entries, weights = split.labels[:count].copy(), split.weights[:count].copy()
+        return GaussianPosteriors(frames, entries, model.members.take(entries), weights, log_likelihood)

@@ -14,10 +14,8 @@ from spkadapt.model.scoring import GaussianPosteriors
 
 def _check_fit(features: F32, posteriors: GaussianPosteriors, shape: tuple[int, ...], entries: int) -> None:
     """Posteriors may come from other features or another model than the statistics are for."""
-    require(
-        features.shape[1:] == shape[1:],
-        f"the features have dimension {features.shape[-1]}, but the statistics have {shape[-1]}",
-    )
+    fits = features.shape[1:] == shape[1:]
+    require(fits, f"the features have dimension {features.shape[-1]}, but the statistics have {shape[-1]}")
     check_indices(posteriors.frames, len(features), "frame")
     check_indices(posteriors.gaussians, shape[0], "Gaussian")
     check_indices(posteriors.entries, entries, "entry")
@@ -26,7 +24,10 @@ def _check_fit(features: F32, posteriors: GaussianPosteriors, shape: tuple[int, 
 @stored("model-stats")
 @dataclass(eq=False)
 class ModelStats:
-    """Counts of transitions and entries, and each Gaussian's sums of frames and of their squares."""
+    """Counts of transitions and entries, and each Gaussian's sums of frames and of their squares.
+
+    The counts are by transition-id and by entry; `first` and `second` are Gaussians x dim.
+    """
 
     transition_counts: F64
     entry_counts: F64
@@ -53,9 +54,8 @@ class ModelStats:
         """Accumulate features (frames x dim) under their posteriors of Gaussians."""
         _check_fit(features, posteriors, self.first.shape, len(self.entry_counts))
         kernels.add_counts(posteriors.entries, posteriors.weights, self.entry_counts)
-        kernels.add_moments(
-            features, posteriors.frames, posteriors.gaussians, posteriors.weights, self.first, self.second
-        )
+        shares = posteriors.frames, posteriors.gaussians, posteriors.weights
+        kernels.add_moments(features, *shares, self.first, self.second)
         self.log_likelihood += posteriors.log_likelihood
 
     def add_transitions(self, alignment: Array) -> None:
@@ -104,9 +104,8 @@ class SpeakerStats:
         rows = np.full(model.num_gaussians, len(gaussians), np.int32)  # The spare last row takes the rest.
         rows[gaussians] = np.arange(len(gaussians))
         first, second = np.zeros((2, len(gaussians) + 1, model.dim))
-        kernels.add_moments(
-            features, posteriors.frames, rows.take(posteriors.gaussians), posteriors.weights, first, second
-        )
+        shares = posteriors.frames, rows.take(posteriors.gaussians), posteriors.weights
+        kernels.add_moments(features, *shares, first, second)
         entries = np.flatnonzero(entry_counts > least)
         return SpeakerStats(
             entries.astype(np.int32),
@@ -125,15 +124,11 @@ class SpeakerStats:
 
     def check(self, model: AcousticModel) -> None:
         """Require finite statistics whose shapes and indices fit `model`."""
-        shape = self.gaussians.size, model.dim
-        fits = (
-            self.first.shape == self.second.shape == shape
-            and self.counts.shape == self.gaussians.shape == shape[:1]
-        )
-        require(
-            fits and self.entries.shape == self.entry_counts.shape == (self.entries.size,),
-            "the speaker statistics are from another model",
-        )
+        used = self.gaussians.size
+        moments = self.first.shape == self.second.shape == (used, model.dim)
+        counts = self.counts.shape == self.gaussians.shape == (used,)
+        entries = self.entries.shape == self.entry_counts.shape == (self.entries.size,)
+        require(moments and counts and entries, "the speaker statistics are from another model")
         check_indices(self.entries, len(model.members), "the statistics' entry")
         check_indices(self.gaussians, model.num_gaussians, "the statistics' Gaussian")
         for array in (self.entry_counts, self.counts, self.first, self.second):

@@ -10,6 +10,7 @@ from spkadapt.io.store import stored
 from spkadapt.io.wire import Reader, Writer
 
 MOST_PHONES = 100_000
+_IN_STATE = "<PdfClass>", "<Transition>", "</State>", "<ForwardPdfClass>"
 _NOT_HMM = "self-loops with pdfs of their own (chain models) are not supported; use a GMM system's files"
 
 
@@ -34,23 +35,18 @@ class Topology:
     def __post_init__(self) -> None:
         listed = [phone for group in self.phones for phone in group]
         valid = len(self.phones) == len(self.hmms) and listed and len(set(listed)) == len(listed)
-        require(
-            valid and 0 < min(listed) <= max(listed) < MOST_PHONES, "the topology's phone lists are invalid"
-        )
+        valid = valid and 0 < min(listed) <= max(listed) < MOST_PHONES
+        require(valid, "the topology's phone lists are invalid")
         for hmm in self.hmms:
             require(len(hmm) > 1 and not hmm[-1].targets, "an HMM must end in a state without transitions")
             for number, state in enumerate(hmm[:-1]):
                 require(state.targets.count(number) < 2, "a state of an HMM has two self-loops")
-                require(
-                    0 <= state.pdf_class < len(hmm),
-                    "every state of an HMM but the last must have a pdf class",
-                )
+                emits = 0 <= state.pdf_class < len(hmm)
+                require(emits, "every state of an HMM but the last must have a pdf class")
                 paired = 0 < len(state.targets) == len(state.probabilities)
                 inside = all(0 <= target < len(hmm) for target in state.targets)
-                require(
-                    paired and inside and all(0 < p <= 1 for p in state.probabilities),
-                    "an HMM has an invalid transition",
-                )
+                possible = all(0 < p <= 1 for p in state.probabilities)
+                require(paired and inside and possible, "an HMM has an invalid transition")
 
     @once
     def hmm_of(self) -> dict[int, list[HmmState]]:
@@ -102,9 +98,7 @@ def _parse_text(reader: Reader) -> tuple[list[list[int]], list[list[HmmState]]]:
             if reader.integer() != len(hmm):
                 reader.fail("the states of an HMM must be numbered in order from 0")
             pdf_class, targets, probabilities = -1, [], []
-            while (
-                token := reader.expect("<PdfClass>", "<Transition>", "</State>", "<ForwardPdfClass>")
-            ) != "</State>":
+            while (token := reader.expect(*_IN_STATE)) != "</State>":
                 if token == "<ForwardPdfClass>":
                     reader.fail(_NOT_HMM)
                 if token == "<PdfClass>":
@@ -143,12 +137,8 @@ def format_topology(writer: Writer, topology: Topology) -> None:
 def _text_lines(topology: Topology) -> list[str]:
     lines = ["<Topology> "]
     for group, hmm in zip(topology.phones, topology.hmms):
-        lines += [
-            "<TopologyEntry> ",
-            "<ForPhones> ",
-            "".join(f"{phone} " for phone in group),
-            "</ForPhones> ",
-        ]
+        phones = "".join(f"{phone} " for phone in group)
+        lines += ["<TopologyEntry> ", "<ForPhones> ", phones, "</ForPhones> "]
         for number, state in enumerate(hmm):
             pdf_class = f"<PdfClass> {state.pdf_class} " if state.pdf_class >= 0 else ""
             moves = "".join(f"<Transition> {t} {p:.7g} " for t, p in zip(state.targets, state.probabilities))

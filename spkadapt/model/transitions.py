@@ -43,9 +43,8 @@ class Transitions:
     def __post_init__(self) -> None:
         require(self.triples.shape[1:] == (3,) and len(self.triples), "the model has no transition states")
         check_indices(self.triples, 2**24, "a phone, state or pdf of the transition model")
-        require(
-            ((self.log_probs > -1e6) & (self.log_probs < 1)).all(), "the transition probabilities are invalid"
-        )
+        in_range = (self.log_probs > -1e6) & (self.log_probs < 1)
+        require(in_range.all(), "the transition probabilities are invalid")
         count = sum(len(state.targets) for state in _states(self.topology, self.triples))
         require(self.log_probs.shape == (count + 1,), "the transition probabilities do not fit the topology")
 
@@ -75,14 +74,12 @@ class Transitions:
         phone, hmm_state, pdf = (np.ascontiguousarray(column) for column in self.triples[triple].T)
         target = np.array([-1] + [target for state in states for target in state.targets])
         last = np.array([len(self.topology.hmm_of[phone]) - 1 for phone in self.triples[:, 0].tolist()])
-        loops = target == hmm_state
+        loops, ends = target == hmm_state, target == last[triple]
         loop_of_triple = np.zeros(len(states), np.int32)
         loop_of_triple[triple[loops]] = np.flatnonzero(loops)
         self_loop = np.append(np.int32(0), loop_of_triple[triple[1:]])
         first_id = dict(zip(map(tuple, self.triples.tolist()), (offsets + 1).tolist()))
-        return TransitionTable(
-            triple, phone, hmm_state, pdf, loops, target == last[triple], self_loop, first_id
-        )
+        return TransitionTable(triple, phone, hmm_state, pdf, loops, ends, self_loop, first_id)
 
     def check_ids(self, ids: Array) -> None:
         """Require transition-ids of this model."""

@@ -68,19 +68,13 @@ class Tree:
     nodes: list[Node]
 
     def __post_init__(self) -> None:
-        require(
-            0 <= self.centre < self.width <= _WIDEST and self.nodes,
-            "the tree has an impossible context width",
-        )
+        possible = 0 <= self.centre < self.width <= _WIDEST
+        require(possible and self.nodes, "the tree has an impossible context width")
         for number, node in enumerate(self.nodes):
-            valid = node.kind in (LEAF, NULL, TABLE) or (node.kind == SPLIT and len(node.children) == 2)
-            valid = valid and (
-                0 <= node.key < 2**24 if node.kind == LEAF else PDF_CLASS <= node.key < self.width
-            )
-            require(
-                valid and all(number < child < len(self.nodes) for child in node.children),
-                "the tree has an invalid node",
-            )
+            shaped = node.kind in (LEAF, NULL, TABLE) or (node.kind == SPLIT and len(node.children) == 2)
+            keyed = 0 <= node.key < 2**24 if node.kind == LEAF else PDF_CLASS <= node.key < self.width
+            ordered = all(number < child < len(self.nodes) for child in node.children)
+            require(shaped and keyed and ordered, "the tree has an invalid node")
 
     @once
     def num_pdfs(self) -> int:
@@ -90,19 +84,14 @@ class Tree:
     @once
     def flat(self) -> FlatTree:
         """The nodes as arrays, for `find_pdf`."""
-        nodes = self.nodes
-        leaves, splits, keys = np.array(
-            [(n.kind == LEAF, n.kind == SPLIT, n.key) for n in nodes], np.int32
-        ).T.copy()
-        children = np.array([child for node in nodes for child in node.children], np.int32)
-        answers = [
-            i << 32 | value for i, node in enumerate(nodes) for value in node.values if 0 <= value < 2**31
-        ]
+        rows = [(node.kind == LEAF, node.kind == SPLIT, node.key) for node in self.nodes]
+        leaves, splits, keys = np.array(rows, np.int32).T.copy()
+        offsets = offsets_of([len(node.children) for node in self.nodes])
+        children = np.array([child for node in self.nodes for child in node.children], np.int32)
+        questions = [(number, value) for number, node in enumerate(self.nodes) for value in node.values]
+        answers = [number << 32 | value for number, value in questions if 0 <= value < 2**31]
         # One beyond the last node ends every search.
-        ascending = np.sort([*answers, len(nodes) << 32])
-        return FlatTree(
-            leaves, splits, keys, offsets_of([len(node.children) for node in nodes]), children, ascending
-        )
+        return FlatTree(leaves, splits, keys, offsets, children, np.sort([*answers, len(self.nodes) << 32]))
 
     @once
     def _value_sets(self) -> list[frozenset[int]]:
@@ -123,9 +112,8 @@ class Tree:
             if node.kind == LEAF:
                 return node.key
             number = self._child(number, event[node.key])
-        raise InputError(
-            f"the tree has no pdf for the phones {list(window)}; is it this lang directory's tree?"
-        )
+        phones = list(window)
+        raise InputError(f"the tree has no pdf for the phones {phones}; is it this lang directory's tree?")
 
     def possible_pdfs(self, phone: int, pdf_class: int) -> set[int]:
         """The pdfs that a phone's pdf class can have, in any context."""
@@ -164,19 +152,18 @@ class Tree:
             classes = max(state.pdf_class for phone in phones for state in topology.hmm_of[phone]) + 1
             for phone in phones:
                 nodes[0].children[phone] = len(nodes)
-            nodes.append(
-                Node(TABLE, PDF_CLASS, children=list(range(len(nodes) + 1, len(nodes) + 1 + classes)))
-            )
+            first_leaf = len(nodes) + 1
+            nodes.append(Node(TABLE, PDF_CLASS, children=list(range(first_leaf, first_leaf + classes))))
             nodes += [Node(LEAF, pdfs + pdf_class) for pdf_class in range(classes)]
             pdfs += classes
         return Tree(1, 0, nodes)
 
 
 def frame_contexts(transitions: Transitions, alignment: Array, width: int, centre: int) -> I32:
-    """Each frame's window of phones, with 0 beyond the utterance's ends."""
+    """Each frame's window of phones (frames x width), with 0 beyond the utterance's ends."""
     phones, bounds = transitions.split_phones(alignment)
     padded = np.pad(phones, (centre, width - centre - 1))
-    return padded[rows_of(offsets_of(np.diff(bounds)))[:, None] + np.arange(width)]
+    return padded[rows_of(bounds)[:, None] + np.arange(width)]
 
 
 def read_tree(location: Location) -> Tree:

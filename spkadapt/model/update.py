@@ -14,7 +14,7 @@ from spkadapt.model.stats import ModelStats
 
 @dataclass(frozen=True)
 class UpdateOptions(Options):
-    """Names and defaults are those of Kaldi's gmm-est; the two priors are ours."""
+    """Settings of the M-step. Names and defaults are those of Kaldi's gmm-est; the two priors are ours."""
 
     update_flags: str = option("mvwt", "What to update: means, variances, weights, transitions.")
     min_gaussian_occupancy: float = option(10.0, "Frames that a Gaussian needs to be updated.", low=0)
@@ -32,9 +32,8 @@ class UpdateOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            set(self.update_flags) <= set("mvwta"), "--update-flags takes letters from 'mvwt', or 'a' for all"
-        )
+        known = set(self.update_flags) <= set("mvwta")
+        require(known, "--update-flags takes letters from 'mvwt', or 'a' for all")
 
     def updates(self, flag: str) -> bool:
         """Whether the parameters with this letter of --update-flags are updated."""
@@ -87,7 +86,7 @@ def mix_up(
     perturbation: float = 0.01,
     seed: int = 0,
 ) -> AcousticModel:
-    """Split the heaviest Gaussians until there are about `target`, shared out by count**power."""
+    """Split the heaviest Gaussians until there are about `target`, shared out by count**power (pdfs)."""
     require(not model.is_shared, "a shared pool cannot be mixed up; mix up before building the pool")
     wanted = np.ones(model.num_pdfs, np.int64)
     claims = (np.maximum(state_counts, 0) ** power).tolist()

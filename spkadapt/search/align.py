@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from spkadapt.core.arrays import F32, I32
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.options import Options, option
-from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.scoring import Scorer, separate_mixtures
 from spkadapt.search.decoder import BestPath, SearchOptions, best_path
 from spkadapt.search.layout import SearchGraph
@@ -14,7 +13,7 @@ from spkadapt.search.layout import SearchGraph
 
 @dataclass(frozen=True)
 class AlignOptions(Options):
-    """Names and defaults are those of Kaldi's gmm-align-compiled."""
+    """The scales and beams of alignment. Names and defaults are those of Kaldi's gmm-align-compiled."""
 
     acoustic_scale: float = option(1.0, "Scale of the acoustic log-likelihoods.", low=1e-6, high=1e3)
     transition_scale: float = option(1.0, "Scale of the transition probabilities.", low=0, high=1e3)
@@ -34,12 +33,8 @@ class _Remembering:
     """Keeps the first scores, so that a retry of a short utterance only searches again."""
 
     def __init__(self, scorer: Scorer) -> None:
-        self._scorer = scorer
+        self._scorer, self.model = scorer, scorer.model
         self._opening: F32 | None = None
-
-    @property
-    def model(self) -> AcousticModel:
-        return self._scorer.model
 
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
         if first_frame:
@@ -50,7 +45,7 @@ class _Remembering:
 
 
 def align(graph: SearchGraph, scorer: Scorer, features: F32, options: AlignOptions) -> BestPath:
-    """The best complete path. Raises UtteranceError if neither beam finds one."""
+    """The best complete path for features (frames x dim). Raises UtteranceError if neither beam finds one."""
     if not separate_mixtures(scorer):
         scorer = _Remembering(scorer)
     for beam in sorted({options.beam, max(options.beam, options.retry_beam)}):

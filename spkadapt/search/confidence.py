@@ -22,7 +22,7 @@ _MOST_WORDS = 200
 
 
 def word_confidences(lattice: Lattice, costs: F64) -> F64:
-    """One posterior for each word of the best path under these arc costs."""
+    """One posterior for each word of the best path under these `costs` (arcs)."""
     arcs = best_arcs(lattice, costs)
     before = costs_from_start(lattice, costs, summing=True)
     shares = np.exp(before[lattice.targets] - before[lattice.sources] - costs)
@@ -41,8 +41,8 @@ def word_confidences(lattice: Lattice, costs: F64) -> F64:
         words = lattice.words[arcs[start:end]]
         reference = np.zeros(2 * np.count_nonzero(words) + 1, np.int32)
         reference[1::2] = words[words > 0]
-        sources, targets = lattice.sources[inside] - origin, lattice.targets[inside] - origin
-        pieces.append(_matches(sources, targets, lattice.words[inside], shares[inside], reference)[1::2])
+        piece = lattice.sources[inside] - origin, lattice.targets[inside] - origin, lattice.words[inside]
+        pieces.append(_matches(np.array(piece), shares[inside], reference)[1::2])
     return np.minimum(np.concatenate(pieces), 1.0)
 
 
@@ -69,25 +69,19 @@ def _extend(before: F64, word: int, reference: I32, after: F64, choices: I64) ->
             after[q], choices[q] = after[q - 1] + (reference[q - 1] > 0), _DELETED
 
 
-def _matches(sources: I32, targets: I32, words: I32, shares: F64, reference: I32) -> F64:
+def _matches(arcs: I32, shares: F64, reference: I32) -> F64:
+    """The mass of the paths that agree with each place of `reference`. `arcs` is sources, targets, words."""
     size, matched = len(reference) + 1, np.zeros(len(reference))
-    tables, choices = np.zeros((2, targets.max() + 1, size)), np.zeros(size, np.int64)
-    _add_matches(sources, targets, words, shares, reference, tables, np.zeros(size), choices, matched)
+    tables, choices = np.zeros((2, arcs[1].max() + 1, size)), np.zeros(size, np.int64)
+    _add_matches(arcs, shares, reference, tables, np.zeros(size), choices, matched)
     return matched
 
 
 @kernel
 def _add_matches(
-    sources: I32,
-    targets: I32,
-    words: I32,
-    shares: F64,
-    reference: I32,
-    tables: F64,
-    row: F64,
-    choices: I64,
-    matched: F64,
+    arcs: I32, shares: F64, reference: I32, tables: F64, row: F64, choices: I64, matched: F64
 ) -> None:
+    sources, targets, words = arcs[0], arcs[1], arcs[2]
     distances, mass = tables[0], tables[1]
     states, size = mass.shape
     for q in range(1, size):

@@ -25,7 +25,7 @@ _SPARE_TOKENS = 1 << 23
 @stored("search-options")
 @dataclass(frozen=True)
 class SearchOptions(Options):
-    """Names and defaults are Kaldi's."""
+    """The scales and pruning of a search. Names and defaults are Kaldi's."""
 
     acoustic_scale: float = option(0.1, "Scale of the acoustic log-likelihoods.", low=1e-6, high=1e3)
     beam: float = option(16.0, "Beam width; wider is slower and more accurate.", low=1e-3)
@@ -81,13 +81,10 @@ class _Workspace:
         if len(graph.arcs) >= len(self.moves):
             size = max(len(graph.arcs) + 1, 1 << 16)
             self.moves, self.openings = np.empty((size, 4), np.int32), np.zeros((size, 2), np.int32)
-        histogram = np.empty(kernels.BINS + 1, np.int32)
-        return (
-            kernels.Tokens(self.slots[:states], self.tokens, self.costs, self.rivals, self.rival_costs),
-            kernels.Scratch(
-                self.pending, histogram, self.openings, self.offers, self.moves, self.moves.view(np.float32)
-            ),
-        )
+        histogram, move_costs = np.empty(kernels.BINS + 1, np.int32), self.moves.view(np.float32)
+        tokens = kernels.Tokens(self.slots[:states], self.tokens, self.costs, self.rivals, self.rival_costs)
+        scratch = kernels.Scratch(self.pending, histogram, self.openings, self.offers, self.moves, move_costs)
+        return tokens, scratch
 
     def unreached(self, count: int) -> F32:
         if count > len(self.excess):
@@ -121,10 +118,8 @@ def search(
     space, mixtures = work.fit(graph), separate_mixtures(scorer)
     lattice_beam = options.lattice_beam if lattice else 0.0
     most = min(options.max_active, len(graph.finals))
-    least = min(options.min_active, most)
-    limits = kernels.Limits(
-        options.beam, most, least, options.beam_delta, options.acoustic_scale, lattice_beam
-    )
+    least, scale = min(options.min_active, most), options.acoustic_scale
+    limits = kernels.Limits(options.beam, most, least, options.beam_delta, scale, lattice_beam)
     work.tokens[0], work.slots[graph.start] = (graph.start, 0, -1, -1), 0
     layout = kernels.Graph(graph.bounds, graph.arcs, graph.weights)
     pieces, done, active, first_node = [], 0, 1, 0
@@ -158,19 +153,17 @@ def search(
             excess -= excess.min()
             keep = np.flatnonzero(excess <= lattice_beam) if lattice else [excess.argmin()]
             last, excess, end_costs = last[keep], excess[keep], end_costs[keep]
-        previous, token, arcs = (
-            _close_links(graph, work, marks, last, excess, lattice_beam)
-            if lattice
-            else _winning_links(work, end, last)
-        )
+        if lattice:
+            previous, token, arcs = _close_links(graph, work, marks, last, excess, lattice_beam)
+        else:
+            previous, token, arcs = _winning_links(work, end, last)
         scores = np.zeros(len(arcs), np.float32)
         tracing.score_links(graph.transition_ids, graph.arcs, likelihoods, marks, token, arcs, scores)
         pieces.append((previous + first_node, token + first_node, arcs, scores))
         if done == len(features):
             sources, targets, arcs, scores = (np.concatenate(column) for column in zip(*pieces))
-            return Trellis(
-                sources, targets, arcs, scores, last + first_node, end_costs, complete, len(pieces)
-            )
+            ends = last + first_node
+            return Trellis(sources, targets, arcs, scores, ends, end_costs, complete, len(pieces))
         active, first_node, likelihoods = end - first, first_node + first, likelihoods[frames:]
         work.tokens[:active] = work.tokens[first:end]
         work.tokens[:active, PREVIOUS] = -1
@@ -227,8 +220,6 @@ def best_path(graph: SearchGraph, scorer: Scorer, features: F32, options: Search
     arcs = trellis.arcs[links]
     ids, rows = graph.transition_ids.take(arcs), graph.arcs.take(arcs, axis=0)
     words, weights = rows[:, WORD], rows.view(np.float32)[:, WEIGHT]
-    graph_cost = weights.sum(dtype=np.float64) + trellis.end_costs[0]
-    log_likelihood = trellis.log_likelihoods[links].sum(dtype=np.float64)
-    return BestPath(
-        ids[ids > 0], words[words > 0], float(log_likelihood), float(graph_cost), trellis.complete
-    )
+    graph_cost = float(weights.sum(dtype=np.float64) + trellis.end_costs[0])
+    log_likelihood = float(trellis.log_likelihoods[links].sum(dtype=np.float64))
+    return BestPath(ids[ids > 0], words[words > 0], log_likelihood, graph_cost, trellis.complete)

@@ -23,7 +23,7 @@ Remainder = tuple[int, float, float, bytes]
 def decode_lattice(
     graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions, determinise: bool = True
 ) -> Lattice:
-    """The paths within the lattice beam; `determinise` leaves one for each word sequence."""
+    """The paths for frames x dim within the lattice beam; `determinise` leaves one for each word sequence."""
     lattice = _join_links(graph, search(graph, scorer, features, options, lattice=True))
     return determinised(lattice, options.acoustic_scale, options.lattice_beam) if determinise else lattice
 
@@ -31,29 +31,22 @@ def decode_lattice(
 def _join_links(graph: SearchGraph, trellis: Trellis) -> Lattice:
     """Make one arc of each run of links that has no branch and no second word."""
     words = graph.arcs[trellis.arcs, WORD]
-    nodes, numbers = np.unique(
-        np.concatenate([trellis.sources, trellis.targets, trellis.ends]), return_inverse=True
-    )
+    sparse = np.concatenate([trellis.sources, trellis.targets, trellis.ends])
+    nodes, numbers = np.unique(sparse, return_inverse=True)
     sources, targets, ends = np.split(numbers, [len(words), 2 * len(words)])
-    junction = (np.bincount(sources, minlength=len(nodes)) != 1) | (
-        np.bincount(targets, minlength=len(nodes)) != 1
-    )
+    leaving, entering = (np.bincount(side, minlength=len(nodes)) for side in (sources, targets))
+    junction = (leaving != 1) | (entering != 1) | (np.bincount(targets, minlength=len(nodes)) != 1)
     junction[sources[words > 0]] = junction[ends] = True
     starts = np.flatnonzero(junction[sources])
     links, offsets = follow(np.where(junction[targets], -1, link_into(sources, targets)), starts)
     arcs = trellis.arcs[links]
     ids = graph.transition_ids[arcs]
     data, cuts = ids[ids > 0].tobytes(), (4 * np.append(0, np.cumsum(ids > 0))[offsets]).tolist()
-    columns = (
-        sources[starts],
-        targets[links[offsets[1:] - 1]],
-        words[starts],
-        np.add.reduceat(graph.weights[arcs, WEIGHT], offsets[:-1], dtype=np.float64),
-        -np.add.reduceat(trellis.log_likelihoods[links], offsets[:-1], dtype=np.float64),
-    )
-    rows: list[Row] = list(
-        zip(*(c.tolist() for c in columns), (data[a:b] for a, b in itertools.pairwise(cuts)))
-    )
+    graph_costs = np.add.reduceat(graph.weights[arcs, WEIGHT], offsets[:-1], dtype=np.float64)
+    acoustic_costs = -np.add.reduceat(trellis.log_likelihoods[links], offsets[:-1], dtype=np.float64)
+    columns = sources[starts], targets[links[offsets[1:] - 1]], words[starts], graph_costs, acoustic_costs
+    alignments = (data[start:end] for start, end in itertools.pairwise(cuts))
+    rows: list[Row] = list(zip(*(column.tolist() for column in columns), alignments))
     rows += [(end, END, 0, cost, 0.0, b"") for end, cost in zip(ends.tolist(), trellis.end_costs.tolist())]
     return Lattice.from_rows(0, rows)
 
@@ -104,9 +97,8 @@ def determinised(lattice: Lattice, acoustic_scale: float, beam: float) -> Lattic
             if state == last and last:
                 rows.append((number, END, 0, graph, acoustic, ids))
             for row in spoken[state]:
-                by_word.setdefault(row[2], []).append(
-                    (row[1], graph + row[3], acoustic + row[4], ids + row[5])
-                )
+                remainder = row[1], graph + row[3], acoustic + row[4], ids + row[5]
+                by_word.setdefault(row[2], []).append(remainder)
         for word, seeds in by_word.items():
             if not (subset := closure(seeds, limit - so_far)):
                 continue
@@ -118,9 +110,8 @@ def determinised(lattice: Lattice, acoustic_scale: float, beam: float) -> Lattic
             if target == len(subsets):
                 subsets.append(subset)
             rows.append((number, target, word, graph, acoustic, shared))
-            heapq.heappush(
-                agenda, (round(so_far + total, 4), -target, so_far + graph + acoustic_scale * acoustic)
-            )
+            to_target = so_far + graph + acoustic_scale * acoustic
+            heapq.heappush(agenda, (round(so_far + total, 4), -target, to_target))
     return Lattice.from_rows(0, rows)
 
 

@@ -12,7 +12,7 @@ COLUMN, WORD = ILABEL, OLABEL  # In place of its transition-id, an arc has its c
 
 
 class SearchGraph:
-    """`costs`, by transition-id, are added to the weights.
+    """A transducer laid out for token passing. `costs`, by transition-id, are added to its weights.
 
     The arcs of state s that take a frame are bounds[2s] to bounds[2s + 1]; epsilons follow. `pdfs` has the
     pdf of each column, or is None if every pdf has one.

@@ -25,9 +25,9 @@ def _relax(sources: I32, targets: I32, costs: F64, summing: bool, totals: F64) -
     for arc in range(len(costs)):
         new, old = totals[sources[arc]] + costs[arc], totals[targets[arc]]
         least = min(new, old)
-        totals[targets[arc]] = (
-            least - np.log1p(np.exp(least - max(new, old))) if summing and old < np.inf else least
-        )
+        if summing and old < np.inf:
+            least -= np.log1p(np.exp(least - max(new, old)))
+        totals[targets[arc]] = least
 
 
 def costs_from_start(lattice: Lattice, costs: F64, summing: bool = False) -> F64:

@@ -103,10 +103,8 @@ def _mark(
                     return False
                 context, history = contexts[previous], histories[previous]
                 if word:
-                    context, history = (
-                        (context << _WORD_BITS ^ word) & _CONTEXT_MASK,
-                        history * 1000003 + word,
-                    )
+                    context = (context << _WORD_BITS ^ word) & _CONTEXT_MASK
+                    history = history * 1000003 + word
                 if beam < 0:
                     context = history = 0
                 slot = context * 0x1E3779B97F4A7C15 >> 64 - _TABLE_BITS & len(table) - 1
