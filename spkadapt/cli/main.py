@@ -31,19 +31,16 @@ class _Program(click.Group):
         if command is None and not ctx.resilient_parsing:
             import difflib
 
-            near = difflib.get_close_matches(cmd_name, catalogue.index())
-            ctx.fail(
-                f"there is no command '{cmd_name}'" + (f"; did you mean {' or '.join(near)}?" * bool(near))
-            )
+            near = " or ".join(difflib.get_close_matches(cmd_name, catalogue.index()))
+            ctx.fail(f"there is no command '{cmd_name}'" + (f"; did you mean {near}?" if near else ""))
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         entries = catalogue.index().values()
         width = max((len(entry.name) for entry in entries), default=0)
         for stage in catalogue.STAGES:
-            if rows := [
-                (entry.name.ljust(width), entry.summary) for entry in entries if entry.stage == stage
-            ]:
+            rows = [(entry.name.ljust(width), entry.summary) for entry in entries if entry.stage == stage]
+            if rows:
                 with formatter.section(stage.capitalize()):
                     formatter.write_dl(rows, col_max=width)
 

@@ -66,7 +66,7 @@ def _section(command: Command) -> list[str]:
         f"```{text[1:]}\n```" if text.startswith("\b") else text for text in str(command.help).split("\n\n")
     ]
     lines = [f"### {command.name}", "", "```", usage, "```", "", "\n\n".join(paragraphs), ""]
-    return [*lines, "```sh", command.example, "```", "", *_flag_table(command.own_flags)]
+    return [*lines, "```sh", command.example, "```", "", *_flag_table(command.specific_flags)]
 
 
 def _manual(commands: list[Command]) -> str:

@@ -11,7 +11,7 @@ from spkadapt.graph.arpa import grammar_fst, read_arpa
 from spkadapt.graph.hclg import make_hclg
 from spkadapt.graph.lang import LangOptions, make_lang
 from spkadapt.graph.lexicon import read_lexicon
-from spkadapt.io.datadir import read_data_dir
+from spkadapt.io.datadir import DataDir, read_data_dir
 from spkadapt.system.learning import learn_bases
 from spkadapt.system.settings import Settings, parse_plan
 from spkadapt.system.system import System
@@ -28,7 +28,7 @@ _ROWS = (("si", "0"), ("nmf", "1"), ("default", "1"), ("default", "5"), ("defaul
 
 
 def run_demo(folder: Path, corpus: synthetic.SyntheticOptions, threads: int = 1) -> Iterator[Row]:
-    """Leaves `data`, `lang` and `system` in the folder."""
+    """Train a system and yield each scored row. Leaves `data`, `lang` and `system` in the folder."""
     data = folder / "data"
     log.info("synthesising %d voices", corpus.train_speakers + corpus.test_speakers)
     synthetic.prepare(data, corpus, threads)
@@ -37,9 +37,8 @@ def run_demo(folder: Path, corpus: synthetic.SyntheticOptions, threads: int = 1)
     log.info("training monophones (the first run also compiles the kernels)")
     acoustics = train_monophones(workers, FrontEnd(), Schedule(300, 9, 2))
     log.info("training triphones with LDA and MLLT, then the shared pool")
-    acoustics = train_lda_mllt(
-        workers, acoustics, ProjectionOptions(30), TreeOptions(200), Schedule(1200, 10, 5)
-    )
+    sizes = ProjectionOptions(30), TreeOptions(200), Schedule(1200, 10, 5)
+    acoustics = train_lda_mllt(workers, acoustics, *sizes)
     acoustics = train_pool(workers, acoustics, PoolOptions(gaussians_per_state=32, num_iters=2))
     grammar = grammar_fst(read_arpa(data / "lm.arpa", lang.words))
     graph = make_hclg(lang, grammar, acoustics.tree, acoustics.model.transitions)
@@ -48,8 +47,7 @@ def run_demo(folder: Path, corpus: synthetic.SyntheticOptions, threads: int = 1)
     learn_bases(system, workers, ["nmf", *(choice.method for choice in plan)])
     log.info("enrolling and decoding the test speakers")
     test = read_data_dir(data / "test")
+    enrolments: dict[str, DataDir | str | None] = {"0": None, "all": "all"}
+    enrolments |= {count: read_data_dir(data / f"test_enrol{count}") for count in ("1", "5")}
     for method, enrol in _ROWS:
-        enrolment = (
-            None if enrol == "0" else enrol if enrol == "all" else read_data_dir(data / f"test_enrol{enrol}")
-        )
-        yield Row(method, enrol, "test", evaluate(system, test, method, enrolment, threads=threads))
+        yield Row(method, enrol, "test", evaluate(system, test, method, enrolments[enrol], threads=threads))

@@ -39,11 +39,8 @@ def join(parts: Iterable[object]) -> Markup:
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> Markup:
     """A table with a header line, and a line of cells for each of `rows`."""
-    lines = [
-        tag("tr", *(tag("th", cell) for cell in header)),
-        *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows),
-    ]
-    return tag("table", join(lines))
+    lines = [tag("tr", *(tag("td", cell) for cell in row)) for row in rows]
+    return tag("table", join([tag("tr", *(tag("th", cell) for cell in header)), *lines]))
 
 
 def svg(draw: Callable[[Any], None], size: tuple[float, float]) -> bytes:
@@ -51,13 +48,8 @@ def svg(draw: Callable[[Any], None], size: tuple[float, float]) -> bytes:
     import matplotlib
     from matplotlib.figure import Figure
 
-    style = {
-        "svg.hashsalt": "spkadapt",
-        "text.parse_math": False,
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-    }
-    with matplotlib.rc_context(style):
+    open_frame = {"axes.spines.top": False, "axes.spines.right": False}
+    with matplotlib.rc_context({"svg.hashsalt": "spkadapt", "text.parse_math": False, **open_frame}):
         canvas, data = Figure(size, layout="constrained"), io.BytesIO()
         draw(canvas)
         canvas.savefig(data, format="svg", metadata={"Date": None, "Creator": None})

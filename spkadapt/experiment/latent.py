@@ -1,4 +1,4 @@
-"""What the NMF coefficients say about a speaker (the NMF paper, 6.2.2 and its table 3)."""
+"""What the NMF coefficients say about a speaker (the NMF paper, 6.2.3 and its table 3)."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -33,7 +33,7 @@ def check_shares(parameters: list[Any], method: str) -> None:
 def leave_one_out(coefficients: Array, labels: Array) -> Array:
     """Predict each speaker's class, by G = U H fitted to the others' classes G and coefficients H.
 
-    `coefficients` is (speakers, rank). `labels` and the result are (speakers,).
+    These are eq. 30 and 31. `coefficients` is (speakers, rank). `labels` and the result are (speakers,).
     """
     classes, numbers = np.unique(labels, return_inverse=True)
     count = len(numbers)

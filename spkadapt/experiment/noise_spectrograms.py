@@ -62,12 +62,8 @@ def spectrogram_section(front_end: FrontEnd, utterance: Utterance, title: str) -
                 shown.append(axes)
             canvas.colorbar(image, ax=shown, label="dB", aspect=10, pad=0.01)
         axes, band = canvas.add_subplot(grid[3, :]), (hertz >= min(_BAND[0], rate / 4)) & (hertz <= _BAND[1])
-        curves = {
-            "noisy speech": (noisy, "0.65"),
-            "true noise": (noise, "tab:blue"),
-            "tracked noise": (tracked, "tab:red"),
-        }
-        for name, (curve, colour) in curves.items():
+        curves = {"noisy speech": noisy, "true noise": noise, "tracked noise": tracked}
+        for (name, curve), colour in zip(curves.items(), ("0.65", "tab:blue", "tab:red")):
             if curve is not None:
                 levels = _decibels(curve[:, band].mean(axis=1))
                 times = np.arange(len(levels)) * front_end.frame_seconds

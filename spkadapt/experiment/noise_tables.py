@@ -31,18 +31,16 @@ def noise_table(cells: Cells) -> Markup:
     best = {name: min((wer for column, wer in rates if column == name), default=None) for name in sets}
     baseline = cells.get(("si", "0", sets[-1]))
 
+    def cell(method: str, enrol: str, name: str) -> Markup | str:
+        if not (errors := cells.get((method, enrol, name))):
+            return ""
+        style = "i" if is_oracle(method) else "b" if errors.wer == best[name] else "span"
+        return tag(style, f"{errors.wer:.1f}")
+
     def line(method: str, enrol: str) -> list[object]:
-        scores = [cells.get((method, enrol, name)) for name in sets]
-        style = "i" if is_oracle(method) else "span"
-        figures = [
-            tag("b" if errors.wer == best[name] and style != "i" else style, f"{errors.wer:.1f}")
-            if errors
-            else ""
-            for name, errors in zip(sets, scores)
-        ]
-        last = scores[-1]
+        style, last = "i" if is_oracle(method) else "span", cells.get((method, enrol, sets[-1]))
         gain = f"{round(100 * (1 - last.wer / baseline.wer))}%" if last and baseline and baseline.wer else ""
-        return [tag(style, method), enrol, *figures, tag(style, gain)]
+        return [tag(style, method), enrol, *(cell(method, enrol, name) for name in sets), tag(style, gain)]
 
     body = table(["Method", "Enrol", *sets, "Gain"], (line(*method) for method in methods))
     notes = f"{_NOTES} Gain is relative to si, on {sets[-1]}."
@@ -67,9 +65,8 @@ def snr_curves(cells: Cells) -> Markup:
         axes.grid(axis="y", color="0.9")
         axes.legend(frameon=False)
 
-    lines = (
-        [method, *(f"{curve[snr]:.1f}" if snr in curve else "" for snr in snrs)]
-        for method, curve in curves.items()
-    )
+    lines = []
+    for method, curve in curves.items():
+        lines.append([method, *(f"{curve[snr]:.1f}" if snr in curve else "" for snr in snrs)])
     values = table(["Method", *(f"{snr:g} dB" for snr in snrs)], lines)
     return join([tag("h2", "Error rate against SNR"), figure(draw, "WER against SNR"), values])

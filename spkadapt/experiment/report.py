@@ -25,9 +25,8 @@ class Results:
 
     def __init__(self, rows: list[Row], equivalents: Mapping[str, str]) -> None:
         scored = [(row, row.errors(equivalents)) for row in rows if row.utterances]
-        self.cells = {
-            (row.method, row.enrol, row.set): errors for row, errors in scored if row.seconds is None
-        }
+        whole = [(row, errors) for row, errors in scored if row.seconds is None]
+        self.cells = {(row.method, row.enrol, row.set): errors for row, errors in whole}
         self.points = [(row, errors) for row, errors in scored if row.seconds is not None]
         self.sets = list(dict.fromkeys(name for _, _, name in self.cells))
 

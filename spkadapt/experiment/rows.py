@@ -25,7 +25,7 @@ from spkadapt.system.system import System
 @stored("result-row")
 @dataclass(frozen=True)
 class Row:
-    """`utterances` maps each key to its speaker, its reference and its hypothesis.
+    """One condition's results. `utterances` maps each key to its speaker, its reference and its hypothesis.
 
     A point of the enrolment curve also has the `seconds` of speech that it allowed, and its `draw`.
     """
@@ -38,9 +38,7 @@ class Row:
     draw: int = 0
 
     def __post_init__(self) -> None:
-        require(
-            all(len(fields) == 3 for fields in self.utterances.values()), "a row's utterances are malformed"
-        )
+        require(set(map(len, self.utterances.values())) <= {3}, "a row's utterances are malformed")
 
     def errors(self, equivalents: Mapping[str, str] | None = None) -> Errors:
         """The errors of each speaker."""
@@ -62,9 +60,8 @@ def read_rows(locations: Iterable[Location]) -> list[Row]:
         except InputError as error:
             raise InputError(f"{location}: {error}") from None
         key = row.method, row.enrol, row.set, row.seconds, row.draw
-        joined[key] = (
-            replace(row, utterances=joined[key].utterances | row.utterances) if key in joined else row
-        )
+        earlier = joined[key].utterances if key in joined else {}
+        joined[key] = replace(row, utterances=earlier | row.utterances)
     return list(joined.values())
 
 
@@ -85,16 +82,14 @@ def drawn(system: System, data: DataDir, seconds: float, draw: int) -> DataDir:
     """Each speaker's utterances in a random order, as many as it takes to hold this much speech."""
     recogniser, front_end, chosen = Recogniser(system), system.acoustics.front_end, []
     for speaker, utterances in data.by_speaker().items():
-        alignments = recogniser.listen(
-            Speech(front_end, utterances, Tally()), system.unadapted, Tally(), supervised=True
-        )
+        speech = Speech(front_end, utterances, Tally())
+        alignments = recogniser.listen(speech, system.unadapted, Tally(), supervised=True)
         spoken = 0.0
         for index in np.random.default_rng([draw, zlib.crc32(speaker.encode())]).permutation(len(utterances)):
             if spoken < seconds and (hypothesis := alignments.get(utterances[index].key)):
                 phones = recogniser.transitions.table.phone[hypothesis.path.alignment]
-                spoken += (
-                    np.count_nonzero(~np.isin(phones, system.lang.silence_phones)) * front_end.frame_seconds
-                )
+                frames = np.count_nonzero(~np.isin(phones, system.lang.silence_phones))
+                spoken += frames * front_end.frame_seconds
                 chosen.append(utterances[index])
     return DataDir(chosen)
 
@@ -120,9 +115,8 @@ def evaluate(
         profiles = enrol(system, unseen, method, first_pass=first_pass, threads=threads)
     elif isinstance(enrolment, DataDir):
         enrolling = enrolment.of_speakers(data.by_speaker())
-        require(
-            enrolling.utterances or not data.utterances, "the enrolment data has none of the scored speakers"
-        )
+        overlaps = enrolling.utterances or not data.utterances
+        require(overlaps, "the enrolment data has none of the scored speakers")
         profiles = enrol(system, enrolling, method, max_seconds=max_seconds, threads=threads)
     else:
         require(method in ("si", "default"), f"the method {method} needs --enrol")
@@ -130,8 +124,5 @@ def evaluate(
         system, unseen, profiles, self_adaptation=mode, method=method, threads=threads, tally=tally
     )
     hypotheses = {transcript.key: " ".join(transcript.words) for transcript in transcripts}
-    return {
-        u.key: [u.speaker, " ".join(u.words), hypotheses.get(u.key, "")]
-        for u in data.utterances
-        if u.words is not None
-    }
+    scored = [utterance for utterance in data.utterances if utterance.words is not None]
+    return {u.key: [u.speaker, " ".join(u.words or ()), hypotheses.get(u.key, "")] for u in scored}

@@ -10,7 +10,7 @@ from spkadapt.cli.framework.flags import BINARY, flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import ADAPT, SPK2UTT, speaker_models
 from spkadapt.cli.framework.speech_tables import SPEAKER_STATS, SpeechTables
-from spkadapt.core.errors import require
+from spkadapt.core.errors import InputError, require
 from spkadapt.io.matrix import write_matrix
 from spkadapt.io.text import write_lines
 from spkadapt.model.files import read_model, write_model
@@ -65,9 +65,7 @@ def acc_speaker_stats(
 
 @command(
     "apply-adaptation MODEL SPEAKER NEW-MODEL",
-    """
-    spkadapt apply-adaptation --adapt=nmf,nmf.basis,ark:nmf.ark final.mdl s1 s1.mdl
-    """,
+    "spkadapt apply-adaptation --adapt=nmf,nmf.basis,ark:nmf.ark final.mdl s1 s1.mdl",
     unit=None,
 )
 @ADAPT
@@ -95,23 +93,18 @@ def apply_adaptation(
 ) -> None:
     """Write one speaker's model as a plain Kaldi model, which works with the same tree and graph."""
     require(bool(adapt) != bool(profiles), "give either --adapt or --profiles")
-    adapted = (
-        _enrolled(source, profiles, speaker)
-        if profiles
-        else speaker_models(job, read_model(source), adapt, None)(speaker)
-    ).plain()
-    require(
-        adapted.transform is None or write_transform,
-        "this speaker has a feature transform too; add --write-transform=FILE",
-    )
-    require(
-        adapted.warp == 1 or write_warp,
-        f"this speaker's features are warped by {adapted.warp:g}; add --write-warp=FILE",
-    )
+    if profiles:
+        adapted = _enrolled(source, profiles, speaker).plain()
+    else:
+        adapted = speaker_models(job, read_model(source), adapt, None)(speaker).plain()
     if write_transform:
         job.save(write_matrix, write_transform, adapted.affine(), binary)
+    elif adapted.transform is not None:
+        raise InputError("this speaker has a feature transform too; add --write-transform=FILE")
     if write_warp:
         job.save(write_lines, write_warp, [f"{speaker} {adapted.warp:g}"])
+    elif adapted.warp != 1:
+        raise InputError(f"this speaker's features are warped by {adapted.warp:g}; add --write-warp=FILE")
     job.save(write_model, target, adapted.model, binary, kaldi=True)
 
 

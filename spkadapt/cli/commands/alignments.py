@@ -27,10 +27,7 @@ STAGE = "alignment"
 )
 def ali_to_pdf(job: Job, model: str, source: str, target: str) -> None:
     """Convert alignments from transition-ids to pdfs."""
-    transitions = read_model(model).transitions
-    job.write(
-        target, INTEGERS, job.run(lambda _, ids: transitions.pdfs_of(ids), read_table(source, INTEGERS))
-    )
+    job.convert(source, target, INTEGERS, read_model(model).transitions.pdfs_of)
 
 
 @command(
@@ -52,9 +49,8 @@ def ali_to_phones(
     frame_shift: float,
 ) -> None:
     """Convert alignments to sequences of phone ids."""
-    require(
-        per_frame + write_lengths + ctm_output < 2, "choose one of --per-frame, --write-lengths, --ctm-output"
-    )
+    formats = per_frame + write_lengths + ctm_output
+    require(formats < 2, "choose one of --per-frame, --write-lengths, --ctm-output")
     transitions = read_model(model).transitions
     split = job.run(lambda _, ids: transitions.split_phones(ids), read_table(source, INTEGERS))
     if ctm_output:
@@ -67,10 +63,8 @@ def ali_to_phones(
         pairs = ((key, np.column_stack([phones, np.diff(bounds)])) for key, (phones, bounds) in split)
         job.write(target, INTEGER_PAIRS, pairs)
     else:
-        repeated = (
-            (key, np.repeat(phones, np.diff(bounds) if per_frame else 1)) for key, (phones, bounds) in split
-        )
-        job.write(target, INTEGERS, repeated)
+        runs = ((key, phones.repeat(np.diff(bounds) if per_frame else 1)) for key, (phones, bounds) in split)
+        job.write(target, INTEGERS, runs)
 
 
 @command("ali-to-post ALI-RSPECIFIER POST-WSPECIFIER", "spkadapt ali-to-post ark:ali.ark ark:certain.ark")
@@ -95,7 +89,7 @@ def weight_silence_post(
     def frame_sums(posterior: Posterior) -> Array:
         return np.bincount(posterior.frames, posterior.weights, posterior.num_frames)
 
-    def change(_key: str, posterior: Posterior) -> Posterior:
+    def change(posterior: Posterior) -> Posterior:
         check_finite(posterior.weights, "posteriors")
         weighted = transitions.weight_silence(posterior, silence, scale)
         if not distribute:
@@ -103,4 +97,4 @@ def weight_silence_post(
         totals = frame_sums(posterior)
         return posterior.scaled((frame_sums(weighted) / np.where(totals, totals, 1))[posterior.frames])
 
-    job.write(target, POSTERIOR, job.run(change, read_table(source, POSTERIOR)))
+    job.convert(source, target, POSTERIOR, change)

@@ -12,7 +12,7 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.objects import INTEGER, copy_objects
 from spkadapt.core.arrays import Array, softmax
 from spkadapt.core.errors import require
-from spkadapt.io.codecs import INTEGERS, MATRIX, POSTERIOR, VECTOR, Posterior, compressed_matrix
+from spkadapt.io.codecs import INTEGERS, MATRIX, POSTERIOR, VECTOR, compressed_matrix
 from spkadapt.io.htk import USER_KIND, htk_features
 from spkadapt.io.specifiers import is_specifier
 from spkadapt.io.streams import file_name, write_bytes
@@ -45,15 +45,13 @@ def copy_feats(
 
     Two file names in place of the specifiers copy a single matrix.
     """
-    codecs = (
-        htk_features() if htk_in else MATRIX,
-        compressed_matrix(compression_method) if compress else MATRIX,
-    )
+    written = compressed_matrix(compression_method) if compress else MATRIX
+    codecs = htk_features() if htk_in else MATRIX, written
     if not is_specifier(source):
         require(not write_num_frames, "--write-num-frames needs tables, not files")
         copy_objects(job, source, target, codecs, binary, _single_precision)
         return
-    writer, write_length = job.writer(target, codecs[1]), job.optional_writer(write_num_frames, INTEGER)
+    writer, write_length = job.writer(target, written), job.optional_writer(write_num_frames, INTEGER)
     for key, features in job.run(_single_precision, read_table(source, codecs[0])):
         writer.write(key, features)
         write_length(key, len(features))
@@ -140,11 +138,7 @@ def copy_int_vector(job: Job, source: str, target: str, binary: bool) -> None:
 @_SCALE
 def copy_post(job: Job, source: str, target: str, scale: float) -> None:
     """Copy posteriors."""
-
-    def change(_key: str, posterior: Posterior) -> Posterior:
-        return posterior if scale == 1 else posterior.scaled(np.array(scale))
-
-    job.write(target, POSTERIOR, job.run(change, read_table(source, POSTERIOR)))
+    job.convert(source, target, POSTERIOR, lambda post: post if scale == 1 else post.scaled(np.array(scale)))
 
 
 def _write_sizes(job: Job, source: str, target: str, axis: int) -> None:

@@ -31,9 +31,8 @@ _BATCH_FRAMES = 1 << 15
 
 
 def _check_format(offsets: I64 | None, binary: bool) -> None:
-    require(
-        binary or offsets is not None, "a shared pool's statistics have no text form; drop --binary=false"
-    )
+    has_form = binary or offsets is not None
+    require(has_form, "a shared pool's statistics have no text form; drop --binary=false")
 
 
 class _Speech(NamedTuple):

@@ -174,10 +174,8 @@ def demo(job: Job, directory: str | None, corpus: SyntheticOptions) -> None:
     results = Results(list(run_demo(folder, corpus, threads)), {})
     _write_report(job, folder, results, "Demo on synthetic speech", [], [])
     amounts = {"0": "none", "1": "1 utterance", "5": "5 utterances", "all": "unsupervised"}
-    lines = [
-        f"{method:<10}{amounts[enrol]:<16}{errors.wer:6.2f}"
-        for (method, enrol, _), errors in results.cells.items()
-    ]
+    cells = results.cells.items()
+    lines = [f"{method:<10}{amounts[enrol]:<16}{errors.wer:6.2f}" for (method, enrol, _), errors in cells]
     warning = "The speech is synthetic: these figures show that the tools work, not how well on real voices."
     job.write_lines("-", [f"{'method':<10}{'enrolment':<16} WER %", *lines, warning])
     job.remark = f"see {folder}/report.html"

@@ -10,7 +10,7 @@ import numpy as np
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import Function, settings
 from spkadapt.cli.framework.job import Job
-from spkadapt.cli.framework.objects import usable
+from spkadapt.cli.framework.objects import as_power, usable
 from spkadapt.cli.framework.recordings import SEGMENTS, Clip, keeping_latest, read_clips
 from spkadapt.cli.framework.shared import UTT2SPK, read_utt2spk
 from spkadapt.core.arrays import F32, Array
@@ -87,16 +87,15 @@ def _extract(
     bands: FbankOptions,
     frames: FrameOptions,
     segments: str | None,
-    warping: WarpOptions,
-    utt2spk: str | None,
     noise: NoiseOptions,
     extraction: ExtractionOptions,
+    **warp_flags: Any,
 ) -> None:
     oracle = noise.denoise != "none" and noise.tracker == "oracle"
     require(oracle == bool(extraction.noise_scp), "--noise-scp goes with --denoise and --tracker=oracle")
     clean = read_target(noise, extraction.pheq_target)
     front_end = FrontEnd(frames, bands, noise, ContextOptions(delta_order=0), clean)
-    warp_of, noise_of = _warps(job, warping, utt2spk), _true_noise(extraction.noise_scp)
+    warp_of, noise_of = _warps(job, **warp_flags), _true_noise(extraction.noise_scp)
 
     def compute(key: str, clip: Clip, warp: float) -> tuple[F32, float]:
         audio = clip.audio()
@@ -174,25 +173,17 @@ def _to_mel(bands: FbankOptions, frames: FrameOptions, _key: str, power: Array, 
         f"the spectra have {power.shape[1]} bins, but these options give {frames.num_bins}; "
         "use the --sample-frequency and --frame-length that they were computed with",
     )
-    require(power.min() >= 0, "the spectra hold negative values, so they are not power; are they logarithms?")
-    power = power.astype(np.float32, copy=False)
+    power = as_power(power)
     # Parseval's theorem. Every bin stands for two, except the first and, in an even FFT, the last.
-    energy = (
-        2 * power.sum(axis=1) - power[:, 0] - power[:, -1] * (frames.fft_size % 2 == 0)
-    ) / frames.fft_size
+    total = 2 * power.sum(axis=1) - power[:, 0] - power[:, -1] * (frames.fft_size % 2 == 0)
+    energy = total / frames.fft_size
     return mel_features([Spectra(power, np.log(np.maximum(energy, TINY)))], frames, bands, warp)[0]
 
 
 def _convert(
-    job: Job,
-    source: str,
-    target: str,
-    bands: FbankOptions,
-    frames: FrameOptions,
-    warping: WarpOptions,
-    utt2spk: str | None,
+    job: Job, source: str, target: str, bands: FbankOptions, frames: FrameOptions, **warp_flags: Any
 ) -> None:
-    convert, warp_of = functools.partial(_to_mel, bands, frames), _warps(job, warping, utt2spk)
+    convert, warp_of = functools.partial(_to_mel, bands, frames), _warps(job, **warp_flags)
     job.write(target, MATRIX, job.run_joined(convert, read_table(source, MATRIX), warp_of))
 
 

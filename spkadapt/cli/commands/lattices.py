@@ -1,6 +1,5 @@
 """Commands that copy, rescale and rescore lattices, and take paths and posteriors from them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from spkadapt.cli.framework.command import command
@@ -19,16 +18,12 @@ from spkadapt.search.rescore import Grammar
 STAGE = "decoding"
 
 
-def _change_each(job: Job, source: str, target: str, change: Callable[[Lattice], Lattice]) -> None:
-    job.write(target, LATTICE, job.run(lambda _, lattice: change(lattice), read_table(source, LATTICE)))
-
-
 @command(
     "lattice-copy LATTICE-RSPECIFIER LATTICE-WSPECIFIER", "spkadapt lattice-copy ark:lat.ark ark,t:lat.txt"
 )
 def lattice_copy(job: Job, source: str, target: str) -> None:
     """Copy lattices. They are written in Kaldi's compact form."""
-    _change_each(job, source, target, lambda lattice: lattice)
+    job.convert(source, target, LATTICE, lambda lattice: lattice)
 
 
 @command(
@@ -45,13 +40,11 @@ def lattice_scale(
 
     def scale(lattice: Lattice) -> Lattice:
         graph, acoustic = lattice.graph_costs, lattice.acoustic_costs
-        return replace(
-            lattice,
-            graph_costs=scales.lm_scale * graph + acoustic2lm_scale * acoustic,
-            acoustic_costs=scales.acoustic * acoustic + lm2acoustic_scale * graph,
-        )
+        graph_costs = scales.lm_scale * graph + acoustic2lm_scale * acoustic
+        acoustic_costs = scales.acoustic * acoustic + lm2acoustic_scale * graph
+        return replace(lattice, graph_costs=graph_costs, acoustic_costs=acoustic_costs)
 
-    _change_each(job, source, target, scale)
+    job.convert(source, target, LATTICE, scale)
 
 
 @command(
@@ -65,7 +58,7 @@ def lattice_add_penalty(job: Job, source: str, target: str, word_ins_penalty: fl
     def penalise(lattice: Lattice) -> Lattice:
         return replace(lattice, graph_costs=lattice.graph_costs + word_ins_penalty * (lattice.words > 0))
 
-    _change_each(job, source, target, penalise)
+    job.convert(source, target, LATTICE, penalise)
 
 
 @command(
@@ -89,7 +82,7 @@ def lattice_lmrescore(job: Job, source: str, grammar_file: str, target: str, lm_
             raise UtteranceError(f"{grammar_file} accepts none of its paths")
         return rescored
 
-    _change_each(job, source, target, rescore)
+    job.convert(source, target, LATTICE, rescore)
 
 
 @command(

@@ -1,7 +1,7 @@
 """Commands that add noise to speech, and that track and remove it in spectra and audio."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,8 @@ from spkadapt.cli.commands.scoring import EQUIVALENT, equivalents
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag, settings
 from spkadapt.cli.framework.job import Job
-from spkadapt.cli.framework.objects import usable
-from spkadapt.cli.framework.recordings import SEGMENTS, Clip, read_clips
+from spkadapt.cli.framework.objects import as_power, usable
+from spkadapt.cli.framework.recordings import SEGMENTS, copy_audio
 from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import PerThread
@@ -20,12 +20,12 @@ from spkadapt.frontend import denoise, pheq
 from spkadapt.frontend.denoise import NoiseOptions
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.spectrum import conform, power_spectra
-from spkadapt.io.audio import WAVE, Audio, encode_wave, read_audio
+from spkadapt.io.audio import Audio
 from spkadapt.io.codecs import MATRIX
 from spkadapt.io.datadir import AudioReader, DataDir, Utterance, read_data_dir
 from spkadapt.io.specifiers import is_specifier
 from spkadapt.io.store import save
-from spkadapt.io.streams import new_directory, write_bytes
+from spkadapt.io.streams import new_directory
 from spkadapt.io.tables import read_table
 from spkadapt.io.text import write_lines
 
@@ -79,15 +79,9 @@ def pair_noisy_data(job: Job, noisy_dir: str, clean_dir: str, out: str, key_leng
 
 
 def _power(spectra: Array) -> F32:
-    require(
-        usable(spectra).min() >= 0,
-        "the spectra hold negative values, so they are not power; are they logarithms?",
-    )
-    require(
-        spectra.max() < _LARGEST_POWER,
-        f"the spectra hold values above {_LARGEST_POWER:g}, which no audio gives",
-    )
-    return spectra.astype(np.float32, copy=False)
+    plausible = usable(spectra).max() < _LARGEST_POWER
+    require(plausible, f"the spectra hold values above {_LARGEST_POWER:g}, which no audio gives")
+    return as_power(spectra)
 
 
 @command("pheq-train DATA|SPECTRA-RSPECIFIER TARGET", "spkadapt pheq-train ark:power.ark pheq.target")
@@ -125,10 +119,10 @@ def pheq_train(job: Job, source: str, target: str, frames: FrameOptions) -> None
 def track_noise(job: Job, source: str, target: str, tracker: str, sample_frequency: float) -> None:
     """Estimate the noise's power in each frame and bin of power spectra."""
 
-    def track(_key: str, power: Array) -> F32:
+    def track(power: Array) -> F32:
         return np.ascontiguousarray(denoise.track_noise(_power(power), tracker, round(sample_frequency)))
 
-    job.write(target, MATRIX, job.run(track, read_table(source, MATRIX)))
+    job.convert(source, target, MATRIX, track)
 
 
 @command(
@@ -156,9 +150,7 @@ def denoise_spectra(
     """Equalise or enhance power spectra, between compute-power-spectra and spectra-to-mfcc."""
     require((options.tracker == "oracle") == bool(noise), "--noise and --tracker=oracle go together")
     clean = denoise.read_target(options, pheq_target)
-    noise_of: Callable[[str], Array | None] = (
-        job.lookup(noise, MATRIX).__getitem__ if noise else lambda _: None
-    )
+    noise_of = job.lookup(noise, MATRIX).__getitem__ if noise else lambda _: None
 
     def process(_key: str, power: Array, true_noise: Array | None) -> F32:
         known = None if true_noise is None else _power(true_noise)
@@ -186,14 +178,7 @@ def enhance_audio(job: Job, source: str, target: str, options: NoiseOptions, seg
         channels = [denoise.enhance_audio(channel, audio.rate, options) for channel in audio.samples.T]
         return Audio(np.column_stack(channels), audio.rate)
 
-    def work(_key: str, clip: Clip) -> Audio:
-        return enhance(clip.audio())
-
-    if is_specifier(source) or is_specifier(target) or segments:
-        job.write(target, WAVE, job.run(work, read_clips(job, source, segments)))
-    else:
-        job.save(write_bytes, target, encode_wave(enhance(read_audio(source))))
-        job.tally.succeed()
+    copy_audio(job, source, target, enhance, segments)
 
 
 @command(
@@ -239,8 +224,5 @@ def plot_denoising(
     utterances = {one.key: one for one in read_data_dir(source).utterances}
     key = utterance or list(utterances)[len(utterances) // 2]
     require(key in utterances, f"{source} has no utterance '{key}'")
-    job.save(
-        write_lines,
-        target,
-        [spectrogram_section(System(directory).acoustics.front_end, utterances[key], title)],
-    )
+    front_end = System(directory).acoustics.front_end
+    job.save(write_lines, target, [spectrogram_section(front_end, utterances[key], title)])

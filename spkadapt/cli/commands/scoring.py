@@ -23,14 +23,11 @@ def equivalents(groups: Sequence[str]) -> dict[str, str]:
     same: dict[str, str] = {}
     for group in groups:
         words = normalise(group).split("=")
-        require(
-            len(words) > 1 and all(words),
-            f"--equivalent takes words joined by '=', as in O=OH, not '{group}'",
-        )
+        well_formed = len(words) > 1 and all(words)
+        require(well_formed, f"--equivalent takes words joined by '=', as in O=OH, not '{group}'")
         heads = {same.get(word, word) for word in words}
-        same = {
-            w: min(heads) if head in heads else head for w, head in (dict(zip(words, words)) | same).items()
-        }
+        same = dict(zip(words, words)) | same
+        same = {word: min(heads) if head in heads else head for word, head in same.items()}
     return same
 
 

@@ -8,11 +8,11 @@ from typing import Any
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag, settings
-from spkadapt.cli.framework.job import Job, Value
+from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.paths import WORD_SYMBOL_TABLE, path_writer
 from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
 from spkadapt.core.arrays import F32, Array
-from spkadapt.io.codecs import INTEGERS, MATRIX, NUMBER
+from spkadapt.io.codecs import INTEGERS, MATRIX, NUMBER, Value
 from spkadapt.io.fst import FST, Fst, read_fst
 from spkadapt.io.lattice import END, LATTICE, Lattice
 from spkadapt.io.specifiers import is_specifier

@@ -43,12 +43,9 @@ def _tiers(
         spans = word_frames(lang, transitions, alignment, lang.word_ids(words))
         phones, bounds = transitions.split_phones(alignment)
         times = (frame_shift * bounds).tolist()
-        return {
-            "words": [
-                Timed(w, frame_shift * start, frame_shift * end) for w, (start, end) in zip(words, spans)
-            ],
-            "phones": list(map(Timed, map(lang.plain_phone, phones.tolist()), times, times[1:])),
-        }
+        seconds = [(frame_shift * start, frame_shift * end) for start, end in spans]
+        phone_tier = list(map(Timed, map(lang.plain_phone, phones.tolist()), times, times[1:]))
+        return {"words": [Timed(word, *span) for word, span in zip(words, seconds)], "phones": phone_tier}
 
     return job.run_joined(find_times, read_table(source, INTEGERS), words_of)
 

@@ -1,5 +1,6 @@
 """Commands that normalise and transform features."""
 
+import functools
 import logging
 from collections.abc import Iterable
 
@@ -88,7 +89,7 @@ def apply_cmvn(
     """
     require(norm_means or not norm_vars, "--norm-vars needs --norm-means")
     if not norm_means:
-        job.write(target, MATRIX, job.run(lambda _, features: features, read_table(source, MATRIX)))
+        job.convert(source, target, MATRIX, lambda features: features)
         return
     skipped = [parse_number(int, text, "--skip-dims") for text in skip_dims.split(":") if text]
     stats_of = matrix_for(job, stats, utt2spk)
@@ -121,12 +122,12 @@ def add_deltas(
     require(not truncate or deltas_from == "processed", "--truncate cannot go with --deltas-from=original")
     expand = transforms.add_deltas if deltas_from == "processed" else transforms.add_deltas_of_original
 
-    def add(_key: str, features: Array) -> F32:
+    def add(features: Array) -> F32:
         dim = usable(features).shape[1]
         require(truncate <= dim, f"--truncate={truncate} exceeds the features' dimension, {dim}")
         return expand(features[:, : truncate or dim], delta_order, delta_window)
 
-    job.write(target, MATRIX, job.run(add, read_table(source, MATRIX)))
+    job.convert(source, target, MATRIX, add)
 
 
 @command(
@@ -136,11 +137,7 @@ def add_deltas(
 @flag("right-context", 4, "Frames to take from after.", low=0, high=999)
 def splice_feats(job: Job, source: str, target: str, left_context: int, right_context: int) -> None:
     """Join each frame to its neighbours."""
-
-    def splice(_key: str, features: Array) -> F32:
-        return transforms.splice(usable(features), left_context, right_context)
-
-    job.write(target, MATRIX, job.run(splice, read_table(source, MATRIX)))
+    job.convert(source, target, MATRIX, lambda x: transforms.splice(usable(x), left_context, right_context))
 
 
 @command(
@@ -166,10 +163,8 @@ def _compose(outer: Array, inner: Array, inner_is_affine: bool) -> Array:
     check_finite(np.append(outer, inner), "a transform")
     if outer.shape[1] == len(inner):
         return outer @ inner
-    require(
-        inner.size and outer.shape[1] == len(inner) + 1,
-        f"A has {outer.shape[1]} columns, which does not fit the {len(inner)} rows of B",
-    )
+    affine = inner.size and outer.shape[1] == len(inner) + 1
+    require(affine, f"A has {outer.shape[1]} columns, which does not fit the {len(inner)} rows of B")
     return transforms.compose_transforms(outer, inner if inner_is_affine else np.pad(inner, ((0, 0), (0, 1))))
 
 
@@ -188,13 +183,11 @@ def compose_transforms(
 
     Each is a file or a table; C is a table if A or B is. With --utt2spk, A is by utterance and B by speaker.
     """
-    codecs = MATRIX, MATRIX
+    codecs, compose = (MATRIX, MATRIX), functools.partial(_compose, inner_is_affine=b_is_affine)
     if is_specifier(inner) and not is_specifier(outer):
         require(not utt2spk, "--utt2spk needs A and B both to be tables")
         matrix = read_entry(outer, MATRIX, table=None)
-        copy_objects(job, inner, target, codecs, binary, lambda _, b: _compose(matrix, b, b_is_affine))
+        copy_objects(job, inner, target, codecs, binary, lambda _, b: compose(matrix, b))
     else:
         inner_of = matrix_for(job, inner, utt2spk)
-        copy_objects(
-            job, outer, target, codecs, binary, lambda key, a: _compose(a, inner_of(key), b_is_affine)
-        )
+        copy_objects(job, outer, target, codecs, binary, lambda key, a: compose(a, inner_of(key)))

@@ -3,12 +3,10 @@
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag
 from spkadapt.cli.framework.job import Job
-from spkadapt.cli.framework.recordings import Clip, read_clips
+from spkadapt.cli.framework.recordings import Clip, copy_audio, read_clips
 from spkadapt.core.errors import UtteranceError
-from spkadapt.io.audio import WAVE, Audio, encode_wave, read_audio
+from spkadapt.io.audio import WAVE, Audio
 from spkadapt.io.datadir import MAX_OVERSHOOT
-from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.streams import write_bytes
 
 STAGE = "data"
 
@@ -19,11 +17,7 @@ def wav_copy(job: Job, source: str, target: str) -> None:
 
     Two file names in place of the specifiers copy a single recording.
     """
-    if is_specifier(source) or is_specifier(target):
-        job.write(target, WAVE, job.run(lambda _, clip: clip.audio(), read_clips(job, source)))
-    else:
-        job.save(write_bytes, target, encode_wave(read_audio(source)))
-        job.tally.succeed()
+    copy_audio(job, source, target, lambda audio: audio)
 
 
 @command(

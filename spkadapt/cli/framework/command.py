@@ -8,7 +8,7 @@ A family of commands is a module of this package that names its stage:
     @flag("scale", 1.0, "Factor to multiply by.")
     def scale_feats(job: Job, source: str, target: str, scale: float) -> None:
         '''Multiply features by a constant.'''
-        job.write(target, MATRIX, job.run(lambda key, x: scale * x, read_table(source, MATRIX)))
+        job.convert(source, target, MATRIX, lambda features: scale * features)
 
 After adding or changing one, run `python -m spkadapt.cli.reference`.
 """
@@ -61,7 +61,7 @@ class Command(click.Command):
             for option in declared.flags.values() if isinstance(declared, Settings) else [declared]:
                 self.flags.setdefault(option.key, option)
         common = {option.key: option for option in COMMON}
-        self.own_flags = [option for key, option in self.flags.items() if key not in common]
+        self.specific_flags = [option for key, option in self.flags.items() if key not in common]
         self.flags |= common
         self.arguments = [_argument(place, operand) for place, operand in enumerate(self.operands)]
         description = inspect.cleandoc(function.__doc__ or "")
@@ -77,7 +77,7 @@ class Command(click.Command):
         """Write the help's example, the command's options, and those of every command."""
         with formatter.section("Example"):
             formatter.write("".join(f"  {line}\n" for line in self.example.splitlines()))
-        for title, flags in (("Options", self.own_flags), ("Options of every command", COMMON)):
+        for title, flags in (("Options", self.specific_flags), ("Options of every command", COMMON)):
             if flags:
                 with formatter.section(title):
                     formatter.write_dl([option.get_help_record(ctx) for option in flags], col_max=34)

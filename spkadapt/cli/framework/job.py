@@ -12,14 +12,13 @@ import click
 
 from spkadapt.cli.framework.messages import Progress, logging_as
 from spkadapt.core.errors import SpkadaptError, UtteranceError
+from spkadapt.core.parallel import Item
 from spkadapt.core.tally import Tally
-from spkadapt.io.codecs import Codec
+from spkadapt.io.codecs import Codec, Value
 from spkadapt.io.streams import Location, open_output
-from spkadapt.io.tables import TableLookup, TableWriter
+from spkadapt.io.tables import TableLookup, TableWriter, read_table
 
-Item = TypeVar("Item")
 Match = TypeVar("Match")
-Value = TypeVar("Value")
 log = logging.getLogger("spkadapt")
 
 
@@ -63,9 +62,8 @@ class Job:
         self._likelihood += log_likelihood
         self._scored += frames
         if self._scored:
-            self.remark = (
-                f"{self._scored:.0f} frames, log-likelihood {self._likelihood / self._scored:.6g} a frame"
-            )
+            average = self._likelihood / self._scored
+            self.remark = f"{self._scored:.0f} frames, log-likelihood {average:.6g} a frame"
 
     def expect(self, total: int) -> None:
         """Tell the progress bar how many items there are."""
@@ -126,6 +124,10 @@ class Job:
         for key, value in entries:
             writer.write(key, value)
 
+    def convert(self, source: str, target: str, codec: Codec[Value], work: Callable[[Value], Value]) -> None:
+        """Write what `work` makes of each value of a table to another of the same type, as `run` does."""
+        self.write(target, codec, self.run(lambda _key, value: work(value), read_table(source, codec)))
+
     def optional_writer(self, wspecifier: str | None, codec: Codec[Value]) -> Callable[[str, Value], None]:
         """A function that writes entries, or drops them if the table was not asked for."""
         return self.writer(wspecifier, codec).write if wspecifier else lambda _key, _value: None
@@ -163,9 +165,8 @@ class Job:
                 if self._unit is None and not tally.done:
                     tally.done = 1
                 if not tally.done:
-                    cause = (
-                        f"all {len(tally.skipped)} were skipped" if tally.skipped else "the input is empty"
-                    )
+                    skipped = len(tally.skipped)
+                    cause = f"all {skipped} were skipped" if skipped else "the input is empty"
                     raise SpkadaptError(f"no {self._unit} were done, so nothing is written: {cause}")
                 # A full disk must show before the first output replaces an old one.
                 for finish in self._flushes + self._saves:

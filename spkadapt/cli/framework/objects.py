@@ -6,7 +6,7 @@ import numpy as np
 
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import read_utt2spk
-from spkadapt.core.arrays import Array
+from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.io.codecs import INTEGERS, MATRIX, Codec, Value, scalar_codec
 from spkadapt.io.specifiers import is_specifier, parse_specifier
@@ -49,6 +49,13 @@ def usable(features: Array) -> Array:
     if not np.isfinite(features).all():
         raise UtteranceError("its features hold NaN or infinite values")
     return features
+
+
+def as_power(spectra: Array) -> F32:
+    """Usable spectra (frames, bins) in single precision, or InputError if they cannot be power."""
+    is_power = spectra.min() >= 0
+    require(is_power, "the spectra hold negative values, so they are not power; are they logarithms?")
+    return spectra.astype(np.float32, copy=False)
 
 
 def _format_pairs(pairs: Array, binary: bool) -> bytes:

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from spkadapt.cli.framework.flags import flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import UtteranceError
-from spkadapt.io.audio import WAVE, Audio, read_audio
+from spkadapt.io.audio import WAVE, Audio, encode_wave, read_audio
 from spkadapt.io.datadir import MAX_OVERSHOOT, read_recordings, read_segments
-from spkadapt.io.specifiers import parse_specifier
+from spkadapt.io.specifiers import is_specifier, parse_specifier
+from spkadapt.io.streams import write_bytes
 from spkadapt.io.tables import read_table
 
 Segment = tuple[float, float | None, int | None]  # Start, end and channel.
@@ -73,6 +74,18 @@ def read_clips(job: Job, rspecifier: str, segments: str | None = None) -> Iterat
         return ((key, _decoded(key, audio)) for key, audio in read_table(rspecifier, WAVE))
     job.expect(len(entries))
     return ((key, Clip(key, functools.partial(read_listed, key))) for key in entries)
+
+
+def copy_audio(
+    job: Job, source: str, target: str, change: Callable[[Audio], Audio], segments: str | None = None
+) -> None:
+    """Write what `change` makes of audio as WAV: a table to a table, or a file to a file."""
+    if is_specifier(source) or is_specifier(target) or segments:
+        clips = read_clips(job, source, segments)
+        job.write(target, WAVE, job.run(lambda _, clip: change(clip.audio()), clips))
+    else:
+        job.save(write_bytes, target, encode_wave(change(read_audio(source))))
+        job.tally.succeed()
 
 
 def _decoded(recording: str, audio: Audio | None, segment: Segment | None = None) -> Clip:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
@@ -12,14 +11,14 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import read_spk2utt, speaker_models
 from spkadapt.core.arrays import Array
 from spkadapt.core.errors import UtteranceError
-from spkadapt.core.parallel import map_ordered
+from spkadapt.core.parallel import Result, map_ordered
 from spkadapt.io.codecs import MATRIX, POSTERIOR, Posterior
 from spkadapt.io.store import stored_codec
 from spkadapt.io.tables import read_table
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import SpeakerStats
 
-Result = TypeVar("Result")
+_Parts = list[tuple[Array, Posterior]]  # A speaker's utterances: features, and posteriors of pdfs.
 SPEAKER_STATS = stored_codec(SpeakerStats)
 
 
@@ -40,46 +39,37 @@ class SpeechTables:
     ) -> Iterator[tuple[str, Result]]:
         """Each speaker's result of `work`, on the job's threads."""
 
-        def one(speech: tuple[str, Adapted, list[tuple[Array, Posterior]]]) -> tuple[str, Result]:
+        def estimate(speech: tuple[str, Adapted, _Parts]) -> tuple[str, Result]:
             speaker, adapted, parts = speech
-            evidence = Evidence(
-                np.concatenate([part[0] for part in parts], dtype="f4"),
-                Posterior.join([part[1] for part in parts]),
-            )
+            features, posteriors = zip(*parts)
+            evidence = Evidence(np.concatenate(features, dtype="f4"), Posterior.join(posteriors))
             return speaker, work(adapted, evidence)
 
-        return map_ordered(one, self._speakers(job, model), job.threads)
+        return map_ordered(estimate, self._speakers(job, model), job.threads)
 
-    def _speakers(
-        self, job: Job, model: AcousticModel
-    ) -> Iterator[tuple[str, Adapted, list[tuple[Array, Posterior]]]]:
-        posteriors, model_for = (
-            job.lookup(self.posteriors, POSTERIOR),
-            speaker_models(job, model, self.adapt, None),
-        )
+    def _speakers(self, job: Job, model: AcousticModel) -> Iterator[tuple[str, Adapted, _Parts]]:
+        posteriors = job.lookup(self.posteriors, POSTERIOR)
+        model_for = speaker_models(job, model, self.adapt, None)
 
         def read(speaker: str, key: str, features: Array) -> tuple[Array, Posterior]:
             model.check_features(features)
             model_for(speaker)
-            if (posterior := posteriors[key]).num_frames != len(features):
-                raise UtteranceError(
-                    f"it has {len(features)} frames, but its posteriors have {posterior.num_frames}"
-                )
+            posterior = posteriors[key]
+            if (frames := posterior.num_frames) != len(features):
+                raise UtteranceError(f"it has {len(features)} frames, but its posteriors have {frames}")
             if (posterior.weights < 0).any():
                 raise UtteranceError("its posteriors are negative")
             return features, model.transitions.state_posteriors(posterior)
 
         if (speakers := read_spk2utt(self.spk2utt)) is None:
-            for key, part in job.tally.run(
-                lambda key, x: read(key, key, x), read_table(self.features, MATRIX)
-            ):
+            utterances = read_table(self.features, MATRIX)
+            for key, part in job.tally.run(lambda key, features: read(key, key, features), utterances):
                 yield key, model_for(key), [part]
             return
         table = job.lookup(self.features, MATRIX)
         for speaker, keys in speakers.items():
-            usable = job.tally.run(
-                lambda key, name: read(name, key, table[key]), ((key, speaker) for key in keys)
-            )
+            spoken = [(key, speaker) for key in keys]
+            usable = job.tally.run(lambda key, name: read(name, key, table[key]), spoken)
             if parts := [part for _, part in usable]:
                 yield speaker, model_for(speaker), parts
 
