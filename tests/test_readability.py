@@ -1,0 +1,85 @@
+"""Rules of the source that no linter checks: docstrings, names, and frozen objects staying frozen."""
+
+import ast
+import functools
+import importlib
+from pathlib import Path
+
+import pytest
+
+import spkadapt
+
+ROOT = Path(spkadapt.__file__).parent
+VAGUE_NAMES = {"own", "found", "heard", "pull"}
+MUTATORS = {"update", "setdefault", "pop", "popitem", "clear", "__setitem__", "__delitem__"}
+
+
+def undocumented(tree, scope):
+    """Public functions, classes and their methods. `scope()` is the module or class that `tree` defines."""
+    for node in tree.body:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef) and not node.name.startswith("_"):
+            if not ast.get_docstring(node) and not inherits_docstring(scope(), node.name):
+                yield node.lineno, node.name
+            if isinstance(node, ast.ClassDef):
+                yield from undocumented(node, lambda name=node.name: getattr(scope(), name))
+
+
+def inherits_docstring(owner, name):
+    bases = getattr(owner, "__mro__", ())[1:]
+    return any(vars(base)[name].__doc__ for base in bases if vars(base).get(name))
+
+
+def vague_names(tree, _scope):
+    for node in ast.walk(tree):
+        names = {getattr(node, field, None) for field in ("id", "arg", "attr", "name", "asname")}
+        for name in VAGUE_NAMES & {name.strip("_") for name in names if isinstance(name, str)}:
+            yield node.lineno, name
+
+
+def is_instance_dictionary(node):
+    is_vars = isinstance(node, ast.Call) and ast.unparse(node.func) == "vars"
+    return is_vars or (isinstance(node, ast.Attribute) and node.attr == "__dict__")
+
+
+def hidden_writes(tree, _scope):
+    """Ways round a frozen dataclass. `cached_property` is one; `core.parallel.once` is not."""
+    for node in ast.walk(tree):
+        attribute = getattr(node, "attr", None)
+        is_target = isinstance(getattr(node, "ctx", None), ast.Store | ast.Del)
+        changes = attribute in MUTATORS or (is_target and isinstance(node, ast.Subscript))
+        if (
+            (changes and is_instance_dictionary(node.value))
+            or (is_target and attribute == "__dict__")
+            or attribute in ("__setattr__", "__delattr__")
+            or "cached_property" in (attribute, getattr(node, "id", None))
+        ):
+            yield node.lineno, ast.unparse(node)
+
+
+@pytest.mark.parametrize("rule", [undocumented, vague_names, hidden_writes])
+def test_the_package_keeps_the_rule(rule):
+    offenders = []
+    for path in sorted(ROOT.rglob("*.py")):
+        relative = path.relative_to(ROOT.parent)
+        name = ".".join(relative.with_suffix("").parts).removesuffix(".__init__")
+        breaches = rule(ast.parse(path.read_text("utf-8")), functools.partial(importlib.import_module, name))
+        offenders += [f"{relative}:{line}: {what}" for line, what in sorted(breaches)]
+    assert not offenders, "\n".join(offenders)
+
+
+@pytest.mark.parametrize(
+    ("rule", "source", "count"),
+    [
+        (undocumented, "def f(): pass\ndef _g(): pass\nclass C:\n def m(self): pass", 3),
+        (undocumented, "class A:\n 'a'\n def m(self): 'm'\nclass B(A):\n 'b'\n def m(self): pass", 0),
+        (undocumented, "class A:\n 'a'\n def m(self): pass\nclass B(A):\n 'b'\n def m(self): pass", 2),
+        (vague_names, "def pull(own):\n found = own._heard + 'own'", 5),
+        (hidden_writes, "def f(x):\n x.__dict__['a'] = 1\n vars(x).update(a=1)\n x.__dict__ |= {}", 3),
+        (hidden_writes, "def f(x):\n object.__setattr__(x, 'a', functools.cached_property(f))", 2),
+        (hidden_writes, "def f(x):\n return vars(x)['a'], x.__dict__.get('a')", 0),
+    ],
+)
+def test_the_rules_notice_what_they_should(rule, source, count):
+    module = type(ast)("sample")
+    exec(source, vars(module))
+    assert len(list(rule(ast.parse(source), lambda: module))) == count
