@@ -109,7 +109,7 @@ def estimate_target(utterances: Iterable[Array], seed: int = 0) -> Target:
     share, count, loudness = 1.0, 0, []
     for power in utterances:
         require(not kept or power.shape[1] == kept[0].shape[1], "the spectra differ in their number of bins")
-        levels = log_power(power)
+        levels = log_power(np.ascontiguousarray(power))  # Or rounding would depend on the layout.
         loudness.append(np.quantile(levels.mean(axis=1), 0.8))
         kept.append(levels[rng.random(len(levels)) < share] - loudness[-1])
         count += len(kept[-1])
