@@ -1,4 +1,4 @@
-"""What the NMF coefficients say about a speaker (the NMF paper, 6.2.2 and its table 3)."""
+"""What the NMF coefficients say about a speaker (the NMF paper, 6.2.3 and its table 3)."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -24,7 +24,7 @@ def check_shares(parameters: list[Any], method: str) -> None:
     """Refuse speakers' parameters unless each is (rank,) of non-negative shares that sum to at most 1."""
     problem = f"--method={method} must end in a vector of non-negative shares, as nmf does, but"
     vectors = all(isinstance(shares, np.ndarray) and shares.ndim == 1 for shares in parameters)
-    require(vectors and len(parameters[0]) > 1, f"{problem} its last parameters are not a vector")
+    require(vectors, f"{problem} its last parameters are not a vector")
     require(len(set(map(len, parameters))) == 1, f"{problem} its vectors differ in length between speakers")
     require(np.min(parameters) >= 0, f"{problem} it gives negative values")
     require(np.sum(parameters, axis=1).max() < 1.001, f"{problem} its values sum to more than 1")
@@ -33,7 +33,7 @@ def check_shares(parameters: list[Any], method: str) -> None:
 def leave_one_out(coefficients: Array, labels: Array) -> Array:
     """Predict each speaker's class, by G = U H fitted to the others' classes G and coefficients H.
 
-    `coefficients` is (speakers, rank). `labels` and the result are (speakers,).
+    These are eq. 30 and 31. `coefficients` is (speakers, rank). `labels` and the result are (speakers,).
     """
     classes, numbers = np.unique(labels, return_inverse=True)
     count = len(numbers)
