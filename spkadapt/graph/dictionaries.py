@@ -1,6 +1,7 @@
 """The lines of pronunciation dictionaries in the styles of Kaldi, CMUdict, HTK and forced aligners."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -9,7 +10,7 @@ from spkadapt.io.text import normalise, read_fields
 
 NUMBER = re.compile(r"(\d+[.,]\d*|\.\d+|\d+)([eE][-+]?\d+)?")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-_OUTPUT_SYMBOL = re.compile(r"\[\S*\](?= )|\[\]$|\[[^\[\]]+\](?= )")
+_OUTPUT_SYMBOL = re.compile(r"(\[\S*\]|\[[^\[\]]+\])(?= |$)")
 _QUOTED = re.compile(r"""(["'])((?:\\.|(?!\1).)+)\1(?= |$)""")
 _ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|.)")
 _WITH_SILENCE = 4  # Numbers on a line: its probability, that of silence after it, and two corrections.
@@ -32,15 +33,16 @@ def read_entries(location: Location) -> list[Entry]:
         if not fields[0].startswith(";;;") and fields != ["#"]:
             word, *rest = fields[: fields.index("#", 1)] if "#" in fields[1:] else fields
             entries.append(Entry(number, word, rest))
-    paused = 2 * sum(entry.phones[1:][-1:] == ["sp"] for entry in entries) >= len(entries)
+    endings = Counter(entry.phones[-1] for entry in entries if entry.phones[1:])
+    paused = endings["sp"] > 0 and 2 * (endings["sp"] + endings["sil"]) >= len(entries)
     if paused or any(_is_htk(entry) for entry in entries):
         entries = [_from_htk(entry, paused) for entry in entries]
     return [replace(entry, word=_VARIANT.sub("", entry.word)) for entry in _with_probabilities(entries)]
 
 
 def _is_htk(entry: Entry) -> bool:
-    if entry.phones and entry.phones[0][0] == "[":
-        return bool(_OUTPUT_SYMBOL.match(" ".join(entry.phones)))
+    if output := _OUTPUT_SYMBOL.match(rest := " ".join(entry.phones)):
+        return output[0] != rest or rest == "[]"  # Alone, [noise] is a phone.
     return entry.word.startswith(("\\'", '\\"')) or (entry.word.startswith("\"'") and entry.word[-1] == '"')
 
 

@@ -96,6 +96,8 @@ class Decoder:
             decode, parts = self._ogg, framing.split_ogg(span, self.faults)
         elif framing.MATROSKA_START.match(head):
             decode, parts = self._media, framing.split_at(span, framing.MATROSKA_START)
+        elif head[4:8] == b"ftyp":
+            decode, parts = self._media, framing.split_mp4(span)
         elif framing.mpeg_frame(head):
             return self._mpeg_recordings(span)
         elif self._opens_with_libsndfile(span):

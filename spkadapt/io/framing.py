@@ -216,15 +216,30 @@ def is_cut_off(span: Span) -> bool:
     return head[:1] == span.at(188, 1) == b"\x47" and span.size % 188 > 0
 
 
-def _boxes_overrun(span: Span) -> bool:
-    position, indexed = 0, False
+def split_mp4(span: Span) -> Iterator[Span]:
+    """The recordings of an MP4 file, each of which has its own index."""
+    start, indexed = 0, False
+    for name, position, _ in _boxes(span):
+        if name == b"ftyp" and indexed:
+            yield span.part(start, position)
+            start, indexed = position, False
+        indexed = indexed or name == b"moov"
+    yield span.part(start)
+
+
+def _boxes(span: Span) -> Iterator[tuple[bytes, int, int]]:
+    """The name, start and end of each outer box of an MP4 file."""
+    position = 0
     while len(head := span.at(position, 16)) >= 8 and head[4:8].isalnum():
-        indexed = indexed or head[4:8] == b"moov"
         size = int.from_bytes(head[8:] if head[:4] == b"\0\0\0\1" else head[:4], "big")
-        if size < 8:
-            break
-        position += size
-    return position > span.size or not indexed
+        end = position + size if size >= 8 else span.size
+        yield head[4:8], position, end
+        position = end
+
+
+def _boxes_overrun(span: Span) -> bool:
+    ends = {name: end for name, _, end in _boxes(span)}
+    return b"moov" not in ends or max(ends.values()) > span.size
 
 
 def _elements_overrun(span: Span) -> bool:

@@ -37,6 +37,7 @@ def work(arguments, folder, progress):
     os.environ.update(SPKADAPT_NO_COMMANDS="1", OPENBLAS_NUM_THREADS="1", TMPDIR=folder)
     sys.path.append(str(Path(__file__).resolve().parent.parent))
     import numpy as np
+    from everyday_targets import everyday_targets
     from mutations import mutate
     from targets import make_targets
 
@@ -47,9 +48,8 @@ def work(arguments, folder, progress):
     faulthandler.register(signal.SIGPROF, chain=True)
     logging.disable()
     warnings.simplefilter("error", RuntimeWarning)
-    targets = [
-        (name, target) for name, target in make_targets(Path(folder)).items() if arguments.only in name
-    ]
+    every = make_targets(Path(folder)) | everyday_targets(Path(folder))
+    targets = [(name, target) for name, target in every.items() if arguments.only in name]
     for _, target in targets:  # Shows that the files are valid, and compiles the kernels before the caps.
         target.path.write_bytes(target.valid)
         target.use(target.path)
