@@ -100,7 +100,7 @@ class Decoder:
             decode, parts = self._media, framing.split_mp4(span)
         elif framing.mpeg_frame(head):
             return self._mpeg_recordings(span)
-        elif self._opens_with_libsndfile(span):
+        elif not head.startswith((b"ID3", b"\xff")) and self._opens_with_libsndfile(span):  # Never as MP3.
             decode, parts = self._libsndfile, [span]
         else:
             from spkadapt.io.media import media_format

@@ -17,6 +17,10 @@ log = logging.getLogger("spkadapt")
 _SUFFIX = "|".join(map(re.escape, AUDIO_SUFFIXES))
 _FILE_NAME = re.compile(rf'"?(.+?(?:{_SUFFIX}))"?(?:\s*[|,;:]|\s|$)(.*)', re.IGNORECASE)
 _QUOTED_NAME = re.compile(r'"([^"]+)"(?:\s*[|,;]|\s|$)(.*)')
+_DELIMITERS = "\t,;|"
+_QUOTED_CELL = re.compile(r'"[^"]*"')
+_CELL_START = re.compile(r'[\t,;]"(?:[^"]|"")*$')
+_CELL_END = re.compile(r'(?:[^"]|"")*"(?:[\t,;]|$)')
 _NAME_LAST = re.compile(r"(.*)\((\S+)\)")  # As in Sphinx's and sclite's transcripts.
 _IDENTIFIER = re.compile(r"(?=.*[^\W\d])\S*[\d_]\S*")
 _NAME_COLUMN = re.compile(r"(audio|wav)?[ _]?(file)?[ _]?(name|path)?|id|key|utt(erance)?[ _]?(id)?", re.I)
@@ -126,10 +130,53 @@ def _readings(line: str) -> Iterator[tuple[str, str]]:
         yield match[2], match[1]
 
 
+def _with_whole_cells(lines: Lines) -> Lines:
+    """A spreadsheet's quoted cell may hold line breaks, which become spaces."""
+    rows: list[tuple[int, str]] = []
+    opening = None
+    for number, line in lines:
+        unpaired = line.count('"') % 2
+        rows.append((number, line))
+        if opening is not None and unpaired and _CELL_END.match(line):
+            rows[opening:] = [(rows[opening][0], " ".join(text for _, text in rows[opening:]))]
+            opening = None
+        elif unpaired or _FILE_NAME.fullmatch(line):
+            opening = len(rows) - 1 if unpaired and _CELL_START.search(line) else None
+    return rows
+
+
+def _refuse_untitled_columns(lines: Lines, source: Location) -> None:
+    """Without a header, a column of speakers or durations would be taken for words."""
+    for delimiter in _DELIMITERS:
+        rows = [_cells(line.rstrip(delimiter), delimiter) for _, line in lines]
+        if len({len(cells) for cells in rows}) > 1 or len(rows[0]) < 3:
+            continue
+        lengths = [[len(cell.split()) for cell in cells[1:]] for cells in rows]
+        if delimiter == "|":  # The words are last in the lists of speech synthesis.
+            unclear = any(counts[-1] < max(counts) - 1 or counts[-1] == 1 < max(counts) for counts in lengths)
+        else:  # Tabs may part single words, and commas be the sentences' own.
+            named = all(len(cells[0].split()) == 1 or has_audio_suffix(cells[0]) for cells in rows)
+            prose = delimiter != "\t" and any(
+                re.search(f"{delimiter} ", _QUOTED_CELL.sub("", line)) for _, line in lines
+            )
+            unclear = named and not prose and max(map(max, lengths)) > 1
+        require(
+            not unclear,
+            f"{source} has {len(rows[0])} columns; add a header that names two of them 'file' and 'text'",
+        )
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return line.split(delimiter)
+
+
 def _without_other_columns(lines: Lines, source: Location) -> Lines:
     """A table whose header names its columns, as lines of a name, a tab and words."""
     for start, (_, header) in enumerate(lines[:3]):
-        for delimiter in "\t,;|":
+        for delimiter in _DELIMITERS:
             titles = [title.strip(' "') for title in header.split(delimiter)]
             names, words = (
                 [index for index, title in enumerate(titles) if title and pattern.fullmatch(title)]
@@ -145,10 +192,7 @@ def _columns(
     lines: Lines, delimiter: str, count: int, name: int, words: int, source: Location
 ) -> Iterator[tuple[int, str]]:
     for number, line in lines:
-        try:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
-        except csv.Error:
-            cells = line.split(delimiter)
+        cells = _cells(line, delimiter)
         if words == count - 1:
             cells[words:] = [delimiter.join(cells[words:]).rstrip(delimiter)] if cells[words:] else []
         require(not any(cells[count:]), f"{source}, line {number}: more columns than the header has")
@@ -183,6 +227,7 @@ def match_transcripts(
                 f"{source} transcribes one recording, but there are {len(keys)}; put one beside each",
             )
             return {owners[0]: words}
+    lines = _with_whole_cells(lines)
     rows = _without_other_columns(lines, source)
     transcripts, strays = _match_rows(rows, source, names)
     if in_order and len(keys) == len(lines) == 1 and transcripts and lines[0][1].split()[0].isalpha():
@@ -190,6 +235,8 @@ def match_transcripts(
             return {keys[0]: lines[0][1].split()}  # yes.wav says "yes".
         if lines[0][1].startswith(f"{keys[0]} "):
             log.warning("%s: '%s' is taken as the file's name, not as a word", source, keys[0])
+    if transcripts and rows is lines:
+        _refuse_untitled_columns(lines, source)
     if not transcripts:
         require(
             in_order and rows is lines and not _has_names(lines),

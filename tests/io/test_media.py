@@ -128,6 +128,14 @@ def test_joined_files_of_different_rates_and_channels(encode, sound, suffix):
     assert (read_audio(first).rate, read_audio(first).samples.shape[1]) == (44100, 2)
 
 
+@pytest.mark.parametrize("junk", [bytes(700), b"\xff\xfb\x00\x12" * 50])
+def test_an_mp3_that_does_not_start_with_a_frame(encode, sound, junk, capfd):
+    path = encode("piped", f"-id3v2_version 0 {PIPED['mp3']}", piped=True)
+    path.write_bytes(junk + path.read_bytes())
+    assert_holds(path, sound)
+    assert not capfd.readouterr().err
+
+
 @pytest.mark.parametrize("size", [0, 1000, 0x7FFFFFFF, 0xFFFFFFFF])
 def test_a_wav_header_with_a_wrong_size(sound, tmp_path, size):
     data = bytearray(encode_wave(Audio(sound[:, None], RATE)))

@@ -12,8 +12,8 @@ from spkadapt.io.sources import data_from_sources, with_text, with_transcripts_b
 WORDS = [Timed("GO", 0.2, 0.5), Timed("ON", 0.7, 1.0)]
 GRID = format_textgrid({"phones": [Timed("G", 0.2, 0.3)], "words": WORDS}, 1.5)
 SHORT_GRID = (
-    'File type = "ooTextFile"\nObject class = "TextGrid"\n\n0\n2\n<exists>\n1\n"IntervalTier"\n"Mary"\n0\n2\n2\n'
-    '0\n1\n"GO ON"\n1\n2\n""\n'
+    'File type = "ooTextFile"\nObject class = "TextGrid"\n\n0\n2\n<exists>\n1\n"IntervalTier"\n'
+    '"Mary"\n0\n2\n2\n0\n1\n"GO ON"\n1\n2\n""\n'
 )
 
 
@@ -67,10 +67,18 @@ def test_a_converted_copy_stands_for_its_source(caplog):
         "age,path,sentence\n3,b.mp3,NO\n4,a.mp3,GO ON",
         "c.wav OTHER\nb.wav NO\na.wav GO ON",
         "GO ON\nNO",
+        'file,text\na.wav,"GO\nON"\nb.wav,NO',
+        "a\tGO\tON\nb\tNO",
+        "a.wav|7|GO ON\nb.wav|8|NO",
     ],
 )
 def test_forms_of_a_list(text):
     assert listed(text) == {"a": ["GO", "ON"], "b": ["NO"]}
+
+
+def test_commas_of_sentences_are_not_columns():
+    assert listed("a.wav,GO, ON NOW\nb.wav,NO, NO") == {"a": ["GO,", "ON", "NOW"], "b": ["NO,", "NO"]}
+    assert listed("a.wav GO,ON NOW,\nb.wav 1,000,000")["b"] == ["1,000,000"]
 
 
 def test_names_with_spaces_and_folders():
@@ -88,6 +96,9 @@ def test_a_sentence_that_starts_like_a_files_name_keeps_its_words():
     [
         ("c.wav GO\nd.wav NO", "no line of list.txt starts with the name"),
         ("a.wav GO\nNO", "but not b, and line 2"),
+        ("a.wav\tGO ON\tann\nb.wav\tNO\tbob", "3 columns; add a header"),
+        ('a.wav,"GO, ON",1.5\nb.wav,NO,2.5', "3 columns; add a header"),
+        ("a.wav|GO ON|7\nb.wav|NO|8", "3 columns; add a header"),
         ("a.wav GO\na NO", "lines 1 and 2"),
         ("GO\nON\nNO", "3 transcript.s. for 2"),
         ("{\\rtf1 GO}", "rich text"),
