@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from spkadapt.io.streams import Location
 from spkadapt.io.text import normalise, read_fields
@@ -16,8 +16,7 @@ _ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|.)")
 _WITH_SILENCE = 4  # Numbers on a line: its probability, that of silence after it, and two corrections.
 
 
-@dataclass(frozen=True)
-class Entry:
+class Entry(NamedTuple):
     """A line of a dictionary, not yet checked."""
 
     number: int
@@ -32,12 +31,13 @@ def read_entries(location: Location) -> list[Entry]:
     for number, fields in read_fields(location):
         if not fields[0].startswith(";;;") and fields != ["#"]:
             word, *rest = fields[: fields.index("#", 1)] if "#" in fields[1:] else fields
-            entries.append(Entry(number, word, rest))
+            entries.append(Entry(number, _VARIANT.sub("", word) if word[-1] == ")" else word, rest))
     endings = Counter(entry.phones[-1] for entry in entries if entry.phones[1:])
     paused = endings["sp"] > 0 and 2 * (endings["sp"] + endings["sil"]) >= len(entries)
     if paused or any(_is_htk(entry) for entry in entries):
         entries = [_from_htk(entry, paused) for entry in entries]
-    return [replace(entry, word=_VARIANT.sub("", entry.word)) for entry in _with_probabilities(entries)]
+    numbered = any(entry.phones and NUMBER.match(entry.phones[0]) for entry in entries)
+    return list(_with_probabilities(entries)) if numbered else entries
 
 
 def _is_htk(entry: Entry) -> bool:

@@ -82,7 +82,7 @@ class Decoder:
             span = span.part(framing.skip_id3(span))
             head = span.at(0, 24)
         decode: Callable[[Any], Iterator[Piece]]
-        parts: Iterable[Any]  # What `decode` takes.
+        parts: Iterable[Span | Wave]
         if is_wave(head):
             decode, parts = (
                 self._wave,
@@ -108,7 +108,7 @@ class Decoder:
             if media_format(span, self._name) == "mp3":
                 return self._mpeg_recordings(span)
             decode, parts = self._media, [span]
-        return [functools.partial(decode, part) for part in parts]
+        return [functools.partial(cast(Any, decode), part) for part in parts]
 
     def _mpeg_recordings(self, span: Span) -> list[Recording]:
         # Not libsndfile, whose libmpg123 stops at a guessed length and writes to standard error.
