@@ -12,6 +12,7 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.core.tally import Tally
 from spkadapt.evaluate.wer import Errors, count_errors
 from spkadapt.frontend.speech import Speech
+from spkadapt.graph.coverage import in_lexicon_words
 from spkadapt.io.datadir import DataDir
 from spkadapt.io.lattice import Lattice
 from spkadapt.io.store import decode_json, stored, to_json
@@ -81,7 +82,7 @@ def pooled(rows: list[Row], name: str, sets: list[str]) -> list[Row]:
 def drawn(system: System, data: DataDir, seconds: float, draw: int) -> DataDir:
     """Each speaker's utterances in a random order, as many as it takes to hold this much speech."""
     recogniser, front_end, chosen = Recogniser(system), system.acoustics.front_end, []
-    for speaker, utterances in data.by_speaker().items():
+    for speaker, utterances in in_lexicon_words(data, system.lang).by_speaker().items():
         speech = Speech(front_end, utterances, Tally())
         alignments = recogniser.listen(speech, system.unadapted, Tally(), supervised=True)
         spoken = 0.0
@@ -124,5 +125,8 @@ def evaluate(
         system, unseen, profiles, self_adaptation=mode, method=method, threads=threads, tally=tally
     )
     hypotheses = {transcript.key: " ".join(transcript.words) for transcript in transcripts}
-    scored = [utterance for utterance in data.utterances if utterance.words is not None]
-    return {u.key: [u.speaker, " ".join(u.words or ()), hypotheses.get(u.key, "")] for u in scored}
+    references = {
+        key: " ".join(system.lang.lexicon_words(words)) for key, words in data.transcripts().items()
+    }
+    scored = [utterance for utterance in data.utterances if utterance.key in references]
+    return {u.key: [u.speaker, references[u.key], hypotheses.get(u.key, "")] for u in scored}
