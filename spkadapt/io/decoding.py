@@ -82,7 +82,7 @@ class Decoder:
             span = span.part(framing.skip_id3(span))
             head = span.at(0, 24)
         decode: Callable[[Any], Iterator[Piece]]
-        parts: Iterable[Any]  # What `decode` takes.
+        parts: Iterable[Span | Wave]
         if is_wave(head):
             decode, parts = (
                 self._wave,
@@ -96,9 +96,11 @@ class Decoder:
             decode, parts = self._ogg, framing.split_ogg(span, self.faults)
         elif framing.MATROSKA_START.match(head):
             decode, parts = self._media, framing.split_at(span, framing.MATROSKA_START)
+        elif head[4:8] == b"ftyp":
+            decode, parts = self._media, framing.split_mp4(span)
         elif framing.mpeg_frame(head):
             return self._mpeg_recordings(span)
-        elif self._opens_with_libsndfile(span):
+        elif not head.startswith((b"ID3", b"\xff")) and self._opens_with_libsndfile(span):  # Never as MP3.
             decode, parts = self._libsndfile, [span]
         else:
             from spkadapt.io.media import media_format
@@ -106,7 +108,7 @@ class Decoder:
             if media_format(span, self._name) == "mp3":
                 return self._mpeg_recordings(span)
             decode, parts = self._media, [span]
-        return [functools.partial(decode, part) for part in parts]
+        return [functools.partial(cast(Any, decode), part) for part in parts]
 
     def _mpeg_recordings(self, span: Span) -> list[Recording]:
         # Not libsndfile, whose libmpg123 stops at a guessed length and writes to standard error.

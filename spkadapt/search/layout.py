@@ -20,7 +20,7 @@ _CACHED = "num_pdfs", "start", "finals", "arcs", "transition_ids", "bounds", "pd
 
 
 class SearchGraph:
-    """`costs`, by transition-id, are added to the weights.
+    """A transducer laid out for token passing. `costs`, by transition-id, are added to its weights.
 
     The arcs of state s that take a frame are bounds[2s] to bounds[2s + 1]; epsilons follow. `pdfs` has the
     pdf of each column, or is None if every pdf has one. With `rescoring`, what is decoded is rescored.
