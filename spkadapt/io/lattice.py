@@ -10,6 +10,7 @@ from spkadapt.core.arrays import F64, I32, I64, check_finite, check_indices, off
 from spkadapt.core.errors import require
 from spkadapt.io.codecs import Codec
 from spkadapt.io.fst import format_header, parse_header, text_rows
+from spkadapt.io.store import stored
 from spkadapt.io.wire import Reader
 
 # Source, target, word, graph cost, acoustic cost, and transition-ids as int32 bytes.
@@ -17,6 +18,7 @@ Row = tuple[int, int, int, float, float, bytes]
 END = -1
 
 
+@stored("lattice")
 @dataclass(frozen=True, eq=False)
 class Lattice:
     """An acyclic word graph. Arcs are sorted by source and always lead to a higher state.

@@ -12,13 +12,15 @@ from spkadapt.adapt.method import Estimate, Input, Method, Part, Usage
 from spkadapt.core.arrays import F32, I64
 from spkadapt.core.options import option
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.io.fst import Fst
 from spkadapt.io.store import stored
 from spkadapt.methods.entry import Entry
 from spkadapt.methods.speaker.fmllr import Fmllr, FmllrStats
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import ModelStats
-from spkadapt.train.adaptive import one_gaussian_a_state, regrown
+from spkadapt.train.adaptive import one_gaussian_a_state, regrown, rewind
 from spkadapt.train.em import Acoustics, add_speaker, log_pass, realign, smoothed_update
+from spkadapt.train.mmi import Competitors, train_mmi
 from spkadapt.train.speaker import Speaker, aligned
 from spkadapt.train.trainer import Trained, Trainer, Training
 from spkadapt.train.workers import Workers, task
@@ -61,7 +63,7 @@ class _EntryCounts:
 class SatTrainer(Trainer):
     """Trains a model on features under each speaker's transform."""
 
-    exchanges = (_EntryCounts, FmllrStats)
+    exchanges = (_EntryCounts, FmllrStats, Competitors, Fst)
     command = Usage("train-sat", "Train a model with each speaker's fMLLR and weights, for the method 'sat'.")
 
     regrow: bool = option(
@@ -78,6 +80,9 @@ class SatTrainer(Trainer):
     weight_prior: float = option(300.0, "Frames of its first weights added to each state.", low=0)
     fmllr_min_count: float = option(500.0, "Frames that a speaker's full transform needs.", low=0)
     silence_weight: float = option(0.0, "Weight of silence frames in the transforms.", low=0, high=1)
+    mmi_iters: int = option(0, "Passes of boosted MMI at the end, which first decodes the speakers.", low=0)
+    mmi_boost: float = option(0.1, "Favour shown to a competing path for each frame of a wrong phone.", low=0)
+    mmi_tau: float = option(100.0, "Frames that a Gaussian's last value is worth in a pass of MMI.", low=0)
 
     def is_complete(self, basis: Canonical) -> bool:
         """Kaldi's SAT model comes without a common transform."""
@@ -88,12 +93,25 @@ class SatTrainer(Trainer):
         workers, front_end = training.workers, training.acoustics.front_end
         if training.basis:
             model = training.basis.model
-            for _ in range(2):
-                workers.run(_estimate_transforms, front_end, model, self._fmllr, 0.0)
+            self._settle_transforms(workers, front_end, model)
         else:
             model = self.fit_model(workers, training.acoustics)[0]
         stats = workers.total(_common_stats, front_end, model, self.silence_weight)
+        if self.mmi_iters:
+            acoustics = replace(training.acoustics, model=model)
+            self.meet_afresh(workers, acoustics)
+            model = train_mmi(workers, acoustics, self.mmi_iters, self.mmi_boost, self.mmi_tau)
         return Trained(Canonical(model, self._fmllr.update(stats).parameters))
+
+    def _settle_transforms(self, workers: Workers, front_end: FrontEnd, model: AcousticModel) -> None:
+        for _ in range(2):
+            workers.run(_estimate_transforms, front_end, model, self._fmllr, 0.0)
+
+    def meet_afresh(self, workers: Workers, acoustics: Acoustics) -> None:
+        """Fit and align the speakers to the finished model as new ones are, with its shared weights."""
+        workers.run(rewind)
+        self._settle_transforms(workers, acoustics.front_end, acoustics.model)
+        realign(workers, acoustics)
 
     @property
     def _fmllr(self) -> Fmllr:

@@ -1,0 +1,168 @@
+"""Boosted maximum mutual information (Povey, Kanevsky, Kingsbury and others, ICASSP 2008).
+
+The Gaussians move towards the frames of the transcript's alignment, and away from those of the paths that
+compete with it. The competitors are decoded once, with a unigram of the transcripts, and scored anew in
+each pass. Speakers come aligned, and keep their warps and transforms.
+"""
+
+import contextlib
+import logging
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.core.arrays import F32, F64, I32, offsets_of, spans
+from spkadapt.core.errors import UtteranceError
+from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.io.codecs import Posterior
+from spkadapt.io.fst import Fst
+from spkadapt.io.lattice import Lattice
+from spkadapt.io.store import stored
+from spkadapt.model.acoustic import AcousticModel
+from spkadapt.model.scoring import GmmScorer
+from spkadapt.model.stats import ModelStats
+from spkadapt.model.transitions import Transitions
+from spkadapt.search.decoder import SearchOptions
+from spkadapt.search.lattices import decode_lattice
+from spkadapt.search.layout import SearchGraph
+from spkadapt.search.paths import arc_posteriors, state_times
+from spkadapt.train.em import Acoustics
+from spkadapt.train.speaker import Speaker, aligned
+from spkadapt.train.workers import Workers, task
+
+log = logging.getLogger("spkadapt")
+_SEARCH = SearchOptions(acoustic_scale=0.1, beam=12.0, max_active=1500, lattice_beam=7.0)
+_BLOCK_FRAMES = 64  # Frames that are scored in all the states that any of them has.
+_LEAST_WEIGHT = 1e-3
+_DENOMINATOR_FACTOR = 2.0  # The paper's E.
+
+
+@stored("competitors")
+@dataclass(frozen=True, eq=False)
+class Competitors:
+    """An utterance's lattice, whose arcs list pairs of a frame and a pdf in place of transition-ids.
+
+    `agreements` counts each arc's frames that have the aligned phone. The pairs ascend.
+    """
+
+    lattice: Lattice
+    agreements: F32
+    frames: I32
+    pdfs: I32
+
+    @staticmethod
+    def of(lattice: Lattice, alignment: I32, transitions: Transitions) -> "Competitors":
+        """From a decoded lattice, and the transition-ids of the transcript."""
+        table, ids = transitions.table, lattice.transition_ids
+        frames = spans(state_times(lattice)[lattice.sources], np.diff(lattice.offsets))
+        pairs, places = np.unique(frames << 32 | table.pdf[ids], return_inverse=True)
+        agreements = np.diff(offsets_of(table.phone[ids] == table.phone[alignment][frames])[lattice.offsets])
+        return Competitors(
+            replace(lattice, transition_ids=places.astype(np.int32)),
+            agreements.astype(np.float32),
+            (pairs >> 32).astype(np.int32),
+            pairs.astype(np.int32),
+        )
+
+    def posteriors(self, scorer: GmmScorer, features: F32, boost: float) -> F64:
+        """The posterior of each pair, with paths favoured by `boost` for each frame of a wrong phone."""
+        lattice, likelihoods = self.lattice, np.empty(len(self.pdfs))
+        for first in range(0, len(features), _BLOCK_FRAMES):
+            block = slice(*self.frames.searchsorted([first, first + _BLOCK_FRAMES]))
+            pdfs, columns = np.unique(self.pdfs[block], return_inverse=True)
+            scores = scorer.log_likelihoods(features[first : first + _BLOCK_FRAMES], pdfs)
+            likelihoods[block] = scores[self.frames[block] - first, columns]
+        totals = np.diff(np.append(0, np.cumsum(likelihoods[lattice.transition_ids]))[lattice.offsets])
+        costs = lattice.graph_costs - _SEARCH.acoustic_scale * totals + boost * self.agreements
+        weights = np.repeat(arc_posteriors(lattice, costs), np.diff(lattice.offsets))
+        return np.bincount(lattice.transition_ids, weights, len(self.pdfs))
+
+
+def train_mmi(workers: Workers, acoustics: Acoustics, passes: int, boost: float, tau: float) -> AcousticModel:
+    """The model after some passes. `tau` is the frames that a Gaussian's last value is worth in each."""
+    decode_competitors(workers, acoustics)
+    model = acoustics.model
+    for number in range(passes):
+        numerator, denominator = gather(workers, acoustics.front_end, model, boost)
+        log.debug("MMI pass %d: competitors hold %.0f frames", number + 1, denominator.frames)
+        model = extended_baum_welch(model, numerator, denominator, tau)
+    return model
+
+
+def decode_competitors(workers: Workers, acoustics: Acoustics) -> None:
+    """Leave each speaker's lattices in the speaker's notes."""
+    from spkadapt.graph.hclg import make_hclg
+
+    lang, transcripts = workers.lang, workers.data.transcripts().values()
+    counts = Counter(lang.find_word(word) or lang.oov for words in transcripts for word in words)
+    total = counts.total() + len(transcripts)
+    rows = [(0, 0, word, word, np.log(total / count)) for word, count in counts.items() if word]
+    unigram = Fst.from_rows(0, {0: np.log(total / len(transcripts))}, rows)
+    graph = make_hclg(lang, unigram, acoustics.tree, acoustics.model.transitions)
+    workers.run(_decode, acoustics.front_end, acoustics.model, graph)
+
+
+def gather(workers: Workers, front_end: FrontEnd, model: AcousticModel, boost: float) -> list[ModelStats]:
+    """The statistics of the alignments and of the competitors, without what they share."""
+    parts = workers.run(_accumulate, front_end, model, boost)
+    return [sum(side[1:], side[0]) for side in zip(*parts)]
+
+
+def extended_baum_welch(
+    model: AcousticModel, numerator: ModelStats, denominator: ModelStats, tau: float
+) -> AcousticModel:
+    """New means and variances: those of the statistics' difference, plus D frames of the old Gaussian.
+
+    D is tau + E times the competitors' count, but at least twice what keeps the variances positive.
+    """
+    rivals = model.occupancies(denominator.entry_counts)[:, None]
+    counts = model.occupancies(numerator.entry_counts)[:, None] - rivals
+    means, variances = model.means.astype(np.float64), model.variances.astype(np.float64)
+    first, second = numerator.first - denominator.first, numerator.second - denominator.second
+    first, second = first - counts * means, second - 2 * means * first + counts * means**2  # About the means.
+    # A variance is positive if (second + D variance) (count + D) > first^2, a quadratic in D.
+    linear, constant = second / variances + counts, (second * counts - first**2) / variances
+    roots = 0.5 * (np.sqrt(np.maximum(linear**2 - 4 * constant, 0)) - linear)
+    smoothing = np.maximum(tau + _DENOMINATOR_FACTOR * rivals, 2 * roots.max(axis=1, keepdims=True)) + 1e-6
+    moves = first / (counts + smoothing)
+    return model.changed(means + moves, (second + smoothing * variances) / (counts + smoothing) - moves**2)
+
+
+@task
+def _decode(speakers: list[Speaker], front_end: FrontEnd, model: AcousticModel, fst: Fst) -> None:
+    graph, base = SearchGraph(fst, model.transitions), Adapted.of(model)
+    for speaker in aligned(speakers):
+        features, speaker.state.notes = speaker.adapted(base).features(speaker.features(front_end)), {}
+        for key, span in speaker.spans.items():
+            alignment = speaker.state.alignment[span]
+            if alignment[0]:
+                with contextlib.suppress(UtteranceError):
+                    lattice = decode_lattice(graph, base.gmm, features[span], _SEARCH, determinise=False)
+                    speaker.state.notes[key] = Competitors.of(lattice, alignment, model.transitions)
+
+
+@task
+def _accumulate(
+    speakers: list[Speaker], front_end: FrontEnd, model: AcousticModel, boost: float
+) -> list[ModelStats]:
+    sides, base = [ModelStats.empty(model), ModelStats.empty(model)], Adapted.of(model)
+    for speaker in aligned(speakers):
+        transformed = speaker.adapted(base).features(speaker.features(front_end))
+        for key, competitors in speaker.state.notes.items():
+            span, frames = speaker.spans[key], competitors.frames
+            features = transformed[span]
+            is_aligned = (
+                competitors.pdfs == model.transitions.table.pdf[speaker.state.alignment[span]][frames]
+            )
+            # Where the lattice lacks the aligned state, the transcript or the alignment is mostly at fault.
+            is_used = np.bincount(frames, is_aligned)[frames] > 0
+            difference = is_used * (is_aligned - competitors.posteriors(base.gmm, features, boost))
+            for stats, weights in zip(sides, (difference, -difference)):
+                kept = weights > _LEAST_WEIGHT
+                states = Posterior(
+                    len(features), frames[kept], competitors.pdfs[kept], weights[kept].astype("f4")
+                )
+                stats.add_frames(features, base.gmm.posteriors(features, states))
+    return sides
