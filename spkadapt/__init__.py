@@ -6,7 +6,7 @@ The names in `__all__` are the public interface; docs/api.md describes them. Eve
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from spkadapt.core.errors import InputError, SpkadaptError
@@ -14,9 +14,10 @@ if TYPE_CHECKING:
     from spkadapt.evaluate.wer import count_errors
     from spkadapt.io.datadir import DataDir, Utterance, data_from_files, read_data_dir
     from spkadapt.io.matrices import read_matrices, write_matrices
-    from spkadapt.system.jobs import Transcript, enrol, transcribe
+    from spkadapt.system.jobs import enrol, transcribe
     from spkadapt.system.profiles import Profile, read_profiles, write_profiles
     from spkadapt.system.system import System
+    from spkadapt.system.transcripts import Transcript
 
 __all__ = [
     "DataDir",
@@ -52,8 +53,8 @@ _MODULES = (
 
 def __getattr__(name: str) -> Any:
     for module in _MODULES if name in __all__ else ():
-        if found := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
-            return found
+        if value := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
+            return value
     raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
 
 

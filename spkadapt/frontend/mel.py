@@ -71,7 +71,11 @@ def _add_bands(power: F32, bank: F32, bands: F32) -> None:
 
 
 def mel_features(
-    utterances: Iterable[Spectra], frames: FrameOptions, options: FbankOptions, warp: float
+    utterances: Iterable[Spectra],
+    frames: FrameOptions,
+    options: FbankOptions,
+    warp: float,
+    weights: Array | None = None,
 ) -> list[F32]:
     """Static features (frames x dim) of utterances that share one power-mean normalisation (thesis 4.62)."""
     bank, bands, energies = mel_bank(frames, options, warp), [], []
@@ -83,7 +87,7 @@ def mel_features(
         bands.append(np.maximum(sums, TINY, out=sums).T)
         energies.append(spectra.log_energy)
     if options.power_mean and bands:
-        mean = (np.concatenate(bands, dtype=np.float64) ** options.power_mean).mean(axis=0)
+        mean = np.average(np.concatenate(bands, dtype=np.float64) ** options.power_mean, 0, weights)
         bands = [band / (mean ** (1 / options.power_mean)).astype(np.float32) for band in bands]
     return [_statics(band, log_energy, options) for band, log_energy in zip(bands, energies)]
 

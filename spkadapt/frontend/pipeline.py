@@ -1,10 +1,10 @@
 """A whole front end: its settings, and the steps from audio to the features that a model scores."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, Array, check_bounded
+from spkadapt.core.arrays import F32, F64, Array, check_bounded
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import once
@@ -79,6 +79,16 @@ class FrontEnd:
         """The time from one frame to the next."""
         return self.frames.shift_size / self.frames.rate
 
+    @property
+    def subtracts_mean(self) -> bool:
+        """Whether the statics get CMVN. Power-mean normalisation takes its place."""
+        return self.context.cmvn != "none" and not self.bands.power_mean
+
+    @property
+    def needs_true_noise(self) -> bool:
+        """Whether the noise itself is used, where it is known."""
+        return self.noise.denoise != "none" and self.noise.tracker == "oracle"
+
     @once
     def statics_fingerprint(self) -> str:
         """A digest of the settings that the static features depend on."""
@@ -89,30 +99,28 @@ class FrontEnd:
     ) -> Views:
         """Power spectra after noise processing. `convert` resamples and picks a channel as needed."""
         original = power_spectra(conform(audio, self.frames, convert), self.frames, key)
-        if self.noise.denoise == "none":
-            return (original,)
         noise = None
-        if true_noise is not None and self.noise.tracker == "oracle":
+        if true_noise is not None and self.needs_true_noise:
             noise = power_spectra(conform(true_noise, self.frames, convert), self.frames, key).power
         return self.process(original, noise)
 
     def process(self, original: Spectra, true_noise: F32 | None = None) -> Views:
         """Apply the noise processing. `true_noise` (frames x bins) is for the oracle tracker."""
+        if self.noise.denoise == "none":
+            return (original,)
         power = denoise(original.power, self.noise, self.frames.rate, self.target, true_noise)
         change = np.log((power.sum(axis=1) + 1e-10) / (original.power.sum(axis=1) + 1e-10))
         processed = Spectra(power, original.log_energy + change)
         return (processed, original) if self.noise.keeps_original else (processed,)
 
-    def statics(self, utterances: list[Views], warp: float = 1.0) -> list[F32]:
-        """Cepstra or bands of one speaker's utterances."""
-        if self.context.cmvn == "utterance" and len(utterances) > 1:
-            return [self.statics([views], warp)[0] for views in utterances]
-        sides = [mel_features(view, self.frames, self.bands, warp) for view in zip(*utterances)]
+    def statics(self, utterances: list[Views], warp: float = 1.0, weights: Array | None = None) -> list[F32]:
+        """Cepstra or bands of utterances that share any power mean, in which all frames have `weights`."""
+        sides = [mel_features(view, self.frames, self.bands, warp, weights) for view in zip(*utterances)]
         return [np.hstack(parts) if len(parts) > 1 else parts[0] for parts in zip(*sides)]
 
     def normalise(self, statics: list[F32]) -> list[F32]:
-        """CMVN over one speaker's utterances. Power-mean normalisation takes its place."""
-        if self.context.cmvn == "none" or self.bands.power_mean or not statics:
+        """CMVN over one speaker's utterances, as in training and in Kaldi."""
+        if not self.subtracts_mean or not statics:
             return statics
         stats = [transforms.cmvn_stats(one) for one in statics]
         if self.context.cmvn == "speaker":
@@ -149,6 +157,14 @@ class FrontEnd:
         left, right, matrix = self._linear_form
         width = self.bands.dim * (1 + self.noise.keeps_original)
         return matrix[:, : (left + right + 1) * width].reshape(len(matrix), -1, width).sum(axis=1)
+
+    def gain_direction(self) -> F64:
+        """How the statics move when the audio is 1 dB louder."""
+        bands, decibel = replace(self.bands, power_mean=0.0), np.float32(10**0.1)
+        powers = np.float32(1e6) * decibel ** np.arange(2, dtype=np.float32)
+        flat = Spectra(np.outer(powers, np.ones(self.frames.num_bins, np.float32)), np.log(powers))
+        quiet, loud = mel_features([flat], self.frames, bands, 1.0)[0].astype(np.float64)
+        return np.append(loud - quiet, np.zeros(len(loud) * self.noise.keeps_original))
 
     def features(self, audio: Audio, key: str = "", warp: float = 1.0) -> F32:
         """Features (frames x dim) of one utterance, normalised by itself."""

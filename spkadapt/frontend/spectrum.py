@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, I32
+from spkadapt.core.arrays import F32, I32, Array
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
@@ -31,6 +31,9 @@ class Spectra:
 
     power: F32
     log_energy: F32
+
+    def __getitem__(self, frames: slice | Array) -> "Spectra":
+        return Spectra(np.ascontiguousarray(self.power.T[:, frames]).T, self.log_energy[frames])
 
 
 def conform(audio: Audio, options: FrameOptions, unasked: bool = False) -> F32:
@@ -207,12 +210,18 @@ def _analyse(samples: F32, frames: int, plan: _Plan, z: F32, spare: F32, power: 
             simd.store(power, k * frames + first, simd.multiply(square, simd.spread(0.25)))
 
 
+def frame_count(samples: int, options: FrameOptions) -> int:
+    """The frames in this many samples. Raises UtteranceError if there is none."""
+    size, shift = options.window_size, options.shift_size
+    count = (samples - size) // shift + 1 if options.snip_edges else (samples + shift // 2) // shift
+    if count < 1:
+        raise UtteranceError(f"{samples} samples are too few for one frame")
+    return count
+
+
 def spectra_in_blocks(samples: F32, options: FrameOptions, key: str, block_frames: int) -> Iterator[Spectra]:
     """The spectra of a signal, some frames at a time, so that a long one need not be held whole."""
-    size, shift = options.window_size, options.shift_size
-    count = (len(samples) - size) // shift + 1 if options.snip_edges else (len(samples) + shift // 2) // shift
-    if count < 1:
-        raise UtteranceError(f"{len(samples)} samples are too few for one frame")
+    size, shift, count = options.window_size, options.shift_size, frame_count(len(samples), options)
     if options.dither:
         samples = _dithered(samples, options, key)
     if not options.snip_edges:

@@ -2,10 +2,12 @@
 
 import contextlib
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from spkadapt.core.arrays import F32
+from spkadapt import __version__
+from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import InputError, SpkadaptError, UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.pipeline import FrontEnd, Views
@@ -24,33 +26,44 @@ class Speech:
     the settings and of the audio files' names, sizes and times.
     """
 
-    def __init__(
-        self, front_end: FrontEnd, utterances: list[Utterance], tally: Tally, convert: bool = True
-    ) -> None:
+    def __init__(self, front_end: FrontEnd, utterances: list[Utterance], tally: Tally) -> None:
         self.front_end = front_end
         self.utterances = {utterance.key: utterance for utterance in utterances}
         self._tally = tally
-        self._convert = convert
         self._spectra: dict[str, Views] = {}
         self._statics: dict[float, dict[str, F32]] = {}
 
     def spectra(self, key: str) -> Views:
         """One utterance's power spectra, after noise processing."""
-        return self._spectra.get(key) or self._analyse(self.utterances[key], AudioReader())
+        return self._spectra.get(key) or self._analyse(key, AudioReader())
 
-    def _analyse(self, utterance: Utterance, reader: AudioReader) -> Views:
-        oracle = utterance.noise_audio and self.front_end.noise.tracker == "oracle"
-        noise = reader.read(utterance, utterance.noise_audio) if oracle else None
-        return self.front_end.spectra(reader.read(utterance), utterance.key, noise, self._convert)
+    def parallel(self, key: str, source: str) -> Views:
+        """The same of a recording that runs beside the utterance, such as its clean speech."""
+        return self.front_end.spectra(AudioReader().read(self.utterances[key], source), key, convert=True)
+
+    def _analyse(self, key: str, reader: AudioReader) -> Views:
+        utterance = self.utterances[key]
+        oracle = utterance.noise_audio and self.front_end.needs_true_noise
+        noise, audio = (
+            reader.read(utterance, utterance.noise_audio) if oracle else None,
+            reader.read(utterance),
+        )
+        if not (utterance.clean_audio or utterance.noise_audio):  # They would no longer run beside it.
+            audio = audio.without_digital_silence()
+        return self.front_end.spectra(audio, key, noise, convert=True)
+
+    def _weights(self, keys: list[str]) -> Array | None:
+        """What each frame of these utterances counts for in their power mean; None if all count alike."""
+        return None
 
     def _compute(self, warp: float) -> dict[str, F32]:
         reader, front_end = AudioReader(), self.front_end
-        together = bool(front_end.bands.power_mean)
+        together = bool(front_end.bands.power_mean) and front_end.context.cmvn != "utterance"
         kept = sum(len(views[0].power) for views in self._spectra.values())
         statics = {}
         for key, utterance in list(self.utterances.items()):
             try:
-                views = self._spectra.get(key) or self._analyse(utterance, reader)
+                views = self._spectra.get(key) or self._analyse(key, reader)
             except UtteranceError as error:
                 self._tally.skip(key, error)
                 del self.utterances[key]
@@ -59,17 +72,23 @@ class Speech:
                 self._spectra[key] = views
                 kept += len(views[0].power)
             if not together:
-                statics[key] = front_end.statics([views], warp)[0]
-        if together:
-            spectra = [self._spectra[key] for key in self.utterances]
-            return dict(zip(self.utterances, front_end.statics(spectra, warp)))
+                statics[key] = front_end.statics([views], warp, self._weights([key]))[0]
+        if together and (keys := list(self.utterances)):
+            return dict(
+                zip(keys, front_end.statics([self._spectra[k] for k in keys], warp, self._weights(keys)))
+            )
         return statics
 
     def _cache_file(self, warp: float) -> Path | None:
         if not os.environ.get(CACHE):
             return None
         front_end = self.front_end
-        sources: list[object] = [front_end.statics_fingerprint, front_end.context.cmvn, round(warp, 4)]
+        sources: list[object] = [
+            __version__,
+            front_end.statics_fingerprint,
+            front_end.context.cmvn,
+            round(warp, 4),
+        ]
         for utterance in self.utterances.values():
             audio = utterance.audio  # A command's output depends on the files that it names.
             words = audio.split() if is_command(audio) else [split_offset(audio)[0]]
@@ -99,10 +118,14 @@ class Speech:
         self._statics = {warp: statics}
         return statics
 
+    def normalised(self, statics: Mapping[str, F32], warp: float) -> list[F32]:
+        """These utterances' statics (frames x dim) at this warp, after CMVN over them."""
+        return self.front_end.normalise(list(statics.values()))
+
     def features(self, warp: float = 1.0, keep: bool = True) -> dict[str, F32]:
         """Each utterance's final features (frames x dim)."""
         statics = self.statics(warp, keep)
-        normalised = self.front_end.normalise(list(statics.values()))
+        normalised = self.normalised(statics, warp)
         return {key: self.front_end.expand(one) for key, one in zip(statics, normalised)}
 
     def forget_spectra(self) -> None:

@@ -27,6 +27,7 @@ from spkadapt.io.wire import Reader
 
 log = logging.getLogger("spkadapt")
 BLOCK_SECONDS = 5
+_DIGITAL_SILENCE_SECONDS = 0.05
 _STREAMED_SAMPLES = 1 << 19
 _ALL_SAMPLES = 1 << 40
 
@@ -55,6 +56,21 @@ class Audio:
     def loudest_channel(self) -> int:
         """The index of the channel with the most power."""
         return int(self.samples.var(axis=0).argmax()) if self.samples.shape[1] > 1 and self.seconds else 0
+
+    def blocks(self) -> Iterator["Audio"]:
+        """In blocks of BLOCK_SECONDS, as `stream_audio` gives a file."""
+        size = BLOCK_SECONDS * self.rate
+        return (
+            Audio(self.samples[at : at + size], self.rate) for at in range(0, len(self.samples) or 1, size)
+        )
+
+    def without_digital_silence(self) -> "Audio":
+        """Without the runs of zeros that padding and editing leave, which no microphone gives."""
+        zeros = np.flatnonzero(~self.samples.any(axis=1))
+        starts = np.flatnonzero(np.diff(zeros, prepend=-2) > 1)
+        lengths = np.diff(starts, append=len(zeros))
+        dropped = zeros[np.repeat(lengths > _DIGITAL_SILENCE_SECONDS * self.rate, lengths)]
+        return Audio(np.delete(self.samples, dropped, axis=0), self.rate) if len(dropped) else self
 
     def cut(self, start: float, end: float | None) -> "Audio":
         """The stretch between two times in seconds; an `end` of None is the recording's."""

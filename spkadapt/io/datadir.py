@@ -3,12 +3,12 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from spkadapt.core.errors import InputError, UtteranceError, require
-from spkadapt.io.audio import Audio, read_audio
+from spkadapt.io.audio import Audio, read_audio, stream_audio
 from spkadapt.io.store import stored
 from spkadapt.io.streams import Location, is_command, locate
 from spkadapt.io.tables import read_script
@@ -45,6 +45,12 @@ class AudioReader:
 
     def __init__(self) -> None:
         self._latest: tuple[str, Audio] | None = None
+
+    def stream(self, utterance: Utterance) -> Iterator[Audio]:
+        """What `read` gives, in blocks. Unless it is a segment, the recording is never held whole."""
+        if utterance.is_segment:
+            return self.read(utterance).blocks()
+        return stream_audio(utterance.audio, salvage=utterance.words is None)
 
     def read(self, utterance: Utterance, source: str | None = None) -> Audio:
         """An utterance's audio, or the same stretch of the parallel recording `source`.

@@ -13,11 +13,11 @@ from spkadapt.adapt.method import Part
 from spkadapt.core.arrays import F32, offsets_of
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
-from spkadapt.frontend.speech import Speech
 from spkadapt.io.codecs import Posterior
 from spkadapt.io.lattice import Lattice
 from spkadapt.search.confidence import without_doubtful
 from spkadapt.search.timing import word_frames
+from spkadapt.system.conditioned import ConditionedSpeech
 from spkadapt.system.profiles import Profile
 from spkadapt.system.recogniser import Hypothesis, Recogniser
 
@@ -36,7 +36,9 @@ class Enrolled:
 class Enrolment:
     """Fits one speaker. `method` is a chain, or `default` for the system's choice by the amount of speech."""
 
-    def __init__(self, recogniser: Recogniser, speech: Speech, tally: Tally, method: str = "default") -> None:
+    def __init__(
+        self, recogniser: Recogniser, speech: ConditionedSpeech, tally: Tally, method: str = "default"
+    ) -> None:
         self._recogniser, self._speech, self._tally, self._method = recogniser, speech, tally, method
         self._system = recogniser.system
         self._options = self._system.settings.enrolment
@@ -68,8 +70,7 @@ class Enrolment:
                     enrolled.keys,
                 )
             elif first_pass:
-                known = (key for key in self._speech.statics() if key in first_pass)
-                hypotheses = {key: self._recogniser.from_lattice(first_pass[key]) for key in known}
+                hypotheses = self._from_lattices(first_pass, threads)
             else:
                 hypotheses = listen(
                     self._speech, self._system.unadapted, self._tally, supervised, self._lattices, threads
@@ -79,6 +80,17 @@ class Enrolment:
             if not enrolled or enrolled.profile.method == "si":
                 break
         return enrolled
+
+    def _from_lattices(self, lattices: Mapping[str, Lattice], threads: int) -> dict[str, Hypothesis]:
+        """A passage that has lost some of its utterance's frames does not fit its lattice, and is decoded."""
+        passages, unadapted = self._speech.passages, self._system.unadapted
+        whole = (key for key, p in passages.items() if key in lattices and len(p.frames) == len(p.span))
+        known = {key: self._recogniser.from_lattice(lattices[key]) for key in whole}
+        rest = passages.keys() - known.keys()
+        known |= self._recogniser.listen(
+            self._speech, unadapted, self._tally, False, self._lattices, threads, rest
+        )
+        return {key: known[key] for key in passages if key in known}
 
     def incrementally(self, lattice: bool = False) -> Iterator[tuple[str, Hypothesis]]:
         """Decode each utterance with what the earlier ones taught."""
@@ -101,16 +113,26 @@ class Enrolment:
     ) -> Enrolled:
         system, frame_seconds = self._system, self._system.acoustics.front_end.frame_seconds
         so_far = earlier.fit.adapted if earlier else system.unadapted
-        evidence = self._evidence(hypotheses, max_seconds / frame_seconds, so_far)
+        evidence, spans = self._evidence(hypotheses, max_seconds / frame_seconds, so_far)
         seconds = evidence.weighting_silence(0).frames * frame_seconds
         name = system.chain_for(seconds) if self._method == "default" else self._method
         guide = earlier.fit if earlier and earlier.profile.method == name else None
         chain = system.chain(name)
         fit = chain.fit(evidence, self._options.passes, guide)
         parameters = [estimate.parameters for estimate in fit.estimates]
-        return Enrolled(Profile(name, chain.identity, round(seconds, 2), parameters), fit, list(hypotheses))
+        mean = self._speech.speech_mean(self._statics(spans, fit.adapted.warp)).mean.astype(np.float32)
+        return Enrolled(
+            Profile(name, chain.identity, round(seconds, 2), parameters, mean), fit, list(hypotheses)
+        )
 
-    def _evidence(self, hypotheses: dict[str, Hypothesis], most_frames: float, so_far: Adapted) -> Evidence:
+    def _statics(self, spans: Mapping[str, slice], warp: float) -> dict[str, F32]:
+        statics = self._speech.statics(warp, keep=False)
+        return {key: statics[key][: span.stop - span.start] for key, span in spans.items()}
+
+    def _evidence(
+        self, hypotheses: dict[str, Hypothesis], most_frames: float, so_far: Adapted
+    ) -> tuple[Evidence, dict[str, slice]]:
+        """Up to `most_frames` of speech, and where each passage lies among the frames."""
         transitions, front_end = self._recogniser.transitions, self._system.acoustics.front_end
         states = transitions.state_posteriors(Posterior.join(self._posteriors(hypotheses)))
         silent = transitions.pdfs_of_phones(self._system.lang.silence_phones)
@@ -122,21 +144,20 @@ class Enrolment:
         spans = {key: slice(a, min(b, end)) for key, a, b in zip(hypotheses, bounds, bounds[1:]) if a < end}
 
         def at_warp(warp: float) -> F32:
-            statics = self._speech.statics(warp, keep=False)
-            parts = [statics[key][: span.stop - span.start] for key, span in spans.items()]
-            return np.concatenate([front_end.expand(part) for part in front_end.normalise(parts)])
+            parts = self._speech.normalised(self._statics(spans, warp), warp)
+            return np.concatenate([front_end.expand(part) for part in parts])
 
         compensation = self._system.compensation
         if compensation and Part.GAUSSIANS in compensation.method.changes:
             # Or the methods would learn the noise as the speaker. Its channel also covers CMVN's error.
             noisy = Evidence(at_warp(so_far.warp), states).utterances(spans, self._speech)
             shifts = np.concatenate(list(compensation.noise_shifts(so_far, noisy)))
-            return Evidence(at_warp(1.0) - shifts, states, silent, lambda warp: at_warp(warp) - shifts)
+            return Evidence(at_warp(1.0) - shifts, states, silent, lambda warp: at_warp(warp) - shifts), spans
         normalised = front_end.context.cmvn == "speaker" or (
             front_end.context.cmvn == "utterance" and len(hypotheses) == 1
         )
         shift = front_end.static_shift() if normalised and self._options.correct_mean else None
-        return Evidence(at_warp(1.0), states, silent, at_warp, shift)
+        return Evidence(at_warp(1.0), states, silent, at_warp, shift), spans
 
     def _posteriors(self, hypotheses: dict[str, Hypothesis]) -> list[Posterior]:
         posteriors = {

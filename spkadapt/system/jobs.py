@@ -3,50 +3,91 @@
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
+from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Step
-from spkadapt.core.errors import UtteranceError, require
+from spkadapt.core.errors import require
 from spkadapt.core.parallel import map_ordered
 from spkadapt.core.tally import Tally
-from spkadapt.evaluate.timed import Timed
+from spkadapt.frontend.passages import Passage
 from spkadapt.frontend.speech import Speech
-from spkadapt.io.datadir import DataDir
+from spkadapt.io.datadir import DataDir, Utterance
 from spkadapt.io.lattice import Lattice
-from spkadapt.search.timing import word_frames
+from spkadapt.system.conditioned import (
+    SWING_TO_DECODE,
+    SWING_TO_ENROL,
+    ConditionedSpeech,
+    holds_speech,
+    passages_of,
+)
 from spkadapt.system.enrolment import Enrolment
 from spkadapt.system.profiles import Profile
 from spkadapt.system.recogniser import Hypothesis, Recogniser
 from spkadapt.system.settings import SELF_ADAPTATION
 from spkadapt.system.system import System
+from spkadapt.system.transcripts import Transcriber, Transcript
 
 log = logging.getLogger("spkadapt")
 Result = TypeVar("Result")
-
-
-@dataclass(frozen=True)
-class Transcript:
-    """An utterance's words. With `times`, they come again with times and confidences, and their lattice."""
-
-    key: str
-    words: list[str]
-    seconds: float
-    timed: list[Timed]
-    lattice: Lattice | None = None
+# Of a long recording, this much is normalised and adapted on together, and is all that is held in memory.
+_BATCH_SECONDS = 120.0
 
 
 def _over_speakers(
-    system: System, data: DataDir, tally: Tally, threads: int, work: Callable[[str, Speech, int], Result]
+    data: DataDir, threads: int, work: Callable[[str, list[Utterance], int], Result]
 ) -> Iterator[Result]:
     """Threads go to speakers if there are enough, otherwise to each speaker's utterances."""
     speakers = data.by_speaker()
     outer, inner = (threads, 1) if len(speakers) >= threads else (1, threads)
-    front_end = system.acoustics.front_end
-    return map_ordered(
-        lambda name: work(name, Speech(front_end, speakers[name], tally), inner), speakers, outer
-    )
+    return map_ordered(lambda name: work(name, speakers[name], inner), speakers, outer)
+
+
+def _batches(passages: Iterable[Passage], of_short_utterances: bool) -> Iterator[list[Passage]]:
+    """A batch ends within a long recording, and between two utterances only if `of_short_utterances`."""
+    batch, seconds = [], 0.0
+    for passage in passages:
+        batch.append(passage)
+        seconds += len(passage.frames) * passage.activity.frame_seconds
+        if seconds >= _BATCH_SECONDS and (of_short_utterances or not passage.is_last):
+            yield batch
+            batch, seconds = [], 0.0
+    if batch:
+        yield batch
+
+
+def _warn_of_narrow_band(edges: Mapping[str, float]) -> None:
+    """`edges` is by utterance."""
+    if edges:
+        names = " ".join(list(edges)[:3]) + f" and {len(edges) - 3} more" * (len(edges) > 3)
+        log.warning(
+            "%s: a narrow band, with nothing above %.1f kHz; the rest is filled in, but expect more errors",
+            names,
+            max(edges.values()) / 1000,
+        )
+
+
+def _speech_to_enrol(
+    system: System, utterances: list[Utterance], supervised: bool, tally: Tally
+) -> ConditionedSpeech:
+    """Utterances without speech are skipped, and only the start of a long one is read."""
+    chosen = []
+    for passages in passages_of(system, utterances, tally, supervised):
+        for batch in _batches(passages, False):
+            spoken = [passage for passage in batch if holds_speech(system, passage, SWING_TO_ENROL)]
+            chosen += spoken
+            if spoken and not batch[-1].is_last:
+                seconds = batch[-1].span.stop * batch[-1].activity.frame_seconds
+                log.info(
+                    "%s is long, so only its first %.0f s are learnt from", batch[0].utterance.key, seconds
+                )
+            if spoken:
+                break
+            if batch[-1].is_last:
+                tally.skip(batch[0].utterance.key, "it holds no speech, only silence or noise")
+    return ConditionedSpeech(system, chosen, tally)
 
 
 def _usable_transcripts(system: System, data: DataDir) -> DataDir:
@@ -84,14 +125,16 @@ def enrol(
         system.chain(method)
     data = _usable_transcripts(system, data) if supervised else data
 
-    def work(speaker: str, speech: Speech, inner: int) -> tuple[str, Profile | None]:
+    def work(speaker: str, utterances: list[Utterance], inner: int) -> tuple[str, Profile | None]:
+        speech = _speech_to_enrol(system, utterances, supervised, counted)
+        _warn_of_narrow_band({speech.utterances[key].key: edge for key, edge in speech.edges.items()})
         enrolled = Enrolment(recogniser, speech, counted, method).run(
             supervised, max_seconds, inner, first_pass
         )
         if enrolled is None:
             return speaker, None
         estimates = enrolled.fit.estimates
-        counted.succeed(len(set(enrolled.keys) - counted.skipped.keys()))
+        counted.succeed(len({speech.utterances[key].key for key in enrolled.keys} - counted.skipped.keys()))
         counted.add_gain(
             sum(estimate.gain for estimate in estimates),
             max((estimate.frames for estimate in estimates), default=0),
@@ -102,11 +145,7 @@ def enrol(
         log.debug("%s: %s on %.1f s of speech", speaker, enrolled.profile.method, enrolled.profile.seconds)
         return speaker, enrolled.profile
 
-    return {
-        speaker: profile
-        for speaker, profile in _over_speakers(system, data, counted, threads, work)
-        if profile
-    }
+    return {speaker: profile for speaker, profile in _over_speakers(data, threads, work) if profile}
 
 
 def transcribe(
@@ -117,13 +156,14 @@ def transcribe(
     self_adaptation: str | None = None,
     method: str = "default",
     times: bool = False,
+    lattices: bool = True,
     threads: int = 1,
     tally: Tally | None = None,
 ) -> Iterator[Transcript]:
     """Transcripts, speaker by speaker.
 
     A speaker without a profile gets `self_adaptation` (by default the system's) with `method`:
-    `none`, `unsupervised` (two-pass) or `incremental`.
+    `none`, `unsupervised` (two-pass) or `incremental`. With `times`, `lattices=False` saves their memory.
     """
     counted, recogniser = tally or Tally(), Recogniser(system)
     mode = self_adaptation or system.settings.self_adaptation
@@ -134,57 +174,54 @@ def transcribe(
         system.chain(method)
     _ = system.search_graph  # Or each thread would read it.
 
-    def work(speaker: str, speech: Speech, inner: int) -> list[Transcript]:
-        enrolment, adapted = Enrolment(recogniser, speech, counted, method), system.unadapted
-        if profiles and speaker not in profiles:
-            log.warning("there is no profile of speaker %s, who is decoded without one", speaker)
-        if profiles and speaker in profiles:
-            adapted = profiles[speaker].adapted(system)
-        elif mode == "incremental":
-            return [_transcript(recogniser, *pair, times) for pair in enrolment.incrementally(times)]
-        elif mode == "unsupervised" and (enrolled := enrolment.run(False, threads=inner)):
+    def decode(speech: ConditionedSpeech, adapted: Adapted | None, inner: int) -> dict[str, Hypothesis]:
+        enrolment = Enrolment(recogniser, speech, counted, method)
+        if not adapted and mode == "incremental":
+            return dict(enrolment.incrementally(times))
+        if not adapted and mode == "unsupervised" and (enrolled := enrolment.run(False, threads=inner)):
             adapted = enrolled.fit.adapted
-        hypotheses = recogniser.listen(speech, adapted, counted, lattice=times, threads=inner)
-        return [_transcript(recogniser, *pair, times) for pair in hypotheses.items()]
+        return recogniser.listen(speech, adapted or system.unadapted, counted, lattice=times, threads=inner)
 
-    for transcripts in _over_speakers(system, data, counted, threads, work):
+    def work(speaker: str, utterances: list[Utterance], inner: int) -> list[Transcript]:
+        profile = (profiles or {}).get(speaker)
+        if profiles and not profile:
+            log.warning("there is no profile of speaker %s, who is decoded without one", speaker)
+        adapted, prior = (profile.adapted(system), profile.prior(system)) if profile else (None, None)
+        passages = itertools.chain.from_iterable(passages_of(system, utterances, counted))
+        # Self-adaptation, and CMVN as Kaldi does it, take all of a speaker's utterances together.
+        apart = (profile is not None or mode == "none") and system.settings.enrolment.condition_audio
+        transcriber, transcripts = Transcriber(recogniser, times, lattices), []
+        edges: dict[str, float] = {}
+        for batch in _batches(passages, apart):
+            spoken = [passage for passage in batch if holds_speech(system, passage, SWING_TO_DECODE)]
+            speech = ConditionedSpeech(system, spoken, counted, prior)
+            edges |= {speech.utterances[key].key: edge for key, edge in speech.edges.items()}
+            hypotheses = decode(speech, adapted, inner)
+            for passage in batch:
+                transcript = transcriber.add(passage, hypotheses.get(passage.key))
+                if transcript and transcript.key not in counted.skipped:
+                    transcripts.append(transcript)
+                if passage.is_whole and passage.key not in speech.passages:
+                    log.warning("%s holds no speech, only silence or noise", passage.key)
+        _warn_of_narrow_band(edges)
+        return transcripts
+
+    for transcripts in _over_speakers(data, threads, work):
         counted.succeed(len(transcripts))
         yield from transcripts
-
-
-def _transcript(recogniser: Recogniser, key: str, hypothesis: Hypothesis, times: bool) -> Transcript:
-    lang, step = recogniser.system.lang, recogniser.system.acoustics.front_end.frame_seconds
-    ids, timed = hypothesis.path.words.tolist(), []
-    words = lang.words.spell(ids)
-    if times:
-        try:
-            spans = word_frames(lang, recogniser.transitions, hypothesis.path.alignment, ids)
-        except UtteranceError as error:
-            log.warning("%s has no word times: %s", key, error)
-            spans = []
-        timed = [
-            Timed(w, start * step, end * step, c)
-            for w, (start, end), c in zip(words, spans, hypothesis.confidences())
-        ]
-    return Transcript(
-        key,
-        words,
-        len(hypothesis.path.alignment) * step,
-        timed,
-        hypothesis.lattice[0] if hypothesis.lattice else None,
-    )
 
 
 def estimate_noise(
     system: System, step: Step, data: DataDir, supervised: bool, tally: Tally, threads: int = 1
 ) -> Iterator[tuple[str, Any]]:
-    """Each utterance's parameters of a noise method, against the unadapted model."""
+    """Each utterance's parameters of a noise method, for the unadapted model and Kaldi's features."""
     recogniser, method = Recogniser(system), step.method.noise_only()
 
-    def work(_speaker: str, speech: Speech, _threads: int) -> list[tuple[str, Any]]:
+    def work(_speaker: str, spoken: list[Utterance], _threads: int) -> list[tuple[str, Any]]:
+        speech = Speech(system.acoustics.front_end, spoken, tally)
         utterances = recogniser.evidence(speech, system.unadapted, supervised)
         tally.succeed(len(utterances))
         estimates = method.estimate_each(system.unadapted, utterances, step.basis)
         return [(utterance.key, estimate) for utterance, estimate in zip(utterances, estimates)]
 
-    return itertools.chain.from_iterable(_over_speakers(system, data, tally, threads, work))
+    return itertools.chain.from_iterable(_over_speakers(data, threads, work))

@@ -8,10 +8,12 @@ from typing import Any
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Chain
+from spkadapt.core.arrays import F32, check_finite
 from spkadapt.core.errors import InputError, require
 from spkadapt.io.store import MAGIC, load, save, stored
 from spkadapt.io.streams import Location, is_output_file, open_input, updating
 from spkadapt.methods import registry
+from spkadapt.system.normalisation import SpeechMean
 from spkadapt.system.system import System
 
 log = logging.getLogger("spkadapt")
@@ -23,12 +25,24 @@ _FOREIGN = (
 @stored("profile")
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """One speaker's parameters for each method of a chain, and a digest of the system that they belong to."""
+    """One speaker's parameters for each method of a chain, and a digest of the system that they belong to.
+
+    `speech_mean` is the mean of the speech's static features, a prior for normalising short recordings.
+    """
 
     method: str
     system: str
     seconds: float
     parameters: list[Any]
+    speech_mean: F32 | None = None
+
+    def prior(self, system: System) -> SpeechMean | None:
+        """What the profile knows of the speaker's microphone and voice, if it records that."""
+        if self.speech_mean is None:
+            return None
+        require(self.speech_mean.shape == system.reference.speech.shape, _FOREIGN)
+        check_finite(self.speech_mean, "a profile's mean")
+        return SpeechMean(self.speech_mean, self.seconds / system.acoustics.front_end.frame_seconds)
 
     def check(self, system: System) -> Chain:
         """The system's chain for these parameters. Raises InputError if they belong to another."""

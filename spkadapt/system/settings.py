@@ -24,7 +24,7 @@ RECIPE_SEARCH = SearchOptions(acoustic_scale=0.0625, beam=13.0, max_active=3000,
 @stored("enrol-options")
 @dataclass(frozen=True)
 class EnrolOptions(Options):
-    """How speech becomes evidence for the methods."""
+    """How audio becomes features, and evidence for the methods."""
 
     rounds: int = option(1, "Times that transcribed speech is aligned, each time with the latest fit.", low=1)
     unsupervised_rounds: int = option(1, "Times that untranscribed speech is decoded.", low=1)
@@ -34,6 +34,11 @@ class EnrolOptions(Options):
     )
     lattice_posteriors: bool = option(True, "Weigh all decoded paths; otherwise trust the best one.")
     correct_mean: bool = option(True, "Allow for the error of CMVN on a few seconds.")
+    condition_audio: bool = option(
+        True,
+        "Trim silence, cut long recordings, fill a narrow band and normalise on speech; or do as Kaldi does.",
+    )
+    check_text: bool = option(True, "Decode instead of aligning where a transcript does not fit the speech.")
 
 
 @stored("method-choice")

@@ -29,6 +29,7 @@ from spkadapt.model.files import read_model, write_model
 from spkadapt.model.tree import read_tree, write_tree
 from spkadapt.search.align import RECIPE_ALIGNMENT
 from spkadapt.search.layout import SearchGraph
+from spkadapt.system.reference import Reference
 from spkadapt.system.settings import Choice, Settings, first_plan, plan_fault
 from spkadapt.train.em import Acoustics
 
@@ -124,6 +125,11 @@ class System:
     def unadapted(self) -> Adapted:
         """The model that every chain starts from."""
         return Adapted.of(self.acoustics.model, self.acoustics.front_end)
+
+    @once
+    def reference(self) -> Reference:
+        """What the training speech was like."""
+        return Reference.of(self.acoustics.model, self.acoustics.front_end, self.lang.silence_phones)
 
     @once
     def lang(self) -> Lang:

@@ -192,6 +192,7 @@ def transcribe(
         self_adaptation=mode,
         method=method,
         times=times,
+        lattices=bool(lattices),
         threads=job.threads,
         tally=job.tally,
     ):

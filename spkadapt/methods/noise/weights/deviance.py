@@ -13,7 +13,6 @@ from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.frontend.spectrum import Spectra
 from spkadapt.frontend.speech import Speech
 from spkadapt.frontend.transforms import add_deltas, splice
-from spkadapt.io.datadir import AudioReader
 from spkadapt.io.store import stored
 
 
@@ -53,8 +52,7 @@ def deviances(speech: Speech, key: str, options: DevianceOptions) -> F32:
             f"oracle deviances need the clean speech, but '{key}' is in no clean.scp; "
             "add-noise --keep-parallel writes one",
         )
-        audio = AudioReader().read(utterance, utterance.clean_audio)
-        clean = front_end.spectra(audio, key, convert=True)[0]
+        clean = speech.parallel(key, str(utterance.clean_audio))[0]
         if len(clean.power) != len(noisy.power):
             raise UtteranceError(
                 f"it has {len(noisy.power)} frames, but its clean speech has {len(clean.power)}"

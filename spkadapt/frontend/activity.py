@@ -1,0 +1,151 @@
+"""Where a recording has speech, and where only silence of some sort. Levels are in dB, and need no model."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from spkadapt.core.arrays import F32, I64, Array, Mask
+from spkadapt.frontend.mel import mel_features
+from spkadapt.frontend.options import FbankOptions, FrameOptions
+from spkadapt.frontend.spectrum import Spectra
+
+_BANDS = FbankOptions(num_mel_bins=15)
+_GROUPS = 3  # Low, middle and high bands: a vowel shows in the first, and a fricative in the last.
+_STEADY_SECONDS, _STEADY_RANGE = 0.4, 6.0  # Speech never stays in this range, in every group, for so long.
+_MARGIN_SECONDS = 0.5  # Of silence beside speech. Weak sounds hide in it, and noise is estimated from it.
+_STEP = 6.0  # Two silences that differ by this are of different sorts.
+_HELD_SECONDS = 1.2  # A vowel may be held for so long.
+_FAINT = 30.0  # Below the peak. A sound so faint is speech only beside a louder one.
+_SPEECH_SHARE = 0.3  # Speech lies this far up from the floor to the peak.
+_PITCHES, _HARMONICS = (60.0, 500.0), 1500.0  # In Hz. Above the second, noise hides the harmonics.
+_VOICED = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Activity:
+    """The `levels` (frames x groups of bands) of a signal, and which frames are `dead`: digital silence."""
+
+    levels: F32
+    dead: Mask
+    frame_seconds: float
+
+    @staticmethod
+    def of(spectra: Spectra, options: FrameOptions) -> "Activity":
+        """Averaging logarithms over bands makes every colour of noise about equally steady."""
+        bank = _analysis_bands(options)
+        bands = mel_features([spectra], options, bank, 1.0)[0].reshape(len(spectra.power), _GROUPS, -1)
+        rounding = options.window_size * (1.3 * options.dither**2 + 0.4)
+        levels = np.float32(10 / np.log(10)) * bands.mean(axis=2)
+        return Activity(levels, spectra.log_energy < np.log(rounding), options.shift_size / options.rate)
+
+    def __getitem__(self, frames: slice | Array) -> "Activity":
+        return Activity(self.levels[frames], self.dead[frames], self.frame_seconds)
+
+    def count(self, seconds: float) -> int:
+        """The frames in this much time; at least one."""
+        return max(round(seconds / self.frame_seconds), 1)
+
+    def loudness(self) -> F32:
+        """One level for each frame, smoothed a little."""
+        return _smoothed(self.levels.mean(axis=1), self.count(0.015))
+
+    def speech(self) -> Mask:
+        """The louder frames, and those beside them. The rest are pauses."""
+        loudness = self.loudness()
+        floor, peak = np.percentile(loudness, 5), _peak(loudness, self.count(0.1))
+        return _widened(loudness >= floor + _SPEECH_SHARE * (peak - floor), self.count(0.03))
+
+    def _steady(self, levels: F32) -> Mask:
+        """Frames in stretches of any steady sound: hiss, hum, a room. At the ends, a shorter one will do."""
+        length, steady = self.count(_STEADY_SECONDS), np.zeros(len(levels), bool)
+        if len(levels) >= length:
+            windows = sliding_window_view(levels, length, axis=0)
+            starts = (windows.max(axis=2) - windows.min(axis=2)).max(axis=1) < _STEADY_RANGE
+            steady = np.convolve(starts, np.ones(length)) > 0
+        for order in (slice(None), slice(None, None, -1)):
+            ranges = np.maximum.accumulate(levels[order]) - np.minimum.accumulate(levels[order])
+            reach = np.count_nonzero(ranges.max(axis=1) < _STEADY_RANGE)
+            steady[order][: reach * (reach > length // 4)] = True
+        return steady
+
+    def worth_keeping(self) -> Mask:
+        """The changing sounds, and a margin of the recording's own background. Never digital silence."""
+        levels, dead = _smoothed(self.levels, self.count(0.02)), _widened(self.dead, self.count(0.02))
+        steady = self._steady(levels)
+        changing = ~(steady | dead)
+        if not changing.any():
+            return changing
+        kept, margin, peak = ~dead, self.count(_MARGIN_SECONDS), _peak(levels[changing, 0], self.count(0.1))
+        floors = np.percentile(levels[changing], 2, axis=0)
+        for start, end in runs(steady & ~dead):
+            level = np.median(levels[start:end], axis=0)
+            if end - start < self.count(_HELD_SECONDS) and level[0] > peak - 2 * _STEP:
+                continue
+            # Padding is louder than what lies behind the speech, or meets a plateau of it with a step.
+            louder = end - start >= self.count(_STEADY_SECONDS) and (level > floors + _STEP).any()
+            near, far = self.count(0.05), self.count(0.14)
+            sides = levels[max(start - far, 0) : max(start - near, 0)], levels[end + near : end + far]
+            plateaus = (
+                side for side in sides if len(side) and np.ptp(side, axis=0).max() < _STEADY_RANGE + 2
+            )
+            if louder or any(
+                (side.mean(axis=0) > level + _STEP).any() and side[:, 0].max() < peak - 3 * _STEP
+                for side in plateaus
+            ):
+                kept[max(start - near // 2, 0) : end + near // 2] = False
+        return kept & _widened(changing & (levels[:, 0] > peak - _FAINT), margin)
+
+
+@functools.cache
+def _analysis_bands(options: FrameOptions) -> FbankOptions:
+    """Fewer bands for a frame so short that some would cover no bin."""
+    per_group = int(np.clip(options.num_bins // 24, 1, _BANDS.num_mel_bins // _GROUPS))
+    return FbankOptions(num_mel_bins=_GROUPS * per_group, low_freq=min(100.0, options.rate / 8))
+
+
+def has_speech(activity: Activity, spectra: Spectra, options: FrameOptions, swing: float) -> bool:
+    """Whether the vowels' bands rise and fall by `swing` dB, and the sound changes colour or has a pitch."""
+    if not len(activity.dead):
+        return False
+    levels, frames = _smoothed(activity.levels, activity.count(0.02)), activity.count(0.08)
+    low, colour = (
+        _peak(x, frames) - np.percentile(x, 5) for x in (levels[:, 0], levels[:, 0] - levels[:, -1])
+    )
+    return bool(
+        low >= swing
+        and (colour >= swing or _peak(_voicing(spectra, options) * activity.speech(), frames) > _VOICED)
+    )
+
+
+def _voicing(spectra: Spectra, options: FrameOptions) -> F32:
+    """How strongly each frame's spectrum ripples with the harmonics of any pitch, from 0 to about 1."""
+    hertz = np.arange(options.num_bins) * options.rate / options.fft_size
+    magnitudes = np.sqrt(spectra.power) * ((hertz > _PITCHES[0]) & (hertz < _HARMONICS))
+    # Dividing by the envelope leaves the harmonics, so that a resonance does not pass for a pitch.
+    envelope = _smoothed(magnitudes.T, max(round(200 / hertz[1]), 1)).T
+    ripple = np.where(magnitudes > 0, magnitudes / (envelope + 1e-10) - 1, 0)
+    correlations = np.fft.irfft(_smoothed(ripple, 3), axis=1)  # A pitch lasts; chance peaks do not.
+    shortest, longest = (min(int(options.rate / pitch), options.fft_size // 2) for pitch in _PITCHES[::-1])
+    return correlations[:, shortest : longest + 1].max(axis=1) * (options.rate / 2 / _HARMONICS)
+
+
+def runs(mask: Mask) -> I64:
+    """Where each run of true values starts and ends (runs x 2)."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _peak(loudness: F32, frames: int) -> float:
+    """The level that this many frames reach, which a click does not."""
+    return float(np.sort(loudness)[-min(frames, len(loudness))])
+
+
+def _smoothed(values: Array, reach: int) -> F32:
+    """The mean along the first axis over `reach` places to each side."""
+    places = np.clip(np.arange(-reach, len(values) + reach), 0, len(values) - 1)
+    return sliding_window_view(values[places], 2 * reach + 1, axis=0).mean(axis=-1, dtype=np.float32)
+
+
+def _widened(mask: Mask, reach: int) -> Mask:
+    return np.convolve(mask, np.ones(2 * reach + 1))[reach : reach + len(mask)] > 0

@@ -1,0 +1,42 @@
+"""Making one lattice of a whole recording from those of its parts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from spkadapt.core.arrays import I32, Array, offsets_of, spans
+from spkadapt.io.lattice import Lattice
+from spkadapt.model.transitions import Transitions
+
+
+def single_path(alignment: I32) -> Lattice:
+    """A lattice with no word and no cost."""
+    zero, cost = np.zeros(1, np.int32), np.zeros(1)
+    return Lattice(zero, zero + 1, zero, cost, cost, offsets_of([len(alignment)]), alignment)
+
+
+def stretched(lattice: Lattice, durations: Array, transitions: Transitions) -> Lattice:
+    """The same paths and costs, with each frame lasting `durations` (frames) by its state's self-loop."""
+    lengths, times = np.diff(lattice.offsets), np.zeros(lattice.num_states, np.int64)
+    for source, target, length in zip(lattice.sources, lattice.targets, lengths):
+        times[target] = times[source] + length
+    repeats = durations[spans(times[lattice.sources], lengths)]
+    loops, firsts = transitions.table.self_loop[lattice.transition_ids], offsets_of(repeats)
+    ids = np.repeat(np.where(loops > 0, loops, lattice.transition_ids), repeats)
+    ids[firsts[:-1]] = lattice.transition_ids
+    return replace(lattice, offsets=firsts[lattice.offsets], transition_ids=ids)
+
+
+def joined(lattices: Sequence[Lattice]) -> Lattice:
+    """One after another: the end of each is the start of the next."""
+    firsts = offsets_of([lattice.num_states - 1 for lattice in lattices]).astype(np.int32)
+    return Lattice(
+        np.concatenate([lattice.sources + first for lattice, first in zip(lattices, firsts)]),
+        np.concatenate([lattice.targets + first for lattice, first in zip(lattices, firsts)]),
+        np.concatenate([lattice.words for lattice in lattices]),
+        np.concatenate([lattice.graph_costs for lattice in lattices]),
+        np.concatenate([lattice.acoustic_costs for lattice in lattices]),
+        offsets_of(np.concatenate([np.diff(lattice.offsets) for lattice in lattices])),
+        np.concatenate([lattice.transition_ids for lattice in lattices]),
+    )

@@ -1,0 +1,125 @@
+"""A speaker's utterances as a system recognises them, whatever way they were recorded."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from spkadapt.core.arrays import F32, Array, Mask
+from spkadapt.core.errors import UtteranceError
+from spkadapt.core.tally import Tally
+from spkadapt.frontend.activity import has_speech
+from spkadapt.frontend.bandwidth import missing_directions, upper_edge
+from spkadapt.frontend.passages import LONGEST_SECONDS, Passage, read_passages, whole_passage
+from spkadapt.frontend.pipeline import Views
+from spkadapt.frontend.speech import Speech
+from spkadapt.io.datadir import AudioReader, Utterance
+from spkadapt.system import normalisation
+from spkadapt.system.band_filling import filled
+from spkadapt.system.normalisation import SpeechMean
+from spkadapt.system.system import System
+
+log = logging.getLogger("spkadapt")
+# In dB, what `has_speech` asks for. Faint speech is still worth decoding, but would teach only the noise.
+SWING_TO_DECODE, SWING_TO_ENROL = 4.0, 8.0
+
+
+def passages_of(
+    system: System, utterances: Iterable[Utterance], tally: Tally, aligning: bool = False
+) -> Iterator[Iterator[Passage]]:
+    """Each utterance's passages. When `aligning`, those with a transcript are not cut, as it could not be.
+
+    An utterance that turns out to be unreadable is skipped, and then has no last passage.
+    """
+    reader, options = AudioReader(), system.acoustics.front_end.frames
+
+    def read(utterance: Utterance) -> Iterator[Passage]:
+        longest = math.inf if aligning and utterance.words is not None else LONGEST_SECONDS
+        try:
+            if system.settings.enrolment.condition_audio:
+                yield from read_passages(utterance, reader.stream(utterance), options, longest)
+            else:
+                yield whole_passage(utterance, reader.read(utterance), options)
+        except UtteranceError as error:
+            tally.skip(utterance.key, error)
+
+    return map(read, utterances)
+
+
+def holds_speech(system: System, passage: Passage, swing: float) -> bool:
+    """Whether to go on with a passage. A system that takes audio as it is goes on with all."""
+    return not system.settings.enrolment.condition_audio or has_speech(
+        passage.activity, passage.spectra, system.acoustics.front_end.frames, swing
+    )
+
+
+class ConditionedSpeech(Speech):
+    """One speaker's passages, normalised on their speech, with any missing band filled in.
+
+    `prior` is from the speaker's profile. `edges` has the upper edge of each passage whose band is narrow.
+    """
+
+    def __init__(
+        self, system: System, passages: Sequence[Passage], tally: Tally, prior: SpeechMean | None = None
+    ) -> None:
+        super().__init__(system.acoustics.front_end, [], tally)
+        self._system, self._prior = system, prior
+        self._conditioning = system.settings.enrolment.condition_audio
+        self.passages = {passage.key: passage for passage in passages}
+        self.utterances = {key: passage.utterance for key, passage in self.passages.items()}
+        self._speech = {key: passage.activity.speech() for key, passage in self.passages.items()}
+        frames = self.front_end.frames
+        edges = ((p.key, upper_edge(p.spectra, frames, p.rate)) for p in passages if self._conditioning)
+        self.edges = {key: edge for key, edge in edges if edge and self._lacks_bands(edge)}
+
+    def _lacks_bands(self, edge: float) -> bool:
+        return missing_directions(self.front_end.frames, self.front_end.bands, edge, 1.0).size > 0
+
+    def _analyse(self, key: str, reader: AudioReader) -> Views:
+        passage, front_end = self.passages[key], self.front_end
+        source = passage.utterance.noise_audio if front_end.needs_true_noise else None
+        return front_end.process(
+            passage.spectra, passage.parallel(source, front_end.frames).power if source else None
+        )
+
+    def parallel(self, key: str, source: str) -> Views:
+        """The passage's frames of a recording that runs beside it."""
+        return self.front_end.process(self.passages[key].parallel(source, self.front_end.frames))
+
+    def _weights(self, keys: list[str]) -> Array | None:
+        if not (self._conditioning and self.front_end.bands.power_mean):
+            return None
+        share = self._system.reference.pause_share
+        return np.concatenate([normalisation.pause_weights(self._speech[key], share) for key in keys])
+
+    def _masks(self, statics: Mapping[str, F32]) -> list[Mask]:
+        return [self._speech[key][: len(part)] for key, part in statics.items()]
+
+    def speech_mean(self, statics: Mapping[str, F32]) -> SpeechMean:
+        """What a profile keeps, from these passages' statics or the starts of them."""
+        return normalisation.speech_mean(list(statics.values()), self._masks(statics))
+
+    def normalised(self, statics: Mapping[str, F32], warp: float) -> list[F32]:
+        """These passages' statics, or the starts of them, as the model expects them."""
+        if not self._conditioning:
+            return super().normalised(statics, warp)
+        front_end, reference, parts = self.front_end, self._system.reference, list(statics.values())
+        if front_end.subtracts_mean and parts:
+            masks, pooled = self._masks(statics), front_end.context.cmvn == "speaker"
+            groups = [(parts, masks)] if pooled else [([part], [mask]) for part, mask in zip(parts, masks)]
+            parts = [
+                part for group in groups for part in self._centred(*group, self._prior if pooled else None)
+            ]
+        for place, key in enumerate(statics):
+            if key in self.edges:
+                directions = missing_directions(front_end.frames, front_end.bands, self.edges[key], warp)
+                parts[place] = filled(parts[place], directions, front_end, reference)
+        return parts
+
+    def _centred(self, parts: list[F32], masks: list[Mask], prior: SpeechMean | None) -> list[F32]:
+        reference, scale = self._system.reference, np.ones(parts[0].shape[1])
+        if self.front_end.context.norm_vars:
+            weights = np.concatenate([normalisation.pause_weights(m, reference.pause_share) for m in masks])
+            scale = np.sqrt(np.cov(np.concatenate(parts).T, aweights=weights, ddof=0).diagonal() + 1e-6)
+        return normalisation.normalised(parts, masks, reference, scale, prior)

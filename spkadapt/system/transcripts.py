@@ -1,0 +1,89 @@
+"""An utterance's transcript, put together from what was recognised in its passages."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from spkadapt.core.errors import UtteranceError
+from spkadapt.evaluate.timed import Timed
+from spkadapt.frontend.passages import Passage
+from spkadapt.io.lattice import Lattice
+from spkadapt.search import splicing
+from spkadapt.search.timing import word_frames
+from spkadapt.system.recogniser import Hypothesis, Recogniser
+
+log = logging.getLogger("spkadapt")
+_SHORTEST_PAUSE = 12  # Frames; enough for the silence of any topology.
+
+
+@dataclass(frozen=True)
+class Transcript:
+    """An utterance's words. With `times`, they come again with times and confidences, and their lattice."""
+
+    key: str
+    words: list[str]
+    seconds: float
+    timed: list[Timed]
+    lattice: Lattice | None = None
+
+
+class Transcriber:
+    """Takes passages in order, and gives a transcript at the end of each utterance."""
+
+    def __init__(self, recogniser: Recogniser, times: bool, lattices: bool) -> None:
+        self._recogniser, self._times, self._keeps_lattices = recogniser, times, times and lattices
+        self._words: list[str] = []
+        self._timed: list[Timed] = []
+        self._lattices: list[Lattice] = []
+
+    def add(self, passage: Passage, hypothesis: Hypothesis | None) -> Transcript | None:
+        """`hypothesis` is None for a passage without speech."""
+        if not passage.span.start:
+            self._words, self._timed, self._lattices = [], [], []
+        if hypothesis:
+            words = self._recogniser.system.lang.words.spell(hypothesis.path.words.tolist())
+            self._words += words
+            self._timed += self._timed_words(passage, hypothesis, words) if self._times else []
+        if self._keeps_lattices:
+            self._lattices += self._spanning(passage, hypothesis)
+        if not passage.is_last:
+            return None
+        seconds = passage.span.stop * passage.activity.frame_seconds
+        lattice = splicing.joined(self._lattices) if self._lattices else None
+        return Transcript(passage.utterance.key, self._words, seconds, self._timed, lattice)
+
+    def _timed_words(self, passage: Passage, hypothesis: Hypothesis, words: list[str]) -> list[Timed]:
+        recogniser, path = self._recogniser, hypothesis.path
+        try:
+            spans = word_frames(
+                recogniser.system.lang, recogniser.transitions, path.alignment, path.words.tolist()
+            )
+        except UtteranceError as error:
+            log.warning("%s has no word times: %s", passage.key, error)
+            return []
+        step, frames = passage.activity.frame_seconds, passage.frames.tolist()
+        starts, ends = [*frames, frames[-1] + 1], [frames[0], *(frame + 1 for frame in frames)]
+        return [
+            Timed(word, starts[start] * step, max(ends[end], starts[start]) * step, confidence)
+            for word, (start, end), confidence in zip(words, spans, hypothesis.confidences())
+        ]
+
+    def _spanning(self, passage: Passage, hypothesis: Hypothesis | None) -> list[Lattice]:
+        """Lattices for every frame that the passage stands for, so that other tools get the times right."""
+        if not (hypothesis and hypothesis.lattice):
+            return [self._pause(len(passage.span))] if len(passage.span) else []
+        frames, span = passage.frames, passage.span
+        before, after = (
+            gap * (gap >= _SHORTEST_PAUSE) for gap in (frames[0] - span.start, span.stop - frames[-1] - 1)
+        )
+        durations = np.diff([span.start + before, *frames[1:], span.stop - after]).clip(1)
+        speech = splicing.stretched(hypothesis.lattice[0], durations, self._recogniser.transitions)
+        return [self._pause(before)] * bool(before) + [speech] + [self._pause(after)] * bool(after)
+
+    def _pause(self, frames: int) -> Lattice:
+        system = self._recogniser.system
+        silence = system.acoustics.front_end.expand(np.tile(system.reference.pause, (_SHORTEST_PAUSE, 1)))
+        alignment = self._recogniser.recognise(system.unadapted.scorer, silence, []).path.alignment[:frames]
+        durations = np.append(frames - len(alignment) + 1, np.ones(len(alignment) - 1, np.int64))
+        return splicing.stretched(splicing.single_path(alignment), durations, self._recogniser.transitions)
