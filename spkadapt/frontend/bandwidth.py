@@ -9,7 +9,9 @@ from spkadapt.frontend.spectrum import Spectra
 
 _LOWEST_EDGE = 2800.0  # In Hz. Lower down, the flank of a formant could pass for an edge.
 _WIDE_ENOUGH = 0.8  # Of the Nyquist frequency. Lossless-sounding codecs and resamplers cut off above this.
-_CLIFF_DB, _CLIFF_HZ = 20.0, 600.0
+_CLIFF_DB, _CLIFF_HZ = 22.0, 600.0
+_RESOLUTION = 100.0  # Utterances with one edge share a model.
+_TELEPHONE = 250.0, 3600.0  # A channel that ends below the second also starts above the first.
 
 
 def upper_edge(spectra: Spectra, options: FrameOptions, recorded_rate: int) -> float | None:
@@ -23,18 +25,19 @@ def upper_edge(spectra: Spectra, options: FrameOptions, recorded_rate: int) -> f
     beyond = np.maximum.accumulate(levels[::-1])[::-1]
     edges = np.arange(max(round(_LOWEST_EDGE / step), width), min(round(top / step), len(levels) - width))
     before = np.array([np.median(levels[edge - width : edge]) for edge in edges])
-    cliffs = before - beyond[edges + width]
+    cliffs, limit = before - beyond[edges + width], recorded_rate / 2
     if len(edges) and cliffs.max() >= _CLIFF_DB:
         best = int(cliffs.argmax())
-        return min(float(np.count_nonzero(beyond > before[best] - _CLIFF_DB / 2) * step), recorded_rate / 2)
-    return recorded_rate / 2 if recorded_rate / 2 < top else None
+        limit = min(limit, np.count_nonzero(beyond > before[best] - _CLIFF_DB / 2) * step)
+    return float(limit // _RESOLUTION * _RESOLUTION) if limit < top else None
 
 
 def missing_directions(frames: FrameOptions, options: FbankOptions, edge: float, warp: float) -> F64:
-    """How the static features move (statics x bands) with each log mel band that lies above `edge`."""
+    """How the statics move (statics x bands) with each log mel band that a channel up to `edge` lacks."""
     bank = mel_bank(frames, options, warp)
-    above = np.arange(frames.num_bins) * frames.rate / frames.fft_size > edge
-    missing: Mask = bank[above].sum(axis=0) > 0.3 * bank.sum(axis=0)
+    hertz = np.arange(frames.num_bins) * frames.rate / frames.fft_size
+    outside = (hertz > edge) | (hertz < _TELEPHONE[0] * (edge < _TELEPHONE[1]))
+    missing: Mask = bank[outside].sum(axis=0) > 0.3 * bank.sum(axis=0)
     if isinstance(options, MfccOptions):
         directions = cepstral_matrix(options)[:, missing]
         if options.use_energy:

@@ -152,11 +152,15 @@ class FrontEnd:
         left, right, matrix = self._linear_form
         return transforms.apply_transform(transforms.splice(normalised, left, right), matrix)
 
-    def static_shift(self) -> F32:
-        """How the final features move (dim x statics) when every frame's statics move by one."""
+    def taps(self) -> F32:
+        """How the final features depend on the statics around them (dim x frames of context x statics)."""
         left, right, matrix = self._linear_form
         width = self.bands.dim * (1 + self.noise.keeps_original)
-        return matrix[:, : (left + right + 1) * width].reshape(len(matrix), -1, width).sum(axis=1)
+        return matrix[:, : (left + right + 1) * width].reshape(len(matrix), -1, width)
+
+    def static_shift(self) -> F32:
+        """How the final features move (dim x statics) when every frame's statics move by one."""
+        return self.taps().sum(axis=1)
 
     def gain_direction(self) -> F64:
         """How the statics move when the audio is 1 dB louder."""

@@ -29,6 +29,7 @@ class Speech:
     def __init__(self, front_end: FrontEnd, utterances: list[Utterance], tally: Tally) -> None:
         self.front_end = front_end
         self.utterances = {utterance.key: utterance for utterance in utterances}
+        self.edges: dict[str, float] = {}  # In Hz, of the utterances that are known to have a narrow band.
         self._tally = tally
         self._spectra: dict[str, Views] = {}
         self._statics: dict[float, dict[str, F32]] = {}
@@ -118,14 +119,14 @@ class Speech:
         self._statics = {warp: statics}
         return statics
 
-    def normalised(self, statics: Mapping[str, F32], warp: float) -> list[F32]:
-        """These utterances' statics (frames x dim) at this warp, after CMVN over them."""
+    def normalised(self, statics: Mapping[str, F32]) -> list[F32]:
+        """These utterances' statics (frames x dim) after CMVN over them."""
         return self.front_end.normalise(list(statics.values()))
 
     def features(self, warp: float = 1.0, keep: bool = True) -> dict[str, F32]:
         """Each utterance's final features (frames x dim)."""
         statics = self.statics(warp, keep)
-        normalised = self.normalised(statics, warp)
+        normalised = self.normalised(statics)
         return {key: self.front_end.expand(one) for key, one in zip(statics, normalised)}
 
     def forget_spectra(self) -> None:

@@ -16,7 +16,6 @@ from spkadapt.frontend.pipeline import Views
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.datadir import AudioReader, Utterance
 from spkadapt.system import normalisation
-from spkadapt.system.band_filling import filled
 from spkadapt.system.normalisation import SpeechMean
 from spkadapt.system.system import System
 
@@ -55,9 +54,9 @@ def holds_speech(system: System, passage: Passage, swing: float) -> bool:
 
 
 class ConditionedSpeech(Speech):
-    """One speaker's passages, normalised on their speech, with any missing band filled in.
+    """One speaker's passages, normalised on their speech.
 
-    `prior` is from the speaker's profile. `edges` has the upper edge of each passage whose band is narrow.
+    `prior` is from the speaker's profile.
     """
 
     def __init__(
@@ -100,22 +99,14 @@ class ConditionedSpeech(Speech):
         """What a profile keeps, from these passages' statics or the starts of them."""
         return normalisation.speech_mean(list(statics.values()), self._masks(statics))
 
-    def normalised(self, statics: Mapping[str, F32], warp: float) -> list[F32]:
+    def normalised(self, statics: Mapping[str, F32]) -> list[F32]:
         """These passages' statics, or the starts of them, as the model expects them."""
-        if not self._conditioning:
-            return super().normalised(statics, warp)
-        front_end, reference, parts = self.front_end, self._system.reference, list(statics.values())
-        if front_end.subtracts_mean and parts:
-            masks, pooled = self._masks(statics), front_end.context.cmvn == "speaker"
-            groups = [(parts, masks)] if pooled else [([part], [mask]) for part, mask in zip(parts, masks)]
-            parts = [
-                part for group in groups for part in self._centred(*group, self._prior if pooled else None)
-            ]
-        for place, key in enumerate(statics):
-            if key in self.edges:
-                directions = missing_directions(front_end.frames, front_end.bands, self.edges[key], warp)
-                parts[place] = filled(parts[place], directions, front_end, reference)
-        return parts
+        if not (self._conditioning and self.front_end.subtracts_mean and statics):
+            return super().normalised(statics)
+        parts, masks = list(statics.values()), self._masks(statics)
+        if self.front_end.context.cmvn == "speaker":
+            return self._centred(parts, masks, self._prior)
+        return [self._centred([part], [mask], None)[0] for part, mask in zip(parts, masks)]
 
     def _centred(self, parts: list[F32], masks: list[Mask], prior: SpeechMean | None) -> list[F32]:
         reference, scale = self._system.reference, np.ones(parts[0].shape[1])

@@ -9,7 +9,6 @@ import numpy as np
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Fit
 from spkadapt.adapt.evidence import Evidence
-from spkadapt.adapt.method import Part
 from spkadapt.core.arrays import F32, offsets_of
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
@@ -17,6 +16,7 @@ from spkadapt.io.codecs import Posterior
 from spkadapt.io.lattice import Lattice
 from spkadapt.search.confidence import without_doubtful
 from spkadapt.search.timing import word_frames
+from spkadapt.system import narrow_band
 from spkadapt.system.conditioned import ConditionedSpeech
 from spkadapt.system.profiles import Profile
 from spkadapt.system.recogniser import Hypothesis, Recogniser
@@ -144,20 +144,35 @@ class Enrolment:
         spans = {key: slice(a, min(b, end)) for key, a, b in zip(hypotheses, bounds, bounds[1:]) if a < end}
 
         def at_warp(warp: float) -> F32:
-            parts = self._speech.normalised(self._statics(spans, warp), warp)
+            parts = self._speech.normalised(self._statics(spans, warp))
             return np.concatenate([front_end.expand(part) for part in parts])
 
-        compensation = self._system.compensation
-        if compensation and Part.GAUSSIANS in compensation.method.changes:
-            # Or the methods would learn the noise as the speaker. Its channel also covers CMVN's error.
-            noisy = Evidence(at_warp(so_far.warp), states).utterances(spans, self._speech)
-            shifts = np.concatenate(list(compensation.noise_shifts(so_far, noisy)))
-            return Evidence(at_warp(1.0) - shifts, states, silent, lambda warp: at_warp(warp) - shifts), spans
+        shifts = (
+            self._shifts(Evidence(at_warp(so_far.warp), states), spans, so_far) if self._is_distorted() else 0
+        )
+        frames = Evidence(at_warp(1.0) - shifts, states, silent, lambda warp: at_warp(warp) - shifts)
         normalised = front_end.context.cmvn == "speaker" or (
             front_end.context.cmvn == "utterance" and len(hypotheses) == 1
         )
-        shift = front_end.static_shift() if normalised and self._options.correct_mean else None
-        return Evidence(at_warp(1.0), states, silent, at_warp, shift), spans
+        # A noise method's channel covers the error of the mean.
+        corrects = normalised and self._options.correct_mean and not self._system.moves_gaussians
+        return replace(frames, shift=front_end.static_shift() if corrects else None), spans
+
+    def _is_distorted(self) -> bool:
+        return self._system.moves_gaussians or bool(self._speech.edges)
+
+    def _shifts(self, frames: Evidence, spans: dict[str, slice], so_far: Adapted) -> F32:
+        """How noise or a narrow band has moved the frames, which methods would learn as the speaker."""
+        utterances, compensation = frames.utterances(spans, self._speech), self._system.compensation
+        if compensation and self._system.moves_gaussians:
+            return np.concatenate(list(compensation.noise_shifts(so_far, utterances)))
+        shifts, front_end = np.zeros_like(frames.features), self._speech.front_end
+        plain = replace(so_far, make_scorer=None)
+        for utterance in utterances:
+            if edge := self._speech.edges.get(utterance.key):
+                evidence = Evidence(utterance.features, utterance.recognise(plain.scorer))
+                shifts[spans[utterance.key]] = -narrow_band.completion(plain, front_end, edge, evidence)
+        return shifts
 
     def _posteriors(self, hypotheses: dict[str, Hypothesis]) -> list[Posterior]:
         posteriors = {

@@ -63,7 +63,7 @@ def _warn_of_narrow_band(edges: Mapping[str, float]) -> None:
     if edges:
         names = " ".join(list(edges)[:3]) + f" and {len(edges) - 3} more" * (len(edges) > 3)
         log.warning(
-            "%s: a narrow band, with nothing above %.1f kHz; the rest is filled in, but expect more errors",
+            "%s: a narrow band, with nothing above %.1f kHz; that is allowed for, but expect more errors",
             names,
             max(edges.values()) / 1000,
         )
@@ -219,7 +219,7 @@ def estimate_noise(
 
     def work(_speaker: str, spoken: list[Utterance], _threads: int) -> list[tuple[str, Any]]:
         speech = Speech(system.acoustics.front_end, spoken, tally)
-        utterances = recogniser.evidence(speech, system.unadapted, supervised)
+        utterances = recogniser.evidence(speech, speech.features(), system.unadapted, supervised)
         tally.succeed(len(utterances))
         estimates = method.estimate_each(system.unadapted, utterances, step.basis)
         return [(utterance.key, estimate) for utterance, estimate in zip(utterances, estimates)]

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Container
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 
 from spkadapt.adapt.adapted import Adapted
@@ -21,6 +21,7 @@ from spkadapt.search.decoder import BestPath, best_path
 from spkadapt.search.lattices import decode_lattice
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, frame_posteriors, lattice_best_path
+from spkadapt.system import narrow_band
 from spkadapt.system.system import System
 
 
@@ -69,18 +70,16 @@ class Recogniser:
         costs = arc_costs(lattice, self.system.settings.search.acoustic_scale)
         return Hypothesis(lattice_best_path(lattice, costs), (lattice, costs))
 
-    def evidence(self, speech: Speech, adapted: Adapted, supervised: bool) -> list[UtteranceEvidence]:
-        """A speaker's utterances as a noise method takes them. `supervised` aligns those that have words."""
+    def evidence(
+        self, speech: Speech, features: Mapping[str, F32], adapted: Adapted, supervised: bool
+    ) -> list[UtteranceEvidence]:
+        """Utterances as a noise method takes them. `supervised` aligns those that have words."""
 
-        def states(key: str, features: F32, scorer: Scorer) -> Posterior:
-            hypothesis = self.recognise(
-                scorer, features, speech.utterances[key].words if supervised else None
-            )
+        def states(key: str, frames: F32, scorer: Scorer) -> Posterior:
+            hypothesis = self.recognise(scorer, frames, speech.utterances[key].words if supervised else None)
             return self.transitions.state_posteriors(hypothesis.posterior(False))
 
-        transformed = (
-            (key, adapted.features(frames)) for key, frames in speech.features(adapted.warp).items()
-        )
+        transformed = ((key, adapted.features(frames)) for key, frames in features.items())
         return [
             UtteranceEvidence(key, x, functools.partial(states, key, x), speech) for key, x in transformed
         ]
@@ -95,23 +94,32 @@ class Recogniser:
         threads: int = 1,
         keys: Container[str] | None = None,
     ) -> dict[str, Hypothesis]:
-        """Recognise a speaker's utterances, or some of them, under any noise method of the system."""
-        utterances = [
-            one for one in self.evidence(speech, adapted, supervised) if keys is None or one.key in keys
-        ]
-        compensation = self.system.compensation
-        models = compensation.adapt_each(adapted, utterances) if compensation else itertools.repeat(adapted)
+        """Recognise a speaker's utterances, or some of them."""
+        features = {k: x for k, x in speech.features(adapted.warp).items() if keys is None or k in keys}
 
-        def work(pair: tuple[UtteranceEvidence, Adapted]) -> Hypothesis | None:
+        def work(pair: tuple[UtteranceEvidence, Adapted]) -> tuple[str, Hypothesis | None]:
             utterance, model = pair
             words = speech.utterances[utterance.key].words if supervised else None
             try:
-                return self.recognise(model.scorer, utterance.features, words, lattice)
+                return utterance.key, self.recognise(model.scorer, utterance.features, words, lattice)
             except UtteranceError as error:
                 tally.skip(utterance.key, error)
-                return None
+                return utterance.key, None
 
-        hypotheses = map_ordered(work, zip(utterances, models), threads)
-        return {
-            utterance.key: hypothesis for utterance, hypothesis in zip(utterances, hypotheses) if hypothesis
-        }
+        hypotheses = dict(map_ordered(work, self._models(speech, features, adapted, supervised), threads))
+        return {key: hypothesis for key in features if (hypothesis := hypotheses[key])}
+
+    def _models(
+        self, speech: Speech, features: Mapping[str, F32], adapted: Adapted, supervised: bool
+    ) -> Iterator[tuple[UtteranceEvidence, Adapted]]:
+        """Each utterance's model: the speaker's, limited to its band, and then fitted to its noise."""
+        compensation = self.system.compensation
+        # A method that fits the Gaussians to noise and channel takes a missing band for those.
+        edges = {} if self.system.moves_gaussians or adapted.make_scorer else speech.edges
+        for edge in dict.fromkeys(map(edges.get, features)):
+            model = narrow_band.limited(adapted, speech.front_end, edge) if edge else adapted
+            alike = {key: frames for key, frames in features.items() if edges.get(key) == edge}
+            group = self.evidence(speech, alike, model, supervised)
+            yield from zip(
+                group, compensation.adapt_each(model, group) if compensation else itertools.repeat(model)
+            )

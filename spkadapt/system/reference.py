@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, F64, sum_by
+from spkadapt.core.arrays import F64
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.model.acoustic import AcousticModel
 
@@ -13,11 +13,10 @@ _USUAL_PAUSES, _PAUSE_RANGE = 0.3, (0.1, 0.5)
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """Normalised training speech, in two forms.
+    """Normalised training speech.
 
     `speech` and `pause` are the mean statics of each, `spread` is the deviation of speech's, and `louder` how
-    statics move for 1 dB of gain. `weights`, `means` and `variances` (Gaussians x dim) are a small GMM of the
-    final features, with a Gaussian for each state of each phone.
+    statics move for 1 dB of gain.
     """
 
     speech: F64
@@ -25,25 +24,14 @@ class Reference:
     spread: F64
     louder: F64
     pause_share: float
-    weights: F32
-    means: F32
-    variances: F32
 
     @staticmethod
     def of(model: AcousticModel, front_end: FrontEnd, silence_phones: list[int]) -> "Reference":
         """A model records no counts, but a tree gives a phone about as many pdfs as its share of speech."""
-        triples = model.transitions.triples
-        pdfs, first = np.unique(triples[:, 2], return_index=True)
-        groups = np.zeros(model.num_pdfs, np.int64)
-        groups[pdfs] = np.unique(triples[first, :2], axis=0, return_inverse=True)[1].ravel()
-        count, labels = int(groups.max()) + 1, groups[model.entry_pdfs]
-        moments = np.hstack([model.means, model.means**2 + model.variances])
-        sums = sum_by(groups, model.state_sums(model.weights[:, None] * moments[model.members]), count)
-        masses = np.bincount(labels, model.weights, count)
-        means, squares = np.hsplit(sums / masses[:, None], 2)
-        variances = np.maximum(squares - means**2, 1e-6)
-        silent = np.bincount(labels, model.entries_of_phones(silence_phones), count) > 0
-        of_pauses, of_speech = (side / max(side.sum(), 1e-10) for side in (masses * silent, masses * ~silent))
+        silent = model.entries_of_phones(silence_phones)
+        masses = (model.occupancies(model.weights * side) for side in (silent, ~silent))
+        of_pauses, of_speech = (mass / max(mass.sum(), 1e-10) for mass in masses)
+        means, variances = model.means, model.variances
 
         # The statics that, held steady, come nearest to some final features.
         shift, precisions = front_end.static_shift().astype(np.float64), of_speech @ (1 / variances)
@@ -54,6 +42,4 @@ class Reference:
         share = _USUAL_PAUSES
         if front_end.subtracts_mean and speech @ louder > 0 > pause @ louder:  # Their mean was zero.
             share = float(np.clip(speech @ louder / ((speech - pause) @ louder), *_PAUSE_RANGE))
-        weights = share * of_pauses + (1 - share) * of_speech
-        gmm = (part.astype(np.float32) for part in (weights, means, variances))
-        return Reference(speech, pause, np.where(spread > 1e-6, spread, np.inf), louder, share, *gmm)
+        return Reference(speech, pause, np.where(spread > 1e-6, spread, np.inf), louder, share)

@@ -36,7 +36,7 @@ class EnrolOptions(Options):
     correct_mean: bool = option(True, "Allow for the error of CMVN on a few seconds.")
     condition_audio: bool = option(
         True,
-        "Trim silence, cut long recordings, fill a narrow band and normalise on speech; or do as Kaldi does.",
+        "Trim silence, cut at pauses, allow for a narrow band, normalise on speech; or do as Kaldi does.",
     )
     check_text: bool = option(True, "Decode instead of aligning where a transcript does not fit the speech.")
 

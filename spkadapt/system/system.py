@@ -12,7 +12,7 @@ from typing import Any
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.bases import StoredBasis
 from spkadapt.adapt.chain import Chain, Step, objection
-from spkadapt.adapt.method import Input, Method
+from spkadapt.adapt.method import Input, Method, Part
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.parallel import once
 from spkadapt.frontend.pipeline import FrontEnd
@@ -169,6 +169,11 @@ class System:
         )
         require(fits, f"{path} does not hold a noise method with its basis")
         return step
+
+    @property
+    def moves_gaussians(self) -> bool:
+        """Whether its noise method fits the Gaussians to each utterance's noise and channel."""
+        return self.compensation is not None and Part.GAUSSIANS in self.compensation.method.changes
 
     def carried(self, kind: type[Method]) -> Step:
         """The system's noise method, which must be of this kind."""
