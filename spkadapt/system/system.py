@@ -12,7 +12,7 @@ from typing import Any
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.bases import StoredBasis
 from spkadapt.adapt.chain import Chain, Step, objection
-from spkadapt.adapt.method import Input, Method
+from spkadapt.adapt.method import Input, Method, Part
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.parallel import once
 from spkadapt.frontend.pipeline import FrontEnd
@@ -31,6 +31,7 @@ from spkadapt.search.align import RECIPE_ALIGNMENT
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.rescore import Rescoring
 from spkadapt.system.packed import find_packed, is_packaged
+from spkadapt.system.reference import Reference
 from spkadapt.system.settings import Choice, Settings, first_plan, plan_fault
 from spkadapt.train.em import Acoustics
 
@@ -154,6 +155,11 @@ class System:
         return Adapted.of(self.acoustics.model, self.acoustics.front_end)
 
     @once
+    def reference(self) -> Reference:
+        """What the training speech was like."""
+        return Reference.of(self.acoustics.model, self.acoustics.front_end, self.lang.silence_phones)
+
+    @once
     def lang(self) -> Lang:
         """The lexicon and its symbols."""
         return Lang(self.directory / "lang")
@@ -198,6 +204,11 @@ class System:
         )
         require(fits, f"{path} does not hold a noise method with its basis")
         return step
+
+    @property
+    def moves_gaussians(self) -> bool:
+        """Whether its noise method fits the Gaussians to each utterance's noise and channel."""
+        return self.compensation is not None and Part.GAUSSIANS in self.compensation.method.changes
 
     def carried(self, kind: type[Method]) -> Step:
         """The system's noise method, which must be of this kind."""
