@@ -1,5 +1,8 @@
 """Installing outside the checkout, as users do. It needs the package index."""
 
+import functools
+import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -11,23 +14,42 @@ import spkadapt
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
+NO_NETWORK = """
+import sys
+
+def refuse(event, arguments):
+    if event.startswith("socket."):
+        raise RuntimeError("there is no network")
+
+sys.addaudithook(refuse)
+"""
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installation_runs_the_demo_and_a_recipe(tmp_path, source):
-    def run(script):
-        path = f"{tmp_path}/venv/bin:/usr/bin:/bin"
-        done = subprocess.run(
-            ["bash", "-ec", f"PATH={path}; {script}"], cwd=tmp_path, capture_output=True, text=True
-        )
+def requirement(folder, source, extras=""):
+    location = next(folder.glob("spkadapt-*.whl")).as_uri() if source == "wheel" else f"git+file://{ROOT}"
+    return f"spkadapt[{extras}] @ {location}"
+
+
+def installed(folder, source):
+    """A function that runs a script with a new installation, and returns its output."""
+
+    def run(script, **variables):
+        outside = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+        words = ["bash", "-ec", f"PATH={folder}/venv/bin:/usr/bin:/bin; {script}"]
+        done = subprocess.run(words, cwd=folder, env=outside | variables, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         return done.stdout
 
     run(f"{sys.executable} -m venv venv")
     if source == "wheel":
-        run(f"pip wheel --no-deps '{ROOT}'; pip install spkadapt-*.whl")
-    else:
-        run(f"pip install 'git+file://{ROOT}'")
+        run(f"pip wheel --no-deps '{ROOT}'")
+    run(f"pip install '{requirement(folder, source)}'")
+    return run
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installation_runs_the_demo_and_a_recipe(tmp_path, source):
+    run = installed(tmp_path, source)
     assert run("spkadapt --version").split() == ["spkadapt", spkadapt.__version__]
     assert list(tmp_path.glob("venv/lib/*/site-packages/spkadapt/py.typed"))
     assert "synthetic" in run("spkadapt demo --train-speakers=16 --train-utterances=6 --test-speakers=4 demo")
@@ -35,3 +57,21 @@ def test_an_installation_runs_the_demo_and_a_recipe(tmp_path, source):
     assert "default" in run(
         f"spkadapt copy-recipes recipes; ln -s demo/data .; make -f recipes/custom/Makefile {arguments}"
     )
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installation_recognises_english_without_a_network(tmp_path, source, shared):
+    corpus = shared / "corpora/librispeech"
+    sentence, talk = (spkadapt.read_data_dir(corpus / name).utterances[0] for name in ("dev_enrol1", "dev"))
+    run = functools.partial(installed(tmp_path, source), SPKADAPT_CACHE=str(tmp_path / "cache"))
+    assert "install the extra 'english'" in run(f"! spkadapt transcribe english {talk.audio} 2>&1")
+    run(f"pip install '{requirement(tmp_path, source, 'english')}'")
+    (site,) = tmp_path.glob("venv/lib/*/site-packages")
+    (site / "sitecustomize.py").write_text(NO_NETWORK)
+    model = site / "spkadapt/packaged/english"
+    assert (model / "README.md").exists()
+    assert sum(path.stat().st_size for path in model.rglob("*")) <= 16_000_000
+    run(f"spkadapt enrol --text={shlex.quote(' '.join(sentence.words))} english {sentence.audio} me.profiles")
+    for options in ("", "--profiles=me.profiles"):
+        words = run(f"spkadapt transcribe {options} english {talk.audio}").split()[1:]
+        assert spkadapt.count_errors({"talk": talk.words}, {"talk": words}).wer < 50

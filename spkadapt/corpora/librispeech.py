@@ -84,7 +84,8 @@ def split_test(test: DataDir) -> Sets:
 
     A speaker enrols with the utterances that are nearest to 3.5 s, and 25 of the others are scored.
     """
-    by_speaker, sets = test.by_speaker(), {}
+    by_speaker = test.by_speaker()
+    sets: Sets = {}
     speakers = sorted(by_speaker, key=lambda speaker: (test.facts["spk2gender"][speaker], int(speaker)))
     for name, chosen in (("dev", speakers[1::3]), ("eval", speakers[0::3])):
         parts: dict[str, list[Utterance]] = {name: [], f"{name}_enrol1": [], f"{name}_enrol5": []}

@@ -5,7 +5,7 @@ state of G, and its cost above the cheapest in units of _UNIT. Unused pairs have
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,7 +84,7 @@ class Grammar:
             histories, costs = np.empty((room, 2 * width), np.int32), np.empty(room)
             latest, table = np.full(states, -1, np.int32), np.full(2 << room.bit_length(), -1, np.int32)
             copies = _Copies(copy_states, histories, following, numbers, latest, table)
-            columns = sources, targets, origins, costs
+            columns: Any = sources, targets, origins, costs
             arcs = offsets, lattice.targets, lattice.words
             count = _expand(self._arrays, self._start, scale < 0, *arcs, copies, np.empty(width), *columns)
             if count >= 0:
@@ -159,7 +159,7 @@ def _is_sorted(offsets: I64, arcs: I32) -> bool:
 
 
 @helper
-def _find_arc(grammar: _Arrays, state: int, word: int) -> int:
+def _find_arc(grammar: _Arrays, state: Any, word: int) -> int:
     low, high = grammar.offsets[state], grammar.offsets[state + 1]
     while word and low < high:
         middle = (low + high) >> 1

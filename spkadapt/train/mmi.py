@@ -77,7 +77,7 @@ class Competitors:
         totals = np.diff(np.append(0, np.cumsum(likelihoods[lattice.transition_ids]))[lattice.offsets])
         costs = lattice.graph_costs - _SEARCH.acoustic_scale * totals + boost * self.agreements
         weights = np.repeat(arc_posteriors(lattice, costs), np.diff(lattice.offsets))
-        return np.bincount(lattice.transition_ids, weights, len(self.pdfs))
+        return np.bincount(lattice.transition_ids, weights, len(self.pdfs)).astype(np.float64)
 
 
 def train_mmi(workers: Workers, acoustics: Acoustics, passes: int, boost: float, tau: float) -> AcousticModel:

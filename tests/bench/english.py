@@ -54,7 +54,7 @@ def main():
     parser.add_argument("--equivalent", action="append", default=[], metavar="WORD=WORD")
     arguments = parser.parse_args()
     data = spkadapt.DataDir(spkadapt.read_data_dir(arguments.data).utterances[:: arguments.every])
-    references = {key: [word.lower() for word in words] for key, words in data.transcripts().items()}
+    references = data.transcripts()
     equivalents = dict(pair.lower().split("=") for pair in arguments.equivalent)
     seconds = sum(AudioReader().read(utterance).seconds for utterance in data.utterances)
     runs = {} if arguments.only == "spkadapt" else {"PocketSphinx": theirs(data)}

@@ -22,6 +22,8 @@ TEMPORARY = {
         "entry-counts",
         "noise-estimate",
         "environment",
+        "competitors",
+        "lattice",
     ),
 }
 

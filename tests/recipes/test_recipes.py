@@ -1,13 +1,17 @@
 """The recipes end to end, on miniature synthetic corpora."""
 
 import re
+import shlex
 import shutil
 import sys
 from pathlib import Path
 
+import pocketsphinx_stand_in
 import pytest
 from commands import shell
 from making import RECIPES, SMALL, custom, make, results
+
+from spkadapt.corpora.enrolment import SPLIT_SETS
 
 MINIATURE = Path(__file__).parents[1] / "miniature.py"
 
@@ -28,10 +32,10 @@ def test_custom_runs_from_copied_recipes_and_resumes(studio):
     assert results("exp/custom") == before
 
 
-@pytest.mark.parametrize("name", ["an4", "speechocean"])
+@pytest.mark.parametrize("name", ["an4", "speechocean", "librispeech"])
 def test_a_dry_run_names_the_corpus_from_each_source(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
-    folder = tmp_path / "corpora" / {"an4": "an4", "speechocean": "speechocean762"}[name]
+    folder = tmp_path / "corpora" / {"speechocean": "speechocean762"}.get(name, name)
     folder.mkdir(parents=True)
     assert f"{name} '{folder}'" in make(f"{name} -n SPKADAPT_DATA={tmp_path}")
     assert f"{name} 'my corpus'" in make(f"{name} -n SPKADAPT_DATA={tmp_path} 'CORPUS=my corpus'")
@@ -76,6 +80,36 @@ def test_a_row_added_to_a_copied_recipe_gets_its_commands(tmp_path, monkeypatch,
     assert f"--equivalent=O=OH --label={method},{enrol},{name} --shard=2/3" in evaluate
     assert options in evaluate
     assert any("learn-bases" in line and f"--method={chain} " in line for line in earlier) == bool(chain)
+
+
+@pytest.mark.slow
+def test_english_packs_what_librispeech_trained(studio, monkeypatch):
+    pocketsphinx_stand_in.install(monkeypatch, studio, "data/lexicon.txt", "data/lm.arpa")
+    for name in SPLIT_SETS:
+        shutil.copytree(Path("data", re.sub("dev|eval", "test", name)), Path("corpus", name))
+    variables = f"CORPUS=corpus SETS=dev MAX_NGRAMS=20 {SMALL}"
+    make(f"librispeech {variables}")
+    rates = results("exp/librispeech")
+    assert [row[:2] for row in rates] == [("si", "0"), ("default", "1"), ("default", "5"), ("default", "all")]
+    assert rates["default", "5", "dev"] < rates["si", "0", "dev"] < 60
+    Path("packaged").mkdir()
+    Path("packaged/README.md").write_text("The model card")
+    assert re.findall(r"spkadapt (\S+)", make(f"english {variables} PACKAGED=packaged")) == ["pack-system"]
+    assert shell("spkadapt transcribe packaged corpus/dev_enrol1").out.count("\n") == 6
+    assert Path("packaged/README.md").exists()
+
+
+def test_make_transcribe_hands_any_file_name_to_the_command(tmp_path):
+    program, audio = tmp_path / "venv/bin/spkadapt", tmp_path / "it's $HOME & `more`.m4a"
+    program.parent.mkdir(parents=True)
+    program.write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
+    program.chmod(0o755)
+    for file in (audio, program.with_name("python"), tmp_path / "venv/.english"):
+        file.touch()
+    start = f"env -u MAKEFLAGS -u MAKELEVEL make -s -C '{RECIPES.parent}' VENV={tmp_path}/venv transcribe"
+    outcome = shell(f"{start} OPTIONS=--format=ctm {shlex.quote(f'AUDIO={audio}')}")
+    assert outcome.out.splitlines() == ["transcribe", "--format=ctm", "english", str(audio)], outcome.err
+    assert "AUDIO=FILE" in shell(start).err and "does not exist" in shell(f"{start} AUDIO=nothing").err
 
 
 @pytest.mark.slow

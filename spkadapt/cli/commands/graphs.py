@@ -3,6 +3,7 @@
 import os
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag, settings
@@ -86,7 +87,7 @@ def read_grammar(location: Location, lang: Lang, max_ngrams: int) -> Fst:
 @flag("self-loop-scale", 0.1, "Scale of self-loops against leaving a state.", low=0, high=1e3)
 @MAX_NGRAMS
 def mkgraph(
-    job: Job, directory: str, lm: str, tree: str, model: str, target: str, max_ngrams: int, **scales: float
+    job: Job, directory: str, lm: str, tree: str, model: str, target: str, max_ngrams: int, **scales: Any
 ) -> None:
     """Build the decoding graph HCLG.
 
