@@ -11,13 +11,13 @@ import numpy as np
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.tally import Tally
 from spkadapt.evaluate.wer import Errors, count_errors
-from spkadapt.frontend.speech import Speech
 from spkadapt.graph.coverage import in_lexicon_words
 from spkadapt.io.datadir import DataDir
 from spkadapt.io.lattice import Lattice
 from spkadapt.io.store import decode_json, stored, to_json
 from spkadapt.io.streams import Location, read_bytes
 from spkadapt.io.text import write_lines
+from spkadapt.system.conditioned import speech_to_enrol
 from spkadapt.system.jobs import enrol, transcribe
 from spkadapt.system.recogniser import Recogniser
 from spkadapt.system.system import System
@@ -83,7 +83,7 @@ def drawn(system: System, data: DataDir, seconds: float, draw: int) -> DataDir:
     """Each speaker's utterances in a random order, as many as it takes to hold this much speech."""
     recogniser, front_end, chosen = Recogniser(system), system.acoustics.front_end, []
     for speaker, utterances in in_lexicon_words(data, system.lang).by_speaker().items():
-        speech = Speech(front_end, utterances, Tally())
+        speech = speech_to_enrol(system, utterances, True, Tally())
         alignments = recogniser.listen(speech, system.unadapted, Tally(), supervised=True)
         spoken = 0.0
         for index in np.random.default_rng([draw, zlib.crc32(speaker.encode())]).permutation(len(utterances)):

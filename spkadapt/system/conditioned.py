@@ -22,6 +22,8 @@ from spkadapt.system.system import System
 log = logging.getLogger("spkadapt")
 # In dB, what `has_speech` asks for. Faint speech is still worth decoding, but would teach only the noise.
 SWING_TO_DECODE, SWING_TO_ENROL = 4.0, 8.0
+# Of a long recording, this much is normalised and adapted on together, and is all that is held in memory.
+_BATCH_SECONDS = 120.0
 
 
 def passages_of(
@@ -114,3 +116,48 @@ class ConditionedSpeech(Speech):
             weights = np.concatenate([normalisation.pause_weights(m, reference.pause_share) for m in masks])
             scale = np.sqrt(np.cov(np.concatenate(parts).T, aweights=weights, ddof=0).diagonal() + 1e-6)
         return normalisation.normalised(parts, masks, reference, scale, prior)
+
+
+def batches(passages: Iterable[Passage], of_short_utterances: bool) -> Iterator[list[Passage]]:
+    """A batch ends within a long recording, and between two utterances only if `of_short_utterances`."""
+    batch, seconds = [], 0.0
+    for passage in passages:
+        batch.append(passage)
+        seconds += len(passage.frames) * passage.activity.frame_seconds
+        if seconds >= _BATCH_SECONDS and (of_short_utterances or not passage.is_last):
+            yield batch
+            batch, seconds = [], 0.0
+    if batch:
+        yield batch
+
+
+def warn_of_narrow_band(edges: Mapping[str, float]) -> None:
+    """One warning for all of a speaker's utterances, whose `edges` are in Hz."""
+    if edges:
+        names = " ".join(list(edges)[:3]) + f" and {len(edges) - 3} more" * (len(edges) > 3)
+        log.warning(
+            "%s: a narrow band, with nothing above %.1f kHz; that is allowed for, but expect more errors",
+            names,
+            max(edges.values()) / 1000,
+        )
+
+
+def speech_to_enrol(
+    system: System, utterances: list[Utterance], supervised: bool, tally: Tally
+) -> ConditionedSpeech:
+    """Utterances without speech are skipped, and only the start of a long one is read."""
+    chosen = []
+    for passages in passages_of(system, utterances, tally, supervised):
+        for batch in batches(passages, False):
+            spoken = [passage for passage in batch if holds_speech(system, passage, SWING_TO_ENROL)]
+            chosen += spoken
+            if spoken and not batch[-1].is_last:
+                seconds = batch[-1].span.stop * batch[-1].activity.frame_seconds
+                log.info(
+                    "%s is long, so only its first %.0f s are learnt from", batch[0].utterance.key, seconds
+                )
+            if spoken:
+                break
+            if batch[-1].is_last:
+                tally.skip(batch[0].utterance.key, "it holds no speech, only silence or noise")
+    return ConditionedSpeech(system, chosen, tally)

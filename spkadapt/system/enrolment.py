@@ -41,6 +41,7 @@ class Enrolment:
     ) -> None:
         self._recogniser, self._speech, self._tally, self._method = recogniser, speech, tally, method
         self._system = recogniser.system
+        self.wordless: list[str] = []  # Why `run` gave nothing, if it recognised no word at all.
         self._options = self._system.settings.enrolment
         self._lattices = self._options.lattice_posteriors or self._options.drop_words > 0
 
@@ -75,11 +76,18 @@ class Enrolment:
                 hypotheses = listen(
                     self._speech, self._system.unadapted, self._tally, supervised, self._lattices, threads
                 )
-            if hypotheses:
+            if hypotheses := self._with_words(hypotheses):
                 enrolled = self._fit(hypotheses, enrolled, max_seconds)
             if not enrolled or enrolled.profile.method == "si":
                 break
         return enrolled
+
+    def _with_words(self, hypotheses: dict[str, Hypothesis]) -> dict[str, Hypothesis]:
+        """Unless one of them has a word, none: a profile of silence alone would only do harm."""
+        if any(len(hypothesis.path.words) for hypothesis in hypotheses.values()):
+            return hypotheses
+        self.wordless = list(hypotheses)
+        return {}
 
     def _from_lattices(self, lattices: Mapping[str, Lattice], threads: int) -> dict[str, Hypothesis]:
         """A passage that has lost some of its utterance's frames does not fit its lattice, and is decoded."""

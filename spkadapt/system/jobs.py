@@ -3,7 +3,7 @@
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -12,16 +12,17 @@ from spkadapt.adapt.chain import Step
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import map_ordered
 from spkadapt.core.tally import Tally
-from spkadapt.frontend.passages import Passage
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.datadir import DataDir, Utterance
 from spkadapt.io.lattice import Lattice
 from spkadapt.system.conditioned import (
     SWING_TO_DECODE,
-    SWING_TO_ENROL,
     ConditionedSpeech,
+    batches,
     holds_speech,
     passages_of,
+    speech_to_enrol,
+    warn_of_narrow_band,
 )
 from spkadapt.system.enrolment import Enrolment
 from spkadapt.system.profiles import Profile
@@ -32,8 +33,6 @@ from spkadapt.system.transcripts import Transcriber, Transcript
 
 log = logging.getLogger("spkadapt")
 Result = TypeVar("Result")
-# Of a long recording, this much is normalised and adapted on together, and is all that is held in memory.
-_BATCH_SECONDS = 120.0
 
 
 def _over_speakers(
@@ -43,51 +42,6 @@ def _over_speakers(
     speakers = data.by_speaker()
     outer, inner = (threads, 1) if len(speakers) >= threads else (1, threads)
     return map_ordered(lambda name: work(name, speakers[name], inner), speakers, outer)
-
-
-def _batches(passages: Iterable[Passage], of_short_utterances: bool) -> Iterator[list[Passage]]:
-    """A batch ends within a long recording, and between two utterances only if `of_short_utterances`."""
-    batch, seconds = [], 0.0
-    for passage in passages:
-        batch.append(passage)
-        seconds += len(passage.frames) * passage.activity.frame_seconds
-        if seconds >= _BATCH_SECONDS and (of_short_utterances or not passage.is_last):
-            yield batch
-            batch, seconds = [], 0.0
-    if batch:
-        yield batch
-
-
-def _warn_of_narrow_band(edges: Mapping[str, float]) -> None:
-    """`edges` is by utterance."""
-    if edges:
-        names = " ".join(list(edges)[:3]) + f" and {len(edges) - 3} more" * (len(edges) > 3)
-        log.warning(
-            "%s: a narrow band, with nothing above %.1f kHz; that is allowed for, but expect more errors",
-            names,
-            max(edges.values()) / 1000,
-        )
-
-
-def _speech_to_enrol(
-    system: System, utterances: list[Utterance], supervised: bool, tally: Tally
-) -> ConditionedSpeech:
-    """Utterances without speech are skipped, and only the start of a long one is read."""
-    chosen = []
-    for passages in passages_of(system, utterances, tally, supervised):
-        for batch in _batches(passages, False):
-            spoken = [passage for passage in batch if holds_speech(system, passage, SWING_TO_ENROL)]
-            chosen += spoken
-            if spoken and not batch[-1].is_last:
-                seconds = batch[-1].span.stop * batch[-1].activity.frame_seconds
-                log.info(
-                    "%s is long, so only its first %.0f s are learnt from", batch[0].utterance.key, seconds
-                )
-            if spoken:
-                break
-            if batch[-1].is_last:
-                tally.skip(batch[0].utterance.key, "it holds no speech, only silence or noise")
-    return ConditionedSpeech(system, chosen, tally)
 
 
 def _usable_transcripts(system: System, data: DataDir) -> DataDir:
@@ -120,18 +74,19 @@ def enrol(
     tally: Tally | None = None,
 ) -> dict[str, Profile]:
     """A profile for each speaker. Utterances without words, or all unless `supervised`, are decoded first."""
-    counted, recogniser = tally or Tally(), Recogniser(system)
+    counted, recogniser = tally or Tally(), Recogniser(system, system.settings.enrolment.check_text)
     if method != "default":
         system.chain(method)
     data = _usable_transcripts(system, data) if supervised else data
 
     def work(speaker: str, utterances: list[Utterance], inner: int) -> tuple[str, Profile | None]:
-        speech = _speech_to_enrol(system, utterances, supervised, counted)
-        _warn_of_narrow_band({speech.utterances[key].key: edge for key, edge in speech.edges.items()})
-        enrolled = Enrolment(recogniser, speech, counted, method).run(
-            supervised, max_seconds, inner, first_pass
-        )
+        speech = speech_to_enrol(system, utterances, supervised, counted)
+        warn_of_narrow_band({speech.utterances[key].key: edge for key, edge in speech.edges.items()})
+        enrolment = Enrolment(recogniser, speech, counted, method)
+        enrolled = enrolment.run(supervised, max_seconds, inner, first_pass)
         if enrolled is None:
+            for key in enrolment.wordless:
+                counted.skip(speech.utterances[key].key, "no speech was recognised in it")
             return speaker, None
         estimates = enrolled.fit.estimates
         counted.succeed(len({speech.utterances[key].key for key in enrolled.keys} - counted.skipped.keys()))
@@ -192,7 +147,7 @@ def transcribe(
         apart = (profile is not None or mode == "none") and system.settings.enrolment.condition_audio
         transcriber, transcripts = Transcriber(recogniser, times, lattices), []
         edges: dict[str, float] = {}
-        for batch in _batches(passages, apart):
+        for batch in batches(passages, apart):
             spoken = [passage for passage in batch if holds_speech(system, passage, SWING_TO_DECODE)]
             speech = ConditionedSpeech(system, spoken, counted, prior)
             edges |= {speech.utterances[key].key: edge for key, edge in speech.edges.items()}
@@ -203,7 +158,7 @@ def transcribe(
                     transcripts.append(transcript)
                 if passage.is_whole and passage.key not in speech.passages:
                     log.warning("%s holds no speech, only silence or noise", passage.key)
-        _warn_of_narrow_band(edges)
+        warn_of_narrow_band(edges)
         return transcripts
 
     for transcripts in _over_speakers(data, threads, work):

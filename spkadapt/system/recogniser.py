@@ -2,8 +2,9 @@
 
 import functools
 import itertools
+import logging
 from collections.abc import Container, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.evidence import UtteranceEvidence
@@ -23,6 +24,9 @@ from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, frame_posteriors, lattice_best_path
 from spkadapt.system import narrow_band
 from spkadapt.system.system import System
+from spkadapt.system.text_check import is_wrong
+
+log = logging.getLogger("spkadapt")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +50,13 @@ class Hypothesis:
 
 
 class Recogniser:
-    """Aligns and decodes with one system. Threads may share it."""
+    """Aligns and decodes with one system. Threads may share it.
 
-    def __init__(self, system: System) -> None:
-        self.system = system
+    With `checks_text`, `listen` decodes an utterance whose transcript is not what was said.
+    """
+
+    def __init__(self, system: System, checks_text: bool = False) -> None:
+        self.system, self._checks_text = system, checks_text and system.has_graph
         self.transitions = system.acoustics.model.transitions
 
     def recognise(
@@ -101,6 +108,8 @@ class Recogniser:
             utterance, model = pair
             words = speech.utterances[utterance.key].words if supervised else None
             try:
+                if words is not None and self._checks_text:
+                    return utterance.key, self._checked(utterance, model, words, lattice)
                 return utterance.key, self.recognise(model.scorer, utterance.features, words, lattice)
             except UtteranceError as error:
                 tally.skip(utterance.key, error)
@@ -108,6 +117,33 @@ class Recogniser:
 
         hypotheses = dict(map_ordered(work, self._models(speech, features, adapted, supervised), threads))
         return {key: hypothesis for key in features if (hypothesis := hypotheses[key])}
+
+    def _checked(
+        self, utterance: UtteranceEvidence, model: Adapted, words: list[str], lattice: bool
+    ) -> Hypothesis:
+        """The alignment; or, with a warning, the decoded words, which the utterance is then left to."""
+        features, speech, key = utterance.features, utterance.speech, utterance.key
+        decoded = functools.cache(lambda: self.recognise(model.scorer, features, None, lattice))
+        silent, pdfs = (
+            self.transitions.pdfs_of_phones(self.system.lang.silence_phones),
+            self.transitions.pdfs_of,
+        )
+        try:
+            aligned = self.recognise(model.scorer, features, words)
+            if not is_wrong(
+                model.gmm,
+                features,
+                silent,
+                pdfs(aligned.path.alignment),
+                lambda: pdfs(decoded().path.alignment),
+            ):
+                return aligned
+            reason = "its transcript does not seem to be what was said"
+        except UtteranceError as error:
+            reason = str(error)
+        log.warning("%s: %s, so it is decoded instead (--check-text=false insists)", key, reason)
+        speech.utterances[key] = replace(speech.utterances[key], words=None)
+        return decoded()
 
     def _models(
         self, speech: Speech, features: Mapping[str, F32], adapted: Adapted, supervised: bool

@@ -136,6 +136,11 @@ class System:
         """The lexicon and its symbols."""
         return Lang(self.directory / "lang")
 
+    @property
+    def has_graph(self) -> bool:
+        """Whether it can decode, and not only align."""
+        return (self.directory / "HCLG.fst").exists()
+
     def read_graph(self) -> Fst:
         """HCLG, as it is stored."""
         require(
