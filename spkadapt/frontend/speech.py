@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from spkadapt import __version__
 from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import InputError, SpkadaptError, UtteranceError
 from spkadapt.core.tally import Tally
@@ -16,6 +15,7 @@ from spkadapt.io.store import fingerprint, load, save
 from spkadapt.io.streams import is_command, split_offset
 
 CACHE = "SPKADAPT_FEATURE_CACHE"
+_CACHE_VERSION = 2  # Of how statics are computed.
 _MOST_KEPT_FRAMES = 400_000  # Spectra take 1 kB a frame.
 
 
@@ -85,7 +85,7 @@ class Speech:
             return None
         front_end = self.front_end
         sources: list[object] = [
-            __version__,
+            _CACHE_VERSION,
             front_end.statics_fingerprint,
             front_end.context.cmvn,
             round(warp, 4),

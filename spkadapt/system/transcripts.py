@@ -72,18 +72,20 @@ class Transcriber:
     def _spanning(self, passage: Passage, hypothesis: Hypothesis | None) -> list[Lattice]:
         """Lattices for every frame that the passage stands for, so that other tools get the times right."""
         if not (hypothesis and hypothesis.lattice):
-            return [self._pause(len(passage.span))] if len(passage.span) else []
+            return self._pause(len(passage.span))
         frames, span = passage.frames, passage.span
         before, after = (
             gap * (gap >= _SHORTEST_PAUSE) for gap in (frames[0] - span.start, span.stop - frames[-1] - 1)
         )
         durations = np.diff([span.start + before, *frames[1:], span.stop - after]).clip(1)
         speech = splicing.stretched(hypothesis.lattice[0], durations, self._recogniser.transitions)
-        return [self._pause(before)] * bool(before) + [speech] + [self._pause(after)] * bool(after)
+        return [*self._pause(before), speech, *self._pause(after)]
 
-    def _pause(self, frames: int) -> Lattice:
+    def _pause(self, frames: int) -> list[Lattice]:
+        if not frames:
+            return []
         system = self._recogniser.system
         silence = system.acoustics.front_end.expand(np.tile(system.reference.pause, (_SHORTEST_PAUSE, 1)))
         alignment = self._recogniser.recognise(system.unadapted.scorer, silence, []).path.alignment[:frames]
         durations = np.append(frames - len(alignment) + 1, np.ones(len(alignment) - 1, np.int64))
-        return splicing.stretched(splicing.single_path(alignment), durations, self._recogniser.transitions)
+        return [splicing.stretched(splicing.single_path(alignment), durations, self._recogniser.transitions)]

@@ -8,6 +8,7 @@ from commands import refusal, spk, table
 import spkadapt
 from spkadapt.corpora import an4
 from spkadapt.frontend.speech import Speech
+from spkadapt.io.audio import read_audio, resample, write_audio
 from spkadapt.model.files import read_model, write_model
 
 IMPORT = "import-kaldi exp/tri lang exp/tri system --beam=20"
@@ -38,7 +39,28 @@ def test_the_imported_system_gives_kaldis_features_and_words(experiment):
         < 0.01
     )
     kaldis = {line.split()[0]: line.split()[1:] for line in (experiment / "hyp.txt").read_text().splitlines()}
-    assert errors(kaldis, spk(f"transcribe system {experiment}").out) == 0
+    assert errors(kaldis, spk(f"transcribe --condition-audio=false system {experiment}").out) == 0
+
+
+@pytest.mark.parametrize(
+    ("change", "rate", "bound"),
+    [
+        (lambda x, rng: x, 16000, 1.35),
+        (lambda x, rng: np.pad(x, 32000), 16000, 1.35),
+        (lambda x, rng: np.concatenate([rng.normal(0, 50, 32000), x, rng.normal(0, 3, 48000)]), 16000, 1.35),
+        (lambda x, rng: resample(x, 16000, 8000), 8000, 2),
+    ],
+    ids=["clean", "zeros", "hiss", "8 kHz"],
+)
+def test_real_speech_in_everyday_forms_does_as_well_as_in_kaldi(experiment, rng, change, rate, bound):
+    spk(IMPORT)
+    data = spkadapt.read_data_dir(experiment)
+    for utterance in data.utterances:
+        write_audio(f"{utterance.key}.wav", change(read_audio(utterance.audio).channel(0), rng), rate)
+    ours = errors(
+        data.transcripts(), spk(f"transcribe system {' '.join(map('{}.wav'.format, data.transcripts()))}").out
+    )
+    assert ours <= bound * errors(data.transcripts(), (experiment / "hyp.txt").read_text())
 
 
 @pytest.mark.parametrize("sat", [False, True])
