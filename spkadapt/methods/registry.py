@@ -38,7 +38,7 @@ ENTRIES: dict[str, Entry] = {entry.name: entry for module in _MODULES for entry 
 
 # A plan says which chain `enrol` uses from each amount of speech on. Of several plans, a system takes the
 # first that stacks with its noise method.
-PLANS_WITHOUT_BASES = "fmllr", "map"
+PLANS_WITHOUT_BASES = "fmllr", "vtln+mllr-diag+map"
 # Under half a second cannot place a speaker in the adaptively trained model; six can pay for a transform.
 RECOMMENDED_PLANS = (
     "eigenvoice+nmf,0.5:vtln+sat+eigenvoice+nmf,6:vtln+sat+basis-fmllr+eigenvoice+nmf",

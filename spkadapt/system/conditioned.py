@@ -23,7 +23,7 @@ log = logging.getLogger("spkadapt")
 # In dB, what `has_speech` asks for. Faint speech is still worth decoding, but would teach only the noise.
 SWING_TO_DECODE, SWING_TO_ENROL = 4.0, 8.0
 # Of a long recording, this much is normalised and adapted on together, and is all that is held in memory.
-_BATCH_SECONDS = 120.0
+_BATCH_SECONDS = 60.0
 
 
 def passages_of(

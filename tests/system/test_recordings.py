@@ -178,7 +178,7 @@ def test_memory_does_not_grow_with_the_length_of_a_recording(test_set, line):
         spk(line.format("long.wav"))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 1.4 * peaks[1]
+    assert peaks[2] < 1.15 * peaks[1]
 
 
 @pytest.mark.parametrize("text", ["", "--text='PICK THE RED PEN'"])
