@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from spkadapt.core.arrays import F32, I64, Array, Mask
 from spkadapt.frontend.mel import mel_features
@@ -54,15 +53,14 @@ class Activity:
     def speech(self) -> Mask:
         """The louder frames, and those beside them. The rest are pauses."""
         loudness = self.loudness()
-        floor, peak = np.percentile(loudness, 5), _peak(loudness, self.count(0.1))
+        floor, peak = _quantile(loudness, 0.05), _peak(loudness, self.count(0.1))
         return _widened(loudness >= floor + _SPEECH_SHARE * (peak - floor), self.count(0.03))
 
     def _steady(self, levels: F32) -> Mask:
         """Frames in stretches of any steady sound: hiss, hum, a room. At the ends, a shorter one will do."""
         length, steady = self.count(_STEADY_SECONDS), np.zeros(len(levels), bool)
         if len(levels) >= length:
-            windows = sliding_window_view(levels, length, axis=0)
-            starts = (windows.max(axis=2) - windows.min(axis=2)).max(axis=1) < _STEADY_RANGE
+            starts = (_highest(levels, length) + _highest(-levels, length)).max(axis=1) < _STEADY_RANGE
             steady = np.convolve(starts, np.ones(length)) > 0
         for order in (slice(None), slice(None, None, -1)):
             ranges = np.maximum.accumulate(levels[order]) - np.minimum.accumulate(levels[order])
@@ -78,9 +76,9 @@ class Activity:
         if not changing.any():
             return changing
         kept, margin, peak = ~dead, self.count(_MARGIN_SECONDS), _peak(levels[changing, 0], self.count(0.1))
-        floors = np.percentile(levels[changing], 2, axis=0)
+        floors = _quantile(levels[changing], 0.02)
         for start, end in runs(steady & ~dead):
-            level = np.median(levels[start:end], axis=0)
+            level = _quantile(levels[start:end], 0.5)
             if end - start < self.count(_HELD_SECONDS) and level[0] > peak - 2 * _STEP:
                 continue
             # Padding is louder than what lies behind the speech, or meets a plateau of it with a step.
@@ -111,7 +109,7 @@ def has_speech(activity: Activity, spectra: Spectra, options: FrameOptions, swin
         return False
     levels, frames = _smoothed(activity.levels, activity.count(0.02)), activity.count(0.08)
     low, colour = (
-        _peak(x, frames) - np.percentile(x, 5) for x in (levels[:, 0], levels[:, 0] - levels[:, -1])
+        _peak(x, frames) - _quantile(x, 0.05) for x in (levels[:, 0], levels[:, 0] - levels[:, -1])
     )
     return bool(
         low >= swing
@@ -141,10 +139,24 @@ def _peak(loudness: F32, frames: int) -> float:
     return float(np.sort(loudness)[-min(frames, len(loudness))])
 
 
+def _quantile(values: Array, share: float) -> Array:
+    """Along the first axis. NumPy's own costs more to call than all else here."""
+    return np.sort(values, axis=0)[int(share * len(values))]
+
+
+def _highest(values: Array, length: int) -> Array:
+    """The maximum of each run of `length` along the first axis, by doubling the runs."""
+    covered = 1
+    while step := min(covered, length - covered):
+        values, covered = np.maximum(values[:-step], values[step:]), covered + step
+    return values
+
+
 def _smoothed(values: Array, reach: int) -> F32:
     """The mean along the first axis over `reach` places to each side."""
-    places = np.clip(np.arange(-reach, len(values) + reach), 0, len(values) - 1)
-    return sliding_window_view(values[places], 2 * reach + 1, axis=0).mean(axis=-1, dtype=np.float32)
+    width = 2 * reach + 1
+    sums = values.take(np.arange(-reach - 1, len(values) + reach), 0, mode="clip").cumsum(0, np.float64)
+    return ((sums[width:] - sums[:-width]) / width).astype(np.float32)
 
 
 def _widened(mask: Mask, reach: int) -> Mask:

@@ -24,7 +24,7 @@ def upper_edge(spectra: Spectra, options: FrameOptions, recorded_rate: int) -> f
     width = max(round(_CLIFF_HZ / step), 1)
     beyond = np.maximum.accumulate(levels[::-1])[::-1]
     edges = np.arange(max(round(_LOWEST_EDGE / step), width), min(round(top / step), len(levels) - width))
-    before = np.array([np.median(levels[edge - width : edge]) for edge in edges])
+    before = np.sort(levels[edges[:, None] - np.arange(1, width + 1)])[:, width // 2]  # Medians.
     cliffs, limit = before - beyond[edges + width], recorded_rate / 2
     if len(edges) and cliffs.max() >= _CLIFF_DB:
         best = int(cliffs.argmax())

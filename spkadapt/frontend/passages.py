@@ -1,5 +1,6 @@
 """An utterance as it is recognised: without needless silence and, if it is long, cut at pauses."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -107,7 +108,7 @@ def read_passages(
 
 def _sounding(samples: Array) -> range:
     """From the first sample that is not zero to the last."""
-    sounding = (samples != 0).sum(axis=1) > 0
+    sounding = functools.reduce(np.logical_or, samples.T != 0)
     if not sounding.any():
         return range(len(samples), 0)
     return range(int(sounding.argmax()), len(samples) - int(sounding[::-1].argmax()))

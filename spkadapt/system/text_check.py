@@ -12,7 +12,7 @@ import numpy as np
 from spkadapt.core.arrays import F32, I32, Mask
 from spkadapt.model.scoring import GmmScorer
 
-_STRIDE, _MOST_FRAMES = 2, 1000
+_STRIDE, _MOST_FRAMES = 3, 1000
 _SUSPECT = 0.24  # Below this misfit, nothing is decoded.
 _MARGIN = 0.15  # By which a wrong transcript's misfit passes that of the decoded words.
 _DECODED_AT_MOST = 0.26  # Or speech that the language model cannot give would excuse any transcript.
@@ -25,7 +25,7 @@ def is_wrong(gmm: GmmScorer, features: F32, silent: Mask, aligned: I32, decode: 
     spoken = ~(silent[aligned[frames]] & silent[scores.argmax(axis=1)])
     scores, frames = scores[spoken], frames[spoken]
     best = scores.max(axis=1)
-    spread = max(float((best - np.median(scores, axis=1)).sum()), 1e-6)
+    spread = max(float((best - np.median(scores[:, :: len(silent) // 128 + 1], axis=1)).sum()), 1e-6)
 
     def misfit(pdfs: I32) -> float:
         return float((best - scores[np.arange(len(frames)), pdfs[frames]]).sum()) / spread
