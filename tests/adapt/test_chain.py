@@ -86,7 +86,8 @@ def test_vtln_finds_the_warp_that_fits(rng):
     model = toy.model(rng)
     speech, slope = speakers.evidence(rng, model, 500), 10 * rng.standard_normal(5).astype(np.float32)
     warped = replace(speech, at_warp=lambda warp: speech.features + slope * np.float32(warp - 0.87))
-    assert Vtln().estimate(Adapted.of(model), warped, None).parameters == pytest.approx(0.87, abs=0.011)
+    fit = Chain(Adapted.of(model), [Step("vtln", Vtln())]).fit(warped)
+    assert fit.adapted.warp == pytest.approx(0.87, abs=0.011)
     with pytest.raises(InputError, match="needs the audio"):
         Vtln().estimate(Adapted.of(model), speech, None)
 
