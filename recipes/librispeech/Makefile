@@ -14,10 +14,11 @@ POOL_OPTIONS ?= --weight-prior=300
 # The share of pauses that train-lexicon reports, and the n-grams in the graph.
 SIL_PROB ?= 0.15
 MAX_NGRAMS ?= 300000
-SEARCH_OPTIONS ?= --acoustic-scale=0.0909 --beam=13 --max-active=3000 --lattice-beam=6
-SYSTEM_OPTIONS ?= --lang=$(EXP)/weighted-lang --max-ngrams=$(MAX_NGRAMS) --rescore=true $(SEARCH_OPTIONS)
-PLAN ?= vtln+sat+basis-fmllr+eigenvoice
-LEARN_OPTIONS ?= --learn=vtln.regrow=false --learn=vtln.warp_iters=2 --learn=basis-fmllr.size=300
+SEARCH_OPTIONS ?= --acoustic-scale=0.0909 --word-ins-penalty=1.25 --beam=13 --max-active=3000 --lattice-beam=7
+SYSTEM_OPTIONS ?= --lang=$(EXP)/weighted-lang --max-ngrams=$(MAX_NGRAMS) --rescore=true --refine=true $(SEARCH_OPTIONS)
+PLAN ?= vtln+sat+basis-fmllr
+LEARN_OPTIONS ?= --learn=vtln.regrow=false --learn=vtln.warp_iters=2 --learn=sat.mmi_iters=4 \
+	--learn=basis-fmllr.size=300
 
 # SET/ENROL/METHOD; see speaker.mk.
 ROWS = $(foreach s,$(SETS),$s/0/si $s/1/default $s/5/default $s/all/default)

@@ -113,10 +113,6 @@ class Method(Options):
         """The table entry, for an estimator whose `Usage` has a codec."""
         raise NotImplementedError
 
-    def compacted(self, basis: Any) -> Any:
-        """A basis that does nearly the same in less room, for a packed system."""
-        return basis
-
     def noise_only(self) -> Self:
         """These settings without whatever would fit the speaker too."""
         return self

@@ -27,6 +27,7 @@ from spkadapt.system.conditioned import (
 from spkadapt.system.enrolment import Enrolment
 from spkadapt.system.profiles import Profile
 from spkadapt.system.recogniser import Hypothesis, Recogniser
+from spkadapt.system.refinement import refining_steps
 from spkadapt.system.settings import SELF_ADAPTATION
 from spkadapt.system.system import System
 from spkadapt.system.transcripts import Transcriber, Transcript
@@ -129,13 +130,17 @@ def transcribe(
         system.chain(method)
     _ = system.search_graph  # Or each thread would read it.
 
-    def decode(speech: ConditionedSpeech, adapted: Adapted | None, inner: int) -> dict[str, Hypothesis]:
+    def decode(
+        speech: ConditionedSpeech, adapted: Adapted | None, refining: list[Step], inner: int
+    ) -> dict[str, Hypothesis]:
         enrolment = Enrolment(recogniser, speech, counted, method)
         if not adapted and mode == "incremental":
             return dict(enrolment.incrementally(times))
         if not adapted and mode == "unsupervised" and (enrolled := enrolment.run(False, threads=inner)):
             adapted = enrolled.fit.adapted
-        return recogniser.listen(speech, adapted or system.unadapted, counted, lattice=times, threads=inner)
+        return recogniser.listen(
+            speech, adapted or system.unadapted, counted, lattice=times, threads=inner, refining=refining
+        )
 
     def work(speaker: str, utterances: list[Utterance], inner: int) -> list[Transcript]:
         profile = (profiles or {}).get(speaker)
@@ -151,7 +156,7 @@ def transcribe(
             spoken = [passage for passage in batch if holds_speech(system, passage, SWING_TO_DECODE)]
             speech = ConditionedSpeech(system, spoken, counted, prior)
             edges |= {speech.utterances[key].key: edge for key, edge in speech.edges.items()}
-            hypotheses = decode(speech, adapted, inner)
+            hypotheses = decode(speech, adapted, refining_steps(system, profile), inner)
             for passage in batch:
                 transcript = transcriber.add(passage, hypotheses.get(passage.key))
                 if transcript and transcript.key not in counted.skipped:

@@ -47,4 +47,4 @@ def _pack_bases(source: System, target: System) -> None:
         for count, step in enumerate(source.chain(choice.method).steps, 1):
             path = target.basis_path(entries[:count])
             if step.basis is not None and path and not path.exists():
-                target.add_basis(entries[:count], step.method.compacted(step.basis), compact=True)
+                target.add_basis(entries[:count], step.basis, compact=True)

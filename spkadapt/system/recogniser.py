@@ -3,10 +3,11 @@
 import functools
 import itertools
 import logging
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.chain import Step
 from spkadapt.adapt.evidence import UtteranceEvidence
 from spkadapt.core.arrays import F32, F64
 from spkadapt.core.errors import UtteranceError
@@ -19,10 +20,11 @@ from spkadapt.model.scoring import Scorer
 from spkadapt.search.align import RECIPE_ALIGNMENT, align
 from spkadapt.search.confidence import word_confidences
 from spkadapt.search.decoder import BestPath
-from spkadapt.search.lattices import decode_lattice, decode_path
+from spkadapt.search.lattices import decode_lattice, decode_path, determinised
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, frame_posteriors, lattice_best_path
 from spkadapt.system import narrow_band
+from spkadapt.system.refinement import refined_lattice
 from spkadapt.system.system import System
 from spkadapt.system.text_check import is_wrong
 
@@ -100,8 +102,9 @@ class Recogniser:
         lattice: bool = False,
         threads: int = 1,
         keys: Container[str] | None = None,
+        refining: Sequence[Step] = (),
     ) -> dict[str, Hypothesis]:
-        """Recognise a speaker's utterances, or some of them."""
+        """Recognise a speaker's utterances, or some of them. `refining` is fitted to each that is decoded."""
         features = {k: x for k, x in speech.features(adapted.warp).items() if keys is None or k in keys}
 
         def work(pair: tuple[UtteranceEvidence, Adapted]) -> tuple[str, Hypothesis | None]:
@@ -110,6 +113,8 @@ class Recogniser:
             try:
                 if words is not None and self._checks_text:
                     return utterance.key, self._checked(utterance, model, words, lattice)
+                if words is None and refining and model is adapted:
+                    return utterance.key, self._refined(utterance.features, model, refining, lattice)
                 return utterance.key, self.recognise(model.scorer, utterance.features, words, lattice)
             except UtteranceError as error:
                 tally.skip(utterance.key, error)
@@ -117,6 +122,12 @@ class Recogniser:
 
         hypotheses = dict(map_ordered(work, self._models(speech, features, adapted, supervised), threads))
         return {key: hypothesis for key in features if (hypothesis := hypotheses[key])}
+
+    def _refined(self, features: F32, model: Adapted, steps: Sequence[Step], lattice: bool) -> Hypothesis:
+        refined, search = refined_lattice(self.system, model, features, steps), self.system.settings.search
+        if lattice:
+            return self.from_lattice(determinised(refined, search.acoustic_scale, search.lattice_beam))
+        return Hypothesis(self.from_lattice(refined).path)
 
     def _checked(
         self, utterance: UtteranceEvidence, model: Adapted, words: list[str], lattice: bool

@@ -39,6 +39,9 @@ class EnrolOptions(Options):
         "Trim silence, cut at pauses, allow for a narrow band, normalise on speech; or do as Kaldi does.",
     )
     check_text: bool = option(True, "Decode instead of aligning where a transcript does not fit the speech.")
+    refine: bool = option(
+        False, "Fit a profile's feature transform further to each utterance that is decoded."
+    )
 
 
 @stored("method-choice")

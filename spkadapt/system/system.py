@@ -167,7 +167,7 @@ class System:
     @property
     def has_graph(self) -> bool:
         """Whether it can decode, and not only align."""
-        return (self.directory / "HCLG.fst").exists()
+        return bool(self._packed) or (self.directory / "HCLG.fst").exists()
 
     def read_graph(self) -> Fst:
         """HCLG, as it is stored."""

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.core.arrays import F32, F64, I32, offsets_of, spans
+from spkadapt.core.arrays import F32, F64, I32
 from spkadapt.core.errors import UtteranceError
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.io.codecs import Posterior
@@ -24,17 +24,17 @@ from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.stats import ModelStats
 from spkadapt.model.transitions import Transitions
+from spkadapt.search.acoustic_costs import arc_sums, frame_states, pair_likelihoods
 from spkadapt.search.decoder import SearchOptions
 from spkadapt.search.lattices import decode_lattice
 from spkadapt.search.layout import SearchGraph
-from spkadapt.search.paths import arc_posteriors, state_times
+from spkadapt.search.paths import arc_posteriors
 from spkadapt.train.em import Acoustics
 from spkadapt.train.speaker import Speaker, aligned
 from spkadapt.train.workers import Workers, task
 
 log = logging.getLogger("spkadapt")
 _SEARCH = SearchOptions(acoustic_scale=0.1, beam=12.0, max_active=1500, lattice_beam=7.0)
-_BLOCK_FRAMES = 64  # Frames that are scored in all the states that any of them has.
 _LEAST_WEIGHT = 1e-3
 _DENOMINATOR_FACTOR = 2.0  # The paper's E.
 
@@ -55,26 +55,16 @@ class Competitors:
     @staticmethod
     def of(lattice: Lattice, alignment: I32, transitions: Transitions) -> "Competitors":
         """From a decoded lattice, and the transition-ids of the transcript."""
-        table, ids = transitions.table, lattice.transition_ids
-        frames = spans(state_times(lattice)[lattice.sources], np.diff(lattice.offsets))
-        pairs, places = np.unique(frames << 32 | table.pdf[ids], return_inverse=True)
-        agreements = np.diff(offsets_of(table.phone[ids] == table.phone[alignment][frames])[lattice.offsets])
+        (frames, pdfs, places), phones = frame_states(lattice, transitions), transitions.table.phone
+        agreements = arc_sums(lattice, phones[lattice.transition_ids] == phones[alignment][frames[places]])
         return Competitors(
-            replace(lattice, transition_ids=places.astype(np.int32)),
-            agreements.astype(np.float32),
-            (pairs >> 32).astype(np.int32),
-            pairs.astype(np.int32),
+            replace(lattice, transition_ids=places), agreements.astype(np.float32), frames, pdfs
         )
 
     def posteriors(self, scorer: GmmScorer, features: F32, boost: float) -> F64:
         """The posterior of each pair, with paths favoured by `boost` for each frame of a wrong phone."""
-        lattice, likelihoods = self.lattice, np.empty(len(self.pdfs))
-        for first in range(0, len(features), _BLOCK_FRAMES):
-            block = slice(*self.frames.searchsorted([first, first + _BLOCK_FRAMES]))
-            pdfs, columns = np.unique(self.pdfs[block], return_inverse=True)
-            scores = scorer.log_likelihoods(features[first : first + _BLOCK_FRAMES], pdfs)
-            likelihoods[block] = scores[self.frames[block] - first, columns]
-        totals = np.diff(np.append(0, np.cumsum(likelihoods[lattice.transition_ids]))[lattice.offsets])
+        lattice, likelihoods = self.lattice, pair_likelihoods(scorer, features, self.frames, self.pdfs)
+        totals = arc_sums(lattice, likelihoods[lattice.transition_ids])
         costs = lattice.graph_costs - _SEARCH.acoustic_scale * totals + boost * self.agreements
         weights = np.repeat(arc_posteriors(lattice, costs), np.diff(lattice.offsets))
         return np.bincount(lattice.transition_ids, weights, len(self.pdfs)).astype(np.float64)

@@ -88,6 +88,12 @@ def test_enrolling_with_text_needs_no_graph_and_helps(english):
     assert count_errors(said, after).wer < 0.7 * count_errors(said, before).wer
 
 
+def test_a_wrong_transcript_is_noticed(english):
+    first, *_, other = read_data_dir(SPEAKER).utterances
+    text = " ".join(other.words[::-1])
+    assert "so it is decoded instead" in spk(f"enrol --text='{text}' english {first.audio} profiles").err
+
+
 def test_new_data_or_a_new_model_is_built_anew(english):
     spk(f"transcribe english {SPEAKER}")
     with open(english / "en-us.lm.bin", "a") as file:

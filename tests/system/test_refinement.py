@@ -1,0 +1,36 @@
+import numpy as np
+import toy
+from commands import spk, table
+
+from spkadapt.io.lattice import END, LATTICE, Lattice
+from spkadapt.model.scoring import GmmScorer
+from spkadapt.search.acoustic_costs import scored_anew
+from spkadapt.search.paths import arc_costs, lattice_best_path
+
+
+def test_arcs_get_the_likelihoods_of_their_frames(rng):
+    model, spans = toy.model(rng), [(0, 1, 0, 70), (0, 1, 0, 70), (0, 2, 0, 140), (1, 2, 70, 140)]
+    features = rng.standard_normal((140, model.dim)).astype("f4")
+    ids = [rng.integers(1, model.transitions.num_ids, end - start).astype("i4") for *_, start, end in spans]
+    rows = [(a, b, 1, 0.5, 0.0, one.tobytes()) for (a, b, *_), one in zip(spans, ids)]
+    lattice = scored_anew(
+        Lattice.from_rows(0, [*rows, (2, END, 0, 0.0, 0.0, b"")]), GmmScorer(model), features
+    )
+    scores, pdfs = GmmScorer(model).log_likelihoods(features), model.transitions.table.pdf
+    expected = [-scores[np.arange(start, end), pdfs[one]].sum() for (*_, start, end), one in zip(spans, ids)]
+    np.testing.assert_allclose(lattice.acoustic_costs, [*expected, 0], rtol=1e-5)
+
+
+def test_refining_a_poor_profile_fits_the_utterances_better(studio):
+    spk("enrol --method=fmllr-offset --max-seconds=0.01 system data/test_enrol1 poor")
+    spk("enrol --method=map system data/test_enrol1 means")
+
+    def decoded(options):
+        line = f"transcribe --set=fmllr-offset.fmllr_min_count=10 {options} system data/test_enrol1"
+        words = spk(line).out
+        assert spk(f"{line} --lattices=ark:lat").out == words
+        paths = (lattice_best_path(one, arc_costs(one, 0.0625)) for one in table("lat", LATTICE).values())
+        return np.array([path.log_likelihood for path in paths])
+
+    assert (decoded("--profiles=poor --refine=true") > decoded("--profiles=poor") + 1).all()
+    np.testing.assert_array_equal(decoded("--profiles=means --refine=true"), decoded("--profiles=means"))
