@@ -75,25 +75,28 @@ class Activity:
         changing = ~(steady | dead)
         if not changing.any():
             return changing
-        kept, margin, peak = ~dead, self.count(_MARGIN_SECONDS), _peak(levels[changing, 0], self.count(0.1))
-        floors = _quantile(levels[changing], 0.02)
+        kept, blur = ~dead, self.count(0.02)
+        floors, peak = _quantile(levels[changing], 0.02), _peak(levels[changing, 0], self.count(0.1))
         for start, end in runs(steady & ~dead):
-            level = _quantile(levels[start:end], 0.5)
-            if end - start < self.count(_HELD_SECONDS) and level[0] > peak - 2 * _STEP:
-                continue
-            # Padding is louder than what lies behind the speech, or meets a plateau of it with a step.
-            louder = end - start >= self.count(_STEADY_SECONDS) and (level > floors + _STEP).any()
-            near, far = self.count(0.05), self.count(0.14)
-            sides = levels[max(start - far, 0) : max(start - near, 0)], levels[end + near : end + far]
-            plateaus = (
-                side for side in sides if len(side) and np.ptp(side, axis=0).max() < _STEADY_RANGE + 2
-            )
-            if louder or any(
-                (side.mean(axis=0) > level + _STEP).any() and side[:, 0].max() < peak - 3 * _STEP
-                for side in plateaus
-            ):
-                kept[max(start - near // 2, 0) : end + near // 2] = False
-        return kept & _widened(changing & (levels[:, 0] > peak - _FAINT), margin)
+            if self._is_padding(levels, start, end, floors, peak):
+                kept[max(start - blur, 0) : end + blur] = False
+        # The floor has a say, so that a door's slam cannot make quiet speech count as faint.
+        sounds = changing & (levels[:, 0] > min(peak - _FAINT, floors[0] + _FAINT / 2))
+        return kept & _widened(sounds, self.count(_MARGIN_SECONDS))
+
+    def _is_padding(self, levels: F32, start: int, end: int, floors: Array, peak: float) -> bool:
+        """Whether a steady stretch is louder than what lies behind the speech, or steps up to that."""
+        level = _quantile(levels[start:end], 0.5)
+        if end - start < self.count(_HELD_SECONDS) and level[0] > peak - 2 * _STEP:
+            return False
+        if end - start >= self.count(_STEADY_SECONDS) and (level > floors + _STEP).any():
+            return True
+        near, far = self.count(0.05), self.count(0.14)
+        for side in (levels[max(start - far, 0) : max(start - near, 0)], levels[end + near : end + far]):
+            flat = len(side) and np.ptp(side, axis=0).max() < _STEADY_RANGE + 2
+            if flat and side[:, 0].max() < peak - 3 * _STEP and (side.mean(axis=0) > level + _STEP).any():
+                return True
+        return False
 
 
 @functools.cache

@@ -95,7 +95,8 @@ class ConditionedSpeech(Speech):
         return np.concatenate([normalisation.pause_weights(self._speech[key], share) for key in keys])
 
     def _masks(self, statics: Mapping[str, F32]) -> list[Mask]:
-        return [self._speech[key][: len(part)] for key, part in statics.items()]
+        masks = (self._speech[key][: len(part)] for key, part in statics.items())
+        return [mask if mask.any() else ~mask for mask in masks]  # A start may be all pause.
 
     def speech_mean(self, statics: Mapping[str, F32]) -> SpeechMean:
         """What a profile keeps, from these passages' statics or the starts of them."""

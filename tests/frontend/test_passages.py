@@ -144,3 +144,12 @@ def test_training_speech_is_rid_of_digital_silence(sentences, tmp_path):
             Speech(FrontEnd(), [Utterance("a", "s", str(tmp_path / name))], Tally()).features()["a"]
         )
     np.testing.assert_array_equal(*features)
+
+
+def test_a_slam_does_not_hide_quiet_speech(rng, sentences):
+    quiet = np.concatenate([sentences[0], sentences[1]]) / 10
+    slam = (
+        20000 * np.exp(-np.arange(8000) / 3000) * np.convolve(rng.normal(0, 0.3, 8000), np.ones(10), "same")
+    )
+    (plain,), (slammed,) = passages(quiet), passages(np.append(quiet, slam))
+    assert np.isin(plain.frames[plain.activity.speech()], slammed.frames).all()
