@@ -14,12 +14,16 @@ if TYPE_CHECKING:
     from spkadapt.evaluate.wer import count_errors
     from spkadapt.io.datadir import DataDir, Utterance, data_from_files, read_data_dir
     from spkadapt.io.matrices import read_matrices, write_matrices
-    from spkadapt.system.jobs import enrol, transcribe
+    from spkadapt.system.alignments import Alignment
+    from spkadapt.system.jobs import align, enrol, transcribe
+    from spkadapt.system.language import with_language
+    from spkadapt.system.outputs import write_results
     from spkadapt.system.profiles import Profile, read_profiles, write_profiles
     from spkadapt.system.system import System
     from spkadapt.system.transcripts import Transcript
 
 __all__ = [
+    "Alignment",
     "DataDir",
     "InputError",
     "Profile",
@@ -29,6 +33,7 @@ __all__ = [
     "Transcript",
     "Utterance",
     "__version__",
+    "align",
     "count_errors",
     "data_from_files",
     "enrol",
@@ -36,8 +41,10 @@ __all__ = [
     "read_matrices",
     "read_profiles",
     "transcribe",
+    "with_language",
     "write_matrices",
     "write_profiles",
+    "write_results",
 ]
 # Imported on first use, lightest first, so that commands start quickly.
 _MODULES = (
@@ -47,6 +54,8 @@ _MODULES = (
     "io.datadir",
     "evaluate.wer",
     "system.profiles",
+    "system.language",
+    "system.outputs",
     "system.jobs",
 )
 

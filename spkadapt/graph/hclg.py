@@ -110,7 +110,7 @@ def make_hclg(
 ) -> Fst:
     """Build the graph from transition-ids to words. `on_step` is called after each of its first STEPS."""
     hmms = HmmMaker(tree, transitions)
-    lexicon = _without_hopeless_arcs(read_fst(lang.directory / "L_disambig.fst"), "lexicon")
+    lexicon = _without_hopeless_arcs(lang.read_marked_lexicon(), "lexicon")
     grammar = _without_hopeless_arcs(grammar, "grammar")
     check_indices(lexicon.ilabels, max(lang.phones.names) + 1, "the lexicon's phone")
     marks = sorted(set(lang.disambiguators))

@@ -171,6 +171,10 @@ class Lang:
         """The transducer L, ready for look-up by word."""
         return LexiconIndex(read_fst(self.directory / "L.fst"))
 
+    def read_marked_lexicon(self) -> Fst:
+        """L with disambiguation symbols."""
+        return read_fst(self.directory / "L_disambig.fst")
+
     @once
     def silence_phones(self) -> list[int]:
         """The ids of silence and noises."""
@@ -257,12 +261,15 @@ class Lang:
 
 
 class LexiconIndex:
-    """Finds the arcs of L that leave a state with a given word, or with none."""
+    """Finds the arcs of L that leave a state with a given word, or with none.
 
-    def __init__(self, fst: Fst) -> None:
+    Unless `by_word`, every arc counts as having none.
+    """
+
+    def __init__(self, fst: Fst, by_word: bool = True) -> None:
         require(len(fst.finals), "the lexicon transducer is empty")
         self.fst = fst
-        keys = fst.olabels.astype(np.int64) << 32 | fst.sources
+        keys = fst.olabels.astype(np.int64) * by_word << 32 | fst.sources
         order = np.argsort(keys, kind="stable")
         self.keys, self.arcs = keys[order], fst.arcs[order]
 

@@ -1,6 +1,6 @@
 """Graphs for aligning one transcript."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from spkadapt.core.native.jit import helper, kernel
 from spkadapt.graph.hmm import HmmMaker
 from spkadapt.graph.lang import LexiconIndex
 from spkadapt.graph.loops import add_self_loops
-from spkadapt.io.fst import ILABEL, TARGET, WEIGHT, Fst
+from spkadapt.io.fst import ILABEL, OLABEL, TARGET, WEIGHT, Fst
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import Tree
 
@@ -71,6 +71,18 @@ class GraphCompiler:
         if np.isinf(walk.finals).all():
             stuck = words[min(walk.places[:, READ].max(), len(words) - 1)] if len(words) else 0
             raise UtteranceError(f"word {stuck} of the word list has no pronunciation in the lexicon")
+        return self._expand(walk)
+
+    def compile_whole(self, rename: Callable[[I32], I32]) -> Fst:
+        """The graph of every path of an index that is not `by_word`.
+
+        `rename` changes the windows of phones (moves x width) before their HMMs are looked up.
+        """
+        walk = self._walk([])
+        walk.moves[:, WINDOW:] = rename(walk.moves[:, WINDOW:])
+        return self._expand(walk)
+
+    def _expand(self, walk: _Walk) -> Fst:
         moves = walk.moves
         graph = self._hmms.expand(walk.finals, moves[:, :WINDOW], walk.costs, moves[:, WINDOW:])
         return add_self_loops(graph, self._hmms.transitions, self._costs)
@@ -140,6 +152,7 @@ def _explore(lexicon: _Lexicon, words: I64, centre: int, walk: _Walk) -> tuple[i
                 phone, target = lexicon.arcs[arc, ILABEL], lexicon.arcs[arc, TARGET]
                 count = _take(walk, moves, count, source, target, word, phone, lexicon.sounding[arc])
                 walk.costs[moves] = lexicon.weights[arc, WEIGHT]
+                walk.moves[moves, WORD] = lexicon.arcs[arc, OLABEL]
                 moves, arc = moves + 1, arc + 1
         final = np.float32(0) if state == _FINISHED else lexicon.finals[state]
         walk.finals[source] = final if read == len(words) else np.inf

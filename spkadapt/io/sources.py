@@ -29,6 +29,11 @@ def is_data_dir(sources: Sequence[str]) -> bool:
     return bool(directories)
 
 
+def names_text_file(text: str) -> bool:
+    """Whether what may be words or a file's name looks like the name."""
+    return bool(_TEXT_FILE.fullmatch(text))
+
+
 def data_from_sources(sources: Sequence[str], speaker: str | None, in_use: Sequence[str] = ()) -> DataDir:
     """Audio files and folders of them. Files `in_use` for something else are not reported as passed over.
 
@@ -76,7 +81,7 @@ def with_text(data: DataDir, texts: Sequence[str]) -> DataDir:
         for text in texts
     ]
     for text, is_file in zip(texts, files):
-        require(is_file or not _TEXT_FILE.fullmatch(text), f"--text={text}: no such file")
+        require(is_file or not names_text_file(text), f"--text={text}: no such file")
     if len(texts) == 1 and files[0]:
         transcripts = match_transcripts(read_text_lines(texts[0]), texts[0], paths, in_order=True)
     elif not any(files) and any(has_audio_suffix(word) for text in texts for word in text.split()[:1]):

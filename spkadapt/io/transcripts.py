@@ -65,6 +65,12 @@ def transcripts_beside(paths: Mapping[str, Path]) -> dict[str, list[str]]:
     return transcripts
 
 
+def without_name(words: list[str], audio: Path) -> list[str]:
+    """A recording's transcript, without the file's name if it starts with that."""
+    names = [normalise(audio.name), *filter(_IDENTIFIER.fullmatch, [normalise(audio.stem)])]
+    return words[1:] if words[1:] and words[0] in names else words
+
+
 def _read_beside(audio: Path, files: list[Path]) -> list[str]:
     """What was typed comes before timed labels, which an aligner has usually made from it."""
     typed: list[list[str]] = []
@@ -76,9 +82,7 @@ def _read_beside(audio: Path, files: list[Path]) -> list[str]:
         if (words := timed_words(lines, file)) is not None:
             timed.append(words)
             continue
-        words = [word for _, line in lines for word in line.split()]
-        names = [normalise(audio.name), *filter(_IDENTIFIER.fullmatch, [normalise(audio.stem)])]
-        typed.append(words[1:] if words[1:] and words[0] in names else words)
+        typed.append(without_name([word for _, line in lines for word in line.split()], audio))
     typed = [words for words in typed if words]
     require(
         all(words == typed[0] for words in typed),

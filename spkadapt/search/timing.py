@@ -17,13 +17,17 @@ def word_frames(
     """
     phone_ids, bounds = transitions.split_phones(alignment)
     phones, silence = tuple(phone_ids.tolist()), lang.optional_silence
+
+    def past_silence(place: int) -> int:
+        return next((later for later in range(place, len(phones)) if phones[later] != silence), len(phones))
+
     # Each layer maps where the next word may start to the span of the word before.
     layers: list[dict[int, tuple[int, int]]] = [{0: (0, 0)}]
     for word in words:
         layer = {}
         pronunciations = lang.lexicon.pronunciations(int(word), silence)
         for place in layers[-1]:
-            for start in (place, place + 1) if phones[place : place + 1] == (silence,) else (place,):
+            for start in range(place, past_silence(place) + 1):
                 for pronunciation in pronunciations:
                     aligned = phones[start : start + len(pronunciation)]
                     if aligned == pronunciation[: len(aligned)]:
@@ -33,7 +37,9 @@ def word_frames(
                 "its alignment does not match its words; were they made with this lang directory?"
             )
         layers.append(layer)
-    end = max(layers[-1], key=lambda place: (place + (phones[place:] == (silence,)), -place))
+    end = max(
+        layers[-1], key=lambda place: (max(place, len(phones) * (past_silence(place) == len(phones))), -place)
+    )
     frames = []
     for layer in reversed(layers[1:]):
         place, start = layer[end]

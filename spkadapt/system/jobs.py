@@ -1,9 +1,9 @@
-"""Enrolling and transcribing all the speakers of a data directory."""
+"""Enrolling, transcribing and aligning all the speakers of a data directory."""
 
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -15,6 +15,8 @@ from spkadapt.core.tally import Tally
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.datadir import DataDir, Utterance
 from spkadapt.io.lattice import Lattice
+from spkadapt.system.aligner import Aligner
+from spkadapt.system.alignments import Alignment
 from spkadapt.system.conditioned import (
     SWING_TO_DECODE,
     ConditionedSpeech,
@@ -25,6 +27,16 @@ from spkadapt.system.conditioned import (
     warn_of_narrow_band,
 )
 from spkadapt.system.enrolment import Enrolment
+from spkadapt.system.inputs import (
+    DataSource,
+    Name,
+    ProfileSource,
+    data_and_profiles,
+    names_in,
+    scripted_data,
+    transcribed_data,
+)
+from spkadapt.system.language import SystemSource, as_system, phrases_of, recogniser_for
 from spkadapt.system.profiles import Profile
 from spkadapt.system.recogniser import Hypothesis, Recogniser
 from spkadapt.system.settings import SELF_ADAPTATION
@@ -62,21 +74,39 @@ def _usable_transcripts(system: System, data: DataDir) -> DataDir:
     return DataDir(utterances, data.facts)
 
 
+def _check(system: System, profiles: Mapping[str, Profile] | None, method: str) -> None:
+    for profile in (profiles or {}).values():
+        profile.check(system)
+    if method != "default":
+        system.chain(method)
+
+
+def _profile_of(speaker: str, profiles: Mapping[str, Profile] | None) -> Profile | None:
+    if profiles and speaker not in profiles:
+        log.warning("there is no profile of speaker %s, who is decoded without one", speaker)
+    return (profiles or {}).get(speaker)
+
+
 def enrol(
-    system: System,
-    data: DataDir,
+    system: SystemSource,
+    data: DataSource,
     method: str = "default",
     *,
+    text: Name | Sequence[Name] = (),
+    speaker: str | None = None,
     supervised: bool = True,
     max_seconds: float = math.inf,
     first_pass: Mapping[str, Lattice] | None = None,
     threads: int = 1,
     tally: Tally | None = None,
 ) -> dict[str, Profile]:
-    """A profile for each speaker. Utterances without words, or all unless `supervised`, are decoded first."""
-    counted, recogniser = tally or Tally(), Recogniser(system, system.settings.enrolment.check_text)
-    if method != "default":
-        system.chain(method)
+    """A profile for each speaker. Utterances without words, or all unless `supervised`, are decoded first.
+
+    `text` has the words, or a file of them, for each recording. `speaker` says whose plain audio is.
+    """
+    system, data = as_system(system), transcribed_data(data, speaker, names_in(text), supervised)
+    counted, recogniser = tally or Tally(), recogniser_for(system, system.settings.enrolment.check_text)
+    _check(system, None, method)
     data = _usable_transcripts(system, data) if supervised else data
 
     def work(speaker: str, utterances: list[Utterance], inner: int) -> tuple[str, Profile | None]:
@@ -104,10 +134,11 @@ def enrol(
 
 
 def transcribe(
-    system: System,
-    data: DataDir,
-    profiles: Mapping[str, Profile] | None = None,
+    system: SystemSource,
+    data: DataSource,
+    profiles: ProfileSource = None,
     *,
+    speaker: str | None = None,
     self_adaptation: str | None = None,
     method: str = "default",
     times: bool = False,
@@ -120,13 +151,11 @@ def transcribe(
     A speaker without a profile gets `self_adaptation` (by default the system's) with `method`:
     `none`, `unsupervised` (two-pass) or `incremental`. With `times`, `lattices=False` saves their memory.
     """
-    counted, recogniser = tally or Tally(), Recogniser(system)
+    system, (data, known) = as_system(system), data_and_profiles(data, profiles, speaker)
+    counted, recogniser = tally or Tally(), recogniser_for(system)
     mode = self_adaptation or system.settings.self_adaptation
     require(mode in SELF_ADAPTATION, f"self-adaptation must be one of {', '.join(SELF_ADAPTATION)}")
-    for profile in (profiles or {}).values():
-        profile.check(system)
-    if mode != "none" and method != "default":
-        system.chain(method)
+    _check(system, known, method if mode != "none" else "default")
     _ = system.search_graph  # Or each thread would read it.
 
     def decode(speech: ConditionedSpeech, adapted: Adapted | None, inner: int) -> dict[str, Hypothesis]:
@@ -138,9 +167,7 @@ def transcribe(
         return recogniser.listen(speech, adapted or system.unadapted, counted, lattice=times, threads=inner)
 
     def work(speaker: str, utterances: list[Utterance], inner: int) -> list[Transcript]:
-        profile = (profiles or {}).get(speaker)
-        if profiles and not profile:
-            log.warning("there is no profile of speaker %s, who is decoded without one", speaker)
+        profile = _profile_of(speaker, known)
         adapted, prior = (profile.adapted(system), profile.prior(system)) if profile else (None, None)
         passages = itertools.chain.from_iterable(passages_of(system, utterances, counted))
         # Self-adaptation, and CMVN as Kaldi does it, take all of a speaker's utterances together.
@@ -158,12 +185,42 @@ def transcribe(
                     transcripts.append(transcript)
                 if passage.is_whole and passage.key not in speech.passages:
                     log.warning("%s holds no speech, only silence or noise", passage.key)
+                elif transcript and not transcript.words and phrases_of(system):
+                    log.warning("%s holds none of the phrases", transcript.key)
         warn_of_narrow_band(edges)
         return transcripts
 
     for transcripts in _over_speakers(data, threads, work):
         counted.succeed(len(transcripts))
         yield from transcripts
+
+
+def align(
+    system: SystemSource,
+    data: DataSource,
+    text: Name | None = None,
+    profiles: ProfileSource = None,
+    *,
+    speaker: str | None = None,
+    method: str = "default",
+    threads: int = 1,
+    tally: Tally | None = None,
+) -> Iterator[Alignment]:
+    """The times of each utterance's words and phones, speaker by speaker.
+
+    `text` is the words of a single recording, or a file of them; otherwise `data` has the transcripts. A speaker
+    without a profile is fitted by `method` to the speech that is being aligned.
+    """
+    system, (data, known) = as_system(system), scripted_data(data, text, profiles, speaker)
+    counted = tally or Tally()
+    _check(system, known, method)
+
+    def work(speaker: str, utterances: list[Utterance], _threads: int) -> list[Alignment]:
+        return list(Aligner(system, _profile_of(speaker, known), method, counted).run(utterances))
+
+    for alignments in _over_speakers(data, threads, work):
+        counted.succeed(len(alignments))
+        yield from alignments
 
 
 def estimate_noise(

@@ -11,6 +11,7 @@ from spkadapt.frontend.passages import Passage
 from spkadapt.io.lattice import Lattice
 from spkadapt.search import splicing
 from spkadapt.search.timing import word_frames
+from spkadapt.system.language import phrases_of
 from spkadapt.system.recogniser import Hypothesis, Recogniser
 
 log = logging.getLogger("spkadapt")
@@ -19,13 +20,17 @@ _SHORTEST_PAUSE = 12  # Frames; enough for the silence of any topology.
 
 @dataclass(frozen=True)
 class Transcript:
-    """An utterance's words. With `times`, they come again with times and confidences, and their lattice."""
+    """An utterance's words. With `times`, they come again with times and confidences, and their lattice.
+
+    `phrases` then has the listed phrases that they make up, if the system has such a list.
+    """
 
     key: str
     words: list[str]
     seconds: float
     timed: list[Timed]
     lattice: Lattice | None = None
+    phrases: list[Timed] | None = None
 
 
 class Transcriber:
@@ -51,7 +56,9 @@ class Transcriber:
             return None
         seconds = passage.span.stop * passage.activity.frame_seconds
         lattice = splicing.joined(self._lattices) if self._lattices else None
-        return Transcript(passage.utterance.key, self._words, seconds, self._timed, lattice)
+        listed = phrases_of(self._recogniser.system)
+        phrases = listed.timed(self._timed) if listed and self._times else None
+        return Transcript(passage.utterance.key, self._words, seconds, self._timed, lattice, phrases)
 
     def _timed_words(self, passage: Passage, hypothesis: Hypothesis, words: list[str]) -> list[Timed]:
         recogniser, path = self._recogniser, hypothesis.path

@@ -1,9 +1,9 @@
-"""The two commands for people who want no pipeline."""
+"""The three commands for people who want no pipeline."""
 
 import logging
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +12,18 @@ from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
-from spkadapt.evaluate.timed import format_ctm
-from spkadapt.io.datadir import DataDir, read_data_dir
 from spkadapt.io.lattice import LATTICE
-from spkadapt.io.sources import UNNAMED, data_from_sources, is_data_dir, with_text, with_transcripts_beside
-from spkadapt.io.text import normalise
+from spkadapt.io.sources import UNNAMED
+from spkadapt.io.streams import file_name, new_directory
 from spkadapt.system import jobs
-from spkadapt.system.profiles import Profile, existing_profiles, read_profiles, update_profiles
+from spkadapt.system.inputs import data_and_profiles, scripted_data, transcribed_data
+from spkadapt.system.language import with_language
+from spkadapt.system.outputs import OF_ONE_RECORDING, SUFFIXES, Result, format_of, formatted
+from spkadapt.system.phrase_search import SHORTFALL
+from spkadapt.system.profiles import existing_profiles, update_profiles
 from spkadapt.system.settings import SELF_ADAPTATION
 from spkadapt.system.system import System
+from spkadapt.system.transcripts import Transcript
 
 log = logging.getLogger("spkadapt")
 STAGE = "systems"
@@ -36,6 +39,9 @@ _SPEAKER = flag(
     "Whose the audio is; of a data directory or sub-folders, the only speaker to use.",
     metavar="NAME",
 )
+_PROFILES = flag("profiles", None, "What enrol wrote.", metavar="FILE")
+_LEXICON = flag("lexicon", None, "More words or pronunciations, in the model's phones.", metavar="FILE")
+_ALIGNMENT_FORMATS = tuple(name for name in SUFFIXES if name != "text")
 
 
 def open_system(directory: str, **changes: Any) -> System:
@@ -43,30 +49,18 @@ def open_system(directory: str, **changes: Any) -> System:
     return System(directory, changed_settings(System(directory).settings, **changes))
 
 
-def _read_data(sources: Sequence[str], speaker: str | None, *other_files: str) -> DataDir:
-    if not is_data_dir(sources):
-        return data_from_sources(sources, speaker, other_files)
-    data = read_data_dir(sources[0])
-    require(
-        not speaker or normalise(speaker) in data.by_speaker(), f"{sources[0]} has no speaker '{speaker}'"
-    )
-    return data.of_speakers([normalise(speaker)]) if speaker else data
+def _write(job: Job, target: str, results: Iterable[Result], format: str, tier: str = "words") -> None:
+    stream = job.output(target)
+    for part in formatted(results, format, tier):
+        stream.write(part.encode(errors="surrogateescape"))
+        stream.flush()
 
 
-def _as_enrolled(data: DataDir, profiles: dict[str, Profile], file: str) -> DataDir:
-    """Plain audio of one speaker is that of the only profile, whatever its folder is called."""
-    speakers = list(data.by_speaker())
-    if len(speakers) > 1 or (speakers != [UNNAMED] and speakers[0] in profiles):
-        return data
-    require(
-        len(profiles) == 1,
-        f"{file} holds {len(profiles)} speakers ({' '.join(list(profiles)[:5])}); "
-        "say with --speaker whose the audio is",
-    )
-    (speaker,) = profiles
-    if UNNAMED not in (speaker, speakers[0]):
-        log.info("using the profile of %s for the audio in %s", speaker, speakers[0])
-    return DataDir([replace(utterance, speaker=speaker) for utterance in data.utterances])
+def _write_each(job: Job, target: str, results: Iterable[Result], format: str, tier: str = "words") -> None:
+    folder = job.writing(new_directory(Path(target), "results"))
+    for result in results:
+        text = "".join(formatted([result], format, tier))
+        (folder / (file_name(result.key) + SUFFIXES[format])).write_text(text, "utf-8", "surrogateescape")
 
 
 @command(
@@ -85,6 +79,7 @@ def _as_enrolled(data: DataDir, profiles: dict[str, Profile], file: str) -> Data
     multiple=True,
 )
 @_SPEAKER
+@_LEXICON
 @flag("unsupervised", False, "Ignore transcripts, and learn from what the system hears.")
 @flag("max-seconds", math.inf, "Learn from only this much of each speaker's speech.", low=0)
 @overrides
@@ -96,6 +91,7 @@ def enrol(
     method: str,
     text: Sequence[str],
     speaker: str | None,
+    lexicon: str | None,
     unsupervised: bool,
     max_seconds: float,
     **changes: Any,
@@ -107,11 +103,8 @@ def enrol(
     taken, as needed. PROFILES keeps the other speakers that it already holds.
     """
     earlier = existing_profiles(target)  # With PROFILES forgotten, it would be a recording.
-    system, data = open_system(directory, **changes), _read_data(sources, speaker, target, *text)
-    if text:
-        data = with_text(data, text)
-    elif not unsupervised and not is_data_dir(sources):
-        data = with_transcripts_beside(data)
+    system = with_language(open_system(directory, **changes), lexicon=lexicon)
+    data = transcribed_data(sources, speaker, text, not unsupervised, target)
     job.expect(len(data.utterances))
     profiles = jobs.enrol(
         system,
@@ -133,11 +126,27 @@ def enrol(
     "transcribe SYSTEM DATA...",
     """
     spkadapt transcribe --profiles=speakers.profiles exp/system data/test
-    spkadapt transcribe --profiles=me.profiles --format=ctm exp/system me.wav
+    spkadapt transcribe --profiles=me.profiles --format=srt english talk.m4a > talk.srt
+    spkadapt transcribe --phrases=commands.txt english command.wav
     """,
 )
-@flag("profiles", None, "What enrol wrote.", metavar="FILE")
+@_PROFILES
 @_SPEAKER
+@flag("phrases", None, "Recognise only these phrases, one a line.", metavar="FILE")
+@flag(
+    "tolerance",
+    SHORTFALL,
+    "How badly speech may fit a phrase and still be taken for it; 1 gives the nearest phrases for any speech.",
+    low=0,
+    high=1,
+)
+@flag(
+    "lm",
+    None,
+    "An ARPA language model in place of the system's; with --phrases, it weighs them.",
+    metavar="FILE",
+)
+@_LEXICON
 @flag(
     "self-adaptation",
     None,
@@ -147,8 +156,12 @@ def enrol(
 )
 @METHOD
 @flag(
-    "format", "text", "Lines of 'utterance words', or word times with confidences.", choices=("text", "ctm")
+    "format",
+    "text",
+    "Lines of 'utterance words', word times with confidences (ctm, json), subtitles, or a TextGrid.",
+    choices=tuple(SUFFIXES),
 )
+@flag("output-dir", None, "Write a file for each utterance into this new directory.", metavar="DIR")
 @flag("lattices", None, "Also write lattices.", metavar="WSPECIFIER")
 @overrides
 def transcribe(
@@ -157,51 +170,112 @@ def transcribe(
     sources: Sequence[str],
     profiles: str | None,
     speaker: str | None,
+    phrases: str | None,
+    tolerance: float,
+    lm: str | None,
+    lexicon: str | None,
     self_adaptation: str | None,
     method: str,
     format: str,
+    output_dir: str | None,
     lattices: str | None,
     **changes: Any,
 ) -> None:
     """Write the words of a data directory, of folders of audio, or of audio files to standard output.
 
     Each sub-folder is a speaker, and audio files that are given together are taken to be of one. Audio is
-    resampled, and its loudest channel taken, as needed.
+    resampled, and its loudest channel taken, as needed. With --phrases, a recording that holds none of them
+    gets no line. Subtitles and TextGrids of several recordings need --output-dir.
     """
+    require(phrases or tolerance == SHORTFALL, "--tolerance is only for --phrases")
     system = open_system(directory, **changes)
-    known = read_profiles(profiles if profiles == "-" else Path(profiles)) if profiles else None
-    data = _read_data(sources, speaker, profiles or "-")
-    if known and not speaker and not is_data_dir(sources):
-        data = _as_enrolled(data, known, str(profiles))
-    if known is not None and list(known) == [UNNAMED] and len(data.by_speaker()) == 1:
-        known = {data.utterances[0].speaker: known[UNNAMED]}
-    if known is not None:
-        require(
-            known.keys() & data.by_speaker().keys(),
-            f"{profiles} has none of these speakers, but {' '.join(list(known)[:5])}; "
-            "--speaker says whose plain audio is",
-        )
-    mode = self_adaptation or (None if method == "default" else "unsupervised")
+    data, known = data_and_profiles(sources, profiles or None, speaker)
+    count = len(data.utterances)
+    require(
+        output_dir or count == 1 or format not in OF_ONE_RECORDING,
+        f"a file in the format {format} holds one recording, but there are {count}; "
+        "--output-dir=DIR writes a file for each",
+    )
+    job.expect(count)
+    write_lattice = job.optional_writer(lattices, LATTICE)
+
+    def transcripts() -> Iterator[Transcript]:
+        for transcript in jobs.transcribe(
+            with_language(system, phrases=phrases, lm=lm, lexicon=lexicon, tolerance=tolerance),
+            data,
+            known,
+            self_adaptation=self_adaptation or (None if method == "default" else "unsupervised"),
+            method=method,
+            times=format != "text" or bool(lattices),
+            lattices=bool(lattices),
+            threads=job.threads,
+            tally=job.tally,
+        ):
+            if transcript.words or not phrases or format != "text" or output_dir:
+                yield transcript
+            if transcript.lattice:
+                write_lattice(transcript.key, transcript.lattice)
+
+    (_write_each if output_dir else _write)(job, output_dir or "-", transcripts(), format)
+
+
+@command(
+    "align SYSTEM AUDIO|DATA [TEXT...] OUT",
+    """
+    spkadapt align english talk.m4a talk.txt talk.TextGrid
+    spkadapt align --format=json exp/system data/test alignments
+    """,
+)
+@_PROFILES
+@_SPEAKER
+@_LEXICON
+@METHOD
+@flag(
+    "format",
+    None,
+    "By default as OUT's extension says; in a directory, textgrid.",
+    choices=_ALIGNMENT_FORMATS,
+)
+@flag("tier", "words", "What a CTM file has the times of.", choices=("words", "phones"))
+@overrides
+def align(
+    job: Job,
+    directory: str,
+    source: str,
+    texts: Sequence[str],
+    target: str,
+    profiles: str | None,
+    speaker: str | None,
+    lexicon: str | None,
+    method: str,
+    format: str | None,
+    tier: str,
+    **changes: Any,
+) -> None:
+    """Write the times of the words and phones of a text that was read, or of a data directory's transcripts.
+
+    With AUDIO and TEXT, OUT is a file, or - for standard output. With DATA, a data directory or a folder of
+    audio with a transcript beside each file, OUT is a new directory with a file for each utterance. A speaker
+    without a profile is fitted to the speech itself. Text that was not read is left out; it is reported, as
+    are speech that is not in the text and words that the lexicon lacks.
+    """
+    require(
+        len(texts) == 1 or (not texts and os.path.isdir(source)),
+        "expected SYSTEM AUDIO TEXT OUT, or SYSTEM DATA OUT where DATA is a directory",
+    )
+    chosen = format or (format_of(target) if texts else "textgrid")
+    require(
+        chosen in _ALIGNMENT_FORMATS,
+        f"{target} ends in none of {' '.join(SUFFIXES[name] for name in _ALIGNMENT_FORMATS)}; "
+        "name OUT last, and so, or give --format",
+    )
+    require(tier == "words" or chosen == "ctm", "--tier is only for the format ctm")
+    inputs = (name for name in (source, *texts) if os.path.isfile(name) and os.path.exists(target))
+    require(
+        not any(os.path.samefile(name, target) for name in inputs), f"{target} is an input; name another OUT"
+    )
+    system = with_language(open_system(directory, **changes), lexicon=lexicon)
+    data, known = scripted_data(source, texts[0] if texts else None, profiles or None, speaker)
     job.expect(len(data.utterances))
-    stream, write_lattice = job.output(), job.optional_writer(lattices, LATTICE)
-    times = format == "ctm" or bool(lattices)
-    for transcript in jobs.transcribe(
-        system,
-        data,
-        known,
-        self_adaptation=mode,
-        method=method,
-        times=times,
-        lattices=bool(lattices),
-        threads=job.threads,
-        tally=job.tally,
-    ):
-        line = (
-            format_ctm(transcript.key, transcript.timed)
-            if format == "ctm"
-            else " ".join([transcript.key, *transcript.words]) + "\n"
-        )
-        stream.write(line.encode())
-        stream.flush()
-        if transcript.lattice:
-            write_lattice(transcript.key, transcript.lattice)
+    alignments = jobs.align(system, data, None, known, method=method, threads=job.threads, tally=job.tally)
+    (_write if texts else _write_each)(job, target, alignments, str(chosen), tier)

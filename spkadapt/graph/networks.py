@@ -1,0 +1,63 @@
+"""Small graphs that are written down arc by arc, and compiled without determinising."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spkadapt.core.arrays import I32
+from spkadapt.graph.lang import LexiconIndex
+from spkadapt.graph.training import GraphCompiler
+from spkadapt.io.fst import Fst
+from spkadapt.model.transitions import Transitions
+from spkadapt.model.tree import Tree
+
+GARBAGE = 1 << 30  # Added to the output label of an epsilon arc that stands for any speech.
+SELF_LOOP_SCALE = 0.1
+_BREAK = 1 << 20  # A phone that takes no time, and is silence to its neighbours.
+
+
+class Network:
+    """A transducer from phones to labels. State 0 is the start, and `finals` holds the costs of ending."""
+
+    def __init__(self, tree: Tree, transitions: Transitions, silence: int) -> None:
+        self._tree, self.transitions, self.silence = tree, transitions, silence
+        self.finals: dict[int, float] = {}
+        self._rows: list[tuple[int, int, int, int, float]] = []
+        self._branches: dict[tuple[int, int], int] = {}
+        self._count = 1
+
+    def new_state(self) -> int:
+        """The number of a state without arcs."""
+        self._count += 1
+        return self._count - 1
+
+    def add(
+        self, source: int, target: int, phones: Sequence[int] = (), label: int = 0, cost: float = 0.0
+    ) -> None:
+        """A path whose last arc has the label and the cost. Paths that start alike share their arcs."""
+        for phone in phones[:-1]:
+            if (source, phone) not in self._branches:
+                self._branches[source, phone] = self.new_state()
+                self._rows.append((source, self._branches[source, phone], phone, 0, 0.0))
+            source = self._branches[source, phone]
+        self._rows.append((source, target, phones[-1] if phones else 0, label, cost))
+
+    def after_break(self, source: int, cost: float = 0.0) -> int:
+        """A new state that follows `source` at once, and at which the phones before it are forgotten."""
+        for place in range(max(self._tree.width - 1, 1)):
+            self._rows.append((source, source := self.new_state(), _BREAK, 0, 0.0 if place else cost))
+        return source
+
+    def add_garbage(self, source: int, target: int, label: int = 0, cost: float = 0.0) -> None:
+        """A stretch of any speech. Every path to `source` must end in a break, or in garbage."""
+        self._rows.append((source, target, 0, GARBAGE + label, cost))
+
+    def compile(self) -> Fst:
+        """The graph from transition-ids to labels, with its transition costs."""
+        index = LexiconIndex(Fst.from_rows(0, self.finals, self._rows), by_word=False)
+        compiler = GraphCompiler(self._tree, self.transitions, index, 1.0, SELF_LOOP_SCALE)
+        return compiler.compile_whole(self._with_silent_edges)
+
+    def _with_silent_edges(self, windows: I32) -> I32:
+        is_edge = (windows == 0) | (windows == _BREAK)
+        return np.where(is_edge[:, [self._tree.centre]], 0, np.where(is_edge, self.silence, windows))

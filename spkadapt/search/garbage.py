@@ -1,0 +1,83 @@
+"""A model of any speech, made from a model's own states, for speech that a graph has no words for.
+
+In each frame it scores a fixed share of the way from the best state down to the median one. The right words
+come nearer the best than that, and wrong words do not, whatever the model.
+Its frames are aligned as silence, so paths and lattices stay valid.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spkadapt.core.arrays import F32, I32, offsets_of
+from spkadapt.graph.extra_words import with_arcs
+from spkadapt.graph.networks import GARBAGE, Network
+from spkadapt.io.fst import OLABEL, TARGET
+from spkadapt.model.scoring import Scorer
+from spkadapt.model.transitions import Transitions
+from spkadapt.search.layout import COLUMN, SearchGraph
+
+_LEAST_FRAMES = 12
+_MEDIAN_PDFS = 64  # So many, evenly spread, give the median closely enough.
+_FRAME_COST = 0.06  # About what transitions cost in words.
+
+
+class GarbageScorer:
+    """Scores stretches of features, each with its own scorer, as one. Garbage is the last column.
+
+    `shortfall` is its share of the way from the best state to the median.
+    """
+
+    def __init__(self, stretches: Sequence[tuple[Scorer, F32]], shortfall: float) -> None:
+        self._scorers, self._shortfall = [scorer for scorer, _ in stretches], shortfall
+        self._bounds = offsets_of([len(features) for _, features in stretches]).tolist()
+        self.model = self._scorers[0].model
+        self.features = np.concatenate([features for _, features in stretches])
+
+    def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
+        """Frames x (pdfs + 1), for the part of `self.features` that starts at `first_frame`."""
+        count = self.model.num_pdfs
+        result = np.empty((len(features), (count if pdfs is None else len(pdfs)) + 1), np.float32)
+        for scorer, start, end in zip(self._scorers, self._bounds, self._bounds[1:]):
+            rows = slice(max(start - first_frame, 0), max(end - first_frame, 0))
+            if len(features[rows]):
+                scores = scorer.log_likelihoods(features[rows], None, max(first_frame - start, 0))
+                best = scores.max(axis=1)
+                median = np.median(scores[:, :: max(count // _MEDIAN_PDFS, 1)], axis=1)
+                result[rows, :-1] = scores if pdfs is None else scores.take(pdfs, axis=1)
+                result[rows, -1] = best - self._shortfall * (best - median)
+        return result
+
+
+def graph_with_garbage(network: Network) -> SearchGraph:
+    """A network laid out for a `GarbageScorer`. Each stretch of garbage is one phone of silence."""
+    fst, transitions = network.compile(), network.transitions
+    ids, loop_place = _path_through(transitions, network.silence)
+    marked, old_states = np.flatnonzero(fst.olabels >= GARBAGE), len(fst.finals)
+    exits, chains = np.unique(fst.targets[marked], return_inverse=True)
+    states = old_states + np.arange(len(exits) * len(ids)).reshape(-1, len(ids))
+    fst.arcs[marked, TARGET] = states[chains, 0]
+    fst.arcs[marked, OLABEL] -= GARBAGE
+    loops = states[:, loop_place]
+    sources, targets = np.append(states, loops), np.append(np.column_stack([states[:, 1:], exits]), loops)
+    labels = np.append(np.tile(ids, len(exits)), np.full(len(exits), ids[loop_place]))
+    columns = np.array([sources, targets, labels, 0 * labels, np.full(len(labels), _FRAME_COST)])
+    graph = SearchGraph(with_arcs(fst, columns, states.size), transitions)
+    graph.arcs[graph.bounds[2 * old_states] :, COLUMN] = (
+        graph.num_pdfs if graph.pdfs is None else len(graph.pdfs)
+    )
+    return graph
+
+
+def _path_through(transitions: Transitions, phone: int) -> tuple[list[int], int]:
+    """Transition-ids that pass through each state of a phone, and the place of one that is a self-loop."""
+    hmm, table = transitions.topology.hmm_of[phone], transitions.table
+    first_ids = {state: first for (owner, state, _), first in table.first_id.items() if owner == phone}
+    ids, state = [], 0
+    while state < len(hmm) - 1:
+        following = min(target for target in hmm[state].targets if target > state)
+        ids.append(first_ids[state] + list(hmm[state].targets).index(following))
+        state = following
+    place = next(place for place, forward in enumerate(ids, 1) if table.self_loop[forward])
+    loops = [int(table.self_loop[ids[place - 1]])] * max(_LEAST_FRAMES - len(ids), 1)
+    return ids[:place] + loops + ids[place:], place

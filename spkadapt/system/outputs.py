@@ -1,0 +1,102 @@
+"""Transcripts and alignments as text, CTM, JSON, subtitles and TextGrids. docs/formats.md has the forms."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from spkadapt.core.errors import require
+from spkadapt.evaluate.subtitles import cues, format_srt, format_vtt
+from spkadapt.evaluate.timed import Timed, format_ctm, format_textgrid
+from spkadapt.io.streams import Location, write_bytes
+from spkadapt.system.alignments import AlignedWord, Alignment
+from spkadapt.system.transcripts import Transcript
+
+Result = Transcript | Alignment
+SUFFIXES = {
+    "text": ".txt",
+    "ctm": ".ctm",
+    "json": ".json",
+    "srt": ".srt",
+    "vtt": ".vtt",
+    "textgrid": ".TextGrid",
+}
+OF_ONE_RECORDING = ("srt", "vtt", "textgrid")
+JSON_VERSION = 1
+
+
+def format_of(location: Location) -> str | None:
+    """The format that a file's extension stands for, in any letter case."""
+    suffix = os.path.splitext(os.fspath(location).removesuffix(".gz"))[1].lower()
+    return next((name for name, known in SUFFIXES.items() if known.lower() == suffix), None)
+
+
+def formatted(results: Iterable[Result], format: str, tier: str = "words") -> Iterator[str]:
+    """The parts of one file, each as soon as it is known. `tier` is what a CTM file has the times of."""
+    require(format in SUFFIXES, f"the format must be one of {', '.join(SUFFIXES)}")
+    if format == "text":
+        yield from (" ".join([result.key, *_texts(result)]) + "\n" for result in results)
+    elif format == "ctm":
+        yield from (format_ctm(result.key, _tiers(result)[tier]) for result in results)
+    elif not (listed := list(results)):
+        return
+    elif format == "json":
+        document = {"version": JSON_VERSION, "utterances": [_as_json(result) for result in listed]}
+        yield json.dumps(document, indent=1, ensure_ascii=False) + "\n"
+    else:
+        require(len(listed) == 1, f"a file in the format {format} holds one recording, not {len(listed)}")
+        yield _of_one_recording(listed[0], format)
+
+
+def write_results(location: Location, results: Result | Iterable[Result], format: str | None = None) -> None:
+    """Write transcripts or alignments to one file, by default in the format that its extension names."""
+    chosen = format or format_of(location)
+    require(chosen, f"{location} ends in none of {' '.join(SUFFIXES.values())}; give the format")
+    listed = [results] if isinstance(results, Result) else list(results)
+    require(listed, f"there is no result to write to {location}")
+    write_bytes(location, "".join(formatted(listed, str(chosen))).encode(errors="surrogateescape"))
+
+
+def _texts(result: Result) -> list[str]:
+    return result.words if isinstance(result, Transcript) else [word.text for word in result.words]
+
+
+def _tiers(result: Result) -> dict[str, Sequence[Timed]]:
+    if isinstance(result, Alignment):
+        return {"words": result.words, "phones": result.phones}
+    require(
+        result.timed or not result.words, f"{result.key} has no word times; transcribe it with times=True"
+    )
+    return {"words": result.timed}
+
+
+def _of_one_recording(result: Result, format: str) -> str:
+    if format == "textgrid":
+        return format_textgrid(_tiers(result), result.seconds)
+    if isinstance(result, Transcript) and result.phrases:
+        items = result.phrases
+    else:
+        items = cues(_tiers(result)["words"], result.seconds)
+    return format_srt(items) if format == "srt" else format_vtt(items)
+
+
+def _as_json(result: Result) -> dict[str, Any]:
+    fields = {"key": result.key, "seconds": round(result.seconds, 3), "text": " ".join(_texts(result))}
+    fields["words"] = [_item(word, "word") for word in _tiers(result)["words"]]
+    if isinstance(result, Alignment):
+        fields["skipped"] = [{"text": part.text, "time": round(part.start, 3)} for part in result.skipped]
+        fields["untranscribed"] = [_item(part) for part in result.untranscribed]
+        fields["unknown"] = result.unknown
+    elif result.phrases is not None:
+        fields["phrases"] = [_item(phrase, "phrase") for phrase in result.phrases]
+    return fields
+
+
+def _item(item: Timed, name: str = "") -> dict[str, Any]:
+    fields: dict[str, Any] = {name: item.text} if name else {}
+    fields |= {"start": round(item.start, 3), "end": round(item.end, 3)}
+    if item.confidence is not None:
+        fields["confidence"] = round(item.confidence, 3)
+    if isinstance(item, AlignedWord):
+        fields |= {"index": item.index, "phones": [_item(phone, "phone") for phone in item.phones]}
+    return fields
