@@ -1,12 +1,16 @@
 """The ways in which a number that is written in digits is said in English."""
 
-import functools
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
 
 Knows = Callable[[str], object]
 _DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+# The inflect package knows these too, but takes longer to import than a short recording takes to transcribe.
+_TEENS = ("ten", "eleven", "twelve", *(f"{stem}teen" for stem in ("thir", "four", "fif", "six", "seven", "eigh", "nine")))
+_TENS = ("twenty", "thirty", "forty", "fifty", "sixty", "seventy", "eighty", "ninety")
+_UNITS = (10**12, "trillion"), (10**9, "billion"), (10**6, "million"), (1000, "thousand"), (100, "hundred")
+_ORDINALS = {"one": "first", "two": "second", "three": "third", "five": "fifth", "eight": "eighth"}
+_ORDINALS |= {"nine": "ninth", "twelve": "twelfth"}
 _LONGEST = 15  # Digits. A longer number is a code, not an amount.
 _WHOLE = r"(?:[0-9]{1,3}(?:,[0-9]{3})+|[0-9]+)"
 _DECIMAL = re.compile(rf"({_WHOLE})?\.([0-9]+)")
@@ -40,10 +44,10 @@ def _readings(text: str, knows: Knows, amount: bool) -> Iterator[list[str]]:
         yield [*whole, "point", *_digit_by_digit(match[2], knows)]
     elif (match := _ORDINAL.fullmatch(text)) and len(match[1]) <= _LONGEST:
         *words, last = _cardinal(match[1])
-        yield [*words, _inflect().ordinal(last)]
+        yield [*words, _ORDINALS.get(last) or _with_ending(last, "th")]
     elif match := _DECADE.fullmatch(text):
         *words, last = next(_whole_readings(match[1], knows, amount))
-        yield [*words, _inflect().plural_noun(last)]
+        yield [*words, _with_ending(last, "s")]
     elif match := _CLOCK.fullmatch(text):
         yield [*_cardinal(match[1]), *(_pair(match[2], knows) if match[2] != "00" else [])]
     elif _TELEPHONE.fullmatch(text):
@@ -76,11 +80,18 @@ def _digit_by_digit(text: str, knows: Knows) -> list[str]:
 
 
 def _cardinal(text: str) -> list[str]:
-    return re.findall("[a-z]+", _inflect().number_to_words(int(text.replace(",", "")), andword=""))
+    return _counted(int(text.replace(",", ""))) or [_DIGITS[0]]
 
 
-@functools.cache
-def _inflect() -> Any:
-    import inflect  # It takes longer to import than most commands take to run.
+def _counted(number: int) -> list[str]:
+    """Zero has no words."""
+    for size, name in _UNITS:
+        if number >= size:
+            return [*_counted(number // size), name, *_counted(number % size)]
+    if number >= 20:
+        return [_TENS[number // 10 - 2], *_counted(number % 10)]
+    return [(*_DIGITS, *_TEENS)[number]] if number else []
 
-    return inflect.engine()
+
+def _with_ending(word: str, ending: str) -> str:
+    return (f"{word[:-1]}ie" if word.endswith("y") else word) + ending

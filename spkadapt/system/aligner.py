@@ -51,16 +51,15 @@ class _Scoring(Recogniser):
 
 
 class Aligner:
-    """Aligns one speaker. Without a `profile`, each few minutes are aligned, fitted by `method`, and aligned
+    """Aligns one speaker. Without a `profile`, each minute or so is aligned, fitted by `method`, and aligned
     again, so that the model also follows a change of voice or room.
     """
 
     def __init__(self, system: System, profile: Profile | None, method: str, tally: Tally) -> None:
         self._system, self._method, self._tally = system, method, tally
         self._recogniser = _Scoring(system)
-        self._adapted, self._prior = (
-            (profile.adapted(system), profile.prior(system)) if profile else (None, None)
-        )
+        self._adapted = profile.adapted(system) if profile else None
+        self._prior = profile.prior(system) if profile else None
         self._readings: dict[str, _Reading] = {}
 
     def run(self, utterances: list[Utterance]) -> Iterator[Alignment]:
@@ -88,7 +87,7 @@ class Aligner:
         warn_of_narrow_band(edges)
 
     def _follow(
-        self, speech: ConditionedSpeech, adapted: Adapted, endings: Mapping[str, Passage], widely: bool
+        self, speech: ConditionedSpeech, adapted: Adapted, endings: Mapping[str, Passage], thorough: bool
     ) -> dict[str, Step]:
         scored, steps = self._recogniser.scored(speech, adapted), {}
         usable = (passage for passage in speech.passages.values() if passage.key in scored)
@@ -96,7 +95,7 @@ class Aligner:
             passages, reading = list(group), self._readings[key]
             stretch = Stretch(passages, [scored[passage.key] for passage in passages], key in endings)
             try:
-                steps[key] = follow(self._system, reading.tokens, reading.position, stretch, widely)
+                steps[key] = follow(self._system, reading.tokens, reading.position, stretch, thorough)
             except UtteranceError as error:
                 self._tally.skip(key, error)
         return steps

@@ -84,15 +84,15 @@ def with_language(
     """A system that recognises only `phrases`, or by the language model `lm`, or with more words.
 
     `phrases` is a file or a list of strings, `lm` an ARPA file and `lexicon` a dictionary file. With phrases,
-    `lm` says how likely each one is, and `tolerance`, from 0 to 1, how badly speech may fit one and still be
-    taken for it. Profiles of `system` remain valid.
+    `lm` says how likely each one is, and `tolerance` by how much log-likelihood a frame speech may misfit
+    one and still be taken for it. Profiles of `system` remain valid.
     """
     base = as_system(system)
     if phrases is None and lm is None and lexicon is None:
         return base
     require(not isinstance(base, CustomSystem), "give phrases, lm and lexicon together, in one call")
     require("" not in (phrases, lm, lexicon), "the name of a file of phrases, lm or lexicon is empty")
-    require(0 <= tolerance <= 1, "the tolerance must be from 0 to 1")
+    require(0 <= tolerance <= 1000, "the tolerance must be from 0 to 1000")
     custom = CustomSystem(base, lm, lexicon)
     if phrases is not None:
         listed = read_phrases(phrases, custom.lang)

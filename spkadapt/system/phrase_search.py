@@ -15,7 +15,7 @@ from spkadapt.search.lattices import decode_lattice, decode_path
 from spkadapt.system.recogniser import Hypothesis, Recogniser
 from spkadapt.system.system import System
 
-SHORTFALL = 0.3
+SHORTFALL = 5.0
 _BEAM, _RETRY_BEAM = 25.0, 1000.0
 
 

@@ -55,7 +55,7 @@ def tokens_of(typed: Iterable[str], lang: Lang) -> list[Token]:
 
 
 def script_graph(
-    system: System, tokens: Sequence[Token], window: range, skip_cost: float, ends_text: bool
+    system: System, tokens: Sequence[Token], window: Sequence[int], skip_cost: float, ends_text: bool
 ) -> tuple[SearchGraph, list[Unit]]:
     """The graph of a `window` of the tokens, and the unit of each label.
 
@@ -80,7 +80,8 @@ def script_graph(
 
     state, skipping = 0, None
     network.add(state, state, [silence], pause, _SILENCE_COST)
-    for place in range(window.start, window.stop + 1):
+    end = window[-1] + 1 if window else len(tokens)
+    for place in [*window, end]:
         is_between_sentences = not place or tokens[place - 1].ends_sentence or place == len(tokens)
         edge = _EDGE_COST_BETWEEN_SENTENCES if is_between_sentences else _EDGE_COST
         away, aside, paused, lane = network.after_break(state, edge), *(network.new_state() for _ in range(3))
@@ -95,6 +96,6 @@ def script_graph(
         network.finals[state] = 2 * edge * (ends_text and place < len(tokens))
         network.finals[aside] = network.finals[paused] = edge * ends_text
         skipping = lane
-        for word in tokens[place].words if place < window.stop else ():
+        for word in tokens[place].words if place < end else ():
             state = add_word(state, place, word)
     return graph_with_garbage(network), units

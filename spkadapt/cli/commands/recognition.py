@@ -136,9 +136,9 @@ def enrol(
 @flag(
     "tolerance",
     SHORTFALL,
-    "How badly speech may fit a phrase and still be taken for it; 1 gives the nearest phrases for any speech.",
+    "How badly speech may fit a phrase and still be taken for it; 100 takes any speech for the nearest.",
     low=0,
-    high=1,
+    high=1000,
 )
 @flag(
     "lm",
