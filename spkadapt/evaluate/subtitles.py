@@ -1,6 +1,7 @@
 """Subtitles from timed words: SubRip (SRT) and WebVTT."""
 
 import html
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -16,11 +17,11 @@ def cues(words: Sequence[Timed], duration: float) -> list[Timed]:
     """Words in groups that can be read at a glance. A short one stays on screen until the next needs it."""
     breaks = (
         place
-        for place, (before, after) in enumerate(zip(words, words[1:]), 1)
+        for place, (before, after) in enumerate(itertools.pairwise(words), 1)
         if after.start - before.end >= _PAUSE_SECONDS or _ends_sentence(before.text)
     )
     bounds = [0, *breaks, len(words)]
-    groups = [group for start, end in zip(bounds, bounds[1:]) for group in _fitted(words[start:end])]
+    groups = [group for start, end in itertools.pairwise(bounds) for group in _fitted(words[start:end])]
     limits = [*(group[0].start for group in groups[1:]), duration]
     return [
         Timed(
@@ -52,7 +53,7 @@ def _fitted(words: Sequence[Timed]) -> list[Sequence[Timed]]:
             - before.end
             + 0.2 * bool(_CLAUSE_END.search(before.text))
             - abs(place / len(part) - 0.5) ** 2
-            for place, (before, after) in enumerate(zip(part, part[1:]), 1)
+            for place, (before, after) in enumerate(itertools.pairwise(part), 1)
         ]
         cut = merits.index(max(merits)) + 1
         waiting += [part[cut:], part[:cut]]

@@ -1,4 +1,4 @@
-"""A lang directory with more words or pronunciations. Its own words keep their ids, so its graphs still fit."""
+"""A lang directory with more words or pronunciations. Its words keep their ids, so its graphs still fit."""
 
 import math
 from dataclasses import replace

@@ -52,7 +52,7 @@ def read_phrases(source: PhraseSource, lang: Lang) -> list[Phrase]:
 
 
 def phrase_costs(phrases: Sequence[Phrase], model: Ngrams | None) -> list[float]:
-    """Each phrase's negative log-probability among them: all the same, or in a language model's proportions."""
+    """Each phrase's negative log-probability among them: equal, or in a language model's proportions."""
     if model is None:
         return [math.log(len(phrases))] * len(phrases)
     sentences = ([model.words.ids["<s>"], *phrase.words, model.words.ids["</s>"]] for phrase in phrases)

@@ -105,7 +105,9 @@ class _Search:
     def run(self, window: Sequence[int], effort: _Effort, rows: slice = slice(0, None)) -> list[Piece]:
         """A path that stops inside a word leaves that word out."""
         ends_text = self._stretch.is_last and rows.stop is None
-        graph, units = script_graph(self._system, self._tokens, window, _COST_OF_REACH / effort.reach, ends_text)
+        graph, units = script_graph(
+            self._system, self._tokens, window, _COST_OF_REACH / effort.reach, ends_text
+        )
         scorer, frames = self._scorer.of_rows(rows), self.frames[rows]
         path = best_path(graph, scorer, scorer.features, SearchOptions(_ACOUSTIC_SCALE, effort.beam))
         bounds = self._system.acoustics.model.transitions.split_phones(path.alignment)[1]
@@ -144,7 +146,9 @@ def _position_after(pieces: list[Piece], position: int) -> int:
 def _longest_skip(pieces: list[Piece], position: int) -> tuple[int, int]:
     """How many tokens it leaves out, and the token after it."""
     numbers = [position - 1, *(piece.unit.token for piece in pieces if piece.unit.token >= 0)]
-    return max([(0, position), *((after - before - 1, after) for before, after in itertools.pairwise(numbers))])
+    return max(
+        [(0, position), *((after - before - 1, after) for before, after in itertools.pairwise(numbers))]
+    )
 
 
 def _lost_frames(pieces: list[Piece]) -> int:

@@ -59,7 +59,7 @@ def transcribed_data(
 def data_and_profiles(
     source: DataSource, profiles: ProfileSource, speaker: str | None = None
 ) -> tuple[DataDir, Mapping[str, Profile] | None]:
-    """The utterances, and the profiles under their speakers' names. A DataDir's names are taken as they are."""
+    """The utterances, and the profiles under their speakers' names. A DataDir keeps its names."""
     file = os.fspath(profiles) if isinstance(profiles, str | os.PathLike) else ""
     if isinstance(profiles, str | os.PathLike):
         profiles = read_profiles(file if file == "-" else Path(file))
@@ -116,7 +116,7 @@ def scripted_data(
 
 
 def _with_script(data: DataDir, text: Name) -> DataDir:
-    """The only utterance with the text of a file, or with the words themselves. Its lines' ends are marked."""
+    """The only utterance with the text of a file, or with the words themselves. Line ends are marked."""
     count = len(data.utterances)
     require(
         count == 1, f"a text is that of one recording, but there are {count}; put one beside each instead"

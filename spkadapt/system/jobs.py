@@ -213,8 +213,8 @@ def align(
 ) -> Iterator[Alignment]:
     """The times of each utterance's words and phones, speaker by speaker.
 
-    `text` is the words of a single recording, or a file of them; otherwise `data` has the transcripts. A speaker
-    without a profile is fitted by `method` to the speech that is being aligned.
+    `text` is the words of a single recording, or a file of them; otherwise `data` has the transcripts.
+    A speaker without a profile is fitted by `method` to the speech that is being aligned.
     """
     system, (data, known) = as_system(system), scripted_data(data, text, profiles, speaker)
     counted = tally or Tally()

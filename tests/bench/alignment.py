@@ -79,9 +79,7 @@ def measure(system, path, words, spans, method):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(f"  {alignment.seconds:.0f} s of audio in {cpu:.0f} s of CPU; peak memory {peak:.0f} MB")
     print(f"  words read {read}, aligned {len(times)}, inside their utterance {inside}")
-    print(
-        f"  words not read {len(words) - read}, given times {invented}; unknown words {len(alignment.unknown)}"
-    )
+    print(f"  words not read {len(words) - read}, given times {invented}; unknown {len(alignment.unknown)}")
     print(
         f"  utterances not in the text {len(absent)}, reported {covering.any(axis=0).sum()}; "
         f"other stretches reported {(~covering.any(axis=1)).sum()}",

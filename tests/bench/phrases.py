@@ -1,7 +1,7 @@
 """A list of phrases on real speech: python tests/bench/phrases.py [options] DATA OTHER
 
-The list is DATA's transcripts and some short commands. Each utterance of DATA should give its own, and those of
-OTHER, which say something else, nothing. Every file is recognised alone and without a profile.
+The list is DATA's transcripts and some short commands. Each utterance of DATA should give its own, and
+those of OTHER, which say something else, nothing. Each file is recognised alone, without a profile.
 """
 
 import os
@@ -21,7 +21,9 @@ COMMANDS = ["yes", "no", "stop", "go", "start", "help", "one", "two", "three"]
 
 def words_of(system, utterances):
     alone = (spkadapt.transcribe(system, spkadapt.DataDir([utterance])) for utterance in utterances)
-    return [[word.lower() for transcript in transcripts for word in transcript.words] for transcripts in alone]
+    return [
+        [word.lower() for transcript in transcripts for word in transcript.words] for transcripts in alone
+    ]
 
 
 def main():
@@ -46,7 +48,7 @@ def main():
         results = words_of(limited, listed)
         right = sum(words == [word.lower() for word in u.words] for words, u in zip(results, listed))
         print(
-            f"tolerance {tolerance:g}: of {len(listed)} listed, {right} right and {results.count([])} refused; "
+            f"tolerance {tolerance:g}: of {len(listed)} listed, {right} right, {results.count([])} refused; "
             f"of {len(others)} others, {sum(map(bool, words_of(limited, others)))} gave a phrase",
             flush=True,
         )

@@ -11,7 +11,9 @@ def test_cues_are_short_in_order_and_lose_no_word(rng):
     words = [Timed("x" * rng.integers(1, 14), *span) for span in times]
     items = cues(words, times.max())
     assert " ".join(cue.text for cue in items).split() == [word.text for word in words]
-    assert all(len(lines) <= 2 and max(map(len, lines)) <= 42 for lines in (c.text.split("\n") for c in items))
+    assert all(
+        len(lines) <= 2 and max(map(len, lines)) <= 42 for lines in (c.text.split("\n") for c in items)
+    )
     assert all(cue.end - cue.start <= 7 for cue in items) and len(items) < len(words) / 5
     assert all(first.end <= second.start for first, second in pairwise(items))
 

@@ -61,7 +61,10 @@ def test_every_format_has_the_typed_words_and_their_phones(talk):
     assert [(row[0], float(row[2]), row[4]) for row in ctm] == [("talk", w.start, w.label) for w in words]
     (document,) = json.loads(Path("out.JSON").read_text())["utterances"]
     assert [(w["start"], w["end"], w["word"]) for w in document["words"]] == list(map(tuple, words))
-    assert all(w["phones"][0]["start"] == w["start"] and w["phones"][-1]["end"] == w["end"] for w in document["words"])
+    assert all(
+        w["phones"][0]["start"] == w["start"] and w["phones"][-1]["end"] == w["end"]
+        for w in document["words"]
+    )
     assert Path("out.srt").read_text().count("-->") == len(read)
     lines = spk("align --format=ctm --tier=phones system talk.wav talk.txt -").out.splitlines()
     assert [line.split()[4] for line in lines] == [phone.label for phone in phones]
@@ -76,7 +79,9 @@ def test_times_agree_with_those_of_transcribe(talk):
 @pytest.mark.parametrize("place", [0, 2, 5])
 def test_a_skipped_sentence_is_left_out_and_moves_nothing(talk, place):
     read, _ = talk
-    missing = replace(sentences(speaker=1)[0], words=[*read[place % 5].words[:1], *sentences(speaker=1)[0].words[1:]])
+    missing = replace(
+        sentences(speaker=1)[0], words=[*read[place % 5].words[:1], *sentences(speaker=1)[0].words[1:]]
+    )
     Path("more.txt").write_text(typed([*read[:place], missing, *read[place:]]))
     whole, partial = aligned("talk.txt"), aligned("more.txt")
     assert [part.text for part in partial.skipped] == [typed([missing]).strip()]
@@ -172,9 +177,9 @@ def test_what_cannot_be_aligned_is_refused(talk):
 
 
 def test_tokens_keep_what_was_typed(tmp_path):
-    words = "it cost five million dollars twenty one well known".split()
+    words = ["it", "cost", "five", "million", "dollars", "twenty", "one", "well", "known"]
     lang = make_lang([Pronunciation(word, ("a",)) for word in words], tmp_path / "lang", LangOptions())
-    tokens = tokens_of("It cost\u2014$5 million. 21 - well-known Zed".split(), lang)
+    tokens = tokens_of(["It", "cost—$5", "million.", "21", "-", "well-known", "Zed"], lang)
     assert [(token.typed, " ".join(token.words), token.ends_sentence) for token in tokens] == [
         ("It", "it", False),
         ("cost\u2014", "cost", False),

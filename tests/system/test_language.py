@@ -46,25 +46,37 @@ def test_several_phrases_among_other_speech_come_with_their_times(read):
     spans = join("all.wav", [read[2], read[4], 2, read[0], read[0], read[3]])
     outcome = spk("transcribe --phrases=phrases.txt --format=json --lattices=ark:lat system all.wav")
     (utterance,) = json.loads(outcome.out)["utterances"]
-    assert [item["phrase"] for item in utterance["phrases"]] == typed([read[2], read[0], read[0]]).splitlines()
+    assert [item["phrase"] for item in utterance["phrases"]] == typed(
+        [read[2], read[0], read[0]]
+    ).splitlines()
     for item, (start, end) in zip(utterance["phrases"], [spans[0], *spans[2:4]]):
         assert start <= item["start"] < item["end"] <= end and item["confidence"] > 0.9
     system, lattice = spkadapt.System("system"), table("lat", LATTICE)["all"]
     path = lattice_best_path(lattice, arc_costs(lattice, 0.0625))
     frames = word_frames(system.lang, system.acoustics.model.transitions, path.alignment, path.words)
-    assert [start / 100 for start, _ in frames] == pytest.approx([w["start"] for w in utterance["words"]], abs=0.03)
+    assert [start / 100 for start, _ in frames] == pytest.approx(
+        [w["start"] for w in utterance["words"]], abs=0.03
+    )
 
 
 def test_single_words_run_together_and_half_a_phrase_is_none(read):
     system = spkadapt.with_language("system", phrases=[word for u in read for word in u.words])
-    assert next(spkadapt.transcribe(system, read[0].audio, self_adaptation="unsupervised")).words == read[0].words
+    assert (
+        next(spkadapt.transcribe(system, read[0].audio, self_adaptation="unsupervised")).words
+        == read[0].words
+    )
     samples = read_audio(read[0].audio).channel(0)
     write_audio("half.wav", samples[: len(samples) // 2], 16000)
     assert not words("--phrases=phrases.txt system half.wav")
 
 
 def test_a_phrase_file_as_people_save_it(read):
-    lines = ["# commands", *(f'  \u201c{line}\u201d\t' for line in typed(read[:3] * 2).splitlines()), "", "---"]
+    lines = [
+        "# commands",
+        *(f"  \u201c{line}\u201d\t" for line in typed(read[:3] * 2).splitlines()),
+        "",
+        "---",
+    ]
     Path("saved.txt").write_bytes("\r\n".join(lines).encode("utf-16"))
     assert words(f"--phrases=saved.txt system {read[1].audio}") == read[1].words
     Path("saved.txt").write_text("\n# nothing\n")
@@ -86,7 +98,9 @@ def test_a_language_model_weighs_phrases_that_sound_alike(read):
     Path("twins.txt").write_text("\n".join(map(" ".join, twins)))
     for likelier in twins:
         write_arpa("lm.arpa", kneser_ney([likelier] * 9, {*twins[0], "Xyzzy"}, 2))
-        assert words(f"--phrases=twins.txt --lexicon=extra.txt --lm=lm.arpa system {read[0].audio}") == likelier
+        assert (
+            words(f"--phrases=twins.txt --lexicon=extra.txt --lm=lm.arpa system {read[0].audio}") == likelier
+        )
 
 
 def test_a_language_model_is_built_once_and_profiles_stay_valid(read, monkeypatch):
