@@ -19,6 +19,7 @@ MONO_TRAIN ?= $(TRAIN)
 TRI_TRAIN ?= $(TRAIN)
 LEXICON ?= $(DATA)/lexicon.txt
 LM ?= $(DATA)/lm.arpa
+LAST_STAGE ?= pool
 SYSTEM = $(EXP)/system
 TITLE ?= $(NAME)
 export SPKADAPT_FEATURE_CACHE ?= $(abspath $(EXP))/feature-cache
@@ -28,7 +29,7 @@ SHARDED = $(ONE_JOB) --num-jobs=$(JOBS) $(if $(RUN),--run='$(RUN)')
 
 .DEFAULT_GOAL := all
 .SUFFIXES:
-.PHONY: all data lang mono tri lda-mllt pool graph system rows results
+.PHONY: all data lang mono tri lda-mllt pool mmi graph system rows results
 all: results
 
 # ---- data: the recipe has the rule that prepares its corpus.
@@ -61,10 +62,15 @@ pool: $(EXP)/pool/system.json
 $(EXP)/pool/system.json: $(EXP)/lda-mllt/system.json
 	$(SPKADAPT) train-pool $(SHARDED) $(POOL_OPTIONS) '$(TRAIN)' $(EXP)/lda-mllt $(EXP)/pool
 
-# ---- graph: a system that decodes, from the pool; and in stages/, from any earlier stage.
+# ---- mmi: discriminative training, for a recipe that makes it its LAST_STAGE.
+mmi: $(EXP)/mmi/system.json
+$(EXP)/mmi/system.json: $(EXP)/pool/system.json
+	$(SPKADAPT) train-mmi $(SHARDED) $(MMI_OPTIONS) '$(TRAIN)' $(EXP)/pool $(EXP)/mmi
+
+# ---- graph: a system that decodes, from the last stage; and in stages/, from any other.
 graph: $(SYSTEM)/HCLG.fst
-$(SYSTEM)/HCLG.fst: $(EXP)/pool/system.json $(LM)
-	$(RUN) $(SPKADAPT) make-system $(SYSTEM_OPTIONS) $(EXP)/pool '$(LM)' $(SYSTEM)
+$(SYSTEM)/HCLG.fst: $(EXP)/$(LAST_STAGE)/system.json $(LM)
+	$(RUN) $(SPKADAPT) make-system $(SYSTEM_OPTIONS) $(EXP)/$(LAST_STAGE) '$(LM)' $(SYSTEM)
 $(EXP)/stages/%/HCLG.fst: $(EXP)/%/system.json $(LM)
 	$(RUN) $(SPKADAPT) make-system $(SYSTEM_OPTIONS) $(EXP)/$* '$(LM)' $(EXP)/stages/$*
 

@@ -1,7 +1,7 @@
 # LibriSpeech with PocketSphinx's dictionary and trigram. Sizes suit ten hours, and were chosen on dev.
 # It needs the extra `english`.
-NAME = librispeech
-TITLE = LibriSpeech
+NAME ?= librispeech
+TITLE ?= LibriSpeech
 SETS ?= dev eval
 LM = $(DATA)/lm.bin
 # The first two stages only provide alignments, so some utterances of each speaker are enough.
@@ -31,13 +31,13 @@ $(DATA)/lexicon.txt $(DATA)/lm.bin &: | $(if $(CORPUS),,$(SOURCE))
 	$(RUN) $(SPKADAPT) prepare-corpus $(ONE_JOB) librispeech '$(SOURCE)' $(DATA)
 
 $(EXP)/subsets/%/text: $(DATA)/lexicon.txt
-	$(SPKADAPT) subset-data-dir --per-speaker=$* '$(TRAIN)' $(@D)
+	$(SPKADAPT) subset-data-dir --per-speaker=$* $(DATA)/train $(@D)
 $(EXP)/mono/system.json: $(MONO_TRAIN)/text
 $(EXP)/tri/system.json: $(TRI_TRAIN)/text
 
 # ---- graph: on a lexicon with the probabilities of pronunciations and of pauses.
 $(EXP)/lexiconp.txt: $(EXP)/tri/system.json
-	$(SPKADAPT) train-lexicon $(SHARDED) '$(TRAIN)' $(EXP)/tri $@
+	$(SPKADAPT) train-lexicon $(SHARDED) $(DATA)/train $(EXP)/tri $@
 $(EXP)/weighted-lang/words.txt: $(EXP)/lexiconp.txt
 	$(SPKADAPT) prepare-lang $(LANG_OPTIONS) --sil-prob=$(SIL_PROB) $< $(@D)
 $(SYSTEM)/HCLG.fst: $(EXP)/weighted-lang/words.txt

@@ -15,6 +15,7 @@ import numpy as np
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.core.arrays import F32, F64, I32
 from spkadapt.core.errors import UtteranceError
+from spkadapt.core.options import Options, option
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.io.codecs import Posterior
 from spkadapt.io.fst import Fst
@@ -37,6 +38,15 @@ log = logging.getLogger("spkadapt")
 _SEARCH = SearchOptions(acoustic_scale=0.1, beam=12.0, max_active=1500, lattice_beam=7.0)
 _LEAST_WEIGHT = 1e-3
 _DENOMINATOR_FACTOR = 2.0  # The paper's E.
+
+
+@dataclass(frozen=True)
+class MmiOptions(Options):
+    """How boosted MMI runs."""
+
+    num_iters: int = option(4, "Passes of re-estimation.", low=1)
+    boost: float = option(0.1, "Favour shown to a competing path for each frame of a wrong phone.", low=0)
+    tau: float = option(100.0, "Frames that a Gaussian's last value is worth in a pass.", low=0)
 
 
 @stored("competitors")
@@ -70,14 +80,14 @@ class Competitors:
         return np.bincount(lattice.transition_ids, weights, len(self.pdfs)).astype(np.float64)
 
 
-def train_mmi(workers: Workers, acoustics: Acoustics, passes: int, boost: float, tau: float) -> AcousticModel:
-    """The model after some passes. `tau` is the frames that a Gaussian's last value is worth in each."""
+def train_mmi(workers: Workers, acoustics: Acoustics, options: MmiOptions) -> AcousticModel:
+    """The model after some passes over speakers who are aligned to it."""
     decode_competitors(workers, acoustics)
     model = acoustics.model
-    for number in range(passes):
-        numerator, denominator = gather(workers, acoustics.front_end, model, boost)
+    for number in range(options.num_iters):
+        numerator, denominator = gather(workers, acoustics.front_end, model, options.boost)
         log.debug("MMI pass %d: competitors hold %.0f frames", number + 1, denominator.frames)
-        model = extended_baum_welch(model, numerator, denominator, tau)
+        model = extended_baum_welch(model, numerator, denominator, options.tau)
     return model
 
 

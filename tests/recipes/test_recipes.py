@@ -8,12 +8,22 @@ from pathlib import Path
 
 import pocketsphinx_stand_in
 import pytest
+import soundfile
 from commands import shell
 from making import RECIPES, SMALL, custom, make, results
 
+from spkadapt import read_data_dir
 from spkadapt.corpora.enrolment import SPLIT_SETS
 
 MINIATURE = Path(__file__).parents[1] / "miniature.py"
+
+
+def split_corpus(studio, monkeypatch):
+    """Synthetic speech in LibriSpeech's sets. Returns the variables that make a recipe take it."""
+    pocketsphinx_stand_in.install(monkeypatch, studio, "data/lexicon.txt", "data/lm.arpa")
+    for name in SPLIT_SETS:
+        shutil.copytree(Path("data", re.sub("dev|eval", "test", name)), Path("corpus", name))
+    return f"CORPUS=corpus SETS=dev MAX_NGRAMS=20 {SMALL}"
 
 
 def test_custom_runs_from_copied_recipes_and_resumes(studio):
@@ -83,18 +93,31 @@ def test_a_row_added_to_a_copied_recipe_gets_its_commands(tmp_path, monkeypatch,
 
 
 @pytest.mark.slow
-def test_english_packs_what_librispeech_trained(studio, monkeypatch):
-    pocketsphinx_stand_in.install(monkeypatch, studio, "data/lexicon.txt", "data/lm.arpa")
-    for name in SPLIT_SETS:
-        shutil.copytree(Path("data", re.sub("dev|eval", "test", name)), Path("corpus", name))
-    variables = f"CORPUS=corpus SETS=dev MAX_NGRAMS=20 {SMALL}"
-    make(f"librispeech {variables}")
+def test_librispeech(studio, monkeypatch):
+    make(f"librispeech {split_corpus(studio, monkeypatch)}")
     rates = results("exp/librispeech")
     assert [row[:2] for row in rates] == [("si", "0"), ("default", "1"), ("default", "5"), ("default", "all")]
     assert rates["default", "5", "dev"] < rates["si", "0", "dev"] < 60
-    Path("packaged").mkdir()
+
+
+@pytest.mark.slow
+def test_english_trains_on_a_mixture_and_replaces_the_packaged_model(studio, monkeypatch, rng):
+    variables = split_corpus(studio, monkeypatch)
+    shutil.copytree("corpus", "learners", ignore=shutil.ignore_patterns("train"))
+    shutil.copytree("data/test_enrol5", "learners/train")
+    for name in ("lexicon.txt", "lm.arpa"):
+        shutil.copy(f"data/{name}", "learners")
+    for folder in ("noises", "packaged"):
+        Path(folder).mkdir()
+    for name in ("babble", "rain", "restaurant", "street", "train", "wind"):
+        soundfile.write(f"noises/{name}.flac", rng.normal(0, 0.1, 64000), 16000)
     Path("packaged/README.md").write_text("The model card")
-    assert re.findall(r"spkadapt (\S+)", make(f"english {variables} PACKAGED=packaged")) == ["pack-system"]
+    make(f"english {variables} SPEECHOCEAN_CORPUS=learners NOISE_CORPUS=noises PACKAGED=packaged")
+    sizes = [
+        len(read_data_dir(name).utterances)
+        for name in ("exp/english/mixture", "data/train", "learners/train")
+    ]
+    assert sizes[0] == 3 * sizes[1] + sizes[2]
     assert shell("spkadapt transcribe packaged corpus/dev_enrol1").out.count("\n") == 6
     assert Path("packaged/README.md").exists()
 

@@ -63,7 +63,7 @@ def test_training_takes_frames_from_the_competitors(trained):
     system, data = System(trained / "system"), read_data_dir(trained / "data/train")
     workers, acoustics = Workers(data.shard(0, 3), system.lang), system.acoustics
     realign(workers, acoustics)
-    model = mmi.train_mmi(workers, acoustics, 3, 0.1, 10)
+    model = mmi.train_mmi(workers, acoustics, mmi.MmiOptions(3, 0.1, 10))
     before, after = (mmi.gather(workers, acoustics.front_end, one, 0.1) for one in (acoustics.model, model))
     assert before[0].frames == pytest.approx(before[1].frames, rel=0.05)
     assert after[1].frames < 0.7 * before[1].frames

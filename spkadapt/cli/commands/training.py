@@ -20,11 +20,12 @@ from spkadapt.graph.lang import Lang
 from spkadapt.graph.lexicon import read_lexicon
 from spkadapt.graph.pronunciations import weighted, write_lexicon
 from spkadapt.io.datadir import read_data_dir
+from spkadapt.io.fst import Fst
 from spkadapt.methods import registry
 from spkadapt.model.stats import ModelStats, SpeakerStats
 from spkadapt.system.system import System
-from spkadapt.train import monophone, pool, projection, triphone
-from spkadapt.train.em import Acoustics, Schedule
+from spkadapt.train import mmi, monophone, pool, projection, triphone
+from spkadapt.train.em import Acoustics, Schedule, realign
 from spkadapt.train.front_end import retrain
 from spkadapt.train.pronunciations import count_pronunciations
 from spkadapt.train.workers import JobWorkers, Workers, run_job
@@ -64,7 +65,7 @@ class Sharding(Options):
 
 def exchanged_classes() -> tuple[type, ...]:
     """The stored classes that the jobs of any pass may take or return."""
-    return Acoustics, ModelStats, SpeakerStats, Step, *registry.stored_classes()
+    return Acoustics, ModelStats, SpeakerStats, Step, mmi.Competitors, Fst, *registry.stored_classes()
 
 
 SHARDING = settings("sharding", Sharding)
@@ -191,6 +192,20 @@ def train_pool(job: Job, data: str, source: str, out: str, options: pool.PoolOpt
         lambda workers: pool.train_pool(workers, system.acoustics, options),
         **how,
     )
+
+
+@command("train-mmi DATA SYSTEM OUT", "spkadapt train-mmi data/train exp/pool exp/mmi")
+@settings("options", mmi.MmiOptions)
+@SHARDING
+def train_mmi(job: Job, data: str, source: str, out: str, options: mmi.MmiOptions, **how: Any) -> None:
+    """Move a system's Gaussians by boosted MMI, to tell the transcripts from the words that compete."""
+    system = System(source)
+
+    def stage(workers: Workers) -> Acoustics:
+        realign(workers, system.acoustics)
+        return replace(system.acoustics, model=mmi.train_mmi(workers, system.acoustics, options))
+
+    _train(job, data, system.lang, out, stage, **how)
 
 
 @command(

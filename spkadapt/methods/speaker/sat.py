@@ -12,7 +12,6 @@ from spkadapt.adapt.method import Estimate, Input, Method, Part, Usage
 from spkadapt.core.arrays import F32, I64
 from spkadapt.core.options import option
 from spkadapt.frontend.pipeline import FrontEnd
-from spkadapt.io.fst import Fst
 from spkadapt.io.store import stored
 from spkadapt.methods.entry import Entry
 from spkadapt.methods.speaker.fmllr import Fmllr, FmllrStats
@@ -20,7 +19,7 @@ from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import ModelStats
 from spkadapt.train.adaptive import one_gaussian_a_state, regrown, rewind
 from spkadapt.train.em import Acoustics, add_speaker, log_pass, realign, smoothed_update
-from spkadapt.train.mmi import Competitors, train_mmi
+from spkadapt.train.mmi import MmiOptions, train_mmi
 from spkadapt.train.speaker import Speaker, aligned
 from spkadapt.train.trainer import Trained, Trainer, Training
 from spkadapt.train.workers import Workers, task
@@ -63,7 +62,7 @@ class _EntryCounts:
 class SatTrainer(Trainer):
     """Trains a model on features under each speaker's transform."""
 
-    exchanges = (_EntryCounts, FmllrStats, Competitors, Fst)
+    exchanges = (_EntryCounts, FmllrStats)
     command = Usage("train-sat", "Train a model with each speaker's fMLLR and weights, for the method 'sat'.")
 
     regrow: bool = option(
@@ -100,7 +99,7 @@ class SatTrainer(Trainer):
         if self.mmi_iters:
             acoustics = replace(training.acoustics, model=model)
             self.meet_afresh(workers, acoustics)
-            model = train_mmi(workers, acoustics, self.mmi_iters, self.mmi_boost, self.mmi_tau)
+            model = train_mmi(workers, acoustics, MmiOptions(self.mmi_iters, self.mmi_boost, self.mmi_tau))
         return Trained(Canonical(model, self._fmllr.update(stats).parameters))
 
     def _settle_transforms(self, workers: Workers, front_end: FrontEnd, model: AcousticModel) -> None:
