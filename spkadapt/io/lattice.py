@@ -2,12 +2,14 @@
 
 import itertools
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from spkadapt.core.arrays import F64, I32, I64, check_finite, check_indices, offsets_of
+from spkadapt.core.arrays import F64, I32, I64, Array, check_finite, check_indices, offsets_of, spans
 from spkadapt.core.errors import require
+from spkadapt.core.native.jit import kernel
 from spkadapt.io.codecs import Codec
 from spkadapt.io.fst import format_header, parse_header, text_rows
 from spkadapt.io.store import stored
@@ -16,6 +18,7 @@ from spkadapt.io.wire import Reader
 # Source, target, word, graph cost, acoustic cost, and transition-ids as int32 bytes.
 Row = tuple[int, int, int, float, float, bytes]
 END = -1
+_UNSEEN, _ON_STACK, _DEAD_END = -1, -2, -3
 
 
 @stored("lattice")
@@ -51,45 +54,59 @@ class Lattice:
     @staticmethod
     def from_rows(start: int, rows: list[Row]) -> "Lattice":
         """Build from arcs in any order, keeping only those on a path from `start` to END."""
-        order = _topological_order(start, rows)
-        number = {state: index for index, state in enumerate(order)}
-        rows = sorted(
-            (row for row in rows if row[0] in number and row[1] in number), key=lambda r: number[r[0]]
+        columns = (np.array([row[place] for row in rows], kind) for place, kind in enumerate("qqqdd"))
+        ids = np.frombuffer(bytearray().join(row[5] for row in rows), np.int32)
+        return Lattice.from_arcs(start, list(columns), offsets_of([len(row[5]) // 4 for row in rows]), ids)
+
+    @staticmethod
+    def from_arcs(start: int, columns: Sequence[Array], offsets: I64, transition_ids: I32) -> "Lattice":
+        """The same from the five columns (arcs,) of rows, with `offsets` into their transition-ids."""
+        states, numbers = np.unique(np.concatenate([[END, start], *columns[:2]]), return_inverse=True)
+        sources, targets = numbers[2:].reshape(2, -1)
+        order = np.argsort(sources, kind="stable")
+        bounds = offsets_of(np.bincount(sources, minlength=len(states)))
+        distances, work = np.full(len(states), _UNSEEN), np.empty((len(states), 2), np.int64)
+        count = _count_from_end(numbers[1], numbers[0], bounds, targets[order], distances, work)
+        require(count, "a lattice has a cycle")
+        order = order[(distances[sources[order]] >= 0) & (distances[targets[order]] >= 0)]
+        order = order[np.argsort(-distances[sources[order]], kind="stable")]
+        words, graph_costs, acoustic_costs = (column[order] for column in columns[2:])
+        check_finite(np.append(graph_costs, acoustic_costs), "a lattice's costs")
+        check_indices(words, 2**31, "a lattice's word")
+        sizes = np.diff(offsets)[order]
+        places = (count - 1 - distances).astype(np.int32)
+        return Lattice(
+            places[sources[order]],
+            places[targets[order]],
+            words.astype(np.int32),
+            graph_costs,
+            acoustic_costs,
+            offsets_of(sizes),
+            transition_ids[spans(offsets[order], sizes)],
         )
-        lattice = Lattice(
-            np.array([number[row[0]] for row in rows], np.int32),
-            np.array([number[row[1]] for row in rows], np.int32),
-            np.array([row[2] for row in rows], np.int32),
-            np.array([row[3] for row in rows], np.float64),
-            np.array([row[4] for row in rows], np.float64),
-            offsets_of([len(row[5]) // 4 for row in rows]),
-            np.frombuffer(bytearray().join(row[5] for row in rows), np.int32),
-        )
-        check_finite(np.append(lattice.graph_costs, lattice.acoustic_costs), "a lattice's costs")
-        check_indices(lattice.words, 2**31, "a lattice's word")
-        return lattice
 
 
-def _topological_order(start: int, rows: list[Row]) -> list[int]:
-    following: dict[int, list[int]] = {}
-    for source, target, *_ in rows:
-        following.setdefault(source, []).append(target)
-    reaches_end: dict[int, bool | None] = {END: True, start: None}  # None while a state is on the stack.
-    order, stack = [END], [(start, iter(following.get(start, ())))]
-    while stack:
-        state, targets = stack[-1]
-        for target in targets:
-            if target not in reaches_end:
-                reaches_end[target] = None
-                stack.append((target, iter(following.get(target, ()))))
+@kernel
+def _count_from_end(start: int, end: int, bounds: I64, targets: I64, distances: I64, stack: I64) -> int:
+    """Number the states of whole paths backwards, depth first. Returns how many, or 0 for a cycle."""
+    distances[end], distances[start], stack[0, 0], stack[0, 1] = 0, _ON_STACK, start, bounds[start]
+    count, depth = 1, 0
+    while depth >= 0:
+        state, arc = stack[depth, 0], stack[depth, 1]
+        if arc < bounds[state + 1]:
+            stack[depth, 1], target = arc + 1, targets[arc]
+            if distances[target] == _ON_STACK:
+                return 0
+            if distances[target] == _UNSEEN:
+                depth += 1
+                distances[target], stack[depth, 0], stack[depth, 1] = _ON_STACK, target, bounds[target]
+            continue
+        distances[state], depth = _DEAD_END, depth - 1
+        for target in targets[bounds[state] : bounds[state + 1]]:
+            if distances[target] >= 0:
+                distances[state], count = count, count + 1
                 break
-            require(reaches_end[target] is not None, "a lattice has a cycle")
-        else:
-            stack.pop()
-            reaches_end[state] = any(reaches_end[target] for target in following.get(state, ()))
-            if reaches_end[state]:
-                order.append(state)
-    return order[::-1]
+    return count
 
 
 def _label_bytes(label: int) -> bytes:

@@ -1,7 +1,6 @@
 """Word lattices: making them from a search, and determinising them."""
 
 import heapq
-import itertools
 
 import numpy as np
 
@@ -52,14 +51,13 @@ def _join_links(graph: SearchGraph, trellis: Trellis) -> Lattice:
     links, offsets = follow(np.where(junction[targets], -1, link_into(sources, targets)), starts)
     arcs = trellis.arcs[links]
     ids = graph.transition_ids[arcs]
-    data, cuts = ids[ids > 0].tobytes(), (4 * np.append(0, np.cumsum(ids > 0))[offsets]).tolist()
+    cuts = np.append(0, np.cumsum(ids > 0))[offsets]
     graph_costs = np.add.reduceat(graph.weights[arcs, WEIGHT], offsets[:-1], dtype=np.float64)
     acoustic_costs = -np.add.reduceat(trellis.log_likelihoods[links], offsets[:-1], dtype=np.float64)
-    columns = sources[starts], targets[links[offsets[1:] - 1]], words[starts], graph_costs, acoustic_costs
-    alignments = (data[start:end] for start, end in itertools.pairwise(cuts))
-    rows: list[Row] = list(zip(*(column.tolist() for column in columns), alignments))
-    rows += [(end, END, 0, cost, 0.0, b"") for end, cost in zip(ends.tolist(), trellis.end_costs.tolist())]
-    return Lattice.from_rows(0, rows)
+    inner = sources[starts], targets[links[offsets[1:] - 1]], words[starts], graph_costs, acoustic_costs
+    none = np.zeros_like(ends)
+    columns = map(np.append, inner, (ends, none + END, none, trellis.end_costs, none))
+    return Lattice.from_arcs(0, list(columns), np.append(cuts, none + cuts[-1]), ids[ids > 0])
 
 
 def determinised(lattice: Lattice, acoustic_scale: float, beam: float) -> Lattice:

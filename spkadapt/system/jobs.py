@@ -76,7 +76,7 @@ def _usable_transcripts(system: System, data: DataDir) -> DataDir:
 
 
 def _check(system: System, profiles: Mapping[str, Profile] | None, method: str) -> None:
-    for profile in (profiles or {}).values():
+    for profile in {(p.method, p.system): p for p in (profiles or {}).values()}.values():
         profile.check(system)
     if method != "default":
         system.chain(method)
