@@ -36,18 +36,32 @@ class _Vocabulary(dict[str, int]):
         return self[word]
 
 
-def read_arpa(location: Location, words: Symbols) -> Ngrams:
+def read_arpa(location: Location, words: Symbols, warns: bool = True) -> Ngrams:
     """Read a model of any order: ARPA, or a file in Sphinx's binary format.
 
-    N-grams with words that `words` lacks, in any letter case, are left out.
+    N-grams with words that `words` lacks, in any letter case, are left out. If it `warns`, it names them.
     """
     for needed in ("<s>", "</s>"):
         require(needed in words.ids, f"the word list lacks {needed}, which a language model needs")
-    if os.path.isfile(location):
-        with open_input(location) as stream:
-            is_binary = stream.read(len(sphinx.MAGIC)) == sphinx.MAGIC
-        if is_binary:
-            return _read_binary(Path(location), words)
+    vocabulary, begin, end = _Vocabulary(words), words.ids["<s>"], words.ids["</s>"]
+    model = (_read_binary if _is_binary(location) else _read_text)(location, Ngrams.empty(words), vocabulary)
+    unigrams = set(model.last_words[model.histories == ROOT].tolist())
+    require(unigrams - {0, begin, end}, f"{location} and the lexicon have no words in common")
+    require(end in unigrams, f"{location} has no unigram for </s>, so no sentence could end")
+    if warns and (unknown := [word for word, word_id in vocabulary.items() if not word_id]):
+        count, examples = len(unknown), " ".join(unknown[:5])
+        log.warning("%d words of %s are not in the lexicon and are left out: %s", count, location, examples)
+    return model
+
+
+def _is_binary(location: Location) -> bool:
+    if not os.path.isfile(location):
+        return False
+    with open_input(location) as stream:
+        return stream.read(len(sphinx.MAGIC)) == sphinx.MAGIC
+
+
+def _read_text(location: Location, model: Ngrams, vocabulary: _Vocabulary) -> Ngrams:
     lines = read_lines(location)
     has_header = any(line.lower() == "\\data\\" for _, line in lines)
     require(has_header, f"{location} is not an ARPA model: it has no \\data\\ line")
@@ -58,7 +72,7 @@ def read_arpa(location: Location, words: Symbols) -> Ngrams:
         elif line[0] == "\\":
             break
     require(len(declared) <= _HIGHEST_ORDER, f"{location} has more than {_HIGHEST_ORDER} orders")
-    model, vocabulary, order = Ngrams.empty(words), _Vocabulary(words), 0
+    order = 0
     while line.lower() != "\\end\\":
         require(line[:1] == "\\", f"{location} is truncated: it has no \\end\\ line")
         section = _SECTION.fullmatch(line.lower())
@@ -71,17 +85,14 @@ def read_arpa(location: Location, words: Symbols) -> Ngrams:
         if order == len(declared):
             values[:, 1] = 0  # Nothing backs off from the highest order.
         model = _with_section(model, grams, values, location)
-    _check_vocabulary(model, [word for word, word_id in vocabulary.items() if not word_id], location)
     return model
 
 
-def _read_binary(path: Path, words: Symbols) -> Ngrams:
-    names, sections = sphinx.read_trie(path)
-    model, vocabulary = Ngrams.empty(words), _Vocabulary(words)
+def _read_binary(location: Location, model: Ngrams, vocabulary: _Vocabulary) -> Ngrams:
+    names, sections = sphinx.read_trie(Path(location))
     ids = np.array([vocabulary[name] for name in names], np.int32)
     for grams, values in sections:
-        model = _with_section(model, ids[grams], values, path)
-    _check_vocabulary(model, [name for name in names if not vocabulary[name]], path)
+        model = _with_section(model, ids[grams], values, location)
     return model
 
 
@@ -127,16 +138,6 @@ def _with_section(model: Ngrams, grams: np.ndarray, values: np.ndarray, location
     if not listed.any():
         return model
     return model.with_order(histories[listed], grams[listed, -1], values[listed, 0], values[listed, 1])
-
-
-def _check_vocabulary(model: Ngrams, unknown: list[str], location: Location) -> None:
-    begin, end = model.words.ids["<s>"], model.words.ids["</s>"]
-    unigrams = set(model.last_words[model.histories == ROOT].tolist())
-    require(unigrams - {0, begin, end}, f"{location} and the lexicon have no words in common")
-    require(end in unigrams, f"{location} has no unigram for </s>, so no sentence could end")
-    if unknown:
-        count, examples = len(unknown), " ".join(unknown[:5])
-        log.warning("%d words of %s are not in the lexicon and are left out: %s", count, location, examples)
 
 
 def prune(model: Ngrams, most: int) -> Ngrams:

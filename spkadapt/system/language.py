@@ -15,7 +15,6 @@ from spkadapt.io.streams import Location
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.rescore import Rescoring
 from spkadapt.system import language_graphs
-from spkadapt.system.grammars import read_grammars
 from spkadapt.system.phrase_search import SHORTFALL, PhraseList, PhraseRecogniser
 from spkadapt.system.recogniser import Recogniser
 from spkadapt.system.system import System
@@ -49,7 +48,7 @@ class CustomSystem(System):
     @once
     def search_graph(self) -> SearchGraph:
         """The graph of its phrases, or else of its language model, or else that of `base` with more words."""
-        base, lang, packed = self.base, self.lang, self.base._packed
+        base, lang, packed = self.base, self.lang, self.base.packed
         if self.phrases:
             return self.phrases.graph
         if self._lm:
@@ -57,10 +56,8 @@ class CustomSystem(System):
         if not isinstance(lang, ExtendedLang):
             return base.search_graph
         if packed:
-            trigram, most = pocketsphinx_data.trigram_path(), packed.packing.max_ngrams
-            return language_graphs.graph_with_words(
-                base, lang, trigram, lambda: read_grammars(trigram, lang, most)
-            )
+            trigram = pocketsphinx_data.trigram_path()
+            return language_graphs.graph_with_words(base, lang, trigram, lambda: packed.grammars(lang))
         if (stored := base.directory / "rescoring").exists():
             return language_graphs.graph_with_words(
                 base, lang, stored, lambda: load_mapped(stored, Rescoring)

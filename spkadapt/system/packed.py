@@ -118,6 +118,10 @@ class Packed:
             log.warning("the cache is damaged: %s", error)
             return mapped(cached_directory(name, build, again=True))
 
+    def grammars(self, lang: Lang) -> Rescoring:
+        """The trigram, pruned and whole. A user can do nothing about words that its dictionary lacks."""
+        return read_grammars(pocketsphinx_data.trigram_path(), lang, self.packing.max_ngrams, warns=False)
+
     def _build_graph(self, folder: Path, lang: Lang, acoustics: Acoustics) -> None:
         """With the stored insertion penalty: any other changes every page of the mapping."""
         from spkadapt.graph import hclg
@@ -130,7 +134,7 @@ class Packed:
 
         try:
             advance()
-            rescoring = read_grammars(pocketsphinx_data.trigram_path(), lang, self.packing.max_ngrams)
+            rescoring = self.grammars(lang)
             save(folder / "rescoring", rescoring, mappable=True)
             first_pass, transitions = rescoring.first_pass, acoustics.model.transitions
             del rescoring

@@ -43,8 +43,8 @@ class System:
     """
 
     def __init__(self, directory: str | os.PathLike[str], settings: Settings | None = None) -> None:
-        self._name, self._packed = os.fspath(directory), find_packed(directory)
-        self.directory = self._packed.directory if self._packed else Path(directory)
+        self._name, self.packed = os.fspath(directory), find_packed(directory)
+        self.directory = self.packed.directory if self.packed else Path(directory)
         exists = (self.directory / "system.json").is_file()
         require(
             exists,
@@ -96,7 +96,7 @@ class System:
     def check_changeable(self) -> None:
         """Refuse a packed system, whose directory is only a cache."""
         require(
-            not self._packed,
+            not self.packed,
             f"{self._name} is packed, and cannot be changed; 'spkadapt copy-system {self._name} DIR' "
             "makes a copy that can",
         )
@@ -115,7 +115,7 @@ class System:
 
         A new `graph` is rescored only by the `rescoring` that comes with it.
         """
-        if self._packed and not graph:
+        if self.packed and not graph:
             graph, rescoring = self.read_graph(), self.search_graph.rescoring
         settings = settings or self.settings
         lost_bases = model and (self.directory / "bases").exists()
@@ -167,12 +167,12 @@ class System:
     @property
     def has_graph(self) -> bool:
         """Whether it can decode, and not only align."""
-        return bool(self._packed) or (self.directory / "HCLG.fst").exists()
+        return bool(self.packed) or (self.directory / "HCLG.fst").exists()
 
     def read_graph(self) -> Fst:
         """HCLG, as it is stored."""
-        if self._packed:
-            return self._packed.search_graph(self.lang, self.acoustics, 0.0).to_fst()
+        if self.packed:
+            return self.packed.search_graph(self.lang, self.acoustics, 0.0).to_fst()
         require(
             (self.directory / "HCLG.fst").exists(), f"{self.directory} has no graph yet; make-system adds one"
         )
@@ -182,8 +182,8 @@ class System:
     def search_graph(self) -> SearchGraph:
         """HCLG, laid out for the decoder, with the system's rescoring if it has one."""
         transitions, penalty = self.acoustics.model.transitions, self.settings.search.word_ins_penalty
-        if self._packed:
-            return self._packed.search_graph(self.lang, self.acoustics, penalty)
+        if self.packed:
+            return self.packed.search_graph(self.lang, self.acoustics, penalty)
         graph = SearchGraph(self.read_graph(), transitions, word_penalty=penalty)
         if (self.directory / "rescoring").exists():
             graph.rescoring = load_mapped(self.directory / "rescoring", Rescoring)
@@ -247,7 +247,7 @@ class System:
     def _basis(self, entries: list[Entry], parent: str) -> StoredBasis | None:
         path, method, name = self.basis_path(entries), entries[-1].method, registry.chain_name(entries)
         remedy = f"run 'spkadapt learn-bases --method={name} DATA {self.directory}'"
-        if self._packed:
+        if self.packed:
             remedy = f"run 'spkadapt copy-system {self._name} DIR', and learn-bases --method={name} on that"
         if path is None or method.basis_type is None:
             return None
