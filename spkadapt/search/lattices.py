@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from spkadapt.core.arrays import F32
+from spkadapt.core.arrays import F32, Array
 from spkadapt.io.fst import WEIGHT
 from spkadapt.io.lattice import END, Lattice, Row
 from spkadapt.model.scoring import Scorer
@@ -56,8 +56,9 @@ def _join_links(graph: SearchGraph, trellis: Trellis) -> Lattice:
     acoustic_costs = -np.add.reduceat(trellis.log_likelihoods[links], offsets[:-1], dtype=np.float64)
     inner = sources[starts], targets[links[offsets[1:] - 1]], words[starts], graph_costs, acoustic_costs
     none = np.zeros_like(ends)
-    columns = map(np.append, inner, (ends, none + END, none, trellis.end_costs, none))
-    return Lattice.from_arcs(0, list(columns), np.append(cuts, none + cuts[-1]), ids[ids > 0])
+    final: tuple[Array, ...] = ends, none + END, none, trellis.end_costs, none
+    columns = [np.append(*pair) for pair in zip(inner, final)]
+    return Lattice.from_arcs(0, columns, np.append(cuts, none + cuts[-1]), ids[ids > 0])
 
 
 def determinised(lattice: Lattice, acoustic_scale: float, beam: float) -> Lattice:

@@ -143,6 +143,13 @@ def test_an_extra_word_joins_the_systems_own(read, studio, monkeypatch, kind):
     assert words(f"--profiles=me --lexicon=extra.txt --format=ctm small {read[0].audio}")[3::6] == said
 
 
+def test_a_language_model_is_made_over_a_systems_lexicon(read, studio, monkeypatch):
+    pack(studio, monkeypatch)
+    for number, lexicon in enumerate(["data/lexicon.txt", "system", "packed"]):
+        spk(f"make-lm --keys=false phrases.txt {lexicon} {number}.arpa")
+    assert len({Path(f"{number}.arpa").read_text() for number in range(3)}) == 1
+
+
 def test_a_phone_that_the_model_lacks_is_named(read):
     Path("extra.txt").write_text("word W QQ D\n")
     assert "'word' has the phone 'QQ'" in refusal(f"transcribe --lexicon=extra.txt system {read[0].audio}")

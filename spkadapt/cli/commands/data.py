@@ -1,5 +1,6 @@
 """Commands that build, check, split and join data directories, and make a language model from their text."""
 
+import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -128,8 +129,13 @@ def make_lm(job: Job, text: str, lexicon: str, arpa: str, order: int, discount: 
     """Estimate an interpolated Kneser-Ney language model.
 
     Punctuation and digits are turned into the lexicon's words, each of which gets a probability. Other
-    words count as the lexicon's unknown word, or as gaps if it has none.
+    words count as the lexicon's unknown word, or as gaps if it has none. LEXICON may also be a system.
     """
+    from spkadapt.system.packed import find_packed
+    from spkadapt.system.system import System
+
+    if not os.path.isfile(lexicon) and (os.path.isdir(lexicon) or find_packed(lexicon)):
+        lexicon = str(System(lexicon).lang.directory / "lexicon.txt")
     vocabulary = {entry.word for entry in read_lexicon(lexicon)}
     knows = Symbols.numbered(vocabulary).find
     sentences = [lexicon_words(typed, knows) for typed in ngram.read_sentences(text, vocabulary, keys)]
