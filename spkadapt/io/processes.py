@@ -5,13 +5,15 @@ import contextlib
 import os
 import signal
 import subprocess
+import threading
 from collections.abc import Iterator
 from typing import Any
 
-from spkadapt.core.errors import InputError
+from spkadapt.core.errors import InputError, require
 
 NO_COMMANDS = "SPKADAPT_NO_COMMANDS"  # An environment variable, so that child jobs inherit it.
 _running: set[subprocess.Popen[bytes]] = set()
+_starting, _exiting = threading.Lock(), threading.Event()
 
 
 def commands_allowed() -> bool:
@@ -25,8 +27,10 @@ def running(command: str, **streams: Any) -> Iterator[subprocess.Popen[bytes]]:
     if os.isatty(0):
         # Outside the terminal's process group, a program that touches it (ffmpeg does) would be suspended.
         streams.setdefault("stdin", subprocess.DEVNULL)
-    process = subprocess.Popen(command, shell=True, process_group=0, **streams)
-    _running.add(process)
+    with _starting:
+        require(not _exiting.is_set(), f"the command '{command}' was not started, as the program is ending")
+        process = subprocess.Popen(command, shell=True, process_group=0, **streams)
+        _running.add(process)
     try:
         yield process
     except BaseException:
@@ -59,6 +63,11 @@ def _stop(process: subprocess.Popen[bytes]) -> None:
 
 @atexit.register
 def stop_all() -> None:
-    """Stop the commands that other threads, or readers that were abandoned, still have running."""
+    """Stop the commands that other threads, or readers that were abandoned, still have running.
+
+    None can start afterwards: a thread that was about to would hold up the exit.
+    """
+    with _starting:
+        _exiting.set()
     for process in list(_running):
         _stop(process)
