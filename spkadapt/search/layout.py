@@ -60,7 +60,9 @@ class SearchGraph:
     def from_cache(path: Path, word_penalty: float) -> "SearchGraph":
         """Map a layout into memory. Only its checksum is checked, so it must be from the user's cache."""
         graph = SearchGraph.__new__(SearchGraph)
-        vars(graph).update(load_mapped(path, dict))
+        cached = load_mapped(path, dict)
+        for name in _CACHED:
+            setattr(graph, name, cached[name])
         graph.weights = graph.arcs.view(np.float32)
         graph._set_penalty(word_penalty)
         return graph

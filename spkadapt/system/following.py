@@ -36,7 +36,7 @@ class _Effort(NamedTuple):
 
 # A reader who keeps to the text is followed cheaply. Only one who does not is given more effort.
 _CLOSE, _NEAR, _FAR = _Effort(18.0, 10), _Effort(28.0, 100), _Effort(24.0, 5000)
-_COST_OF_REACH = 8.0
+_COST_OF_REACH, _LANDING_BEAM = 8.0, 50.0
 
 
 class Piece(NamedTuple):
@@ -73,14 +73,14 @@ def follow(system: System, tokens: Sequence[Token], position: int, stretch: Stre
     pieces = search.run(search.window(position, _CLOSE), _CLOSE)
     departs = _longest_skip(pieces, position)[0] or any(p.unit.token == OTHER_SPEECH for p in pieces)
     if (thorough and departs) or _lost_frames(pieces) > count(_LOST_SECONDS):
-        pieces = search.run(search.window(position, _NEAR), _NEAR)
-        pieces = search.after_jump(pieces, position) if thorough else pieces
+        pieces = search.after_jump(search.run(search.window(position, _NEAR), _NEAR), position)
+    pieces = _without_chance_matches(pieces, position)
     if stretch.is_last:
         return Step(pieces, len(tokens), [])
     kept = pieces[: _anchored(pieces)]
     first = sum(len(piece.frames) for piece in kept)
     if (excess := len(frames) - count(_WAITING_SECONDS) - first) > 0:
-        kept.append(Piece(Unit(OTHER_SPEECH), frames[first : first + excess], np.array([0, excess])))
+        kept.append(_other_speech(frames[first : first + excess]))
         first += excess
     later = (p.keeping(p.frames >= frames[first]) for p in stretch.passages if p.frames[-1] >= frames[first])
     return Step(kept, _position_after(kept, position), list(later))
@@ -121,22 +121,66 @@ class _Search:
     def after_jump(self, pieces: list[Piece], position: int) -> list[Piece]:
         """Better pieces, if the reader has jumped further than these could follow."""
         skipped, landing = _longest_skip(pieces, position)
-        departure, lost, count = landing - skipped, _lost_frames(pieces), self._activity.count
-        if skipped > _NEAR.reach:
-            lost = count(_PROBE_SECONDS)
-        else:
-            departure = _position_after(pieces[: _anchored(pieces)], position)
-            patience = count(_LOST_SECONDS if self._stretch.is_last else _WAITING_SECONDS - _LOST_SECONDS)
-            if lost < patience or len(self._tokens) - departure <= _NEAR.reach:
-                return pieces
-            rows = slice(max(len(self.frames) - min(lost, count(_PROBE_SECONDS)), 0), len(self.frames))
-            probe = self.run(self.window(departure, _FAR), _FAR, rows)
-            if not (landing := _position_after(probe[: _anchored(probe)], 0)):
-                return pieces
-        lead = self._most_tokens(lost + count(_PROBE_SECONDS))
+        departure, count = _position_after(pieces[: _anchored(pieces)], position), self._activity.count
+        if skipped > _NEAR.reach and landing < departure:
+            return self._across(position, landing - skipped, landing, 0)
+        lost, row, probe = _lost_frames(pieces), len(self.frames), count(_PROBE_SECONDS)
+        patience = count(_LOST_SECONDS if self._stretch.is_last else _WAITING_SECONDS - _LOST_SECONDS)
+        if lost < patience or len(self._tokens) - departure <= _NEAR.reach:
+            return pieces
+        # The last speech is sought far ahead, and the reading is then traced back to where it resumed.
+        window, effort, landing, first_lost = self.window(departure, _FAR), _FAR, -1, row - lost
+        while row > first_lost:
+            rows = slice(max(row - probe, first_lost), row)
+            matches, row = self.run(window, effort, rows), rows.start
+            if not (end := _position_after(matches[: _anchored(matches)], 0)):
+                break
+            landing = max(end - self._most_tokens(probe), departure)
+            window, effort = range(max(landing - self._most_tokens(probe), departure), end), _NEAR
+        return pieces if landing < 0 else self._across(position, departure, landing, row)
+
+    def _across(self, position: int, departure: int, landing: int, row: int) -> list[Piece]:
+        """With the text between two tokens out of the way. The reader lands no earlier than at this row.
+
+        Or chance matches in other speech would lead the search past the landing.
+        """
+        lead = self._most_tokens(2 * self._activity.count(_PROBE_SECONDS))
         ahead = range(max(landing - lead, position), self.window(landing, _NEAR).stop)
-        window = sorted({*range(position, min(departure + _ANCHOR_PHONES, ahead.stop)), *ahead})
-        return self.run(window, _Effort(_NEAR.beam, lead + _ANCHOR_PHONES))
+        behind = range(position, min(departure + _ANCHOR_PHONES, ahead.stop))
+        before = self.run(behind, _NEAR, slice(0, row)) if row else []
+        before = _without_chance_matches(before, position)
+        resumed, rows = _position_after(before, position), slice(sum(len(p.frames) for p in before), None)
+        window = sorted(token for token in {*behind, *ahead} if token >= resumed)
+        return before + self.run(window, _Effort(_LANDING_BEAM, lead + _ANCHOR_PHONES), rows)
+
+
+def _without_chance_matches(pieces: list[Piece], position: int) -> list[Piece]:
+    """Other speech in place of the runs of words that come out of order, and are too short to be trusted."""
+    runs, previous = [list[Piece]()], position - 1
+    for piece in pieces:
+        token = piece.unit.token
+        if token == OTHER_SPEECH or token > previous + 1:
+            runs.append([])
+        runs[-1].append(piece)
+        previous = max(previous, token)
+    kept = list[Piece]()
+    for run, following in itertools.pairwise(runs):
+        tokens = [piece.unit.token for piece in run if piece.unit.token >= 0]
+        if tokens and tokens[0] > position and _is_short(run):
+            leads_in = OTHER_SPEECH not in (run[0].unit.token, following[0].unit.token)
+            if not leads_in or _is_short(following):
+                run = [_other_speech(piece.frames) if piece.unit.word else piece for piece in run]
+        position = _position_after(run, position)
+        kept += run
+    return kept + runs[-1]
+
+
+def _is_short(run: list[Piece]) -> bool:
+    return sum(len(piece.unit.phones) for piece in run if piece.unit.word) < _ANCHOR_PHONES
+
+
+def _other_speech(frames: I64) -> Piece:
+    return Piece(Unit(OTHER_SPEECH), frames, np.array([0, len(frames)]))
 
 
 def _position_after(pieces: list[Piece], position: int) -> int:
@@ -158,15 +202,15 @@ def _lost_frames(pieces: list[Piece]) -> int:
 
 
 def _anchored(pieces: list[Piece]) -> int:
-    """How many pieces come before the last token of the last anchor, which the end may have cut short."""
+    """How many pieces lie up to the last anchor's end. A token that nothing follows may be cut short."""
     settled, phones, previous = 0, 0, PAUSE
     for place, piece in enumerate(pieces):
         token = piece.unit.token
         if token == PAUSE:
             continue
+        if token != previous and token <= previous + 1 and phones >= _ANCHOR_PHONES:
+            settled = place
         if token == OTHER_SPEECH or token > previous + 1:
             phones = 0
-        elif token > previous and phones >= _ANCHOR_PHONES:
-            settled = place
         phones, previous = phones + len(piece.unit.phones), token
     return settled

@@ -12,7 +12,7 @@ from spkadapt.search.layout import SearchGraph
 from spkadapt.system.system import System
 
 PAUSE, OTHER_SPEECH = -1, -2  # In place of a token's number.
-_AFTER_DASH = re.compile(r"(?:(?<=\w[\u2014\u2026])|(?<=\w--)|(?<=\w\.\.\.))(?=\w)")
+_AFTER_DASH = re.compile(r"(?:(?<=\w[\u2014\u2026])|(?<=\w--)|(?<=\w\.\.\.))(?=\W?\w)")
 _SENTENCE_END = re.compile(r"[.!?:;\u2026]\W*$")
 # Costs, against log-likelihoods that are scaled by 0.1.
 _SILENCE_COST, _GARBAGE_COST = 0.7, 8.0
@@ -43,7 +43,8 @@ def tokens_of(typed: Iterable[str], lang: Lang) -> list[Token]:
     readings, tokens = [lang.lexicon_words([part]) for part in parts], list[Token]()
     for place, part in enumerate(parts):
         words = readings[place]
-        if len(words) > 1 and place + 1 < len(parts):  # "$5 million" puts its unit after the next token.
+        # "$5 million" puts its unit after the next token.
+        if len(words) > 1 and place + 1 < len(parts) and words == lang.lexicon_words([part]):
             both = lang.lexicon_words(parts[place : place + 2])
             if both[: len(words)] != words:
                 words, readings[place + 1] = both[: len(words) - 1], both[len(words) - 1 :]

@@ -32,6 +32,8 @@ learn-bases --method=nmf --method=kev {SIZES} data system
 enrol --speaker=s0 --method=nmf system data profiles
 enrol --speaker=s0 --method=kev system data kev
 transcribe --profiles=kev system data
+make-system --max-ngrams=1 --rescore=true pool lm.arpa rescored
+transcribe rescored data
 compute-mfcc-feats {MFCC} scp:data/wav.scp ark:mfcc.ark
 add-deltas --delta-order=1 ark:mfcc.ark ark:feats.ark
 gmm-latgen-faster system/final.mdl system/HCLG.fst ark:feats.ark ark:lattices.ark ark:words.ark ark:ali.ark

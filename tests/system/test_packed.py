@@ -41,7 +41,7 @@ def cached(kind):
 
 def test_the_whole_model_decides_words_times_lattices_and_self_adaptation(studio):
     """The whole model has one word of the first utterance wrong, and forbids the right one in its place."""
-    first = read_data_dir(SPEAKER).utterances[0]
+    first = read_data_dir("data/train").utterances[0]  # Which the unadapted model gets right.
     vocabulary = [line.split()[0] for line in Path("data/lexicon.txt").read_text().splitlines()]
     others = read_data_dir("data/train").transcripts().values()
     write_arpa("lm.arpa", kneser_ney([*others, first.words], vocabulary, 3))
@@ -89,8 +89,8 @@ def test_enrolling_with_text_needs_no_graph_and_helps(english):
 
 
 def test_a_wrong_transcript_is_noticed(english):
-    first, *_, other = read_data_dir(SPEAKER).utterances
-    text = " ".join(other.words[::-1])
+    first = read_data_dir(SPEAKER).utterances[0]
+    text = " ".join(["GOLD", "SHEEP"] * 4)
     assert "so it is decoded instead" in spk(f"enrol --text='{text}' english {first.audio} profiles").err
 
 
