@@ -46,6 +46,13 @@ def reference(shared):
 
 
 @pytest.fixture
+def english(tmp_path_factory, tmp_path, monkeypatch):
+    """An empty working directory, and a cache for the packaged system that all tests share."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SPKADAPT_CACHE", str(tmp_path_factory.getbasetemp() / "english-cache"))
+
+
+@pytest.fixture
 def rng(request):
     """A generator seeded by the test's name, so that a test draws the same numbers in any order of tests."""
     return np.random.default_rng(zlib.crc32(request.node.name.encode()))

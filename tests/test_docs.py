@@ -4,23 +4,54 @@ import re
 import sys
 from pathlib import Path
 
+import av
 import pytest
 from commands import shell
 
 import spkadapt
+from spkadapt.io.audio import read_audio
+from spkadapt.io.transcripts import read_transcript
 from spkadapt.methods.registry import ENTRIES
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+CARD = ROOT / "spkadapt/packaged/english/README.md"
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", CARD, *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def code(page, language):
     return "\n".join(re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL))
 
 
-def test_the_tutorial(tmp_path, monkeypatch):
+def record(name, samples):
+    """As a phone would, in the format that the suffix names."""
+    with av.open(name, "w") as file:
+        stream = file.add_stream(file.default_audio_codec, 48000, layout="mono")
+        frame = av.AudioFrame.from_ndarray(samples[None] / 32768, "flt", "mono")
+        frame.rate = 16000
+        file.mux([*stream.encode(frame), *stream.encode()])
+
+
+def test_the_tutorial(english, shared):
+    corpus = shared / "corpora/librispeech"
+    sentence, talk = (spkadapt.read_data_dir(corpus / name).utterances[0] for name in ("dev_enrol1", "dev"))
+    for utterance, name in ((sentence, "sentence.wav"), (talk, "talk.m4a")):
+        record(name, read_audio(utterance.audio).channel(0))
+        Path(name).with_suffix(".txt").write_text(" ".join(utterance.words).capitalize() + ".\n")
+    Path("example.py").write_text(code("tutorial.md", "python"))
+    outcome = shell(f"set -e\n{code('tutorial.md', 'sh')}\n{sys.executable} example.py")
+    assert outcome.status == 0, outcome.err
+    *talks, phrase, from_python = (line.split() for line in outcome.out.splitlines())
+    said = [word.lower() for word in talk.words]
+    assert len(talks) == 3 and from_python == talks[1][1:]
+    assert all(spkadapt.count_errors({"talk": said}, {"talk": words[1:]}).wer < 40 for words in talks)
+    assert phrase[1:] == [word.lower() for word in sentence.words]
+    assert read_transcript("talk.srt") == from_python
+    assert read_transcript("talk.TextGrid") == read_transcript("exact.srt") == read_transcript("talk.txt")
+
+
+def test_the_training_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    outcome = shell("set -e\n" + code("tutorial.md", "sh"))
+    outcome = shell("set -e\n" + code("training.md", "sh"))
     assert outcome.status == 0, outcome.err
     said = Path("synthetic/test/text").read_text().splitlines()[0].split()[1:]
     adapted = [line.split()[1:] for line in outcome.out.splitlines() if line.startswith("memo ")][1]
