@@ -15,6 +15,7 @@ from fractions import Fraction
 from typing import BinaryIO, cast
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import InputError, UtteranceError
@@ -81,18 +82,25 @@ class Audio:
 
 
 def resample(samples: F32, rate: int, new_rate: int) -> F32:
-    """Samples at another rate, with a filter that is flat almost to the Nyquist frequency."""
+    """Samples (time, ...) at another rate, with a filter that is flat almost to the Nyquist frequency."""
     if rate == new_rate or not len(samples):
         return samples
-    from scipy.signal import resample_poly
-
     # The filter grows with the ratio's terms. Those of all usual rates are far below this bound.
     ratio = Fraction(min(rate, new_rate), max(rate, new_rate)).limit_denominator(20_000)
     up, down = ratio.as_integer_ratio()[:: 1 if new_rate < rate else -1]
-    # SciPy's default filter starts to fall well below the Nyquist frequency, inside the top mel band.
-    taps = np.sinc(np.arange(-48 * max(up, down), 48 * max(up, down) + 1) / max(up, down))
-    taps *= np.kaiser(len(taps), 8.0)
-    return resample_poly(samples, up, down, window=taps / taps.sum()).astype(np.float32)
+    half = 48 * max(up, down)
+    taps = np.sinc(np.arange(-half, half + 1) / max(up, down)) * np.kaiser(2 * half + 1, 8.0)
+    # As scipy.signal.resample_poly, which takes longer to import than a short file does to recognise.
+    phases = np.pad(taps * up / taps.sum(), (0, -len(taps) % up)).reshape(-1, up)[::-1].T.copy()
+    width = phases.shape[1]
+    margin = np.zeros((width, *samples.shape[1:]))
+    windows = sliding_window_view(np.concatenate([margin[1:], samples, margin]), width, axis=0)
+    resampled = np.empty((-(-len(samples) * up // down), *samples.shape[1:]), np.float32)
+    for first in range(min(up, len(resampled))):
+        start, phase = divmod(first * down + half, up)
+        outputs = resampled[first::up]
+        outputs[:] = np.einsum("t...k,k->t...", windows[start::down][: len(outputs)], phases[phase])
+    return resampled
 
 
 def read_audio(location: Location, salvage: bool = False) -> Audio:

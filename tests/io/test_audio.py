@@ -3,6 +3,7 @@ import struct
 import numpy as np
 import pytest
 import soundfile
+from scipy import signal
 
 from spkadapt.core.errors import UtteranceError
 from spkadapt.io.audio import WAVE, Audio, encode_wave, read_audio, resample, write_audio
@@ -101,6 +102,15 @@ def test_resampling_keeps_a_tone(rate, hertz):
     found = resample(tone(hertz, rate, rate // 5).astype(np.float32), rate, 16000)
     assert abs(len(found) - 3200) <= 1
     np.testing.assert_allclose(found[200:-200], tone(hertz, 16000, len(found))[200:-200], atol=10)
+
+
+@pytest.mark.parametrize("shape", [(1,), (7,), (4001,), (900, 2)])
+@pytest.mark.parametrize(("up", "down"), [(1, 3), (160, 441), (2, 1), (640, 441), (1, 12)])
+def test_resampling_matches_scipy_with_the_same_filter(up, down, shape):
+    samples = np.random.default_rng(0).normal(size=shape).astype(np.float32)
+    taps = signal.firwin(96 * max(up, down) + 1, 1 / max(up, down), window=("kaiser", 8.0))
+    expected = signal.resample_poly(samples, up, down, window=taps)
+    np.testing.assert_allclose(resample(samples, 100 * down, 100 * up), expected, atol=1e-6)
 
 
 def test_resampling_does_not_alias():
