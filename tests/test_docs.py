@@ -33,7 +33,10 @@ def record(name, samples):
 
 def test_the_tutorial(english, shared):
     corpus = shared / "corpora/librispeech"
-    sentence, talk = (spkadapt.read_data_dir(corpus / name).utterances[0] for name in ("dev_enrol1", "dev"))
+    known = spkadapt.System.load("english").lang.find_word
+    sentence = spkadapt.read_data_dir(corpus / "dev_enrol1").utterances[0]
+    talks = spkadapt.read_data_dir(corpus / "dev").by_speaker()[sentence.speaker]
+    talk = next(each for each in talks if len(each.words) >= 20 and all(map(known, each.words)))
     for utterance, name in ((sentence, "sentence.wav"), (talk, "talk.m4a")):
         record(name, read_audio(utterance.audio).channel(0))
         Path(name).with_suffix(".txt").write_text(" ".join(utterance.words).capitalize() + ".\n")
