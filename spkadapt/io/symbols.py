@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.parallel import once
 from spkadapt.io.streams import Location
-from spkadapt.io.text import parse_number, read_map, write_lines
+from spkadapt.io.text import parse_number, read_fields, write_lines
 
 EPSILON = "<eps>"
 _LARGEST_ID = 50_000_000
@@ -26,14 +26,20 @@ class Symbols:
     @staticmethod
     def read(location: Location) -> "Symbols":
         """Read lines of `name id`."""
-        ids = {
-            name: parse_number(int, text, f"{location}, symbol {name}")
-            for name, text in read_map(location).items()
-        }
+        ids: dict[str, int] = {}
+        for line, fields in read_fields(location):  # Kept lean: a large table is read at every start.
+            if len(fields) != 2:
+                raise InputError(f"{location}, line {line}: expected a name and an id: '{' '.join(fields)}'")
+            name, text = fields
+            if name in ids:
+                raise InputError(f"{location}, line {line}: the symbol '{name}' appears twice; remove one")
+            ids[name] = (
+                int(text) if text.isdecimal() else parse_number(int, text, f"{location}, symbol {name}")
+            )
         require(ids, f"{location} holds no symbols")
         require(len(set(ids.values())) == len(ids), f"{location}: two symbols have the same id")
         require(
-            all(0 <= n < _LARGEST_ID for n in ids.values()),
+            min(ids.values()) >= 0 and max(ids.values()) < _LARGEST_ID,
             f"{location}: ids must be from 0 to {_LARGEST_ID}",
         )
         return Symbols(ids)
