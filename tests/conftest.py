@@ -53,6 +53,16 @@ def english(tmp_path_factory, tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def reading(shared):
+    """One reader's enrolment sentence, and a longer one with no word outside the English dictionary."""
+    from spkadapt import read_data_dir
+
+    corpus = shared / "corpora/librispeech"
+    (talk,) = (each for each in read_data_dir(corpus / "dev").utterances if each.key == "1188-133604-0003")
+    return read_data_dir(corpus / "dev_enrol1").by_speaker()[talk.speaker][0], talk
+
+
+@pytest.fixture
 def rng(request):
     """A generator seeded by the test's name, so that a test draws the same numbers in any order of tests."""
     return np.random.default_rng(zlib.crc32(request.node.name.encode()))

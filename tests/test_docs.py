@@ -31,12 +31,8 @@ def record(name, samples):
         file.mux([*stream.encode(frame), *stream.encode()])
 
 
-def test_the_tutorial(english, shared):
-    corpus = shared / "corpora/librispeech"
-    known = spkadapt.System.load("english").lang.find_word
-    sentence = spkadapt.read_data_dir(corpus / "dev_enrol1").utterances[0]
-    talks = spkadapt.read_data_dir(corpus / "dev").by_speaker()[sentence.speaker]
-    talk = next(each for each in talks if len(each.words) >= 20 and all(map(known, each.words)))
+def test_the_tutorial(english, reading):
+    sentence, talk = reading
     for utterance, name in ((sentence, "sentence.wav"), (talk, "talk.m4a")):
         record(name, read_audio(utterance.audio).channel(0))
         Path(name).with_suffix(".txt").write_text(" ".join(utterance.words).capitalize() + ".\n")

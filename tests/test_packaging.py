@@ -27,7 +27,7 @@ sys.addaudithook(refuse)
 
 def requirement(folder, source, extras=""):
     location = next(folder.glob("spkadapt-*.whl")).as_uri() if source == "wheel" else f"git+file://{ROOT}"
-    return f"spkadapt[{extras}] @ {location}"
+    return f"spkadapt{extras} @ {location}"
 
 
 def installed(folder, source):
@@ -60,12 +60,11 @@ def test_an_installation_runs_the_demo_and_a_recipe(tmp_path, source):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installation_recognises_english_without_a_network(tmp_path, source, shared):
-    corpus = shared / "corpora/librispeech"
-    sentence, talk = (spkadapt.read_data_dir(corpus / name).utterances[0] for name in ("dev_enrol1", "dev"))
+def test_an_installation_recognises_english_without_a_network(tmp_path, source, reading):
+    sentence, talk = reading
     run = functools.partial(installed(tmp_path, source), SPKADAPT_CACHE=str(tmp_path / "cache"))
     assert "install the extra 'english'" in run(f"! spkadapt transcribe english {talk.audio} 2>&1")
-    run(f"pip install '{requirement(tmp_path, source, 'english')}'")
+    run(f"pip install '{requirement(tmp_path, source, '[english]')}'")
     (site,) = tmp_path.glob("venv/lib/*/site-packages")
     (site / "sitecustomize.py").write_text(NO_NETWORK)
     model = site / "spkadapt/packaged/english"
@@ -74,4 +73,4 @@ def test_an_installation_recognises_english_without_a_network(tmp_path, source, 
     run(f"spkadapt enrol --text={shlex.quote(' '.join(sentence.words))} english {sentence.audio} me.profiles")
     for options in ("", "--profiles=me.profiles"):
         words = run(f"spkadapt transcribe {options} english {talk.audio}").split()[1:]
-        assert spkadapt.count_errors({"talk": talk.words}, {"talk": words}).wer < 50
+        assert spkadapt.count_errors({"talk": talk.words}, {"talk": words}).wer < 40

@@ -1,14 +1,18 @@
 """Directories in the user's cache folder, which take long to make and can be deleted at any time."""
 
+import logging
 import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
-from spkadapt.core.errors import SpkadaptError
+from spkadapt.core.errors import InputError, SpkadaptError
 from spkadapt.io.streams import new_directory, updating
 
+log = logging.getLogger("spkadapt")
 CACHE = "SPKADAPT_CACHE"
+Contents = TypeVar("Contents")
 
 
 def cache_folder() -> Path:
@@ -40,6 +44,16 @@ def cached_directory(name: str, fill: Callable[[Path], None], again: bool = Fals
             f"cannot write the cache {path.parent}: {error.strerror or error}; name another folder in {CACHE}"
         ) from None
     return path
+
+
+def read_cached(name: str, fill: Callable[[Path], None], read: Callable[[Path], Contents]) -> Contents:
+    """What `read` makes of a cached directory. One that it finds damaged is filled again."""
+    folder = cached_directory(name, fill)
+    try:
+        return read(folder)
+    except InputError as error:
+        log.warning("the cache is damaged: %s", error)
+        return read(cached_directory(name, fill, again=True))
 
 
 def _is_filled(path: Path) -> bool:

@@ -12,13 +12,12 @@ from pathlib import Path
 import numpy as np
 
 import spkadapt
-from spkadapt.core.errors import InputError
 from spkadapt.core.progress import Progress
 from spkadapt.graph.arpa import grammar_fst, prune, read_arpa
 from spkadapt.graph.extra_words import ExtendedLang, with_arcs
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.networks import Network
-from spkadapt.io.cache import cached_directory
+from spkadapt.io.cache import read_cached
 from spkadapt.io.fst import Fst
 from spkadapt.io.store import load_mapped, save
 from spkadapt.io.streams import Location, open_input, read_bytes
@@ -146,10 +145,4 @@ def _cached(
         with open_input(path) as stream:
             while block := stream.read(1 << 20):
                 digest.update(block)
-    name = f"custom-graph-{digest.hexdigest()[:16]}"
-    folder = cached_directory(name, build)
-    try:
-        return mapped(folder)
-    except InputError as error:
-        log.warning("the cache is damaged: %s", error)
-        return mapped(cached_directory(name, build, again=True))
+    return read_cached(f"custom-graph-{digest.hexdigest()[:16]}", build, mapped)

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import spkadapt
-from spkadapt.core.errors import InputError
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import once
 from spkadapt.core.progress import Progress
@@ -21,7 +20,7 @@ from spkadapt.graph import pocketsphinx_data
 from spkadapt.graph.lang import Lang, LangOptions
 from spkadapt.graph.lexicon import Pronunciation, read_lexicon
 from spkadapt.graph.phone_tables import make_lang_on_table
-from spkadapt.io.cache import cached_directory
+from spkadapt.io.cache import cached_directory, read_cached
 from spkadapt.io.store import load, load_mapped, save, stored
 from spkadapt.io.streams import open_input
 from spkadapt.search.layout import SearchGraph
@@ -111,12 +110,7 @@ class Packed:
 
         files = self.folder / "tree", self.folder / "final.mdl", pocketsphinx_data.trigram_path()
         name = f"{self.name}-graph-{_digest(self._lang_digest, files)}"
-        folder = cached_directory(name, build)
-        try:
-            return mapped(folder)
-        except InputError as error:
-            log.warning("the cache is damaged: %s", error)
-            return mapped(cached_directory(name, build, again=True))
+        return read_cached(name, build, mapped)
 
     def grammars(self, lang: Lang) -> Rescoring:
         """The trigram, pruned and whole. A user can do nothing about words that its dictionary lacks."""
