@@ -26,7 +26,8 @@ sys.addaudithook(refuse)
 
 
 def requirement(folder, source, extras=""):
-    location = next(folder.glob("spkadapt-*.whl")).as_uri() if source == "wheel" else f"git+file://{ROOT}"
+    checkout = f"git+file://localhost{ROOT}"  # An older pip refuses a URL without a host.
+    location = next(folder.glob("spkadapt-*.whl")).as_uri() if source == "wheel" else checkout
     return f"spkadapt{extras} @ {location}"
 
 
