@@ -1,18 +1,20 @@
-"""LDA on spliced frames, followed by MLLT (Gales, 1999), which turns the axes to suit diagonal Gaussians."""
+"""Projecting spliced frames, then MLLT (Gales, 1999), which turns the axes to suit diagonal Gaussians."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spkadapt.adapt.rows import maximise_rows, weighted_scatters
-from spkadapt.core.arrays import F32, F64, Array, sum_by
+from spkadapt.core.arrays import F64, I32, Array, sum_by
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.graph.lang import Lang
 from spkadapt.model import kernels
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.transitions import Transitions
+from spkadapt.train.discriminants import lda, mida
 from spkadapt.train.em import Acoustics, Schedule, realign
 from spkadapt.train.speaker import Speaker, aligned
 from spkadapt.train.triphone import TreeOptions, retie
@@ -24,11 +26,14 @@ _MLLT_STRIDE = 3  # Neighbouring frames share most of their context, so little i
 
 @dataclass(frozen=True)
 class ProjectionOptions(Options):
-    """The spliced frames, and what LDA leaves of them."""
+    """The spliced frames, and what the projection leaves of them."""
 
     dim: int = option(40, "Dimension after LDA.", low=1)
     left_context: int = option(4, "Frames spliced from before.", low=0, high=99)
     right_context: int = option(4, "Frames spliced from after.", low=0, high=99)
+    criterion: str = option(
+        "lda", "With 'mida', each state of each phone has a covariance of its own.", ("lda", "mida")
+    )
 
 
 def train_lda_mllt(
@@ -44,8 +49,16 @@ def train_lda_mllt(
         f"--dim cannot exceed the {spliced.dim} dimensions of the spliced frames",
     )
     old = source.model.transitions
-    counts, sums, scatter = (np.sum(part, axis=0) for part in zip(*workers.run(_class_moments, spliced, old)))
-    front_end = replace(spliced, projection=lda(counts, sums, scatter, projection.dim))
+    by_state = projection.criterion == "mida"
+    groups = _phone_states(old, workers.lang) if by_state else np.zeros(old.num_pdfs, np.int32)
+    moments = workers.run(_class_moments, spliced, old, groups)
+    counts, sums, scatters = (np.sum(part, axis=0) for part in zip(*moments))
+    matrix = (
+        mida(counts, sums, scatters, groups, projection.dim)
+        if by_state
+        else lda(counts, sums, scatters[0], projection.dim)
+    )
+    front_end = replace(spliced, projection=matrix)
 
     def turn_axes(number: int, acoustics: Acoustics) -> Acoustics:
         if number not in _MLLT_PASSES:
@@ -59,20 +72,11 @@ def train_lda_mllt(
     return retie(workers, old, front_end, tying, schedule, turn_axes)
 
 
-def lda(counts: Array, sums: Array, scatter: Array, dim: int) -> F32:
-    """The `dim` directions that separate the classes best, scaled to unit variance within classes."""
-    from scipy.linalg import eigh
-
-    total = counts.sum()
-    require(total > len(scatter), f"LDA needs more than {len(scatter)} frames of speech, and has {total:.0f}")
-    mean = sums.sum(axis=0) / total
-    between = (sums.T / np.maximum(counts, 1e-10)) @ sums / total - np.outer(mean, mean)
-    within = scatter / total - np.outer(mean, mean) - between
-    directions = eigh(between, within + 1e-6 * np.trace(within) / len(within) * np.eye(len(within)))[1].T[
-        ::-1
-    ][:dim]
-    largest = directions[np.arange(dim), np.abs(directions).argmax(axis=1)]
-    return (directions * np.sign(largest)[:, None]).astype(np.float32)
+def _phone_states(transitions: Transitions, lang: Lang) -> I32:
+    """A number for each pdf, which is the same for those of one state of one phone in any context."""
+    names = {pdf: f"{lang.plain_phone(phone)} {state}" for phone, state, pdf in transitions.triples.tolist()}
+    numbers = np.unique([names.get(pdf, "") for pdf in range(transitions.num_pdfs)], return_inverse=True)[1]
+    return numbers.astype(np.int32)
 
 
 def mllt(count: float, scatters: F64) -> F64:
@@ -83,20 +87,26 @@ def mllt(count: float, scatters: F64) -> F64:
 
 
 @task
-def _class_moments(speakers: list[Speaker], front_end: FrontEnd, transitions: Transitions) -> list[Array]:
-    classes = transitions.num_pdfs
-    counts, sums, scatter = (
+def _class_moments(
+    speakers: list[Speaker], front_end: FrontEnd, transitions: Transitions, groups: I32
+) -> list[Array]:
+    """Each pdf's count and sum of frames, and the scatter of each of the pdfs' `groups`."""
+    classes, dim = transitions.num_pdfs, front_end.dim
+    counts, sums, scatters = (
         np.zeros(classes),
-        np.zeros((classes, front_end.dim)),
-        np.zeros((front_end.dim,) * 2),
+        np.zeros((classes, dim)),
+        np.zeros((groups.max() + 1, dim, dim)),
     )
     for speaker in aligned(speakers):
         states = speaker.states(transitions, silence_weight=0)
         frames = speaker.features_at(front_end, speaker.state.warp, keep=True)[states.frames]
         counts += np.bincount(states.labels, minlength=classes)
         sums += sum_by(states.labels, frames, classes)
-        scatter += frames.T @ frames
-    return [counts, sums, scatter]
+        frame_groups = groups[states.labels]
+        for group, scatter in enumerate(scatters):
+            members = frames[frame_groups == group]
+            scatter += members.T @ members
+    return [counts, sums, scatters]
 
 
 @task

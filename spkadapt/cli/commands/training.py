@@ -165,7 +165,7 @@ def train_lda_mllt(
     schedule: Schedule,
     **how: Any,
 ) -> None:
-    """Learn LDA and MLLT on spliced frames, and train triphones on them."""
+    """Learn LDA or MIDA, and MLLT, on spliced frames, and train triphones on them."""
     system = System(source)
     _train(
         job,
