@@ -191,6 +191,7 @@ def test_every_kind_of_basis_is_learnt_and_used(studio):
     chains = [
         "mllr-sat+mllr",
         "mllr-sat-inverse+mllr-diag",
+        "mllr-sat-classes+mllr-diag",
         "fmllr-diag+nmf-ge",
         "kev-robust",
         "ekev",

@@ -7,6 +7,7 @@ from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Step
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.io.datadir import read_data_dir
+from spkadapt.methods.speaker.mllr.regression import RegressionTree
 from spkadapt.methods.speaker.mllr_sat import MllrSatTrainer, fit_mllr_sat
 from spkadapt.methods.speaker.sat import SatTrainer
 from spkadapt.methods.speaker.vtln import Vtln
@@ -17,7 +18,7 @@ from spkadapt.train.clusters import build_tree, moments_by
 from spkadapt.train.em import Schedule, accumulate, realign
 from spkadapt.train.monophone import train_monophones
 from spkadapt.train.pool import share_gaussians
-from spkadapt.train.projection import _mllt_stats, lda, mllt
+from spkadapt.train.projection import _mllt_stats, mllt
 from spkadapt.train.triphone import TreeOptions, train_triphones
 from spkadapt.train.workers import Workers
 
@@ -56,16 +57,6 @@ def test_the_tree_splits_on_the_context_that_matters(rng, tmp_path):
     pdfs = np.array([tree.pdf(event[:3], 1) for event in events.tolist()])
     assert len(set(pdfs)) == 2 and ((pdfs == pdfs[-1]) == (events[:, 2] == k)).all()
     assert moments[pdfs[-1], 1] / moments[pdfs[-1], 0] == pytest.approx(4, abs=0.2)
-
-
-def test_lda_finds_the_direction_that_parts_the_classes(rng):
-    mixing, labels = rng.standard_normal((4, 4)), rng.integers(3, size=5000)
-    hidden = rng.standard_normal((5000, 4)) + np.outer(3 * labels, [1, 0, 0, 0])
-    frames = hidden @ mixing
-    moments = moments_by(labels, frames.astype("f4"), 3)
-    projected = frames @ lda(moments[:, 0], moments[:, 1:5], frames.T @ frames, 1)[0]
-    assert abs(np.corrcoef(projected, hidden[:, 0])[0, 1]) > 0.999
-    assert projected[labels == 1].std() == pytest.approx(1, abs=0.06)
 
 
 def test_mllt_undoes_a_rotation_of_diagonal_gaussians(rng):
@@ -138,3 +129,21 @@ def test_mllr_sat_finds_the_compact_model(rng, update):
     np.testing.assert_allclose(
         speakers.moved(canonical.model, canonical.starts[3]).means, voices[3].means, atol=0.3
     )
+
+
+@pytest.mark.parametrize("update", ["exact", "inverse"])
+def test_mllr_sat_with_classes_removes_what_one_transform_cannot(rng, update):
+    truth = toy.model(rng, dim=3, phones=12, per_state=1, spread=5.0)
+    is_second = np.arange(truth.num_gaussians) % 2 == 1
+    tree = RegressionTree(np.zeros(3, np.int32), 1 + is_second.astype(np.int32))
+    blurred, stats = truth.changed(variances=3 * truth.variances), []
+    for _ in range(10):
+        first, second = (speakers.moved(truth, speakers.affine(rng, 3, 0.2)).means for _ in range(2))
+        voice = truth.changed(np.where(is_second[:, None], second, first))
+        stats.append(speakers.evidence(rng, voice, 3000).stats(Adapted.of(blurred)))
+    options = MllrSatTrainer(6, update, variance_prior=0, min_count=500)
+    (single, _), (canonical, history) = (fit_mllr_sat(blurred, stats, options, t) for t in (None, tree))
+    assert np.diff(history).min() > (-1e-6 if update == "exact" else -1e-2)
+    np.testing.assert_allclose(canonical.model.variances, truth.variances, rtol=0.25)
+    assert (single.model.variances / truth.variances).mean() > 1.5
+    assert canonical.starts.shape == (10, 3, 4)

@@ -20,8 +20,8 @@ from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.frontend.transforms import apply_transform
 from spkadapt.io.store import stored
 from spkadapt.methods.entry import Entry
-from spkadapt.methods.speaker.mllr.regression import RegressionTree
-from spkadapt.methods.speaker.mllr.transforms import Mllr, mllr_statistics
+from spkadapt.methods.speaker.mllr.regression import RegressionTree, build_regression_tree
+from spkadapt.methods.speaker.mllr.transforms import Mllr, MllrTransforms, mllr_statistics
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import SpeakerStats
 from spkadapt.train.speaker import Speaker, aligned
@@ -80,12 +80,17 @@ class MllrSatTrainer(Trainer):
     )
     variance_prior: float = option(10.0, "Frames of its present variance added to each Gaussian.", low=0)
     min_count: float = option(1000.0, "Frames that a speaker's full transform needs.", low=0)
+    num_classes: int = option(
+        1, "Leaves of a regression tree, whose classes get transforms as far as data allows.", low=1, high=256
+    )
 
     def train(self, training: Training) -> Trained:
         """From one pass over the speakers' present alignments."""
         acoustics = training.acoustics
         speakers = training.workers.by_speaker(_speaker_stats, acoustics.front_end, acoustics.model)
-        return Trained(fit_mllr_sat(acoustics.model, list(speakers.values()), self)[0])
+        silence = training.workers.lang.silence_phones
+        tree = build_regression_tree(acoustics.model, self.num_classes, silence)
+        return Trained(fit_mllr_sat(acoustics.model, list(speakers.values()), self, tree)[0])
 
 
 @task
@@ -99,60 +104,80 @@ def _speaker_stats(
 
 
 def fit_mllr_sat(
-    model: AcousticModel, speakers: Sequence[SpeakerStats], options: MllrSatTrainer
+    model: AcousticModel,
+    speakers: Sequence[SpeakerStats],
+    options: MllrSatTrainer,
+    tree: RegressionTree | None = None,
 ) -> tuple[Canonical, list[float]]:
     """Alternate transforms (eq. 2), means and variances (eq. 6). Also each round's objective a frame."""
     require(speakers, "adaptive training needs aligned speakers")
-    mllr, tree, history = Mllr(min_count=options.min_count), RegressionTree.single(model), []
+    mllr, tree, history = Mllr(min_count=options.min_count), tree or RegressionTree.single(model), []
     counts = np.array([np.bincount(s.gaussians, s.counts, model.num_gaussians) for s in speakers], np.float32)
     totals = counts.sum(axis=0, dtype=np.float64)[:, None]
     for _ in range(options.num_iters):
-        matrices = np.array(
-            [mllr.mean_transforms(model, tree, s.gaussians, s.counts, s.first)[1][0] for s in speakers]
-        )
-        update = _exact_means if options.mean_update == "exact" else _inverse_means
-        means, scatter = update(model, speakers, counts, matrices), np.zeros(model.means.shape)
-        for stats, matrix in zip(speakers, matrices):
-            scatter[stats.gaussians] += stats.squared_residuals(apply_transform(means, matrix))
+        transforms = [_transforms(mllr, model, tree, stats) for stats in speakers]
+        means = _new_means(model, tree, speakers, counts, transforms, options.mean_update == "exact")
+        model, scatter = model.changed(means), np.zeros(model.means.shape)
+        for stats, transform in zip(speakers, transforms):
+            scatter[stats.gaussians] += stats.squared_residuals(transform.means(model, tree))
         prior = options.variance_prior + 1e-6
         variances = np.maximum((scatter + prior * model.variances) / (totals + prior), 1e-3)
-        model = model.changed(means, variances)
+        model = model.changed(variances=variances)
         history.append(
             -0.5 * float((scatter / variances + totals * np.log(2 * np.pi * variances)).sum() / totals.sum())
         )
-    return Canonical(model, starts=matrices), history
+    # A new speaker starts from one transform, whatever the classes (section 5).
+    starts = [_transforms(mllr, model, RegressionTree.single(model), stats).matrices[0] for stats in speakers]
+    return Canonical(model, starts=np.array(starts)), history
 
 
-def _exact_means(model: AcousticModel, speakers: Sequence[SpeakerStats], counts: F32, matrices: F32) -> F64:
-    """Eq. 9: (sum_r n_r A_r' P A_r) step = sum_r A_r' P (residuals of speaker r), with P the precisions."""
-    dim, precisions, gradients = model.dim, 1 / model.variances, np.zeros(model.means.shape)
-    for stats, matrix in zip(speakers, matrices):
-        residuals = stats.residuals(apply_transform(model.means, matrix))
-        gradients[stats.gaussians] += (residuals * precisions[stats.gaussians]) @ matrix[:, :dim]
-    rows = matrices[:, :, :dim].reshape(-1, dim)
-    products = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
-    means = model.means.astype(np.float64)
-    for start in range(0, len(means), _GAUSSIANS):
-        chunk = slice(start, start + _GAUSSIANS)
-        weights = (counts[:, chunk].T[:, :, None] * precisions[chunk, None, :]).reshape(-1, len(rows))
-        curvature = (weights @ products).reshape(-1, dim, dim) + _RIDGE * precisions[chunk, None, :] * np.eye(
-            dim
-        )
-        means[chunk] += np.linalg.solve(curvature, gradients[chunk, :, None])[:, :, 0]
+def _transforms(
+    mllr: Mllr, model: AcousticModel, tree: RegressionTree, stats: SpeakerStats
+) -> MllrTransforms:
+    choices, matrices, _ = mllr.mean_transforms(model, tree, stats.gaussians, stats.counts, stats.first)
+    return MllrTransforms(choices, matrices, np.ones(matrices.shape[:2], np.float32))
+
+
+def _new_means(
+    model: AcousticModel,
+    tree: RegressionTree,
+    speakers: Sequence[SpeakerStats],
+    counts: F32,
+    transforms: Sequence[MllrTransforms],
+    exact: bool,
+) -> F64:
+    """With P the precisions and e_r speaker r's residuals, each mean takes the step that solves
+
+    (sum_r n_r A_r' P A_r) step = sum_r A_r' P e_r      if exact (eq. 9)
+    (sum_r n_r) step = sum_r inverse(A_r) e_r           otherwise (eq. 10)
+    """
+    precisions, sums = 1 / model.variances, np.zeros(model.means.shape)
+    for stats, transform in zip(speakers, transforms):
+        residuals = stats.residuals(transform.means(model, tree))
+        choices = transform.choices[tree.leaves[stats.gaussians]]
+        for index, matrix in enumerate(transform.matrices[:, :, :-1]):
+            gaussians, errors = stats.gaussians[choices == index], residuals[choices == index]
+            sums[gaussians] += (
+                errors * precisions[gaussians] @ matrix if exact else errors @ np.linalg.pinv(matrix, 0.05).T
+            )
+    if not exact:
+        return model.means + sums / (counts.sum(axis=0)[:, None] + _RIDGE)
+    means, dim = model.means.astype(np.float64), model.dim
+    for leaf in np.unique(tree.leaves):
+        rows = np.concatenate([t.matrices[t.choices[leaf], :, :-1] for t in transforms])
+        products = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
+        members = np.flatnonzero(tree.leaves == leaf)
+        for chunk in np.split(members, range(_GAUSSIANS, len(members), _GAUSSIANS)):
+            weights = (counts[:, chunk].T[:, :, None] * precisions[chunk, None, :]).reshape(-1, len(rows))
+            curvature = (weights @ products).reshape(-1, dim, dim)
+            curvature += _RIDGE * precisions[chunk, None, :] * np.eye(dim, dtype=np.float32)
+            means[chunk] += np.linalg.solve(curvature, sums[chunk, :, None])[:, :, 0]
     return means
-
-
-def _inverse_means(model: AcousticModel, speakers: Sequence[SpeakerStats], counts: F32, matrices: F32) -> F64:
-    """Eq. 10: the mean of all frames, each taken back through its speaker's transform."""
-    steps = np.zeros(model.means.shape)
-    for stats, matrix in zip(speakers, matrices):
-        steps[stats.gaussians] += (
-            stats.residuals(apply_transform(model.means, matrix)) @ np.linalg.pinv(matrix[:, :-1], 0.05).T
-        )
-    return model.means + steps / (counts.sum(axis=0)[:, None] + _RIDGE)
 
 
 ENTRIES = (
     Entry("mllr-sat", MllrSat(), MllrSatTrainer()),
     Entry("mllr-sat-inverse", MllrSat(), MllrSatTrainer(mean_update="inverse")),
+    Entry("mllr-sat-classes", MllrSat(), MllrSatTrainer(num_classes=32)),
+    Entry("mllr-sat-classes-inverse", MllrSat(), MllrSatTrainer(mean_update="inverse", num_classes=32)),
 )
