@@ -87,3 +87,12 @@ def paired_p_value(first: Errors, second: Errors, seed: int = 0) -> float:
     difference = first.resampled(seed) - second.resampled(seed)
     rarer = min(np.count_nonzero(difference <= 0), np.count_nonzero(difference >= 0))
     return min(1.0, 2 * (int(rarer) + 1) / (len(difference) + 1))
+
+
+def relative_gain(before: Errors, after: Errors, seed: int = 0) -> tuple[float, float, float]:
+    """The share of errors that went, in percent, and its paired 95% bootstrap interval."""
+    require(before.keys == after.keys, "two systems can be compared only on the same utterances")
+    old, new = (np.append(errors.wer, errors.resampled(seed)) for errors in (before, after))
+    gains = 100 * (old - new) / np.where(old > 0, old, np.maximum(new, 1e-30))  # From no error, any is -100.
+    low, high = np.quantile(gains[1:], [0.025, 0.975])
+    return float(gains[0]), float(low), float(high)

@@ -8,17 +8,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spkadapt.adapt.evidence import Evidence
+from spkadapt.adapt.method import Input
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.tally import Tally
 from spkadapt.evaluate.wer import Errors, count_errors
 from spkadapt.graph.coverage import in_lexicon_words
+from spkadapt.io.codecs import Posterior
 from spkadapt.io.datadir import DataDir
 from spkadapt.io.lattice import Lattice
 from spkadapt.io.store import decode_json, stored, to_json
 from spkadapt.io.streams import Location, read_bytes
 from spkadapt.io.text import write_lines
+from spkadapt.methods import registry
 from spkadapt.system.conditioned import speech_to_enrol
 from spkadapt.system.jobs import enrol, transcribe
+from spkadapt.system.profiles import Profile
 from spkadapt.system.recogniser import Recogniser
 from spkadapt.system.system import System
 
@@ -95,6 +100,15 @@ def drawn(system: System, data: DataDir, seconds: float, draw: int) -> DataDir:
     return DataDir(chosen)
 
 
+def _unenrolled(system: System, method: str) -> Profile:
+    """The profile of a chain that needs no speech, because it only switches to another model."""
+    needs = {entry.method.needs for entry in registry.entries_of(method)}
+    require(needs == {Input.MODEL}, f"the method {method} needs --enrol")
+    chain, frames = system.chain(method), np.zeros((0, system.acoustics.model.dim), np.float32)
+    fit = chain.fit(Evidence(frames, Posterior.certain(np.zeros(0, np.int32))))
+    return Profile(method, chain.identity, 0.0, [estimate.parameters for estimate in fit.estimates])
+
+
 def evaluate(
     system: System,
     data: DataDir,
@@ -119,8 +133,8 @@ def evaluate(
         overlaps = enrolling.utterances or not data.utterances
         require(overlaps, "the enrolment data has none of the scored speakers")
         profiles = enrol(system, enrolling, method, max_seconds=max_seconds, threads=threads)
-    else:
-        require(method in ("si", "default"), f"the method {method} needs --enrol")
+    elif method not in ("si", "default"):
+        profiles = dict.fromkeys(data.by_speaker(), _unenrolled(system, method))
     transcripts = transcribe(
         system, unseen, profiles, self_adaptation=mode, method=method, threads=threads, tally=tally
     )

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ from commands import refusal, spk
 from spkadapt.core.errors import InputError
 from spkadapt.experiment.latent import check_shares, latent_section, leave_one_out
 from spkadapt.experiment.rows import Row, read_rows
+from spkadapt.methods.registry import entries_of
+from spkadapt.system.system import System
 
 EVALUATE = "evaluate system data/test"
 
@@ -79,6 +82,60 @@ def test_names_stay_text_and_sets_pool(tmp_path):
     )
     assert not re.search("<script|<img|<i>", (tmp_path / "report.html").read_text())
     assert (tmp_path / "results.tsv").read_text().splitlines()[-1] == "<img src=x>\t0\tboth\t50.00\t1\t2"
+
+
+def write_row(folder, method, name, errors):
+    """Ten words for each speaker, with these numbers of errors."""
+    texts = {
+        f"{name}{i}": [f"{name}{i}", "A " * 10, "B " * n + "A " * (10 - n)] for i, n in enumerate(errors)
+    }
+    Row(method, "1", name, texts).write(folder / f"{method}-{name}.json")
+
+
+def test_comparisons_are_paired_and_cover_pooled_sets(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, errors in (("dev", [2, 8, 4, 10, 2, 6]), ("eval", [4, 2, 10, 6, 8, 2])):
+        write_row(tmp_path, "old", name, errors)
+        write_row(tmp_path, "half", name, [count // 2 for count in errors])
+        write_row(tmp_path, "other", name, errors[::-1])
+    files = " ".join(sorted(map(str, Path().glob("*.json"))))
+    spk(f"report --pool=both=dev,eval --compare=1/old,1/half --compare=1/old,1/other {files} out")
+    header, *lines = (line.split("\t") for line in Path("out/comparisons.tsv").read_text().splitlines())
+    assert header == ["before", "after", "set", "wer_before", "wer_after", "gain", "low", "high", "p"]
+    # Each speaker halves, so every resample does, however much the speakers differ.
+    assert lines[2] == ["1/old", "1/half", "both", "53.33", "26.67", "50.00", "50.00", "50.00", "0.0002"]
+    gain, low, high, p = map(float, lines[5][5:])
+    assert low < -10 and gain == 0 and high > 10 and p > 0.5
+    assert "<b>50.0%</b>" in Path("out/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("pair", "cause"),
+    [
+        ("1/old", "is not ENROL"),
+        ("1/old,1/absent", "no set has both"),
+        ("1/old,1/part", "differ in their speech"),
+    ],
+)
+def test_rows_that_cannot_be_compared_are_refused(tmp_path, monkeypatch, pair, cause):
+    monkeypatch.chdir(tmp_path)
+    write_row(tmp_path, "old", "dev", [1, 2])
+    write_row(tmp_path, "part", "dev", [1])
+    assert cause in refusal(f"report --compare={pair} old-dev.json part-dev.json out")
+    assert not Path("out").exists()
+
+
+def test_a_model_that_needs_no_speech_is_scored_without_enrolment(studio):
+    spk("learn-bases --method=sat --learn=sat.regrow=false data/train system")
+    spk(f"{EVALUATE} --method=sat sat.json")
+    (row,) = read_rows(["sat.json"])
+    assert (row.method, row.enrol) == ("sat", "0") and row.errors().wer < 50
+    system = System("system")
+    basis = system.chain("sat").steps[0].basis
+    system.add_basis(entries_of("sat"), replace(basis, common=basis.common[::-1].copy()))
+    spk(f"{EVALUATE} --method=sat spoilt.json")
+    assert read_rows(["spoilt.json"])[0].errors().wer > 70
+    assert "needs --enrol" in refusal(f"{EVALUATE} --method=sat+fmllr row.json")
 
 
 def test_leave_one_out_finds_real_classes_and_no_others(rng):

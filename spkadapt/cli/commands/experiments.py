@@ -18,6 +18,7 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
 from spkadapt.corpora.synthetic import SyntheticOptions
 from spkadapt.experiment import html, rows
+from spkadapt.experiment.comparisons import compare_rows, comparison_lines, comparison_section
 from spkadapt.experiment.report import Results, read_results
 from spkadapt.io.datadir import DataDir, read_data_dir
 from spkadapt.io.lattice import LATTICE
@@ -77,6 +78,7 @@ def evaluate(
 ) -> None:
     """Enrol and decode one condition, and keep references and hypotheses for report.
 
+    Without --enrol, --method may name one that learns nothing from a speaker, such as sat.
     --equivalent counts only for the error rate in the last line: ROW keeps the words as they are.
     """
     index, count = map(int, match.groups()) if (match := re.fullmatch(r"(\d+)/(\d+)", shard)) else (0, 0)
@@ -114,6 +116,13 @@ def _write_report(
 @flag("title", "Results", "The page's title.")
 @EQUIVALENT
 @flag("pool", (), "Add rows for several sets together.", metavar="NAME=SET,SET...", multiple=True)
+@flag(
+    "compare",
+    (),
+    "Give the relative gain from one row to another, with its interval, here and in DIR/comparisons.tsv.",
+    metavar="ENROL/METHOD,ENROL/METHOD",
+    multiple=True,
+)
 @flag("sets", "", "The sets that get a table on the page; by default all.", metavar="SET,SET...")
 @flag("section", (), "A file of HTML to append, such as analyse-nmf writes.", metavar="FILE", multiple=True)
 @flag("write-curve", None, "Also write the enrolment curve by itself.", metavar="SVG-FILE")
@@ -124,6 +133,7 @@ def report(
     title: str,
     equivalent: Sequence[str],
     pool: Sequence[str],
+    compare: Sequence[str],
     sets: str,
     section: Sequence[str],
     write_curve: str | None,
@@ -131,7 +141,11 @@ def report(
     """Score the rows that evaluate wrote into DIR/results.tsv and DIR/report.html."""
     results = read_results(files, pool, equivalents(equivalent))
     extra = [html.Markup(decode(read_bytes(file), file)) for file in section]
+    if comparisons := list(compare_rows(results, compare)):
+        extra.insert(0, comparison_section(comparisons))
     _write_report(job, Path(folder), results, title, [name for name in sets.split(",") if name], extra)
+    if comparisons:
+        job.save(write_lines, Path(folder, "comparisons.tsv"), comparison_lines(comparisons))
     if write_curve:
         require(results.points, "--write-curve needs rows from evaluate --seconds")
         job.save(write_bytes, write_curve, html.svg(results.curve(results.points[-1][0].set), (7, 3.4)))
