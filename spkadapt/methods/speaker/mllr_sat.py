@@ -71,7 +71,10 @@ class MllrSatTrainer(Trainer):
 
     command = Usage(
         "train-mllr-sat",
-        "Train a model with MLLR for each speaker, for the method 'mllr-sat' or 'mllr-sat-inverse'.",
+        """Train a model with MLLR for each speaker, for the method 'mllr-sat' or a variant of it.
+
+        --num-classes=32 adds '-classes' to the method's name, and --mean-update=inverse then adds '-inverse'.
+        """,
     )
 
     num_iters: int = option(3, "Rounds of transforms, means and variances.", low=1)
