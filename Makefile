@@ -5,7 +5,7 @@ BIN = $(abspath $(VENV))/bin
 RECIPES = demo an4 an4-noisy speechocean wsj aurora4 custom
 
 .PHONY: help install test test-slow test-slurm lint fuzz bench docs speechocean-full $(RECIPES)
-.PHONY: transcribe librispeech english
+.PHONY: transcribe librispeech papers english
 
 help:
 	@echo 'make transcribe AUDIO=FILE   the words of an English recording; OPTIONS= go to the command'
@@ -13,6 +13,7 @@ help:
 	@echo 'make test          the tests; SPKADAPT_DATA=... adds those on real speech and Kaldi files'
 	@echo 'make RECIPE        an4, an4-noisy, speechocean, speechocean-full, librispeech, wsj, aurora4 or custom'
 	@echo '                   UNTIL=STAGE stops after data, mono, tri, lda-mllt, pool or system'
+	@echo "make papers        the papers' comparisons, on LibriSpeech"
 	@echo 'make english       train the packaged English system again'
 	@echo 'make install       only set up $(VENV)'
 	@echo 'For developers:    lint, test-slow, test-slurm, fuzz, bench, docs'
@@ -32,7 +33,7 @@ install: $(VENV)/.plot
 $(RECIPES): $(VENV)/.plot
 	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="'$(BIN)/spkadapt'" $(UNTIL)
 
-librispeech english: $(VENV)/.plot $(VENV)/.english
+librispeech papers english: $(VENV)/.plot $(VENV)/.english
 	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="'$(BIN)/spkadapt'" \
 		PACKAGED=spkadapt/packaged/english $(UNTIL)
 

@@ -29,7 +29,7 @@ SHARDED = $(ONE_JOB) --num-jobs=$(JOBS) $(if $(RUN),--run='$(RUN)')
 
 .DEFAULT_GOAL := all
 .SUFFIXES:
-.PHONY: all data lang mono tri lda-mllt pool mmi graph system rows results
+.PHONY: all data lang mono tri lda-mllt mida pool mmi graph system rows results
 all: results
 
 # ---- data: the recipe has the rule that prepares its corpus.
@@ -56,6 +56,11 @@ $(EXP)/tri/system.json: $(EXP)/mono/system.json
 lda-mllt: $(EXP)/lda-mllt/system.json
 $(EXP)/lda-mllt/system.json: $(EXP)/tri/system.json
 	$(SPKADAPT) train-lda-mllt $(SHARDED) $(LDA_OPTIONS) '$(TRAIN)' $(EXP)/tri $(EXP)/lda-mllt
+
+# ---- mida: the same with the papers' projection, for a row that compares them.
+mida: $(EXP)/mida/system.json
+$(EXP)/mida/system.json: $(EXP)/tri/system.json
+	$(SPKADAPT) train-lda-mllt $(SHARDED) $(LDA_OPTIONS) --criterion=mida '$(TRAIN)' $(EXP)/tri $(EXP)/mida
 
 # ---- pool: the states share their Gaussians.
 pool: $(EXP)/pool/system.json

@@ -2,19 +2,22 @@
 # how $(DATA) is made. A row's name chooses its rule:
 #
 #   test/0/si  test/0/tri       unadapted: the system, or an earlier stage of it
+#   test/0/sat                  the adaptively trained model, under the transform that all speakers share
 #   test/5/sat+fmllr            enrolled on the transcribed speech in $(DATA)/test_enrol5
 #   test/5/default/0.5s2        the same on 0.5 s of it, in random draw 2: a point of the enrolment curve
 #   test/all/nmf                adapted on the scored speech, without its transcripts
 #   test/all/nmf+drop30         the same without the least confident 30% of the words
 #   test/all/nmf+incremental    each utterance decoded with what the earlier ones taught
 
-ROW_METHODS = $(foreach row,$(ROWS),$(if $(findstring /0/,$(row)),,$(word 3,$(subst /, ,$(row)))))
+ROW_METHODS = $(foreach row,$(ROWS),$(if $(findstring /0/,$(row:%/0/sat=%)),,$(word 3,$(subst /, ,$(row)))))
 CHAINS = $(sort $(filter-out default,$(subst +drop30,,$(ROW_METHODS:+incremental=))))
 include $(dir $(lastword $(MAKEFILE_LIST)))common.mk
 
 UNADAPTED = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring /0/,$(name)),$(name))))
 UNSUPERVISED = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring /all/,$(name)),$(name))))
 SUPERVISED = $(sort $(filter-out $(UNADAPTED) $(UNSUPERVISED),$(ROW_SHARDS)))
+CANONICAL = $(foreach name,$(UNADAPTED),$(if $(findstring /0/sat/,$(name)),$(name)))
+STAGES = $(filter-out $(CANONICAL),$(UNADAPTED))
 INCREMENTAL = $(foreach name,$(UNSUPERVISED),$(if $(findstring +incremental/,$(name)),$(name)))
 BATCH = $(filter-out $(INCREMENTAL),$(UNSUPERVISED))
 
@@ -27,9 +30,13 @@ dropping = $(if $(findstring +drop30,$(method)),--drop-words=0.3 --lattice-poste
 
 # ---- Unadapted rows
 unadapted_system = $(if $(filter si,$(method)),$(SYSTEM),$(EXP)/stages/$(method))
-$(UNADAPTED:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $$(unadapted_system)/HCLG.fst
+$(STAGES:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $$(unadapted_system)/HCLG.fst
 	@mkdir -p $(@D)
 	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) --method=si $(unadapted_system) '$(set_dir)' $@
+
+$(CANONICAL:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $(SYSTEM)/HCLG.fst $$(bases)
+	@mkdir -p $(@D)
+	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) --method=$(chain) $(SYSTEM) '$(set_dir)' $@
 
 # ---- Supervised rows. A point of the curve has one more folder, such as 0.5s2.
 point = $(subst s, ,$(word 4,$(subst /, ,$(*D))))

@@ -21,7 +21,7 @@ LEARN_OPTIONS ?= --learn=vtln.regrow=false --learn=vtln.warp_iters=2 --learn=sat
 	--learn=basis-fmllr.size=300
 
 # SET/ENROL/METHOD; see speaker.mk.
-ROWS = $(foreach s,$(SETS),$s/0/si $s/1/default $s/5/default $s/all/default)
+ROWS ?= $(foreach s,$(SETS),$s/0/si $s/1/default $s/5/default $s/all/default)
 
 include $(dir $(lastword $(MAKEFILE_LIST)))../speaker.mk
 

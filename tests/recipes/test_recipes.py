@@ -73,6 +73,8 @@ def test_each_stage_adds_its_own_command(tmp_path, monkeypatch):
     ("row", "options", "chain"),
     [
         ("test/0/pool", "--method=si exp/an4/stages/pool", None),
+        ("test/0/mida", "--method=si exp/an4/stages/mida", None),
+        ("test/0/sat", "--method=sat exp/an4/system", "sat"),
         ("test/5/map", "--method=map --enrol='exp/an4/data/test_enrol5' exp", "map"),
         ("test/5/map/0.5s2", "--enrol='exp/an4/data/test_enrol5' --seconds=0.5 --draw=2", "map"),
         ("test/all/mllr", "--method=mllr --enrol=all --first-pass=ark:exp/an4/first-pass/test.lat", "mllr"),
@@ -98,6 +100,23 @@ def test_librispeech(studio, monkeypatch):
     rates = results("exp/librispeech")
     assert [row[:2] for row in rates] == [("si", "0"), ("default", "1"), ("default", "5"), ("default", "all")]
     assert rates["default", "5", "dev"] < rates["si", "0", "dev"] < 60
+
+
+@pytest.mark.slow
+def test_papers_compares_each_pair_on_each_set_and_on_both(studio, monkeypatch):
+    variables = split_corpus(studio, monkeypatch)
+    make(f"papers {variables} 'SETS=dev eval'")
+    rates = results("exp/papers")
+    lines = [line.split("\t") for line in Path("exp/papers/comparisons.tsv").read_text().splitlines()[1:]]
+    assert {name for before, after, name, *_ in lines if (before, after) == ("0/sat", "1/sat+nmf")} == {
+        "dev",
+        "eval",
+        "both",
+    }
+    for before, after, name, *figures in lines:
+        expected = [rates[*reversed(row.split("/")), name] for row in (before, after)]
+        assert list(map(float, figures[:2])) == expected
+    assert rates["sat+eigenvoice+nmf", "1", "dev"] < rates["sat", "0", "dev"] < 60
 
 
 @pytest.mark.slow
