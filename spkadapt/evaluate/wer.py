@@ -56,8 +56,12 @@ class Errors:
 
     def interval(self, seed: int = 0) -> tuple[float, float]:
         """The 95% bootstrap interval over keys (Bisani and Ney, 2004)."""
-        low, high = np.quantile(self.resampled(seed), [0.025, 0.975])
-        return float(low), float(high)
+        return _interval(self.resampled(seed))
+
+
+def _interval(replicates: Array) -> tuple[float, float]:
+    low, high = np.quantile(replicates, [0.025, 0.975])
+    return float(low), float(high)
 
 
 def count_errors(
@@ -81,18 +85,22 @@ def count_errors(
     return Errors(keys, np.array(rows, np.int64).reshape(-1, 4))
 
 
+def _resampled_alike(first: Errors, second: Errors, seed: int) -> tuple[Array, Array]:
+    require(first.keys == second.keys, "two systems can be compared only on the same utterances")
+    return first.resampled(seed), second.resampled(seed)
+
+
 def paired_p_value(first: Errors, second: Errors, seed: int = 0) -> float:
     """The two-sided bootstrap probability of no difference between two systems on the same keys."""
-    require(first.keys == second.keys, "two systems can be compared only on the same utterances")
-    difference = first.resampled(seed) - second.resampled(seed)
+    difference = np.subtract(*_resampled_alike(first, second, seed))
     rarer = min(np.count_nonzero(difference <= 0), np.count_nonzero(difference >= 0))
     return min(1.0, 2 * (int(rarer) + 1) / (len(difference) + 1))
 
 
 def relative_gain(before: Errors, after: Errors, seed: int = 0) -> tuple[float, float, float]:
     """The share of errors that went, in percent, and its paired 95% bootstrap interval."""
-    require(before.keys == after.keys, "two systems can be compared only on the same utterances")
-    old, new = (np.append(errors.wer, errors.resampled(seed)) for errors in (before, after))
-    gains = 100 * (old - new) / np.where(old > 0, old, np.maximum(new, 1e-30))  # From no error, any is -100.
-    low, high = np.quantile(gains[1:], [0.025, 0.975])
-    return float(gains[0]), float(low), float(high)
+    return float(_gain(before.wer, after.wer)), *_interval(_gain(*_resampled_alike(before, after, seed)))
+
+
+def _gain(old: Array | float, new: Array | float) -> Array:
+    return 100 * (old - new) / np.where(old > 0, old, np.maximum(new, 1e-30))  # From no error, any is -100.

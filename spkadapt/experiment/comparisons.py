@@ -6,7 +6,7 @@ from typing import NamedTuple
 from spkadapt.core.errors import require
 from spkadapt.evaluate.wer import paired_p_value, relative_gain
 from spkadapt.experiment.html import Markup, join, table, tag
-from spkadapt.experiment.report import Results
+from spkadapt.experiment.report import Results, estimate_cell
 
 _NOTES = (
     "The gain is the share of the first row's errors that the second does without. "
@@ -56,10 +56,8 @@ def comparison_section(comparisons: Sequence[Comparison]) -> Markup:
     sets = list(dict.fromkeys(row.set for row in comparisons))
     pairs: dict[tuple[str, str], dict[str, Markup]] = {}
     for row in comparisons:
-        gain = tag("b" if row.p < 0.05 else "span", f"{row.gain:.1f}%")
-        p = "p<0.001" if row.p < 0.001 else f"p={row.p:.2g}"
-        notes = tag("small", f"({row.low:.1f} to {row.high:.1f}, {p})")
-        pairs.setdefault((row.before, row.after), {})[row.set] = join([gain, notes])
+        cell = estimate_cell(f"{row.gain:.1f}%", f"{row.low:.1f} to {row.high:.1f}", row.p)
+        pairs.setdefault((row.before, row.after), {})[row.set] = cell
     lines = (
         [" \N{RIGHTWARDS ARROW} ".join(pair), *(cells.get(name, "") for name in sets)]
         for pair, cells in pairs.items()

@@ -20,6 +20,14 @@ _NOTES = (
 _CURVE_NOTES = "Each point is the mean over random draws of the enrolment speech; the band spans the draws."
 
 
+def estimate_cell(value: str, interval: str, p: float | None) -> Markup:
+    """A figure above its interval and any p; it is bold if that is significant."""
+    notes, bold = interval, False
+    if p is not None:
+        notes, bold = notes + (", p<0.001" if p < 0.001 else f", p={p:.2g}"), p < 0.05
+    return join([tag("b" if bold else "span", value), tag("small", f"({notes})")])
+
+
 class Results:
     """Scored rows: `cells` by method, enrolment and set, and the `points` of the enrolment curves."""
 
@@ -56,11 +64,10 @@ class Results:
         def cell(method: str, enrol: str) -> Markup | str:
             if (errors := cells.get((method, enrol))) is None:
                 return ""
-            notes, bold = "{:.1f}\N{EN DASH}{:.1f}".format(*errors.interval()), False
+            interval, p = "{:.1f}\N{EN DASH}{:.1f}".format(*errors.interval()), None
             if baseline and errors is not baseline and errors.keys == baseline.keys:
                 p = paired_p_value(errors, baseline)
-                notes, bold = notes + (", p<0.001" if p < 0.001 else f", p={p:.2g}"), p < 0.05
-            return join([tag("b" if bold else "span", f"{errors.wer:.2f}"), tag("small", f"({notes})")])
+            return estimate_cell(f"{errors.wer:.2f}", interval, p)
 
         methods = dict.fromkeys(method for method, _ in cells)
         lines = ([method, *(cell(method, enrol) for enrol in amounts)] for method in methods)
