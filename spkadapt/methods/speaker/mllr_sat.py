@@ -4,7 +4,7 @@ Equation numbers are the SAT paper's. One pass over the speech stores each speak
 Transforms, means and variances are then re-estimated in turn from those alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.canonical import Canonical
 from spkadapt.adapt.method import Estimate, Method, Part, Usage
 from spkadapt.adapt.structure import identity, quadratic
-from spkadapt.core.arrays import F32, F64, Array
+from spkadapt.core.arrays import F32, F64, I32, Array
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
 from spkadapt.frontend.pipeline import FrontEnd
@@ -119,7 +119,8 @@ def fit_mllr_sat(
     totals = counts.sum(axis=0, dtype=np.float64)[:, None]
     for _ in range(options.num_iters):
         transforms = [_transforms(mllr, model, tree, stats) for stats in speakers]
-        means = _new_means(model, tree, speakers, counts, transforms, options.mean_update == "exact")
+        update = _exact_means if options.mean_update == "exact" else _inverse_means
+        means = update(model, tree, speakers, counts, transforms)
         model, scatter = model.changed(means), np.zeros(model.means.shape)
         for stats, transform in zip(speakers, transforms):
             scatter[stats.gaussians] += stats.squared_residuals(transform.means(model, tree))
@@ -138,33 +139,34 @@ def _transforms(
     mllr: Mllr, model: AcousticModel, tree: RegressionTree, stats: SpeakerStats
 ) -> MllrTransforms:
     choices, matrices, _ = mllr.mean_transforms(model, tree, stats.gaussians, stats.counts, stats.first)
-    return MllrTransforms(choices, matrices, np.ones(matrices.shape[:2], np.float32))
+    return MllrTransforms.of_means(choices, matrices)
 
 
-def _new_means(
+def _residuals_by_transform(
+    model: AcousticModel,
+    tree: RegressionTree,
+    speakers: Sequence[SpeakerStats],
+    transforms: Sequence[MllrTransforms],
+) -> Iterator[tuple[F32, I32, Array]]:
+    """For each transform of each speaker: its linear part A_r, the Gaussians it moves, their residuals."""
+    for stats, transform in zip(speakers, transforms):
+        residuals = stats.residuals(transform.means(model, tree))
+        choices = transform.choices[tree.leaves[stats.gaussians]]
+        for index, matrix in enumerate(transform.matrices[:, :, :-1]):
+            yield matrix, stats.gaussians[choices == index], residuals[choices == index]
+
+
+def _exact_means(
     model: AcousticModel,
     tree: RegressionTree,
     speakers: Sequence[SpeakerStats],
     counts: F32,
     transforms: Sequence[MllrTransforms],
-    exact: bool,
 ) -> F64:
-    """With P the precisions and e_r speaker r's residuals, each mean takes the step that solves
-
-    (sum_r n_r A_r' P A_r) step = sum_r A_r' P e_r      if exact (eq. 9)
-    (sum_r n_r) step = sum_r inverse(A_r) e_r           otherwise (eq. 10)
-    """
-    precisions, sums = 1 / model.variances, np.zeros(model.means.shape)
-    for stats, transform in zip(speakers, transforms):
-        residuals = stats.residuals(transform.means(model, tree))
-        choices = transform.choices[tree.leaves[stats.gaussians]]
-        for index, matrix in enumerate(transform.matrices[:, :, :-1]):
-            gaussians, errors = stats.gaussians[choices == index], residuals[choices == index]
-            sums[gaussians] += (
-                errors * precisions[gaussians] @ matrix if exact else errors @ np.linalg.pinv(matrix, 0.05).T
-            )
-    if not exact:
-        return model.means + sums / (counts.sum(axis=0)[:, None] + _RIDGE)
+    """Eq. 9: (sum_r n_r A_r' P A_r) step = sum_r A_r' P (residuals of speaker r), with P the precisions."""
+    precisions, gradients = 1 / model.variances, np.zeros(model.means.shape)
+    for matrix, gaussians, residuals in _residuals_by_transform(model, tree, speakers, transforms):
+        gradients[gaussians] += (residuals * precisions[gaussians]) @ matrix
     means, dim = model.means.astype(np.float64), model.dim
     for leaf in np.unique(tree.leaves):
         rows = np.concatenate([t.matrices[t.choices[leaf], :, :-1] for t in transforms])
@@ -174,8 +176,22 @@ def _new_means(
             weights = (counts[:, chunk].T[:, :, None] * precisions[chunk, None, :]).reshape(-1, len(rows))
             curvature = (weights @ products).reshape(-1, dim, dim)
             curvature += _RIDGE * precisions[chunk, None, :] * np.eye(dim, dtype=np.float32)
-            means[chunk] += np.linalg.solve(curvature, sums[chunk, :, None])[:, :, 0]
+            means[chunk] += np.linalg.solve(curvature, gradients[chunk, :, None])[:, :, 0]
     return means
+
+
+def _inverse_means(
+    model: AcousticModel,
+    tree: RegressionTree,
+    speakers: Sequence[SpeakerStats],
+    counts: F32,
+    transforms: Sequence[MllrTransforms],
+) -> F64:
+    """Eq. 10: the mean of all frames, each taken back through its speaker's transform."""
+    steps = np.zeros(model.means.shape)
+    for matrix, gaussians, residuals in _residuals_by_transform(model, tree, speakers, transforms):
+        steps[gaussians] += residuals @ np.linalg.pinv(matrix, 0.05).T
+    return model.means + steps / (counts.sum(axis=0)[:, None] + _RIDGE)
 
 
 ENTRIES = (

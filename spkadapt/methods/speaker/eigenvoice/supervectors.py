@@ -60,9 +60,7 @@ class SupervectorLearner(Learner):
             if self.speaker_means == "mllr-map":
                 first = stats.residuals + counts * model.means[used]
                 choices, matrices, _ = mllr.mean_transforms(model, tree, used, stats.counts, first)
-                moves[:] = (
-                    MllrTransforms(choices, matrices, matrices[:, :, 0]).means(model, tree) - model.means
-                )
+                moves[:] = MllrTransforms.of_means(choices, matrices).means(model, tree) - model.means
             moves[used] += (stats.residuals - counts * moves[used]) / (counts + np.float32(self.mean_tau))
 
         for _ in map_ordered(fill, range(len(speakers)), threads):

@@ -50,6 +50,11 @@ class MllrTransforms:
         check_indices(self.choices, len(self.matrices), "an MLLR class's transform")
         check_finite(np.append(self.matrices, self.scales), "MLLR transforms")
 
+    @staticmethod
+    def of_means(choices: I32, matrices: F32) -> "MllrTransforms":
+        """Transforms that leave the variances as they are."""
+        return MllrTransforms(choices, matrices, np.ones(matrices.shape[:2], np.float32))
+
     def means(self, model: AcousticModel, tree: RegressionTree) -> F32:
         """The transformed means (Gaussians x dim)."""
         fits = len(self.choices) == len(tree.parents) and self.scales.shape[1] == model.dim
@@ -96,7 +101,7 @@ class Mllr(Method):
         choices, matrices, note = self.mean_transforms(
             model, tree, stats.gaussians, stats.counts, stats.first
         )
-        transforms = MllrTransforms(choices, matrices, np.ones(matrices.shape[:2], np.float32))
+        transforms = MllrTransforms.of_means(choices, matrices)
         variances, used = model.variances[stats.gaussians], choices[tree.leaves[stats.gaussians]]
         after = sum_by(
             used, stats.squared_residuals(transforms.means(model, tree)) / variances, len(matrices)
