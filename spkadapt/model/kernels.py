@@ -144,30 +144,30 @@ def copy_block(block: F32, first: int, likelihoods: F32) -> None:
 
 
 @helper
-def _mix_exactly(scores: F32, half: int, rows: I32, lowest: int, weights: F32) -> object:
-    """The log of a weighted sum of densities, whose logs are the rows `rows - lowest` of `scores`."""
-    start = half - lowest * BLOCK
-    top = simd.load(scores, start + rows[0] * BLOCK)
-    for k in range(1, len(rows)):
-        top = simd.maximum(top, simd.load(scores, start + rows[k] * BLOCK))
+def _mix_exactly(scores: F32, half: int, rows: I32, weights: F32) -> object:
+    """The log of a weighted sum of densities, whose logs are `rows` of `scores`, or with none its first."""
+    top = simd.load(scores, half + (rows[0] if len(rows) else 0) * BLOCK)
+    for k in range(1, len(weights)):
+        top = simd.maximum(top, simd.load(scores, half + (rows[k] if len(rows) else k) * BLOCK))
     total = simd.spread(0)
-    for k in range(len(rows)):
-        relative = simd.subtract(simd.load(scores, start + rows[k] * BLOCK), top)
+    for k in range(len(weights)):
+        relative = simd.subtract(simd.load(scores, half + (rows[k] if len(rows) else k) * BLOCK), top)
         density = simd.exp(simd.maximum(relative, simd.spread(DEPTH)))
         total = simd.fma(density, simd.load_spread(weights, k), total)
     return simd.add(simd.log(total), top)
 
 
 @helper
-def score_unshared_state(
+def score_state(
     frames: F32, terms: int, mixtures: Mixtures, state: int, next_state: int, scores: F32
 ) -> None:
-    """Row 0 of `scores` gets a block's log-likelihoods in a state whose Gaussians are consecutive."""
+    """Row 0 of `scores` gets a block's log-likelihoods in one state."""
     first, end = mixtures.offsets[state], mixtures.offsets[state + 1]
     gaussians, weights = mixtures.members[first:end], mixtures.weights[first:end]
-    score_gaussians(frames, terms, mixtures.packed, gaussians, mixtures.offsets[next_state], scores)
+    following = mixtures.members[mixtures.offsets[next_state]]
+    score_gaussians(frames, terms, mixtures.packed, gaussians, following, scores)
     for half in (0, LANES):
-        simd.store(scores, half, _mix_exactly(scores, half, gaussians, gaussians[0], weights))
+        simd.store(scores, half, _mix_exactly(scores, half, gaussians[:0], weights))
 
 
 @kernel
@@ -199,7 +199,7 @@ def state_likelihoods(
                     continue
             members, shares = rows[offsets[s] : offsets[s + 1]], weights[offsets[s] : offsets[s + 1]]
             for half in (0, LANES):
-                simd.store(block, s * BLOCK + half, _mix_exactly(scores, half, members, 0, shares))
+                simd.store(block, s * BLOCK + half, _mix_exactly(scores, half, members, shares))
         copy_block(block, first, likelihoods)
 
 

@@ -91,9 +91,13 @@ def check_length(features: Array, posterior: Posterior) -> None:
         raise UtteranceError(f"it has {len(features)} frames, but its alignment has {posterior.num_frames}")
 
 
-def separate_mixtures(scorer: Scorer) -> kernels.Mixtures | None:
-    """The mixtures, if states share no work, so that a search may as well score each when it needs it."""
-    return scorer.mixtures if isinstance(scorer, GmmScorer) and not scorer.model.is_shared else None
+def separate_mixtures(scorer: Scorer, few_active: bool = False) -> kernels.Mixtures | None:
+    """The mixtures, if a search may as well score each when it needs it.
+
+    That is so if states share no work, or if so few are active at once that they share little.
+    """
+    is_cheaper = few_active or not scorer.model.is_shared
+    return scorer.mixtures if isinstance(scorer, GmmScorer) and is_cheaper else None
 
 
 class GmmScorer:

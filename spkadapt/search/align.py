@@ -46,10 +46,12 @@ class _Remembering:
 
 def align(graph: SearchGraph, scorer: Scorer, features: F32, options: AlignOptions) -> BestPath:
     """The best complete path for features (frames x dim). Raises UtteranceError if neither beam finds one."""
-    if not separate_mixtures(scorer):
+    if not separate_mixtures(scorer, few_active=True):
         scorer = _Remembering(scorer)
     for beam in sorted({options.beam, max(options.beam, options.retry_beam)}):
-        path = best_path(graph, scorer, features, _search_options(options.acoustic_scale, beam))
+        path = best_path(
+            graph, scorer, features, _search_options(options.acoustic_scale, beam), few_active=True
+        )
         if path.complete:
             return path
     raise UtteranceError(f"its {len(features)} frames cannot be aligned to its transcript at beam {beam:g}")

@@ -108,14 +108,19 @@ def _demand(graph: SearchGraph, model: AcousticModel, features: F32) -> tuple[F3
 
 
 def search(
-    graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions, lattice: bool = False
+    graph: SearchGraph,
+    scorer: Scorer,
+    features: F32,
+    options: SearchOptions,
+    lattice: bool = False,
+    few_active: bool = False,
 ) -> Trellis:
     """Pass tokens over features (frames x dim). Keeps the best path, or with `lattice` those near it."""
     scorer.model.check_features(features)
     if scorer.model.num_pdfs < graph.num_pdfs:
         raise InputError("the graph was made for a model with more pdfs")
     work = _workspaces.get()
-    space, mixtures = work.fit(graph), separate_mixtures(scorer)
+    space, mixtures = work.fit(graph), separate_mixtures(scorer, few_active)
     lattice_beam = options.lattice_beam if lattice else 0.0
     most = min(options.max_active, len(graph.finals))
     least, scale = min(options.min_active, most), options.acoustic_scale
@@ -210,9 +215,11 @@ def link_into(targets: I64, nodes: I64) -> I64:
     return np.where(targets[links] == nodes, links, -1)
 
 
-def best_path(graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions) -> BestPath:
-    """The Viterbi path through the graph for features (frames x dim)."""
-    trellis = search(graph, scorer, features, options)
+def best_path(
+    graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions, few_active: bool = False
+) -> BestPath:
+    """The Viterbi path for features (frames x dim). `few_active` suits the graph of a transcript."""
+    trellis = search(graph, scorer, features, options, few_active=few_active)
     links: Array | slice = slice(None, None, -1)  # One chunk leaves just the path, from its end.
     if trellis.chunks > 1:
         earlier = link_into(trellis.targets, np.append(trellis.sources, trellis.ends))

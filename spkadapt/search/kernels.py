@@ -18,7 +18,7 @@ from spkadapt.core.arrays import F32, I32, I64
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.io.fst import TARGET, WEIGHT
-from spkadapt.model.kernels import BLOCK, Mixtures, load_block, score_unshared_state
+from spkadapt.model.kernels import BLOCK, Mixtures, load_block, score_state
 from spkadapt.search.layout import COLUMN
 
 STATE, COST, PREVIOUS, ARC = range(4)  # A rival has the token that it lost against in place of STATE.
@@ -152,7 +152,7 @@ def _score_needed(
         arc = np.uint32(arc + 1)
     for place in range(count):
         following = demand.pdfs[demand.columns[place + (place + 1 < count)]]
-        score_unshared_state(frames, terms, mixtures, demand.pdfs[demand.columns[place]], following, scores)
+        score_state(frames, terms, mixtures, demand.pdfs[demand.columns[place]], following, scores)
         for later in range(frame, min(first + BLOCK, len(likelihoods))):
             likelihoods[later, demand.columns[place]] = scores[0, later - first]
 

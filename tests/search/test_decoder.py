@@ -1,5 +1,7 @@
 """The search against dynamic programming without any pruning."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import toy
@@ -153,6 +155,26 @@ def test_scoring_on_demand_changes_nothing(rng, task):
         )
         assert lazy.alignment.tolist() == eager.alignment.tolist()
         assert lazy.log_likelihood == pytest.approx(eager.log_likelihood, abs=1e-3)
+
+
+def test_a_shared_pool_is_aligned_alike_when_scored_on_demand(rng, task):
+    model = task.scorer.model
+    members = np.concatenate(
+        [rng.choice(model.num_gaussians, 5, replace=False) for _ in range(model.num_pdfs)]
+    )
+    offsets = np.arange(0, len(members) + 1, 5)
+    weights = rng.dirichlet(np.ones(5), model.num_pdfs).ravel().astype(np.float32)
+    scorer = GmmScorer(
+        replace(model, offsets=offsets, members=members.astype(np.int32), weights=weights), True
+    )
+    words = rng.choice(["CAB", "DECK", "BE"], 12).tolist()
+    graph, features = task.transcript(words), task.speak(words)
+    lazy, eager = (
+        best_path(graph, scorer, features, SearchOptions(SCALE, 1000), few_active)
+        for few_active in (True, False)
+    )
+    assert lazy.alignment.tolist() == eager.alignment.tolist()
+    assert lazy.log_likelihood == pytest.approx(eager.log_likelihood, rel=1e-5)
 
 
 def test_of_equally_good_arcs_into_a_state_only_one_makes_a_token(rng):
