@@ -117,7 +117,8 @@ def denoise(
     noise_levels = None
     if options.tracker != "none":
         noise = track_noise(power, options.tracker, rate, true_noise, options.tracker_headroom_db)
-        noise_levels = pheq.mean_log_power(noise)
+        # The true noise is each frame's own power, and not a mean.
+        noise_levels = pheq.log_power(noise) if noise is true_noise else pheq.mean_log_power(noise)
     widths = options.noise_width_db, options.speech_width_db
     mapping = target.masked(options.masking_db, options.speech_weight, *widths)
     observed = pheq.fit_observation(levels, mapping.target.deviations, noise_levels)

@@ -165,6 +165,15 @@ def test_mean_power_becomes_the_mean_of_log_power(rng):
     np.testing.assert_allclose(pheq.mean_log_power(power.mean(axis=0)), np.log(power).mean(axis=0), atol=0.04)
 
 
+def test_the_true_noise_is_taken_at_its_level(rng):
+    means = np.outer([5.0, 5.0 + 40 * pheq.NEPERS_PER_DB], np.ones(BINS))
+    target = pheq.Target(np.full(BINS, 0.5), means, np.ones((2, BINS)), means)
+    levels = means[np.arange(4000) % 2] + rng.standard_normal((4000, BINS))
+    options = NoiseOptions("pheq", "oracle", masking_db=40, speech_weight=0, speech_width_db=0)
+    power, noise = np.exp(levels, dtype=np.float32), np.full(levels.shape, np.exp(5), np.float32)
+    assert np.median(np.abs(np.log(denoise(power, options, 16000, target, noise)) - levels)[::2]) < 0.05
+
+
 @pytest.mark.parametrize("tracker", ["imcra", "rangachari"])
 @pytest.mark.parametrize("step", [10, -10])
 def test_trackers_follow_a_step_in_noise_under_speech(rng, tracker, step):
