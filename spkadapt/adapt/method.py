@@ -81,6 +81,7 @@ class Method(Options):
     codec: ClassVar[Codec[Any]] = VECTOR  # Of its parameters in a table.
     parameter_type: ClassVar[type] = np.ndarray
     passes_to_settle: ClassVar[int] = 1  # On a training speaker, when a later method's basis is learnt.
+    normaliser: ClassVar["Method | None"] = None  # What each speaker had when its model was trained.
     title: ClassVar[str] = ""  # What messages call a method that a system carries.
     estimator: ClassVar[Usage | None] = None
     applier: ClassVar[Usage | None] = None

@@ -18,6 +18,7 @@ from spkadapt.methods.speaker import (
     nmf,
     sat,
     vtln,
+    weight_subspace,
 )
 
 _MODULES = (
@@ -29,6 +30,7 @@ _MODULES = (
     mllr,
     map,
     nmf,
+    weight_subspace,
     eigenvoice,
     kernel_eigenvoice,
     vts,
@@ -41,9 +43,10 @@ ENTRIES: dict[str, Entry] = {entry.name: entry for module in _MODULES for entry 
 PLANS_WITHOUT_BASES = "fmllr", "vtln+mllr-diag+map"
 # Under half a second cannot place a speaker in the adaptively trained model; six can pay for a transform.
 RECOMMENDED_PLANS = (
-    "eigenvoice+nmf,0.5:vtln+sat+eigenvoice+nmf,6:vtln+sat+basis-fmllr+eigenvoice+nmf",
-    "eigenvoice+nmf,0.5:vtln+eigenvoice+nmf",
-    "eigenvoice+nmf,6:basis-fmllr+eigenvoice+nmf",
+    "eigenvoice+weight-subspace,0.5:vtln+sat+eigenvoice+weight-subspace,"
+    "6:vtln+sat+basis-fmllr+eigenvoice+weight-subspace",
+    "eigenvoice+weight-subspace,0.5:vtln+eigenvoice+weight-subspace",
+    "eigenvoice+weight-subspace,6:basis-fmllr+eigenvoice+weight-subspace",
 )
 # For Kaldi's systems, whose SAT model is kept as the basis of this method.
 KALDI_SAT = "sat"
@@ -54,6 +57,11 @@ def recommended_plans(bases: set[str]) -> list[str]:
     """For a system that has these bases. A SAT model from elsewhere was not trained on warped features."""
     unwarped = KALDI_SAT in bases and "vtln" not in bases
     return [plan.replace("vtln+", "") if unwarped else plan for plan in RECOMMENDED_PLANS]
+
+
+def with_nmf(chain: str) -> str:
+    """The paper's form of a recommended chain, which a system with the recommended plan can run too."""
+    return chain.replace("weight-subspace", "nmf")
 
 
 def entries_of(chain: str) -> list[Entry]:

@@ -74,5 +74,6 @@ def learn_bases(
                 system.settings.method(last.name),
             )
             training = Training(workers, acoustics, earlier, method, _present_basis(system, entries))
-            system.add_basis(entries, trainers[last.basis_name].train(training).basis)
+            trainer = trainers[last.basis_name]
+            system.add_basis(entries, trainer.train(training).basis, trainer.is_compact)
     return missing

@@ -1,6 +1,6 @@
 """The training side of the contract: how a method gets its basis."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -52,6 +52,7 @@ class Trainer(Options):
     needs_text: ClassVar[bool] = True
     refines: ClassVar[type[Method] | None] = None  # The method that the system must carry already.
     exchanges: ClassVar[tuple[type, ...]] = ()  # Stored classes that its passes take, keep or return.
+    is_compact: ClassVar[bool] = False  # Whether 16 bits a number are enough for its basis.
     command: ClassVar[Usage | None] = None
 
     def train(self, training: Training) -> Trained:
@@ -81,6 +82,10 @@ class Learner(Trainer):
         high=0.3,
     )
 
+    def preceding(self, steps: list[Step]) -> list[Step]:
+        """What is fitted to a training speaker before the summary, given the chain's earlier steps."""
+        return steps
+
     def from_stats(self, model: AcousticModel, stats: SpeakerStats) -> Any:
         """What `learn` needs of one speaker's statistics."""
         raise NotImplementedError
@@ -88,6 +93,15 @@ class Learner(Trainer):
     def summarise(self, adapted: Adapted, evidence: Evidence) -> Any:
         """What `learn` needs of one speaker, to whom earlier methods have been applied."""
         return self.from_stats(adapted.model, evidence.stats(adapted, least=1e-2))
+
+    def summarise_after(self, base: Adapted, steps: Sequence[Step], evidence: Evidence) -> Any:
+        """Fit these steps to a speaker, whose front end is fitted already, and summarise the rest."""
+        fitted = [step for step in steps if Part.FRONT_END in step.method.changes]
+        chain = Chain(Chain(base, fitted).start(), steps[len(fitted) :])
+        adapted = chain.fit(
+            evidence, max((step.method.passes_to_settle for step in steps), default=1)
+        ).adapted
+        return self.summarise(adapted, evidence.weighting_silence(self.silence_weight))
 
     def learn(
         self, model: AcousticModel, summaries: Iterable[Any], silence_phones: list[int], threads: int = 1
@@ -102,7 +116,7 @@ class Learner(Trainer):
         if self.needs is not Input.MODEL:
             # With many real speakers, copies would add little but memory.
             share = self.perturbation if len(workers.data.by_speaker()) < 200 else 0.0
-            steps, warps = list(earlier.steps), sorted({1 - share, 1.0, 1 + share})
+            steps, warps = self.preceding(list(earlier.steps)), sorted({1 - share, 1.0, 1 + share})
             summaries = workers.by_speaker(
                 _summarise, acoustics.front_end, earlier.base.model, steps, self, warps
             )
@@ -119,10 +133,7 @@ def _summarise(
     learner: Learner,
     warps: list[float],
 ) -> dict[str, Any]:
-    """Fit the earlier methods to each speaker, whose front end is fitted already, and summarise the rest."""
-    fitted = [step for step in steps if Part.FRONT_END in step.method.changes]
-    chain = Chain(Chain(Adapted.of(model), fitted).start(), steps[len(fitted) :])
-    passes, summaries = max((step.method.passes_to_settle for step in steps), default=1), {}
+    base, summaries = Adapted.of(model), {}
     for speaker in aligned(speakers):
         original = speaker.evidence(front_end, model)
         for factor in warps:
@@ -131,10 +142,6 @@ def _summarise(
                 evidence = replace(
                     original, features=speaker.features_at(front_end, speaker.state.warp * factor)
                 )
-            adapted, speech = (
-                chain.fit(evidence, passes).adapted,
-                evidence.weighting_silence(learner.silence_weight),
-            )
-            summaries[f"{speaker.name}@{factor:g}"] = learner.summarise(adapted, speech)
+            summaries[f"{speaker.name}@{factor:g}"] = learner.summarise_after(base, steps, evidence)
         speaker.speech(front_end).forget_spectra()
     return summaries

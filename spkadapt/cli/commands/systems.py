@@ -196,6 +196,8 @@ def learn_bases(
     recommended = registry.recommended_plans({path.name for path in system.directory.glob("bases/*")})
     choices = parse_plan(plan) if plan else [] if method else first_plan(recommended, system.compensation)
     chains = [*method, *(choice.method for choice in choices)]
+    if not (plan or method):
+        chains += [registry.with_nmf(chain) for chain in chains]
     add_bases(job, data, system, chains, parse_assignments(learn), sharding)
     if choices:
         job.save(replace(system.settings, plan=choices).write, system.directory / "system.json")

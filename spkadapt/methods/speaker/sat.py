@@ -35,6 +35,7 @@ class Sat(Method):
     changes = Part.MODEL | Part.FEATURES
     needs = Input.MODEL
     basis_type = Canonical
+    normaliser = Fmllr()
 
     def start(self, adapted: Adapted, basis: Canonical) -> Adapted:
         """The adaptively trained model."""
@@ -188,4 +189,9 @@ def _common_stats(
     return total
 
 
-ENTRIES = (Entry("sat", Sat(), SatTrainer()),)
+ENTRIES = (
+    Entry("sat", Sat(), SatTrainer()),
+    Entry(
+        "sat-paper", Sat(), SatTrainer(regrow=False, outer_iters=3, inner_iters=3, speaker_weight_tau=10.0)
+    ),
+)

@@ -32,6 +32,7 @@ class SupervectorLearner(Learner):
     """A learner that starts from each training speaker's means."""
 
     exchanges = (MeanStats,)
+    is_compact = True
 
     silence_weight: float = option(1.0, "Weight of silence frames.", low=0, high=1)
     speaker_means: str = option(

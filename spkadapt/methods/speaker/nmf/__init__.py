@@ -5,6 +5,6 @@ from spkadapt.methods.speaker.nmf.weights import Nmf, NmfLearner
 
 ENTRIES = (
     Entry("nmf", Nmf(), NmfLearner()),
-    Entry("nmf-ge", Nmf(), NmfLearner(exponent=0.2, count_iters=3)),
+    Entry("nmf-ge", Nmf(), NmfLearner(exponent=0.2)),
     Entry("nmf-40", Nmf(), NmfLearner(rank=40)),
 )

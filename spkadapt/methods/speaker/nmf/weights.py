@@ -6,18 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.chain import Step
 from spkadapt.adapt.evidence import Evidence
-from spkadapt.adapt.method import Estimate, Method, Part, Usage, check_fits, checked_vector
+from spkadapt.adapt.method import Estimate, Usage, check_fits, checked_vector
 from spkadapt.core.arrays import F32, F64, Array
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
 from spkadapt.io.store import stored
+from spkadapt.methods.speaker.counts import NO_SPEECH, CountLearner, CountMethod
 from spkadapt.methods.speaker.nmf.factorise import FLOOR, Factorisation, SparseCounts
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
-from spkadapt.model.stats import SpeakerStats
-from spkadapt.train.trainer import Learner
-
-_LEAST_COUNT = 1e-2
 
 
 @stored("latent-weights")
@@ -40,10 +38,10 @@ class LatentWeights:
 
 @stored("nmf-learner")
 @dataclass(frozen=True)
-class NmfLearner(Learner):
+class NmfLearner(CountLearner):
     """Factorises the training speakers' counts V (entries x speakers) as W H (eq. 1)."""
 
-    audio_options = (*Learner.audio_options, "count_iters")
+    audio_options = (*CountLearner.audio_options, "count_iters", "speaker_transforms")
     command = Usage(
         "nmf-train",
         """Learn latent vectors of mixture weights.
@@ -60,19 +58,21 @@ class NmfLearner(Learner):
     exponent: float = option(
         1.0, "Power of the Gaussians when counting; the paper's is 0.2.", low=1e-3, high=1
     )
-    count_iters: int = option(1, "EM passes over each training speaker's own weights.", low=1)
+    count_iters: int = option(3, "EM passes over each training speaker's own weights.", low=1)
     seed: int = option(0, "Seed of the starting vectors.", low=0)
+    speaker_transforms: bool = option(
+        True, "Straight after adaptive training, count under each speaker's transform, not the common one."
+    )
 
-    def summarise(self, adapted: Adapted, evidence: Evidence) -> list[Array]:
-        """A column of V: the entries that the speaker used, and their counts (eq. 21 to 23)."""
+    def preceding(self, steps: list[Step]) -> list[Step]:
+        """Algorithm 1 counts each speaker under the transform that the model was trained with."""
+        normaliser = steps[-1].method.normaliser if steps and self.speaker_transforms else None
+        return [*steps, Step("normaliser", normaliser)] if normaliser else steps
+
+    def count(self, adapted: Adapted, evidence: Evidence) -> F64:
+        """Under the speaker's re-estimated weights (eq. 18 and 21 to 23)."""
         reweighted = evidence.reweighted(adapted, self.exponent, self.count_iters - 1)
-        counts = evidence.entry_counts(reweighted, self.exponent)
-        entries = np.flatnonzero(counts > _LEAST_COUNT)
-        return [entries.astype(np.int32), counts[entries].astype(np.float32)]
-
-    def from_stats(self, model: AcousticModel, stats: SpeakerStats) -> list[Array]:
-        """A column of V, as acc-speaker-stats counted it."""
-        return [stats.entries, stats.entry_counts]
+        return evidence.entry_counts(reweighted, self.exponent)
 
     def learn(
         self,
@@ -82,12 +82,9 @@ class NmfLearner(Learner):
         threads: int = 1,
     ) -> LatentWeights:
         """W, by eq. 13 and 16. States of `silence_phones` or without counts keep the model's weights."""
-        spoken = ~model.entries_of_phones(silence_phones)
-        columns = [(entries[spoken[entries]], counts[spoken[entries]]) for entries, counts in summaries]
         counts = SparseCounts.from_columns(
-            [column for column in columns if len(column[0])], len(model.members)
+            self.spoken_columns(model, summaries, silence_phones), len(model.members)
         )
-        del columns
         require(counts.num_speakers, "NMF needs counts of speech, and there are none outside silence")
         # Without any prior, an entry that no training speaker used would be lost for every new one.
         prior = max(self.weight_prior, 1e-3) * np.maximum(model.weights, LEAST_WEIGHT)
@@ -98,10 +95,9 @@ class NmfLearner(Learner):
 
 @stored("nmf")
 @dataclass(frozen=True)
-class Nmf(Method):
+class Nmf(CountMethod):
     """The coefficients of a new speaker, by eq. 16 with W fixed."""
 
-    changes = Part.WEIGHTS
     basis_type = LatentWeights
     estimator = Usage("nmf-est", "Estimate each speaker's coefficients of the latent weight vectors.")
 
@@ -109,24 +105,18 @@ class Nmf(Method):
     prior: float = option(20.0, "Frames of the average speaker's coefficients added.", low=0)
     smoothing: float = option(0.0, "Share of the model's own weights mixed into the result.", low=0, high=1)
 
-    def estimate(self, adapted: Adapted, evidence: Evidence, basis: LatentWeights) -> Estimate:
-        """The coefficients (rank), from counts that are made with the basis's exponent."""
-        counts = evidence.entry_counts(adapted, basis.exponent)
-        entries = np.flatnonzero(counts)
-        return self._fit(adapted.model, entries, counts[entries], basis)
+    def count(self, adapted: Adapted, evidence: Evidence, basis: LatentWeights) -> F64:
+        """With the basis's exponent."""
+        return evidence.entry_counts(adapted, basis.exponent)
 
-    def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: LatentWeights) -> Estimate:
-        """The coefficients (rank), from counts that are made already."""
-        return self._fit(adapted.model, stats.entries, stats.entry_counts.astype(np.float64), basis)
-
-    def _fit(self, model: AcousticModel, entries: Array, counts: F64, basis: LatentWeights) -> Estimate:
+    def from_counts(
+        self, model: AcousticModel, entries: Array, counts: F64, basis: LatentWeights
+    ) -> Estimate:
         """The parameters are the coefficients; what they lack of 1 goes to the model's own weights."""
         check_fits(basis.vectors, model.weights.shape, "the latent vectors")
         vectors, frames = basis.vectors[entries].astype(np.float64), float(counts.sum())
         if frames <= 0:
-            return Estimate(
-                np.zeros_like(basis.typical), 0.0, 0.0, "there is no speech: the weights are unchanged"
-            )
+            return Estimate(np.zeros_like(basis.typical), 0.0, 0.0, NO_SPEECH)
         coefficients = basis.typical.astype(np.float64)
         for _ in range(self.num_iters):
             coefficients = (
