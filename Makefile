@@ -5,13 +5,14 @@ BIN = $(abspath $(VENV))/bin
 RECIPES = demo an4 an4-noisy speechocean wsj aurora4 custom
 
 .PHONY: help install test test-slow test-slurm lint fuzz bench docs speechocean-full $(RECIPES)
-.PHONY: transcribe librispeech papers english
+.PHONY: transcribe librispeech librispeech-noisy papers english
 
 help:
 	@echo 'make transcribe AUDIO=FILE   the words of an English recording; OPTIONS= go to the command'
 	@echo 'make demo          train, adapt and decode on synthetic speech'
 	@echo 'make test          the tests; SPKADAPT_DATA=... adds those on real speech and Kaldi files'
-	@echo 'make RECIPE        an4, an4-noisy, speechocean, speechocean-full, librispeech, wsj, aurora4 or custom'
+	@echo 'make RECIPE        an4, an4-noisy, speechocean, speechocean-full, librispeech, librispeech-noisy,'
+	@echo '                   wsj, aurora4 or custom'
 	@echo '                   UNTIL=STAGE stops after data, mono, tri, lda-mllt, pool or system'
 	@echo "make papers        the papers' comparisons, on LibriSpeech"
 	@echo 'make english       train the packaged English system again'
@@ -33,7 +34,7 @@ install: $(VENV)/.plot
 $(RECIPES): $(VENV)/.plot
 	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="'$(BIN)/spkadapt'" $(UNTIL)
 
-librispeech papers english: $(VENV)/.plot $(VENV)/.english
+librispeech librispeech-noisy papers english: $(VENV)/.plot $(VENV)/.english
 	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="'$(BIN)/spkadapt'" \
 		PACKAGED=spkadapt/packaged/english $(UNTIL)
 

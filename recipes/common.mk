@@ -5,6 +5,7 @@
 #   RUN      what each job is started through, such as `srun -n1`
 #   JOBS     shards by speaker in each pass of training and in each row
 #   THREADS  threads of each job
+#   SEED     the seed of the directions in which Gaussians split
 
 EXP ?= exp/$(NAME)
 SPKADAPT ?= spkadapt
@@ -20,12 +21,17 @@ TRI_TRAIN ?= $(TRAIN)
 LEXICON ?= $(DATA)/lexicon.txt
 LM ?= $(DATA)/lm.arpa
 LAST_STAGE ?= pool
+ROW_LEARN_OPTIONS ?= $(LEARN_OPTIONS)
 SYSTEM = $(EXP)/system
 TITLE ?= $(NAME)
 export SPKADAPT_FEATURE_CACHE ?= $(abspath $(EXP))/feature-cache
 
+comma = ,
+joined = $(subst $() ,$(comma),$(strip $1))
+
 ONE_JOB = --num-threads=$(THREADS)
 SHARDED = $(ONE_JOB) --num-jobs=$(JOBS) $(if $(RUN),--run='$(RUN)')
+SEEDED = $(SHARDED) $(SEED:%=--seed=%)
 
 .DEFAULT_GOAL := all
 .SUFFIXES:
@@ -45,22 +51,22 @@ $(EXP)/lang/words.txt: $(LEXICON)
 # ---- mono. A stage's directory appears whole, so one of its files stands for it.
 mono: $(EXP)/mono/system.json
 $(EXP)/mono/system.json: $(EXP)/lang/words.txt
-	$(SPKADAPT) train-mono $(SHARDED) $(FRONT_END) $(MONO_OPTIONS) '$(MONO_TRAIN)' $(EXP)/lang $(EXP)/mono
+	$(SPKADAPT) train-mono $(SEEDED) $(FRONT_END) $(MONO_OPTIONS) '$(MONO_TRAIN)' $(EXP)/lang $(EXP)/mono
 
 # ---- tri
 tri: $(EXP)/tri/system.json
 $(EXP)/tri/system.json: $(EXP)/mono/system.json
-	$(SPKADAPT) train-deltas $(SHARDED) $(TRI_OPTIONS) '$(TRI_TRAIN)' $(EXP)/mono $(EXP)/tri
+	$(SPKADAPT) train-deltas $(SEEDED) $(TRI_OPTIONS) '$(TRI_TRAIN)' $(EXP)/mono $(EXP)/tri
 
 # ---- lda-mllt
 lda-mllt: $(EXP)/lda-mllt/system.json
 $(EXP)/lda-mllt/system.json: $(EXP)/tri/system.json
-	$(SPKADAPT) train-lda-mllt $(SHARDED) $(LDA_OPTIONS) '$(TRAIN)' $(EXP)/tri $(EXP)/lda-mllt
+	$(SPKADAPT) train-lda-mllt $(SEEDED) $(LDA_OPTIONS) '$(TRAIN)' $(EXP)/tri $(EXP)/lda-mllt
 
 # ---- mida: the same with the papers' projection, for a row that compares them.
 mida: $(EXP)/mida/system.json
 $(EXP)/mida/system.json: $(EXP)/tri/system.json
-	$(SPKADAPT) train-lda-mllt $(SHARDED) $(LDA_OPTIONS) --criterion=mida '$(TRAIN)' $(EXP)/tri $(EXP)/mida
+	$(SPKADAPT) train-lda-mllt $(SEEDED) $(LDA_OPTIONS) --criterion=mida '$(TRAIN)' $(EXP)/tri $(EXP)/mida
 
 # ---- pool: the states share their Gaussians.
 pool: $(EXP)/pool/system.json
@@ -72,11 +78,17 @@ mmi: $(EXP)/mmi/system.json
 $(EXP)/mmi/system.json: $(EXP)/pool/system.json
 	$(SPKADAPT) train-mmi $(SHARDED) $(MMI_OPTIONS) '$(TRAIN)' $(EXP)/pool $(EXP)/mmi
 
-# ---- graph: a system that decodes, from the last stage; and in stages/, from any other.
+# ---- graph: a system that decodes, from the last stage; and in stages/, from any other. With SIL_PROB, the share
+# of pauses that train-lexicon reports, it is built on a lexicon with the probabilities of pronunciations and pauses.
+WEIGHTED_LANG = $(if $(SIL_PROB),$(EXP)/weighted-lang/words.txt)
+$(EXP)/lexiconp.txt: $(EXP)/tri/system.json
+	$(SPKADAPT) train-lexicon $(SHARDED) '$(or $(LEXICON_TRAIN),$(TRAIN))' $(EXP)/tri $@
+$(EXP)/weighted-lang/words.txt: $(EXP)/lexiconp.txt
+	$(SPKADAPT) prepare-lang $(LANG_OPTIONS) --sil-prob=$(SIL_PROB) $< $(@D)
 graph: $(SYSTEM)/HCLG.fst
-$(SYSTEM)/HCLG.fst: $(EXP)/$(LAST_STAGE)/system.json $(LM)
+$(SYSTEM)/HCLG.fst: $(EXP)/$(LAST_STAGE)/system.json $(LM) $(WEIGHTED_LANG)
 	$(RUN) $(SPKADAPT) make-system $(SYSTEM_OPTIONS) $(EXP)/$(LAST_STAGE) '$(LM)' $(SYSTEM)
-$(EXP)/stages/%/HCLG.fst: $(EXP)/%/system.json $(LM)
+$(EXP)/stages/%/HCLG.fst: $(EXP)/%/system.json $(LM) $(WEIGHTED_LANG)
 	$(RUN) $(SPKADAPT) make-system $(SYSTEM_OPTIONS) $(EXP)/$* '$(LM)' $(EXP)/stages/$*
 
 # ---- system: the bases of its default methods. learn-bases keeps what a system has already, so it resumes.
@@ -88,7 +100,7 @@ $(EXP)/bases.done: $(SYSTEM)/HCLG.fst
 # The bases of the rows' CHAINS of methods, in one command since chains share them. Stamps that are
 # up to date keep their times, so that a new row does not make the others run again.
 $(addprefix $(EXP)/learnt/,$(sort si $(CHAINS))) &: $(EXP)/bases.done
-	$(SPKADAPT) learn-bases $(SHARDED) $(LEARN_OPTIONS) --method=si $(CHAINS:%=--method=%) '$(TRAIN)' $(SYSTEM)
+	$(SPKADAPT) learn-bases $(SHARDED) $(ROW_LEARN_OPTIONS) --method=si $(CHAINS:%=--method=%) '$(TRAIN)' $(SYSTEM)
 	@mkdir -p $(EXP)/learnt && for chain in si $(CHAINS); do \
 		[ $(EXP)/learnt/$$chain -nt $< ] || touch $(EXP)/learnt/$$chain; done
 
@@ -104,12 +116,16 @@ set = $(word 1,$(subst /, ,$*))
 enrol = $(word 2,$(subst /, ,$*))
 method = $(word 3,$(subst /, ,$*))
 shard = $(subst of,/,$(notdir $*))
-ROW_OPTIONS = $(ONE_JOB) $(EVALUATE_OPTIONS) --label=$(method),$(enrol),$(set) --shard=$(shard)
+ROW_OPTIONS = $(ONE_JOB) $(EVALUATE_OPTIONS) --label=$(method),$(enrol),$(set)$(SET_SUFFIX) --shard=$(shard)
 
 # ---- results: results.tsv and report.html, with the rows in the order of ROWS.
+# Each of PAIRS, written ENROL/METHOD,ENROL/METHOD, is a line of comparisons.tsv if ROWS has both.
 REPORTED ?= $(ROW_FILES)
+CONDITIONS_SCORED = $(foreach row,$(ROWS),$(patsubst $(firstword $(subst /, ,$(row)))/%,%,$(row)))
+COMPARED = $(foreach pair,$(PAIRS),$(if $(filter-out $(CONDITIONS_SCORED),$(subst $(comma), ,$(pair))),,$(pair)))
 results: $(EXP)/results.tsv
 	@awk -F'\t' '{ printf "%-44s %-6s %-11s %6s\n", $$1, $$2, $$3, $$4 }' $<
 $(EXP)/results.tsv: $(REPORTED) $(SECTIONS) $(EXP)/bases.done
 	@echo $(SPKADAPT) report $(REPORT_OPTIONS) ... $(EXP)
-	@$(SPKADAPT) report --title='$(TITLE)' $(REPORT_OPTIONS) $(SECTIONS:%=--section=%) $(REPORTED) $(EXP)
+	@$(SPKADAPT) report --title='$(TITLE)' $(REPORT_OPTIONS) $(COMPARED:%=--compare=%) \
+		$(SECTIONS:%=--section=%) $(REPORTED) $(EXP)

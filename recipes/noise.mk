@@ -13,6 +13,9 @@ DEFAULT_PLAN ?= sat+basis-fmllr,12:sat+fmllr
 SECTIONS = $(EXP)/sections/table.html $(SPECTROGRAMS:%=$(EXP)/sections/%.html)
 # Rows of sets named like snr10 are only for the plot.
 REPORTED = $(filter-out $(EXP)/rows/snr%,$(ROW_FILES))
+# The thesis's claims; those whose rows a recipe has are in comparisons.tsv.
+PAIRS = $(addprefix 0/si$(comma)0/,pheq pheq-thesis pheq-thesis-imcra pheq-thesis-oracle multi) 0/multi,0/multi+power-mean \
+	$(addprefix 0/$(WEIGHTS_BASE)+em$(comma)0/$(WEIGHTS_BASE)+weights-,oracle ss logmmse network)
 include $(dir $(lastword $(MAKEFILE_LIST)))common.mk
 
 .PHONY: front-ends multi vts weights
@@ -25,7 +28,7 @@ set_scp = $(filter $(EXP)/noisy/%,$(set_dir)/wav.scp)
 data: $(MULTI_SCP) $(SETS:%=$(EXP)/noisy/%/wav.scp)
 
 # ---- front-ends: triphones, LDA+MLLT and the pool again, on clean speech, with the options FRONT_<name>.
-FRONT_ENDS = power-mean heq ss ss-absolute mmse logmmse pheq pheq-rangachari pheq-oracle \
+FRONT_ENDS = power-mean heq ss ss-absolute mmse logmmse pheq pheq-imcra pheq-rangachari pheq-oracle \
 	pheq-thesis pheq-thesis-imcra pheq-thesis-oracle pheq-thesis-oracle-statics
 TARGET = $(EXP)/pheq.target
 PHEQ = --denoise=pheq --pheq-target=$(TARGET)
@@ -36,9 +39,10 @@ FRONT_ss = --denoise=ss
 FRONT_ss-absolute = --denoise=ss --absolute-floor=1e5
 FRONT_mmse = --denoise=mmse
 FRONT_logmmse = --denoise=logmmse
-FRONT_pheq = $(PHEQ) --masking-db=10
-FRONT_pheq-rangachari = $(FRONT_pheq) --tracker=rangachari --tracker-headroom-db=2
-FRONT_pheq-oracle = $(FRONT_pheq) --tracker=oracle
+FRONT_pheq-imcra = $(PHEQ) --masking-db=10
+FRONT_pheq-rangachari = $(FRONT_pheq-imcra) --tracker=rangachari --tracker-headroom-db=2
+FRONT_pheq = $(FRONT_pheq-rangachari)
+FRONT_pheq-oracle = $(FRONT_pheq-imcra) --tracker=oracle
 FRONT_pheq-thesis = $(THESIS_PHEQ) --tracker=rangachari
 FRONT_pheq-thesis-imcra = $(THESIS_PHEQ) --tracker=imcra
 FRONT_pheq-thesis-oracle = $(THESIS_PHEQ) --tracker=oracle
@@ -52,9 +56,9 @@ $(TARGET): $(LEXICON)
 
 WORK = $(EXP)/training
 $(FRONT_ENDS:%=$(WORK)/%/tri/system.json): $(WORK)/%/tri/system.json: $(EXP)/tri/system.json $$(pheq_target)
-	$(SPKADAPT) train-front-end $(SHARDED) $(front_end) $(TRI_OPTIONS) '$(TRAIN)' $(<D) $(@D)
+	$(SPKADAPT) train-front-end $(SEEDED) $(front_end) $(TRI_OPTIONS) '$(TRAIN)' $(<D) $(@D)
 $(FRONT_ENDS:%=$(WORK)/%/lda-mllt/system.json): %/lda-mllt/system.json: %/tri/system.json
-	$(SPKADAPT) train-lda-mllt $(SHARDED) $(LDA_OPTIONS) '$(TRAIN)' $(<D) $(@D)
+	$(SPKADAPT) train-lda-mllt $(SEEDED) $(LDA_OPTIONS) '$(TRAIN)' $(<D) $(@D)
 $(FRONT_ENDS:%=$(WORK)/%/pool/system.json): %/pool/system.json: %/lda-mllt/system.json
 	$(SPKADAPT) train-pool $(SHARDED) $(POOL_OPTIONS) '$(TRAIN)' $(<D) $(@D)
 $(FRONT_ENDS:%=$(SYSTEMS)/%/HCLG.fst): $(SYSTEMS)/%/HCLG.fst: $(WORK)/%/pool/system.json $(LM)
@@ -67,9 +71,9 @@ $(FRONT_ENDS:%=$(WORK)/%/sat.done): $(WORK)/%/sat.done: $(SYSTEMS)/%/HCLG.fst
 MULTIS = multi $(FRONT_ENDS:%=multi+%)
 multi: $(patsubst %,$(SYSTEMS)/%/HCLG.fst,$(filter $(MULTIS),$(ROW_SYSTEMS)))
 $(MULTIS:%=$(WORK)/%/tri/system.json): $(WORK)/%/tri/system.json: $(EXP)/tri/system.json $$(pheq_target) $(MULTI_SCP)
-	$(SPKADAPT) train-front-end $(SHARDED) $(front_end) $(MULTI_TRI_OPTIONS) '$(MULTI)' $(<D) $(@D)
+	$(SPKADAPT) train-front-end $(SEEDED) $(front_end) $(MULTI_TRI_OPTIONS) '$(MULTI)' $(<D) $(@D)
 $(MULTIS:%=$(WORK)/%/lda-mllt/system.json): %/lda-mllt/system.json: %/tri/system.json
-	$(SPKADAPT) train-lda-mllt $(SHARDED) $(MULTI_LDA_OPTIONS) '$(MULTI)' $(<D) $(@D)
+	$(SPKADAPT) train-lda-mllt $(SEEDED) $(MULTI_LDA_OPTIONS) '$(MULTI)' $(<D) $(@D)
 $(MULTIS:%=$(WORK)/%/pool/system.json): %/pool/system.json: %/lda-mllt/system.json
 	$(SPKADAPT) train-pool $(SHARDED) $(MULTI_POOL_OPTIONS) '$(MULTI)' $(<D) $(@D)
 $(MULTIS:%=$(SYSTEMS)/%/HCLG.fst): $(SYSTEMS)/%/HCLG.fst: $(WORK)/%/pool/system.json $(LM)
@@ -118,10 +122,11 @@ $(SYSTEMS)/known-%/HCLG.fst: $(WEIGHTED)+noise-type/HCLG.fst
 
 # ---- system: multi+pheq with SAT, set to adapt by itself.
 system: $(EXP)/system.done
-$(EXP)/system/HCLG.fst: $(WORK)/multi+pheq/sat.done
-	$(RUN) $(SPKADAPT) make-system --self-adaptation=unsupervised $(DEFAULT_OPTIONS) $(SYSTEMS)/multi+pheq '$(LM)' $(@D)
+$(EXP)/system/HCLG.fst: $(WORK)/multi+pheq/pool/system.json $(LM)
+	$(RUN) $(SPKADAPT) make-system $(SYSTEM_OPTIONS) --self-adaptation=unsupervised $(DEFAULT_OPTIONS) \
+		$(<D) '$(LM)' $(@D)
 $(EXP)/system.done: $(EXP)/system/HCLG.fst
-	$(SPKADAPT) learn-bases $(SHARDED) $(LEARN_OPTIONS) --plan=$(DEFAULT_PLAN) '$(MULTI)' $(<D)
+	$(SPKADAPT) learn-bases $(SHARDED) $(LEARN_OPTIONS) $(DEFAULT_LEARN_OPTIONS) --plan=$(DEFAULT_PLAN) '$(MULTI)' $(<D)
 	@touch $@
 
 # ---- rows

@@ -10,7 +10,7 @@
 #   test/all/nmf+incremental    each utterance decoded with what the earlier ones taught
 
 ROW_METHODS = $(foreach row,$(ROWS),$(if $(findstring /0/,$(row:%/0/sat=%)),,$(word 3,$(subst /, ,$(row)))))
-CHAINS = $(sort $(filter-out default,$(subst +drop30,,$(ROW_METHODS:+incremental=))))
+CHAINS = $(sort $(OTHER_CHAINS) $(filter-out default,$(subst +drop30,,$(ROW_METHODS:+incremental=))))
 include $(dir $(lastword $(MAKEFILE_LIST)))common.mk
 
 UNADAPTED = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring /0/,$(name)),$(name))))

@@ -11,33 +11,26 @@ MONO_OPTIONS ?= --num-iters=12
 TRI_OPTIONS ?= --num-leaves=1500 --num-gaussians=10000 --num-iters=12 --realign-every=4
 LDA_OPTIONS ?= --num-leaves=2500 --num-gaussians=24000 --min-leaf-count=200
 POOL_OPTIONS ?= --weight-prior=300
-# The share of pauses that train-lexicon reports, and the n-grams in the graph.
 SIL_PROB ?= 0.15
+LEXICON_TRAIN = $(DATA)/train
 MAX_NGRAMS ?= 300000
 SEARCH_OPTIONS ?= --acoustic-scale=0.0909 --word-ins-penalty=1.25 --beam=13 --max-active=3000 --lattice-beam=7
-SYSTEM_OPTIONS ?= --lang=$(EXP)/weighted-lang --max-ngrams=$(MAX_NGRAMS) --rescore=true --refine=true $(SEARCH_OPTIONS)
+REFINE ?= true
+SYSTEM_OPTIONS ?= --lang=$(EXP)/weighted-lang --max-ngrams=$(MAX_NGRAMS) --rescore=true --refine=$(REFINE) $(SEARCH_OPTIONS)
 PLAN ?= vtln+sat+basis-fmllr
 LEARN_OPTIONS ?= --learn=vtln.regrow=false --learn=vtln.warp_iters=2 --learn=sat.mmi_iters=4 \
 	--learn=basis-fmllr.size=300
 
-# SET/ENROL/METHOD; see speaker.mk.
-ROWS ?= $(foreach s,$(SETS),$s/0/si $s/1/default $s/5/default $s/all/default)
+# Other chains are learnt without MMI, as in the papers.
+ROW_LEARN_OPTIONS ?=
 
-include $(dir $(lastword $(MAKEFILE_LIST)))../speaker.mk
+# BEFORE,AFTER, each written ENROL/METHOD: the NMF paper's claims. ROWS are SET/ENROL/METHOD; see speaker.mk.
+NMF_PAIRS = 0/sat,1/sat+nmf 0/sat,1/sat+weight-subspace 0/sat,1/sat+eigenvoice+nmf
+PAIRS ?= 0/si,1/default $(NMF_PAIRS)
+ROWS ?= $(foreach s,$(SETS),$s/0/si $s/1/default $s/5/default $s/all/default \
+	$s/0/sat $s/1/sat+nmf $s/1/sat+weight-subspace $s/1/sat+eigenvoice+nmf)
+REPORT_OPTIONS ?= $(if $(word 2,$(SETS)),--pool=both=$(call joined,$(SETS)))
 
-# ---- data
-SOURCE = $(or $(CORPUS),$(wildcard $(SPKADAPT_DATA)/corpora/librispeech),$(EXP)/downloads/librispeech)
-$(DATA)/lexicon.txt $(DATA)/lm.bin &: | $(if $(CORPUS),,$(SOURCE))
-	$(RUN) $(SPKADAPT) prepare-corpus $(ONE_JOB) librispeech '$(SOURCE)' $(DATA)
-
-$(EXP)/subsets/%/text: $(DATA)/lexicon.txt
-	$(SPKADAPT) subset-data-dir --per-speaker=$* $(DATA)/train $(@D)
-$(EXP)/mono/system.json: $(MONO_TRAIN)/text
-$(EXP)/tri/system.json: $(TRI_TRAIN)/text
-
-# ---- graph: on a lexicon with the probabilities of pronunciations and of pauses.
-$(EXP)/lexiconp.txt: $(EXP)/tri/system.json
-	$(SPKADAPT) train-lexicon $(SHARDED) $(DATA)/train $(EXP)/tri $@
-$(EXP)/weighted-lang/words.txt: $(EXP)/lexiconp.txt
-	$(SPKADAPT) prepare-lang $(LANG_OPTIONS) --sil-prob=$(SIL_PROB) $< $(@D)
-$(SYSTEM)/HCLG.fst: $(EXP)/weighted-lang/words.txt
+LIBRISPEECH := $(dir $(lastword $(MAKEFILE_LIST)))
+include $(LIBRISPEECH)../speaker.mk
+include $(LIBRISPEECH)data.mk

@@ -7,8 +7,13 @@ LAST_SET ?= $(lastword $(SETS))
 TRI_OPTIONS ?= --num-leaves=800 --num-gaussians=6000 --num-iters=12 --realign-every=4
 LDA_OPTIONS ?= --num-leaves=1000 --num-gaussians=12000 --perturb=0.08 --min-leaf-count=300
 POOL_OPTIONS ?= --perturb=0.08 --weight-prior=300
-# The search of the Kaldi systems that the results are compared with.
-SYSTEM_OPTIONS ?= --acoustic-scale=0.0625 --beam=9 --max-active=1000
+SIL_PROB ?= 0.22
+SYSTEM_OPTIONS ?= --lang=$(EXP)/weighted-lang \
+	--acoustic-scale=0.077 --word-ins-penalty=1 --beam=11 --max-active=2000 --lattice-beam=5
+# Only the default's adaptive model has MMI, so that other rows differ from si in their methods alone.
+LEARN_OPTIONS ?= --learn=vtln.regrow=false --learn=sat.mmi_iters=4
+ROW_LEARN_OPTIONS ?=
+PAIRS = 0/si,1/default 1/vtln+sat+eigenvoice,1/default
 SECTIONS = $(EXP)/nmf.html
 
 # SET/ENROL/METHOD; see speaker.mk.

@@ -1,82 +1,95 @@
-"""Why NMF alone gains little: python tests/bench/nmf_study.py exp/speechocean
+"""The NMF paper's table 2 and figure 5, and what limits weight adaptation, after `make papers`:
 
-Prints the density of the count matrix, and the gain in log-likelihood a frame on the scored speech of the
-dev speakers, given their transcripts' alignment, after enrolment on other speech.
+python tests/bench/nmf_study.py exp/papers [table] [figure] [limits]
 """
 
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
-
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
+from fast_loop import HALF, pooled_score, run_parts, show
+from matplotlib.figure import Figure
 
-import spkadapt
 from spkadapt.adapt.chain import Chain, Step
+from spkadapt.methods import registry
 from spkadapt.methods.speaker.map import Map
-from spkadapt.methods.speaker.nmf.weights import Nmf, NmfLearner
-from spkadapt.train.em import realign
-from spkadapt.train.workers import Workers
+
+TABLE_2 = {
+    "vtln": "nmf fmllr nmf-ge",
+    "vtln+sat-paper": "nmf nmf-40 fmllr eigenvoice-paper fmllr+nmf eigenvoice-paper+nmf",
+}
+FIGURE_5 = {
+    "SI, no VTLN": ("si", "si", "nmf"),
+    "SI": ("vtln", "vtln", "nmf"),
+    "SAT": ("vtln", "vtln+sat-paper", "nmf"),
+    "SI, exponent 0.2": ("vtln", "vtln", "nmf-ge"),
+}
 
 
-def main(folder):
-    system = spkadapt.System(folder / "system")
-    base, front_end, silence = system.unadapted, system.acoustics.front_end, system.lang.silence_phones
+def table(loops):
+    """Each cell's baseline has its warp from the same enrolment."""
+    loop, amounts = loops[0], (1, HALF)
+    speakers = loop.training_speakers("vtln")
+    for model, chains in TABLE_2.items():
+        learnt = {model: loop.steps(model)}
+        baselines = {amount: pooled_score(loops, learnt[model], amount) for amount in amounts}
+        for amount, baseline in baselines.items():
+            show(f"{model}, {amount}", baseline, baseline)
+        for chain in (f"{model}+{chain}" for chain in chains.split()):
+            earlier, _, name = chain.rpartition("+")
+            learnt[chain] = loop.learn(learnt[earlier], name, speakers)
+            for amount, baseline in baselines.items():
+                show(f"{chain}, {amount}", pooled_score(loops, learnt[chain], amount), baseline)
 
-    def aligned(name):
-        workers = Workers(spkadapt.read_data_dir(folder / "data" / name), system.lang)
-        realign(workers, system.acoustics)
-        return workers.by_speaker(
-            lambda shard: {own.name: own.evidence(front_end, base.model) for own in shard}
+
+def figure(loops):
+    """The values of V and W, normalised by state and sorted, in the states of speech."""
+    loop, canvas = loops[0], Figure((8, 3.2), layout="constrained")
+    panels, shares = canvas.subplots(1, 2, sharey=True), np.linspace(0, 1, 201)
+    for label, (warping, chain, name) in FIGURE_5.items():
+        steps, silence = loop.steps(chain), loop.system.lang.silence_phones
+        # The paper's W is not smoothed.
+        learner, model = (
+            replace(registry.find(name).trainer, weight_prior=0),
+            Chain(loop.system.unadapted, steps).start().model,
         )
+        columns = list(loop.summaries(steps, learner, loop.training_speakers(warping)))
+        counts = np.transpose([np.bincount(*column, len(model.weights)) for column in columns])
+        spoken = ~model.entries_of_phones(silence)
+        seen = spoken[:, None] & (model.state_sums(counts) > 0)[model.entry_pdfs]
+        matrices = model.normalised(counts)[seen], learner.learn(model, columns, silence).vectors[spoken]
+        for panel, values in zip(panels, matrices):
+            panel.semilogy(shares, np.quantile(values, 1 - shares), label=label)
+        active = [f"{np.mean(values > 1e-3):.1%}" for values in matrices]
+        print(f"{label:<20}above 0.001: V {active[0]}, W {active[1]}")
+    for panel, title in zip(panels, ("Training speakers' counts, V", "Latent vectors, W")):
+        panel.set(title=title, xlabel="Share of the values, largest first", xlim=(0, 1), ylim=(1e-4, 1))
+    panels[0].set_ylabel("Weight")
+    panels[0].legend(frameon=False)
+    canvas.savefig(loop.folder / "nmf-density.svg", metadata={"Date": None})
 
-    train, scored = ({k: own.weighting_silence(0) for k, own in aligned(n).items()} for n in ("train", "dev"))
-    enrolments = [aligned(f"dev_enrol{count}") for count in (1, 5)]
 
-    def likelihood(models):
-        total = sum(own.posteriors(models(name))[1].log_likelihood for name, own in scored.items())
-        return total / sum(own.frames for own in scored.values())
+def limits(loops):
+    """On `sat`, without VTLN, which leaves the weights the most to do."""
+    loop = loops[0]
+    speakers, sat = loop.training_speakers(), loop.steps("sat")
+    baseline = pooled_score(loops, sat)
 
-    unadapted = likelihood(lambda _: base)
+    def trial(title, steps, enrolment=1):
+        show(title, pooled_score(loops, steps, enrolment), baseline)
 
-    def show(title, step):
-        gains = [
-            likelihood(
-                lambda name, own=own: (
-                    Chain(base, [step]).fit(replace(own[name], shift=front_end.static_shift())).adapted
-                )
-            )
-            for own in enrolments
-        ]
-        print(f"{title:<48}" + "".join(f"{gain - unadapted:8.3f}" for gain in gains), flush=True)
-
-    def nmf(title, speakers, **settings):
-        learner = NmfLearner(**settings)
-        summaries = [learner.summarise(base, own) for own in speakers]
-        show(title, Step("nmf", Nmf(), learner.learn(base.model, summaries, silence)))
-        return summaries
-
-    print(f"{'Enrolment utterances':<48}{1:8}{5:8}")
-    speakers = list(train.values())
-    for count in (len(speakers) // 4, len(speakers) // 2):
-        nmf(f"NMF from {count} speakers", speakers[:: len(speakers) // count][:count])
-    counts = nmf(f"NMF from {len(speakers)} speakers", speakers)
-    nmf("  no smoothing of W", speakers, weight_prior=0)
-    nmf("  rank 4", speakers, rank=4)
-    nmf("  rank 40", speakers, rank=40)
-    nmf("  exponent 0.2", speakers, exponent=0.2, count_iters=3)
-    copies = [replace(own, features=own.at_warp(warp)) for own in speakers for warp in (0.96, 1.04)]
-    nmf("  with warped copies that the model has not seen", speakers + copies, weight_prior=60)
-    show("MAP of all weights", Step("map", Map(update_flags="w")))
-    show("Eigenvoices", system.chain("eigenvoice").steps[0])
-    weights = np.count_nonzero(~base.model.entries_of_phones(silence))
-    filled = np.mean([np.count_nonzero(own > 1) for _, own in counts]) / weights
-    frames = np.mean([own.frames for own in speakers])
-    print(f"{weights} weights; a speaker has {frames:.0f} frames, and above one for {filled:.1%} of them")
+    trial(
+        "nmf, counts under the common transform", loop.learn(sat, "nmf", speakers, speaker_transforms=False)
+    )
+    for stride in (4, 2, 1):
+        steps = loop.learn(sat, "weight-subspace", speakers[::stride])
+        trial(f"weight-subspace from {len(speakers[::stride])} speakers", steps)
+    average = replace(steps[-1], method=replace(steps[-1].method, prior=1e9))
+    trial("  the average speaker's weights for all", [*sat, average])
+    baseline = pooled_score(loops, sat, HALF)
+    trial("  enrolled on half the scored speech", steps, HALF)
+    trial("  and then MAP of every weight", [*steps, Step("map", Map(0, "w"))], HALF)
+    trial("fmllr, enrolled on half", loop.learn(sat, "fmllr", speakers), HALF)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    run_parts(table, figure, limits)

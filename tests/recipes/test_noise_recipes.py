@@ -42,6 +42,30 @@ def test_tuning_touches_no_test_speech_or_noise():
     assert all(("--part=0,0.6" if "train_fit" in line else "--part=0.6,1") in line for line in mixing(plan))
 
 
+def test_librispeech_noisy_has_the_thesis_tables_and_is_tuned_apart():
+    plan = make("librispeech-noisy -n CORPUS=libri NOISE_CORPUS=noises")
+    assert len(mixing(plan)) == 7 and "data/eval" in plan and "data/dev" not in plan
+    bases = set(re.findall(r"noise-weights-train .* \S+/systems/(\S+) ", plan))
+    assert bases == {"multi+power-mean"}
+    assert "--compare=0/multi+power-mean+em,0/multi+power-mean+weights-oracle" in plan
+    tuning = make("librispeech-noisy -n TUNE=1 CORPUS=libri NOISE_CORPUS=noises")
+    assert "data/eval" not in tuning and "noise/test" not in tuning
+
+
+def test_only_pairs_that_have_both_rows_are_compared():
+    plan = make("an4-noisy -n CORPUS=an4 NOISE_CORPUS=noises 'TABLE=0/si 0/pheq 0/multi+em' CURVES=")
+    assert re.findall(r"--compare=(\S+)", plan) == ["0/si,0/pheq"]
+
+
+def test_each_seed_trains_its_systems_anew_and_the_report_pools_them():
+    plan = make("an4-noisy -n CORPUS=an4 NOISE_CORPUS=noises 'SEEDS=3 4' NOISES=rain seeds")
+    for seed in "34":
+        stages = re.findall(rf"spkadapt train-(?:mono|deltas|lda-mllt|front-end) (.*/seeds/{seed}/.*)", plan)
+        assert len(stages) == 5 and all(f"--seed={seed} " in stage for stage in stages)
+        assert f"--label=pheq,0,rain@{seed} " in plan
+    assert "--pool=clean=test@3,test@4 --pool=noisy=rain@3,rain@4" in plan
+
+
 def test_a_new_row_trains_its_system_on_the_data_that_its_name_says():
     plan = make("an4-noisy -n CORPUS=an4 NOISE_CORPUS=noises ROWS=rain/all/multi+ss+sat+fmllr rows")
     front_end, lda, pool, system, sat, evaluate = re.findall(r"spkadapt .*/multi\+ss.*", plan)

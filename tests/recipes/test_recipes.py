@@ -98,7 +98,9 @@ def test_a_row_added_to_a_copied_recipe_gets_its_commands(tmp_path, monkeypatch,
 def test_librispeech(studio, monkeypatch):
     make(f"librispeech {split_corpus(studio, monkeypatch)}")
     rates = results("exp/librispeech")
-    assert [row[:2] for row in rates] == [("si", "0"), ("default", "1"), ("default", "5"), ("default", "all")]
+    rows = [row[:2] for row in rates]
+    assert rows[:4] == [("si", "0"), ("default", "1"), ("default", "5"), ("default", "all")]
+    assert {("sat", "0"), ("sat+nmf", "1")} <= set(rows)
     assert rates["default", "5", "dev"] < rates["si", "0", "dev"] < 60
 
 

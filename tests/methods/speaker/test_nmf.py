@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import speakers
@@ -5,9 +7,14 @@ import toy
 from scipy.optimize import linear_sum_assignment
 
 from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.canonical import Canonical
+from spkadapt.adapt.chain import Step
 from spkadapt.core.errors import InputError
+from spkadapt.frontend.transforms import apply_transform
+from spkadapt.methods.speaker.map import Map
 from spkadapt.methods.speaker.nmf.factorise import Factorisation, SparseCounts
 from spkadapt.methods.speaker.nmf.weights import Nmf, NmfLearner
+from spkadapt.methods.speaker.sat import Sat
 
 STATES, SIZE = 12, 6
 BOUNDS = np.arange(0, STATES * SIZE + 1, SIZE)
@@ -88,6 +95,26 @@ def test_adaptation_raises_the_likelihood_of_other_speech(rng, pool, exponent):
     np.testing.assert_allclose(model.state_sums(adapted.model.weights), 1, rtol=1e-4)
     smoothed = Nmf(smoothing=1).estimate(base, other, basis).parameters
     np.testing.assert_allclose(Nmf().apply(base, basis, smoothed).model.weights, model.weights, rtol=1e-5)
+
+
+def test_after_sat_a_speaker_is_counted_under_the_speakers_transform(rng):
+    model = toy.model(rng, per_state=6, spread=2.0)
+    base, speech = Adapted.of(model), speakers.evidence(rng, model, 4000)
+    matrix = speakers.affine(rng, model.dim, 0.12).astype(np.float32)
+    distorted = replace(speech, features=apply_transform(speech.features, matrix))
+    sat = Step("sat", Sat(), Canonical(model))
+
+    def error(learner, steps):
+        summaries = (
+            learner.summarise_after(base, learner.preceding(steps), distorted),
+            learner.summarise_after(base, [], speech),
+        )
+        counts, undistorted = (np.bincount(*summary, len(model.weights)) for summary in summaries)
+        return np.abs(counts - undistorted).sum()
+
+    assert error(NmfLearner(), [sat]) < 0.5 * error(NmfLearner(speaker_transforms=False), [sat])
+    cascade = [sat, Step("map", Map())]  # Algorithm 2 keeps the common transform.
+    assert NmfLearner().preceding(cascade) == cascade
 
 
 def test_exponentiation_spreads_the_counts(rng):
