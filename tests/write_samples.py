@@ -22,7 +22,7 @@ from spkadapt.io.audio import write_audio
 from spkadapt.io.store import save
 from spkadapt.system.packed import Packing
 
-CHAINS = "vtln+sat+basis-fmllr+eigenvoice+nmf mllr-sat+mllr-diag+map fmllr-diag kev ekev rsw"
+CHAINS = "vtln+sat+basis-fmllr+eigenvoice+nmf mllr-sat+mllr-diag+map fmllr-diag kev ekev rsw weight-subspace"
 SIZES = "basis-fmllr.size eigenvoice.num-voices nmf.rank references.num-voices regression-tree.num-classes"
 LEARN = " ".join(
     [*(f"--method={chain}" for chain in CHAINS.split()), *(f"--learn={size}=2" for size in SIZES.split())]

@@ -203,7 +203,7 @@ def pooled_score(loops, steps, enrolment=1):
 
 
 def show(title, score, baseline):
-    print(f"{title:<56}{score.beside(baseline)}", flush=True)
+    print(f"{title:<64}  {score.beside(baseline)}", flush=True)
 
 
 def run_parts(*parts):

@@ -1,6 +1,6 @@
 """The KEV paper's and the SAT paper's comparisons, after `make papers`:
 
-python tests/bench/mean_study.py exp/papers [kernels] [sat]
+python tests/bench/mean_study.py exp/papers [kernels] [sharper] [sat]
 """
 
 import functools
@@ -64,6 +64,15 @@ def kernels(loops):
         show(f"{name}, dev and eval", Score.pooled([best[0], score]), Score.pooled(baselines))
 
 
+def sharper(loops):
+    """The same spaces of speakers on the adaptively trained model, whose Gaussians hold less of each voice."""
+    loop = loops[0]
+    speakers, steps = loop.training_speakers(), loop.steps("sat")
+    baseline = pooled_score(loops, steps)
+    for name in ("eigenvoice", "ekev"):
+        show(f"sat+{name}", pooled_score(loops, loop.learn(steps, name, speakers)), baseline)
+
+
 def sat(loops):
     """Supervised batch adaptation with regression classes, as in the SAT paper's tables 1 and 2."""
     loop = loops[0]
@@ -74,4 +83,4 @@ def sat(loops):
 
 
 if __name__ == "__main__":
-    run_parts(kernels, sat)
+    run_parts(kernels, sharper, sat)

@@ -124,7 +124,10 @@ def test_bases_are_learnt_for_the_methods_that_stack_with_vts():
     spk("configure-compensation vts learnt")
     spk("learn-bases few learnt")
     spk("enrol learnt noisy_enrol profiles")
-    assert {profile.method for profile in read_profiles("profiles").values()} == {"vtln+eigenvoice+nmf"}
+    assert {profile.method for profile in read_profiles("profiles").values()} == {
+        "vtln+eigenvoice+weight-subspace"
+    }
+    assert enrolled_wer("learnt", "vtln+eigenvoice+nmf") < 0.85 * baseline("vts")
     assert enrolled_wer("learnt", "default") < 0.85 * baseline("vts")
 
 
