@@ -20,13 +20,13 @@ WEIGHTS_BASE = multi
 
 # ENROL/METHOD; see noise.mk. TABLE is scored on every set, and CURVES at every SNR.
 TABLE = 0/si 0/power-mean 0/heq 0/ss 0/ss-absolute 0/mmse 0/logmmse \
-	0/pheq-thesis 0/pheq-imcra 0/pheq 0/pheq-oracle \
-	all/sat+fmllr all/pheq+sat+fmllr \
+	0/pheq-thesis 0/pheq-imcra 0/pheq-rangachari 0/pheq 0/pheq-oracle \
+	all/sat+fmllr all/pheq-imcra+sat+fmllr all/pheq+sat+fmllr \
 	0/deltas 0/vts 0/pmc 0/dpmc all/vts+mllr all/mllr+vts \
-	0/multi 0/multi+power-mean 0/multi+pheq \
+	0/multi 0/multi+power-mean 0/multi+pheq-imcra 0/multi+pheq \
 	0/multi+noise-type 0/multi+noise-type-oracle 0/multi+em \
 	0/multi+weights-ss 0/multi+weights-logmmse 0/multi+weights-network 0/multi+weights-oracle all/multi+tucker-oracle \
-	all/multi+mllr+vts all/multi+pheq+sat+fmllr all/default
+	all/multi+mllr+vts all/multi+pheq-imcra+sat+fmllr all/multi+pheq+sat+fmllr all/default
 CURVES = 0/si 0/pheq 0/pheq-oracle 0/vts 0/multi all/default
 
 include $(dir $(lastword $(MAKEFILE_LIST)))../mixing.mk

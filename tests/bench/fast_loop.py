@@ -188,10 +188,10 @@ class FastLoop:
                 path = lattice_best_path(lattice, arc_costs(lattice, factor * scale))
                 hypotheses[f"{passage.utterance.key} {factor}"] += lang.words.spell(path.words.tolist())
             if known.states:
-                posteriors = adapted.gmm.posteriors(features, known.states)
-                jacobian = np.linalg.slogdet(adapted.affine()[:, :-1])[1]
-                likelihood += posteriors.log_likelihood + jacobian * posteriors.count
-                frames += posteriors.count
+                states, jacobian = known.states, np.linalg.slogdet(adapted.affine()[:, :-1])[1]
+                aligned_pairs = pair_likelihoods(adapted.scorer, features, states.frames, states.labels)
+                likelihood += (aligned_pairs + jacobian) @ states.weights
+                frames += states.weights.sum()
         copies = {f"{u.key} {factor}": u for u in self._data.utterances for factor in SCALES}
         references = {key: lang.lexicon_words(u.words) for key, u in copies.items()}
         errors = count_errors(references, hypotheses).grouped({key: u.speaker for key, u in copies.items()})

@@ -65,7 +65,7 @@ def kernels(loops):
 
 
 def sharper(loops):
-    """The same spaces of speakers on the adaptively trained model, whose Gaussians hold less of each voice."""
+    """The same on the adaptively trained model, whose Gaussians hold less of each voice."""
     loop = loops[0]
     speakers, steps = loop.training_speakers(), loop.steps("sat")
     baseline = pooled_score(loops, steps)

@@ -94,6 +94,12 @@ def test_a_row_added_to_a_copied_recipe_gets_its_commands(tmp_path, monkeypatch,
     assert any("learn-bases" in line and f"--method={chain} " in line for line in earlier) == bool(chain)
 
 
+def write_noises(rng):
+    Path("noises").mkdir()
+    for name in ("babble", "rain", "restaurant", "street", "train", "wind"):
+        soundfile.write(f"noises/{name}.flac", rng.normal(0, 0.1, 64000), 16000)
+
+
 @pytest.mark.slow
 def test_librispeech(studio, monkeypatch):
     make(f"librispeech {split_corpus(studio, monkeypatch)}")
@@ -122,16 +128,28 @@ def test_papers_compares_each_pair_on_each_set_and_on_both(studio, monkeypatch):
 
 
 @pytest.mark.slow
+def test_librispeech_noisy(studio, monkeypatch, rng):
+    variables = split_corpus(studio, monkeypatch).replace("SETS=dev", "")
+    write_noises(rng)
+    small = " ".join(f"MULTI_{stage}_OPTIONS='$({stage}_OPTIONS)'" for stage in ("TRI", "LDA", "POOL"))
+    weights = "WEIGHT_OPTIONS='--num-clusters=8 --num-iters=1' NETWORK_OPTIONS='--hidden=16 --num-iters=20'"
+    make(
+        f"librispeech-noisy {variables} {small} {weights} NOISE_CORPUS=noises NOISES=rain TUNE=1 TRAINED_ON=5 EXP=exp"
+    )
+    rates = results("exp")
+    assert rates["default", "all", "noisy"] < rates["si", "0", "noisy"] > rates["si", "0", "test"]
+    assert "0/multi+power-mean+weights-network" in Path("exp/comparisons.tsv").read_text()
+
+
+@pytest.mark.slow
 def test_english_trains_on_a_mixture_and_replaces_the_packaged_model(studio, monkeypatch, rng):
     variables = split_corpus(studio, monkeypatch)
     shutil.copytree("corpus", "learners", ignore=shutil.ignore_patterns("train"))
     shutil.copytree("data/test_enrol5", "learners/train")
     for name in ("lexicon.txt", "lm.arpa"):
         shutil.copy(f"data/{name}", "learners")
-    for folder in ("noises", "packaged"):
-        Path(folder).mkdir()
-    for name in ("babble", "rain", "restaurant", "street", "train", "wind"):
-        soundfile.write(f"noises/{name}.flac", rng.normal(0, 0.1, 64000), 16000)
+    write_noises(rng)
+    Path("packaged").mkdir()
     Path("packaged/README.md").write_text("The model card")
     make(f"english {variables} SPEECHOCEAN_CORPUS=learners NOISE_CORPUS=noises PACKAGED=packaged")
     sizes = [
