@@ -133,9 +133,8 @@ def test_librispeech_noisy(studio, monkeypatch, rng):
     write_noises(rng)
     small = " ".join(f"MULTI_{stage}_OPTIONS='$({stage}_OPTIONS)'" for stage in ("TRI", "LDA", "POOL"))
     weights = "WEIGHT_OPTIONS='--num-clusters=8 --num-iters=1' NETWORK_OPTIONS='--hidden=16 --num-iters=20'"
-    make(
-        f"librispeech-noisy {variables} {small} {weights} NOISE_CORPUS=noises NOISES=rain TUNE=1 TRAINED_ON=5 EXP=exp"
-    )
+    task = "NOISE_CORPUS=noises NOISES=rain TUNE=1 TRAINED_ON=5 EXP=exp"
+    make(f"librispeech-noisy {variables} {small} {weights} {task}")
     rates = results("exp")
     assert rates["default", "all", "noisy"] < rates["si", "0", "noisy"] > rates["si", "0", "test"]
     assert "0/multi+power-mean+weights-network" in Path("exp/comparisons.tsv").read_text()
