@@ -22,7 +22,7 @@ LEARN_OPTIONS ?= --learn=vtln.regrow=false --learn=vtln.warp_iters=2 --learn=sat
 	--learn=basis-fmllr.size=300
 
 # Other chains are learnt without MMI, as in the papers.
-ROW_LEARN_OPTIONS ?=
+ROW_LEARN_OPTIONS ?= $(filter-out --learn=sat.mmi_iters=%,$(LEARN_OPTIONS))
 
 # BEFORE,AFTER, each written ENROL/METHOD. ROWS are SET/ENROL/METHOD; see speaker.mk.
 NMF_PAIRS = 0/sat,1/sat+nmf 0/sat,1/sat+weight-subspace 0/sat,1/sat+eigenvoice+nmf

@@ -12,7 +12,7 @@ SYSTEM_OPTIONS ?= --lang=$(EXP)/weighted-lang \
 	--acoustic-scale=0.077 --word-ins-penalty=1 --beam=11 --max-active=2000 --lattice-beam=5
 # Only the default's adaptive model has MMI, so that other rows differ from si in their methods alone.
 LEARN_OPTIONS ?= --learn=vtln.regrow=false --learn=sat.mmi_iters=4
-ROW_LEARN_OPTIONS ?=
+ROW_LEARN_OPTIONS ?= $(filter-out --learn=sat.mmi_iters=%,$(LEARN_OPTIONS))
 PAIRS = 0/si,1/default 1/vtln+sat+eigenvoice,1/default
 SECTIONS = $(EXP)/nmf.html
 
