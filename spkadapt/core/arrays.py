@@ -90,3 +90,9 @@ def softmax(scores: Array) -> Array:
     """Normalised exponentials along the last axis."""
     shifted = np.exp(scores - scores.max(axis=-1, keepdims=True))
     return shifted / shifted.sum(axis=-1, keepdims=True)
+
+
+def leading_axes(symmetric: Array, count: int) -> Array:
+    """The `count` leading eigenvectors as columns, each signed so that its largest element is positive."""
+    axes = np.linalg.eigh(symmetric)[1][:, ::-1][:, :count]
+    return axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])

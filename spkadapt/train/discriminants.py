@@ -1,12 +1,16 @@
 """Projections that keep what tells classes of frames apart: LDA, and MIDA."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from spkadapt.core.arrays import F32, F64, I32, Array
+from spkadapt.core.arrays import F32, I32, Array, sum_by
 from spkadapt.core.errors import require
 
 _COVARIANCE_PRIOR = 1000.0  # Frames of the common covariance in a group's, which may have few of its own.
-_MIDA_ITERS = 200
+MIDA_FRAMES = 300_000
+_STEPS, _BATCH, _RATE, _MOMENTUM = 300, 1024, 0.05, 0.9
+_LEAST_SCORE = -40.0  # Smaller posteriors would lead to denormal numbers, which are slow.
 
 
 def lda(counts: Array, sums: Array, scatter: Array, dim: int) -> F32:
@@ -25,46 +29,73 @@ def lda(counts: Array, sums: Array, scatter: Array, dim: int) -> F32:
     return (directions * np.sign(largest)[:, None]).astype(np.float32)
 
 
-def information(matrix: F64, total: F64, withins: F64, shares: F64) -> tuple[float, F64]:
-    """What projected frames tell of their class, in nats, if all are Gaussian; and its gradient.
+class Classes(NamedTuple):
+    """Gaussians with `priors` and `means`, each with the covariance withins[groups[c]] of its group."""
 
-    That is the entropy of all frames less that of a class's: log|A T A'| / 2 - sum_g p_g log|A W_g A'| / 2,
-    for the projection A, the covariance T, and `withins` W (groups x dim x dim) with their `shares` p.
+    priors: Array
+    means: Array
+    groups: I32
+    withins: Array
+
+
+def information(matrix: Array, classes: Classes, frames: Array, labels: I32) -> tuple[float, Array]:
+    """What projected frames tell of their classes, the mean of log p(c | A x) / p(c); and its gradient in A.
+
+    After the projection only variances count, as in the recogniser: with whole covariances, the search
+    would choose directions whose correlations no diagonal Gaussian can use. The density of all frames is
+    the classes' mixture: one Gaussian in its place would count the same spread anew in every direction.
     """
-    weights = np.append(1, -shares)
-    halves = matrix @ np.concatenate([total[None], withins])
-    projected = halves @ matrix.T
-    gradient = np.tensordot(weights, np.linalg.inv(projected) @ halves, 1)
-    return 0.5 * float(weights @ np.linalg.slogdet(projected)[1]), gradient
+    priors, means, groups, withins = classes
+    rows, halves = np.arange(len(frames)), matrix @ withins
+    precisions = 1 / (halves * matrix).sum(axis=2)[groups]
+    points, centres = frames @ matrix.T, means @ matrix.T
+    slopes = precisions * centres
+    scores = points @ slopes.T - 0.5 * points**2 @ precisions.T
+    scores += np.log(priors) + 0.5 * (np.log(precisions) - slopes * centres).sum(axis=1)
+    scores -= scores.max(axis=1, keepdims=True)
+    odds = np.exp(np.maximum(scores, _LEAST_SCORE))
+    sums = odds.sum(axis=1)
+    value = np.mean(scores[rows, labels] - np.log(sums * priors[labels]))
+
+    # A frame's error for a class: one if it belongs there, less the class's posterior.
+    errors = odds / -sums[:, None]
+    errors[rows, labels] += 1
+    counts, firsts = errors.sum(axis=0)[:, None], errors.T @ points
+    squares = errors.T @ points**2 - (2 * firsts - counts * centres) * centres
+    on_points, on_centres = (
+        errors @ slopes - errors @ precisions * points,
+        precisions * firsts - counts * slopes,
+    )
+    on_spreads = sum_by(groups, (precisions * squares - counts) * precisions, len(withins))
+    gradient = on_points.T @ frames + on_centres.T @ means + np.einsum("gi,gij->ij", on_spreads, halves)
+    return float(value), gradient / len(frames)
 
 
-def mida(counts: Array, sums: Array, scatters: Array, groups: I32, dim: int) -> F32:
+def mida(counts: Array, sums: Array, scatters: Array, groups: I32, frames: F32, labels: I32, dim: int) -> F32:
     """Mutual information discriminant analysis: the `dim` directions with the most `information`.
 
     Class c has counts[c] frames with sums[c], and the covariance of its group, groups[c]. `scatters` are the
-    groups' sums of outer products. With one group this is LDA.
+    groups' sums of outer products. `frames` are a sample, whose classes are `labels`.
     """
-    from scipy.optimize import minimize
-
     axes = lda(counts, sums, scatters.sum(axis=0), sums.shape[1]).astype(np.float64)
     sums, scatters = sums @ axes.T, axes @ scatters @ axes.T  # Here the search is well conditioned.
-    scatter, frames, ridge = scatters.sum(axis=0), counts.sum(), 1e-6 * np.eye(len(axes))
-    mean, means = sums.sum(axis=0) / frames, sums / np.maximum(counts, 1e-10)[:, None]
-    total = scatter / frames - np.outer(mean, mean) + ridge
+    total, means = counts.sum(), sums / np.maximum(counts, 1e-10)[:, None]
     withins = scatters - np.array([means[groups == g].T @ sums[groups == g] for g in range(len(scatters))])
-    sizes, common = np.bincount(groups, counts, len(scatters)), withins.sum(axis=0) / frames
-    withins = (withins + _COVARIANCE_PRIOR * common) / (sizes + _COVARIANCE_PRIOR)[:, None, None] + ridge
+    sizes, common = np.bincount(groups, counts, len(scatters)), withins.sum(axis=0) / total
+    withins = (withins + _COVARIANCE_PRIOR * common) / (sizes + _COVARIANCE_PRIOR)[:, None, None]
+    withins += 1e-4 * np.eye(len(axes))
+    priors, centre = (counts + 1e-3) / total, sums.sum(axis=0) / total
+    classes = Classes(priors.astype("f4"), (means - centre).astype("f4"), groups, withins.astype("f4"))
+    matrix = _climb(classes, (frames @ axes.T - centre).astype("f4"), labels, dim)
+    return (matrix / np.linalg.norm(matrix, axis=1, keepdims=True) @ axes).astype(np.float32)
 
-    def loss(flat: F64) -> tuple[float, F64]:
-        value, gradient = information(flat.reshape(dim, -1), total, withins, sizes / frames)
-        return -value, -gradient.ravel()
 
-    # LDA's subspace can be a local maximum. This start is the answer if all covariances have the same axes.
-    variances, vectors = np.linalg.eigh(np.concatenate([total[None], withins]))
-    logarithms = (vectors * np.log(variances)[:, None, :]) @ vectors.transpose(0, 2, 1)
-    start = np.linalg.eigh(np.tensordot(np.append(1, -sizes / frames), logarithms, 1))[1].T[-dim:].ravel()
-    best = minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": _MIDA_ITERS}).x
-    subspace = best.reshape(dim, -1)
-    # Only the subspace matters to the criterion, so LDA within it chooses the axes and their scale.
-    within_subspace = lda(counts, sums @ subspace.T, subspace @ scatter @ subspace.T, dim)
-    return (within_subspace @ subspace @ axes).astype(np.float32)
+def _climb(classes: Classes, frames: F32, labels: I32, dim: int) -> F32:
+    """Stochastic ascent with momentum, from the first `dim` axes."""
+    rng, matrix = np.random.default_rng(0), np.eye(dim, frames.shape[1], dtype=np.float32)
+    velocity = np.zeros_like(matrix)
+    for rate in np.linspace(_RATE, 0, _STEPS, endpoint=False).tolist():
+        batch = rng.integers(len(frames), size=_BATCH)
+        velocity = _MOMENTUM * velocity + information(matrix, classes, frames[batch], labels[batch])[1]
+        matrix += (rate * velocity).astype(np.float32)
+    return matrix

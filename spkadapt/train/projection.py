@@ -14,7 +14,7 @@ from spkadapt.model import kernels
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.transitions import Transitions
-from spkadapt.train.discriminants import lda, mida
+from spkadapt.train.discriminants import MIDA_FRAMES, lda, mida
 from spkadapt.train.em import Acoustics, Schedule, realign
 from spkadapt.train.speaker import Speaker, aligned
 from spkadapt.train.triphone import TreeOptions, retie
@@ -53,11 +53,12 @@ def train_lda_mllt(
     groups = _phone_states(old, workers.lang) if by_state else np.zeros(old.num_pdfs, np.int32)
     moments = workers.run(_class_moments, spliced, old, groups)
     counts, sums, scatters = (np.sum(part, axis=0) for part in zip(*moments))
-    matrix = (
-        mida(counts, sums, scatters, groups, projection.dim)
-        if by_state
-        else lda(counts, sums, scatters[0], projection.dim)
-    )
+    if by_state:
+        samples = workers.by_speaker(_sample_frames, spliced, old, MIDA_FRAMES / max(counts.sum(), 1))
+        frames, labels = (np.concatenate(part) for part in zip(*samples.values()))
+        matrix = mida(counts, sums, scatters, groups, frames, labels, projection.dim)
+    else:
+        matrix = lda(counts, sums, scatters[0], projection.dim)
     front_end = replace(spliced, projection=matrix)
 
     def turn_axes(number: int, acoustics: Acoustics) -> Acoustics:
@@ -107,6 +108,19 @@ def _class_moments(
             members = frames[frame_groups == group]
             scatter += members.T @ members
     return [counts, sums, scatters]
+
+
+@task
+def _sample_frames(
+    speakers: list[Speaker], front_end: FrontEnd, transitions: Transitions, share: float
+) -> dict[str, list[Array]]:
+    """A share of each speaker's frames of speech, and their pdfs."""
+    samples = {}
+    for speaker in aligned(speakers):
+        states = speaker.states(transitions, silence_weight=0)
+        drawn = speaker.sample(front_end, share, 0)[states.frames]
+        samples[speaker.name] = [speaker.features(front_end)[states.frames[drawn]], states.labels[drawn]]
+    return samples
 
 
 @task

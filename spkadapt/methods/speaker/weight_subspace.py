@@ -15,7 +15,17 @@ import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.method import Estimate, Usage, check_fits, checked_vector
-from spkadapt.core.arrays import F32, F64, Array, check_finite, offsets_of, rows_of, spans, sum_by
+from spkadapt.core.arrays import (
+    F32,
+    F64,
+    Array,
+    check_finite,
+    leading_axes,
+    offsets_of,
+    rows_of,
+    spans,
+    sum_by,
+)
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
 from spkadapt.io.store import stored
@@ -60,8 +70,7 @@ def place_speakers(
         expected = model.occupancies(frames[model.entry_pdfs] * model.weights)
         row[:] = (np.bincount(model.members[entries], counts, len(row)) - expected) / np.sqrt(expected + 1)
     excess -= excess.mean(axis=0)
-    axes = np.linalg.eigh(excess @ excess.T)[1][:, ::-1][:, : min(rank, len(columns) - 1)]
-    axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])
+    axes = leading_axes(excess @ excess.T, min(rank, len(columns) - 1))
     return np.column_stack([np.ones(len(columns)), axes * np.sqrt(len(columns))]).astype(np.float32)
 
 

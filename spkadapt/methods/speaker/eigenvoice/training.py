@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spkadapt.adapt.method import Usage
-from spkadapt.core.arrays import F32, F64, Array, sum_by
+from spkadapt.core.arrays import F32, F64, Array, leading_axes, sum_by
 from spkadapt.core.options import option
 from spkadapt.core.parallel import map_ordered
 from spkadapt.io.store import stored
@@ -85,8 +85,7 @@ class EigenvoiceLearner(SupervectorLearner):
             elif self.pca == "whitened":
                 block = block * whitening[start : start + _COLUMNS]
             gram += block @ block.T
-        vectors = np.linalg.eigh(gram)[1][:, ::-1][:, : min(self.num_voices, len(flat) - 1)]
-        vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])])
+        vectors = leading_axes(gram, min(self.num_voices, len(flat) - 1))
         voices = flat.T @ (vectors / np.sqrt(len(flat))).astype(np.float32)
         return Eigenvoices(centre, voices.reshape(*centre.shape, -1))
 
