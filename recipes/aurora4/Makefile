@@ -19,7 +19,9 @@ MULTI_POOL_OPTIONS ?= --gaussians-per-state=183
 SYSTEM_OPTIONS ?= --beam=13 --max-active=7000
 WEIGHT_OPTIONS ?= --num-iters=20 --train-prior=1
 NETWORK_OPTIONS ?= --hidden=1000,1000 --max-frames=1000000
-SCORING = --pool=02-07=test02,test03,test04,test05,test06,test07 \
+# As in Kaldi's scoring, a recognised noise or unknown word is no error.
+EVALUATE_OPTIONS = '--equivalent=<UNK>=<NOISE>=<eps>'
+SCORING = $(EVALUATE_OPTIONS) --pool=02-07=test02,test03,test04,test05,test06,test07 \
 	--pool=01-07=test01,test02,test03,test04,test05,test06,test07 \
 	--pool=09-14=test09,test10,test11,test12,test13,test14 \
 	--pool=all=$(call joined,$(CONDITIONS:%=test%))

@@ -13,6 +13,9 @@ TRI_OPTIONS ?= --num-leaves=2000 --num-gaussians=10000 --num-iters=12 --realign-
 LDA_OPTIONS ?= --dim=39 $(if $(filter si84,$(TRAINING)),--num-leaves=2500 --num-gaussians=15000,--num-leaves=5967 --num-gaussians=32754)
 POOL_OPTIONS ?= --gaussians-per-state=94
 SYSTEM_OPTIONS ?= --max-ngrams=2000000 --beam=13 --max-active=7000
+# As in Kaldi's scoring, a recognised noise or unknown word is no error.
+EVALUATE_OPTIONS = '--equivalent=<UNK>=<NOISE>=<eps>'
+REPORT_OPTIONS = $(EVALUATE_OPTIONS)
 
 # The paper's front end has VTLN throughout.
 TABLE_2 ?= nmf nmf-40 fmllr nmf-ge sat+nmf sat+nmf-40 sat+fmllr sat+eigenvoice-paper sat+eigenvoice-paper-40 \

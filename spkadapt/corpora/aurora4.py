@@ -51,6 +51,7 @@ def prepare(
             data = DataDir([utterance for _, utterance in tally.run(copy, entries, threads)], facts)
             require(data.utterances, f"none of the audio that {listing} lists was found with a transcript")
             corpus.add_sets({name: data if name.startswith("train") else wsj_text.without_noises(data)})
+        wsj_text.warn_of_genders(corpus.sets)
         wsj_text.add_language(corpus, model, dictionary)
     return corpus.sets
 

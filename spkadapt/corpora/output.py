@@ -52,7 +52,11 @@ class CorpusOutput:
             require(data.utterances, f"the corpus has too few utterances or speakers for the set '{name}'")
             self.sets[name] = DataDir(sorted(data.utterances, key=lambda u: u.key), data.facts)
             (self.folder / name).mkdir()
-            write_data_dir(self.folder / name, self.sets[name])
+            # Kaldi refuses a directory in which only some speakers have a gender.
+            whole = {
+                file: facts for file, facts in data.facts.items() if data.by_speaker().keys() <= facts.keys()
+            }
+            write_data_dir(self.folder / name, DataDir(self.sets[name].utterances, whole))
 
     def add_lexicon(self, lexicon: Iterable[Pronunciation]) -> None:
         """Write lexicon.txt, sorted and without repeated lines."""

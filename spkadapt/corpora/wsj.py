@@ -63,6 +63,7 @@ def prepare(
         for pool, tests in _POOLS.items():
             sets |= _test_sets(pool, [test for test in tests if f"{test}_5k" in listed], listed)
         corpus.add_sets(sets)
+        wsj_text.warn_of_genders(sets)
         wsj_text.add_language(corpus, model, dictionary)
     return corpus.sets
 

@@ -1,6 +1,7 @@
 """The words of the Wall Street Journal corpora: transcripts, genders, language models and lexicon."""
 
 import io
+import itertools
 import logging
 import re
 from collections.abc import Iterable
@@ -9,7 +10,7 @@ from dataclasses import replace
 from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.corpora import lzw
 from spkadapt.corpora.discs import Discs
-from spkadapt.corpora.output import CorpusOutput
+from spkadapt.corpora.output import CorpusOutput, Sets
 from spkadapt.graph.lexicon import Pronunciation
 from spkadapt.io.datadir import DataDir
 from spkadapt.io.streams import read_bytes, write_bytes
@@ -19,12 +20,27 @@ from spkadapt.io.text import decode, read_fields, read_lines
 log = logging.getLogger("spkadapt")
 NOISE = "<NOISE>"
 _FILLERS = [Pronunciation(NOISE, ("NSN",)), Pronunciation("<UNK>", ("SPN",))]
+_SPEAKER = re.compile(r"\w{3}")
 _LINE = re.compile(r"(.*)\((\w{8})\)")
 # Pauses, truncation, and noises that overlap words: [<door_slam], [door_slam>], [ring/] and [/ring].
 _UNSPOKEN = re.compile(r"[.~]|\[<\w+\]|\[\w+>\]|.*\[(\w+/|/\w+)\]")
 _NOISE = re.compile(r"\[\w+\]")
 _RETRACTED = re.compile(r"<([\w']+)>")
+# Stars surround a mispronounced word, and a colon follows a lengthened sound. :COLON is a word.
+_MARKS = re.compile(r"\*|:(?!COLON$)")
 _RESPELLED = {"%PERCENT": "PERCENT", ".POINT": "POINT", "--DASH": "-DASH"}
+# Slips in the test sets' transcripts, which Kaldi's scoring mends.
+_MISSPELT = {
+    "-HOLDER": "HOLDER",
+    "COMPAIGN": "CAMPAIGN",
+    "APPROACHES-": "APPROACHES",
+    "RESEACHERS": "RESEARCHERS",
+}
+_SPOKEN_PUNCTUATION = re.compile(r"[^\w<\[]+([A-Z]+(-[A-Z]+)*)")  # Such as ,COMMA and "DOUBLE-QUOTE.
+_NAMES: dict[str, list[tuple[str, ...]]] = {
+    "PAREN": [("P", "ER", "EH", "N")],
+    "ELLIPSIS": [("IH", "L", "IH", "P", "S", "IH", "S")],
+}
 _DATA_MARK = re.compile(rb"^\\data\\\s*$", re.MULTILINE)
 _UNIGRAMS = re.compile(rb"^\\1-grams:(.*?)^\\", re.MULTILINE | re.DOTALL)
 
@@ -32,8 +48,8 @@ _UNIGRAMS = re.compile(rb"^\\1-grams:(.*?)^\\", re.MULTILINE | re.DOTALL)
 def normalise_transcript(text: str) -> list[str]:
     """The words of a detailed (.dot) transcript, by the rules of Kaldi's WSJ recipe."""
     words = []
-    for word in text.upper().replace("\\", "").split():
-        if _UNSPOKEN.fullmatch(word):
+    for marked in text.upper().replace("\\", "").split():
+        if not (word := _MARKS.sub("", marked)) or _UNSPOKEN.fullmatch(word):
             continue
         retracted = _RETRACTED.fullmatch(word)
         words.append(
@@ -64,7 +80,22 @@ class Transcripts:
 def read_genders(discs: Discs) -> dict[str, str]:
     """Each speaker's gender, m or f, from the discs' spkrinfo files."""
     rows = (fields for path in discs.named("*spkrinfo.txt") for _, fields in read_fields(path))
-    return {row[0].lower(): row[1].lower() for row in rows if row[1:2] in (["M"], ["F"], ["m"], ["f"])}
+    genders = {row[0].lower(): "".join(row[1:2]).lower() for row in rows if _SPEAKER.fullmatch(row[0])}
+    return {speaker: gender for speaker, gender in genders.items() if gender in ("m", "f")}
+
+
+def warn_of_genders(sets: Sets) -> None:
+    """Name the speakers of whom the discs say nothing."""
+    unknown = {
+        s for data in sets.values() for s in data.by_speaker() if s not in data.facts.get("spk2gender", {})
+    }
+    if unknown:
+        log.warning(
+            "no spkrinfo.txt gives the gender of %d speaker(s), such as %s, so their sets get no spk2gender; "
+            "put wsj0-train-spkrinfo.txt, from catalog.ldc.upenn.edu/docs/LDC93S6A, among the discs",
+            len(unknown),
+            min(unknown),
+        )
 
 
 def read_language_model(discs: Discs, name: str) -> bytes:
@@ -99,8 +130,18 @@ def _look_up(words: Iterable[str], cmudict: list[Pronunciation]) -> list[Pronunc
     sounds: dict[str, list[tuple[str, ...]]] = {}
     for entry in cmudict:
         sounds.setdefault(fold(entry.word), []).append(entry.phones)
-    # Releases of CMUdict differ on whether an abbreviation such as MR. keeps its point.
-    lexicon = {w: sounds.get(fold(w)) or sounds.get(fold(w).removesuffix("."), []) for w in sorted(words)}
+
+    def pronounce(word: str) -> list[tuple[str, ...]]:
+        # Releases of CMUdict differ on whether an abbreviation such as MR. keeps its point.
+        if known := sounds.get(fold(word)) or sounds.get(fold(word).removesuffix(".")):
+            return known
+        # Only the old ones have spoken punctuation, which is said as its name.
+        if not (named := _SPOKEN_PUNCTUATION.fullmatch(word)) or (word[0] == "'" and "QUOTE" not in word):
+            return []
+        parts = [pronounce(part) or _NAMES.get(part, []) for part in named[1].split("-")]
+        return [sum(choice, ()) for choice in itertools.product(*parts)]
+
+    lexicon = {word: pronounce(word) for word in sorted(words)}
     missing = [word for word, known in lexicon.items() if not known]
     require(len(missing) < len(lexicon), "the dictionary has none of the corpus's words; is it CMUdict?")
     if missing:
@@ -110,5 +151,7 @@ def _look_up(words: Iterable[str], cmudict: list[Pronunciation]) -> list[Pronunc
 
 def without_noises(data: DataDir) -> DataDir:
     """A set to be scored: a recogniser is not expected to report noises."""
-    spoken = [replace(u, words=[word for word in u.words or [] if word != NOISE]) for u in data.utterances]
+    spoken = [
+        replace(u, words=[_MISSPELT.get(w, w) for w in u.words or [] if w != NOISE]) for u in data.utterances
+    ]
     return DataDir(spoken, data.facts)

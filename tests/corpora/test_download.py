@@ -1,5 +1,7 @@
+import hashlib
 import http.server
 import io
+import re
 import tarfile
 import threading
 
@@ -12,8 +14,9 @@ from spkadapt.corpora import an4, download, noise
 
 @pytest.fixture
 def server(monkeypatch):
-    """A loopback mirror. `files` maps a name to its bytes and the length to declare."""
+    """A loopback mirror. `files` maps a name to its bytes and the length to declare, or to a list of such."""
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(download, "PAUSES", (0, 0))
     files = {}
 
     class Handler(http.server.BaseHTTPRequestHandler):
@@ -21,7 +24,8 @@ def server(monkeypatch):
             if self.path[1:] not in files:
                 self.send_error(404)
                 return
-            body, length = files[self.path[1:]]
+            served = files[self.path[1:]]
+            body, length = served.pop(0) if isinstance(served, list) else served
             self.send_response(200)
             self.send_header("Content-Length", str(length))
             self.end_headers()
@@ -74,6 +78,37 @@ def test_failed_transfers_leave_nothing(server, tmp_path):
         with pytest.raises(SpkadaptError, match=cause):
             download.download("an4", tmp_path / "new/copy", url)
         assert not any((tmp_path / "new").iterdir())
+
+
+def test_a_broken_transfer_is_tried_again(server, tmp_path, monkeypatch):
+    url, files = server
+    data, other = (
+        archive(put(tmp_path / f"{n}/file", [n]).parent, tmp_path / "a.tgz").read_bytes() for n in (1, 2)
+    )
+    remote = download.Remote("", "an4.tar.gz", md5=hashlib.md5(data).hexdigest())
+    monkeypatch.setitem(download.REMOTES, "an4", [remote])
+    files["an4.tar.gz"] = [(data[:50], len(data)), (other, len(other)), (data, len(data))]
+    download.download("an4", tmp_path / "copy", url)
+    assert (tmp_path / "copy/file").read_text().split() == ["1"]
+    files["an4.tar.gz"] = other, len(other)
+    with pytest.raises(SpkadaptError, match="published checksum"):
+        download.download("an4", tmp_path / "copy", url)
+    assert (tmp_path / "copy/file").read_text().split() == ["1"]
+
+
+def test_a_sound_must_be_whole_whatever_length_is_declared(server, tmp_path):
+    url, files = server
+    data = (blanket_sounds(tmp_path / "mirror") / "city.ogg").read_bytes()
+    for body in (data[:-1], data[: data.rindex(b"OggS")], b"<html>", b""):
+        files["city.ogg"] = body, len(body)
+        with pytest.raises(SpkadaptError, match="cut short"):
+            download.download("noise", tmp_path / "copy", url)
+        assert not (tmp_path / "copy").exists()
+
+
+def test_no_download_follows_a_branch():
+    addresses = [remote.url for remotes in download.REMOTES.values() for remote in remotes]
+    assert all(re.search("/[0-9a-f]{40}", url) for url in addresses if "github" in url)
 
 
 @pytest.mark.parametrize("name", ["top/../../escaped", "{}/escaped"])

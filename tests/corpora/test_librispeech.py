@@ -35,7 +35,7 @@ def test_the_published_layout(tmp_path):
 def test_the_download_joins_the_parts(tmp_path):
     for part in ("train-clean-5", "dev-other", "test-clean"):
         archive(librispeech_tree(tmp_path / part / "LibriSpeech", [part]), tmp_path / f"mirror/{part}.tar.gz")
-    spk(f"download-corpus --mirror={(tmp_path / 'mirror').as_uri()} librispeech corpus")
+    spk(f"download-corpus --checksums=false --mirror={(tmp_path / 'mirror').as_uri()} librispeech corpus")
     spk("prepare-corpus librispeech corpus out")
     assert list(read_data_dir("out/train").by_speaker()) == ["1", "3"]
 

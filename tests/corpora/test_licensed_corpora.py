@@ -8,13 +8,13 @@ import pytest
 
 from spkadapt.core.errors import InputError
 from spkadapt.core.tally import Tally
-from spkadapt.corpora import aurora4, wsj
+from spkadapt.corpora import aurora4, wsj, wsj_text
 from spkadapt.corpora.lzw import uncompress
 from spkadapt.corpora.task import LEXICON
 from spkadapt.corpora.validation import validate
 from spkadapt.corpora.wsj_text import normalise_transcript
 from spkadapt.graph.lang import LangOptions, make_lang
-from spkadapt.graph.lexicon import read_lexicon
+from spkadapt.graph.lexicon import Pronunciation, read_lexicon
 from spkadapt.io.audio import read_audio
 from spkadapt.io.datadir import read_data_dir
 
@@ -39,6 +39,44 @@ def prepared(discs, tmp_path_factory):
 def test_transcripts_are_normalised_as_in_kaldi():
     raw = r"[loud_breath] I\. B\. M\. isn\'t . <and> [<door_slam] [tap>] [ring/] \%PERCENT [/ring] \-\-DASH ~"
     assert normalise_transcript(raw) == ["<NOISE>", "I.", "B.", "M.", "ISN'T", "AND", "PERCENT", "-DASH"]
+
+
+def test_marks_of_mispronunciation_and_length_are_no_part_of_a_word():
+    raw = r"*nuclear* th:e so: *a:nd* \:COLON * \,COMMA"
+    assert normalise_transcript(raw) == ["NUCLEAR", "THE", "SO", "AND", ":COLON", ",COMMA"]
+
+
+def test_spoken_punctuation_is_said_as_its_name():
+    names = {
+        "comma": "K AA",
+        "double": "D AH",
+        "quote": "K W",
+        "left": "L EH",
+        "em": "EH M",
+        "single": "S IH",
+    }
+    dictionary = [Pronunciation(word, tuple(phones.split())) for word, phones in names.items()]
+    words = [",COMMA", '"DOUBLE-QUOTE', "(LEFT-PAREN", "'SINGLE-QUOTE", "'EM", "-UNHEARD"]
+    assert {entry.word: " ".join(entry.phones) for entry in wsj_text._look_up(words, dictionary)} == {
+        ",COMMA": "K AA",
+        '"DOUBLE-QUOTE': "D AH K W",
+        "(LEFT-PAREN": "L EH P ER EH N",
+        "'SINGLE-QUOTE": "S IH K W",
+    }
+
+
+def test_speakers_whose_gender_the_discs_lack(discs, tmp_path, caplog):
+    shutil.copytree(discs.root / "LDC93S6B", tmp_path / "copy")
+    for table in (tmp_path / "copy").rglob("*spkrinfo.txt"):
+        table.write_text(
+            "".join(f"{row}\n" for row in table.read_text().splitlines() if not row.startswith("010"))
+        )
+    wsj.prepare([tmp_path / "copy"], tmp_path / "out", discs.root / "cmudict.dict")
+    assert "such as 010" in caplog.text and "wsj0-train-spkrinfo.txt" in caplog.text
+    assert not (tmp_path / "out/train/spk2gender").exists() and (tmp_path / "out/eval/spk2gender").exists()
+    (tmp_path / "copy/wsj0-train-spkrinfo.txt").write_text("; Speaker M or F\n010 F 30\n")
+    wsj.prepare([tmp_path / "copy"], tmp_path / "out", discs.root / "cmudict.dict")
+    assert read_data_dir(tmp_path / "out/train").facts["spk2gender"]["010"] == "f"
 
 
 @pytest.mark.parametrize("widest", [10, 12, 16])

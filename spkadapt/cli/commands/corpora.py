@@ -17,13 +17,14 @@ _MOST_SOURCES = {"an4": 1, "speechocean": 1, "librispeech": 1, "noise": 2}
 
 @command("download-corpus NAME DIR", "spkadapt download-corpus an4 downloads/an4", unit=None)
 @flag("mirror", None, "Address of a folder that holds the same files (http, https or file).", metavar="URL")
-def download_corpus(job: Job, name: str, directory: str, mirror: str | None) -> None:
+@flag("checksums", True, "Refuse a file that lacks the checksum that its publisher gives.")
+def download_corpus(job: Job, name: str, directory: str, mirror: str | None, checksums: bool) -> None:
     """Fetch an4, speechocean, librispeech or noise from its public home.
 
     DIR is then the SOURCE of prepare-corpus. The noises come with speechocean762 (520 MB), from which
     babble is made. Of LibriSpeech, it fetches train-clean-5, dev-other and test-clean (1 GB).
     """
-    download.download(name, Path(directory), mirror)
+    download.download(name, Path(directory), mirror, checksums)
 
 
 @command(
