@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from spkadapt.system.alignments import Alignment
     from spkadapt.system.jobs import align, enrol, transcribe
     from spkadapt.system.language import with_language
+    from spkadapt.system.listener import Listener, LiveResult
     from spkadapt.system.outputs import write_results
     from spkadapt.system.profiles import Profile, read_profiles, write_profiles
     from spkadapt.system.system import System
@@ -26,6 +27,8 @@ __all__ = [
     "Alignment",
     "DataDir",
     "InputError",
+    "Listener",
+    "LiveResult",
     "Profile",
     "SpkadaptError",
     "System",
@@ -57,6 +60,7 @@ _MODULES = (
     "system.language",
     "system.outputs",
     "system.jobs",
+    "system.listener",
 )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.rows import extended
-from spkadapt.core.arrays import F32, F64, Array, Mask
+from spkadapt.core.arrays import F32, F64, I32, Array, Mask
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.codecs import Posterior
 from spkadapt.model import kernels
@@ -31,7 +31,8 @@ class Evidence:
 
     `at_warp` recomputes the frames from audio. `shift` (dim x statics) says how they move with an
     error in the mean that CMVN took out; it is None when that is unknown. `guide` is an earlier fit
-    to this speaker, which then shares the frames among the Gaussians.
+    to this speaker, which then shares the frames among the Gaussians. With `entries`, the model's entry of
+    each item of `states`, they are shared already.
     """
 
     features: F32
@@ -40,6 +41,7 @@ class Evidence:
     at_warp: Callable[[float], F32] | None = None
     shift: F32 | None = None
     guide: Adapted | None = None
+    entries: I32 | None = None
 
     @property
     def frames(self) -> float:
@@ -57,6 +59,11 @@ class Evidence:
     def posteriors(self, adapted: Adapted, exponent: float = 1.0) -> tuple[F32, GaussianPosteriors]:
         """The transformed frames, and their Gaussians with densities raised to `exponent` (NMF paper, 21)."""
         features, guide = adapted.features(self.features), self.guide
+        if self.entries is not None:
+            members = adapted.model.members[self.entries]
+            return features, GaussianPosteriors(
+                self.states.frames, self.entries, members, self.states.weights, 0
+            )
         if guide is None or guide.model.members is not adapted.model.members:
             return features, adapted.gmm.posteriors(features, self.states, exponent)
         return features, guide.gmm.posteriors(guide.features(self.features), self.states, exponent)

@@ -4,8 +4,8 @@ What it learns beforehand is its basis, which a `train.trainer.Trainer` makes.
 """
 
 import enum
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -45,7 +45,8 @@ class Usage:
     """A command that is made from the contract: its name, its help, and what ends its example.
 
     `options` limits the fields that become flags. `basis_flag` names an optional basis. With `codec`, the
-    table is written through `Method.exported`.
+    table is written through `Method.exported`. `defaults` replace the method's own. A command that `is_twin`
+    of Kaldi's leaves no speaker out, and has a second form, NAME-gpost, for posteriors of Gaussians.
     """
 
     name: str
@@ -54,6 +55,8 @@ class Usage:
     options: tuple[str, ...] | None = None
     basis_flag: str = "basis"
     codec: Codec[Any] | None = None
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    is_twin: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,11 +14,11 @@ class Timed:
     confidence: float | None = None
 
 
-def format_ctm(key: str, items: Iterable[Timed]) -> str:
+def format_ctm(key: str, items: Iterable[Timed], confidence_digits: int = 2) -> str:
     """One utterance's lines of a CTM file."""
     lines = []
     for item in items:
-        confidence = "" if item.confidence is None else f" {item.confidence:.2f}"
+        confidence = "" if item.confidence is None else f" {item.confidence:.{confidence_digits}f}"
         lines.append(f"{key} 1 {item.start:.3f} {item.end - item.start:.3f} {item.text}{confidence}\n")
     return "".join(lines)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from spkadapt.core.arrays import F64, I64, Array, sum_by
 from spkadapt.core.errors import require
-from spkadapt.io.symbols import fold
+from spkadapt.io.symbols import EPSILON, fold
 
 REPLICATIONS = 10_000
 
@@ -44,13 +44,13 @@ class Errors:
         names, groups = np.unique([group_of.get(key, key) for key in self.keys], return_inverse=True)
         return Errors(names.tolist(), sum_by(groups, self.counts, len(names)).astype(np.int64))
 
-    def resampled(self, seed: int = 0) -> Array:
+    def resampled(self, seed: int = 0, replications: int = REPLICATIONS) -> Array:
         """Bootstrap replicates of the WER. Tables with the same keys are resampled alike."""
         require(self.keys, "there are no utterances to score")
         rng, count = np.random.default_rng(seed), len(self.keys)
         totals = np.column_stack([self.counts[:, :3].sum(axis=1), self.counts[:, 3]]).astype(np.float64)
-        batch = max(1, min(REPLICATIONS, 2_000_000 // count))
-        draws = (rng.integers(count, size=(batch, count)) for _ in range(REPLICATIONS // batch))
+        batch = max(1, min(replications, 2_000_000 // count))
+        draws = (rng.integers(count, size=(batch, count)) for _ in range(replications // batch))
         sums = np.concatenate([totals[draw].sum(axis=1) for draw in draws])
         return 100 * sums[:, 0] / np.maximum(sums[:, 1], 1)
 
@@ -70,7 +70,7 @@ def count_errors(
     equivalents: Mapping[str, str] | None = None,
     ignore_case: bool = True,
 ) -> Errors:
-    """Compare transcripts; a missing hypothesis is empty. `equivalents` maps words to their like."""
+    """Compare transcripts; a missing hypothesis is empty. `equivalents` maps words to others, or <eps>."""
     from kaldialign import edit_distance
 
     plain = fold if ignore_case else str
@@ -78,11 +78,29 @@ def count_errors(
     keys, rows = sorted(references), []
     for key in keys:
         sides = references[key], hypotheses.get(key, ())
-        reference, hypothesis = ([same.get(word, word) for word in map(plain, side)] for side in sides)
+        mapped = ((same.get(word, word) for word in map(plain, side)) for side in sides)
+        reference, hypothesis = ([word for word in side if word != EPSILON] for side in mapped)
         edits = edit_distance(reference, hypothesis) if reference else None
         counts = (edits["ins"], edits["del"], edits["sub"]) if edits else (len(hypothesis), 0, 0)
         rows.append([*counts, len(reference)])
     return Errors(keys, np.array(rows, np.int64).reshape(-1, 4))
+
+
+def paired_words(first: Sequence[str], second: Sequence[str], gap: str) -> list[tuple[str, str]]:
+    """An alignment of least edit distance. Ties fall as in Kaldi's align-text, which kaldialign's do not."""
+    places, others = np.arange(len(second) + 1), np.array(second, object)
+    distances = [places]
+    for word in first:
+        above = distances[-1]
+        direct = np.append(above[0] + 1, np.minimum(above[:-1] + (others != word), above[1:] + 1))
+        distances.append(np.minimum.accumulate(direct - places) + places)
+    pairs, i, j = [], len(first), len(second)
+    while i or j:
+        is_paired = i and j and distances[i][j] == distances[i - 1][j - 1] + (first[i - 1] != second[j - 1])
+        is_deleted = not is_paired and i and distances[i][j] == distances[i - 1][j] + 1
+        i, j = i - bool(is_paired or is_deleted), j - (not is_deleted)
+        pairs.append((first[i] if is_paired or is_deleted else gap, gap if is_deleted else second[j]))
+    return pairs[::-1]
 
 
 def _resampled_alike(first: Errors, second: Errors, seed: int) -> tuple[Array, Array]:

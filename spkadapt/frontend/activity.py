@@ -50,11 +50,16 @@ class Activity:
         """One level for each frame, smoothed a little."""
         return _smoothed(self.levels.mean(axis=1), self.count(0.015))
 
-    def speech(self) -> Mask:
-        """The louder frames, and those beside them. The rest are pauses."""
+    def range(self) -> float:
+        """From the floor of its pauses to its peaks."""
+        loudness = self.loudness()
+        return _peak(loudness, self.count(0.1)) - float(_quantile(loudness, 0.05))
+
+    def speech(self, margin: float = 0.0) -> Mask:
+        """The louder frames, at least `margin` above the floor, and those beside them; not the pauses."""
         loudness = self.loudness()
         floor, peak = _quantile(loudness, 0.05), _peak(loudness, self.count(0.1))
-        return _widened(loudness >= floor + _SPEECH_SHARE * (peak - floor), self.count(0.03))
+        return _widened(loudness >= floor + max(_SPEECH_SHARE * (peak - floor), margin), self.count(0.03))
 
     def _steady(self, levels: F32) -> Mask:
         """Frames in stretches of any steady sound: hiss, hum, a room. At the ends, a shorter one will do."""

@@ -30,7 +30,9 @@ class FrameOptions(Options):
     raw_energy: bool = option(True, "Measure frame energy before pre-emphasis and windowing.")
     allow_downsample: bool = option(False, "Resample audio of a higher sample rate.")
     allow_upsample: bool = option(False, "Resample audio of a lower sample rate.")
-    channel: int = option(-1, "Channel to use, from 0; -1 expects mono.", low=-1)
+    channel: int = option(
+        -1, "Channel to use, from 0; -1 takes the first, and warns if there are more.", low=-1
+    )
 
     @property
     def rate(self) -> int:

@@ -90,7 +90,7 @@ def read_passages(
             cuts = _cuts(window.activity)
             for start, end in itertools.pairwise(cuts):
                 span = range(covered, covered := max(window.span.start + end, covered + 1))
-                yield _trimmed(replace(window.keeping(slice(start, end)), span=span, is_last=False))
+                yield trimmed(replace(window.keeping(slice(start, end)), span=span, is_last=False))
             used = round(cuts[-1] * window.activity.frame_seconds * rate)
             waiting, position = [np.concatenate(waiting)[used:]], position + used
     samples = np.concatenate(waiting) if waiting else np.zeros((0, 1), np.float32)
@@ -103,7 +103,7 @@ def read_passages(
     for start, end in itertools.pairwise(cuts):
         is_last = end == cuts[-1]
         span = range(covered, covered := total if is_last else window.span.start + end)
-        yield _trimmed(replace(window.keeping(slice(start, end)), span=span, is_last=is_last))
+        yield trimmed(replace(window.keeping(slice(start, end)), span=span, is_last=is_last))
 
 
 def _sounding(samples: Array) -> range:
@@ -114,7 +114,8 @@ def _sounding(samples: Array) -> range:
     return range(int(sounding.argmax()), len(samples) - int(sounding[::-1].argmax()))
 
 
-def _trimmed(passage: Passage) -> Passage:
+def trimmed(passage: Passage) -> Passage:
+    """Without the silence that recognition does not need."""
     kept = passage.activity.worth_keeping()
     return passage if kept.all() else passage.keeping(kept)
 

@@ -98,7 +98,7 @@ class FrontEnd:
         self, audio: Audio, key: str = "", true_noise: Audio | None = None, convert: bool = False
     ) -> Views:
         """Power spectra after noise processing. `convert` resamples and picks a channel as needed."""
-        original = power_spectra(conform(audio, self.frames, convert), self.frames, key)
+        original = power_spectra(conform(audio, self.frames, convert, key), self.frames, key)
         noise = None
         if true_noise is not None and self.needs_true_noise:
             noise = power_spectra(conform(true_noise, self.frames, convert), self.frames, key).power
@@ -128,7 +128,7 @@ class FrontEnd:
         return [transforms.apply_cmvn(*pair, self.context.norm_vars) for pair in zip(statics, stats)]
 
     @once
-    def _linear_form(self) -> tuple[int, int, F32]:
+    def linear_form(self) -> tuple[int, int, F32]:
         """Context, derivatives and projection as one linear map: frames left and right, and its matrix."""
         context, dim = self.context, self.bands.dim
         left, right = context.reach
@@ -149,12 +149,12 @@ class FrontEnd:
 
     def expand(self, normalised: F32) -> F32:
         """One utterance's final features."""
-        left, right, matrix = self._linear_form
+        left, right, matrix = self.linear_form
         return transforms.apply_transform(transforms.splice(normalised, left, right), matrix)
 
     def taps(self) -> F32:
         """How the final features depend on the statics around them (dim x frames of context x statics)."""
-        left, right, matrix = self._linear_form
+        left, right, matrix = self.linear_form
         width = self.bands.dim * (1 + self.noise.keeps_original)
         return matrix[:, : (left + right + 1) * width].reshape(len(matrix), -1, width)
 

@@ -6,6 +6,7 @@ each sample with a zero. A complex value is two vectors, its real and its imagin
 """
 
 import functools
+import logging
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,8 +20,9 @@ from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.core.native.simd import LANES
 from spkadapt.frontend.options import FrameOptions
-from spkadapt.io.audio import Audio, resample
+from spkadapt.io.audio import Audio, flat_filter, kaldi_filter, resample
 
+log = logging.getLogger("spkadapt")
 TINY = np.finfo(np.float32).eps
 _DITHER_SIZE = 1 << 18
 
@@ -36,9 +38,14 @@ class Spectra:
         return Spectra(np.ascontiguousarray(self.power.T[:, frames]).T, self.log_energy[frames])
 
 
-def conform(audio: Audio, options: FrameOptions, unasked: bool = False) -> F32:
-    """The one channel, at the one rate, that the features need. `unasked` converts whatever is given."""
-    channel = options.channel if options.channel >= 0 else audio.loudest_channel() if unasked else None
+def conform(audio: Audio, options: FrameOptions, unasked: bool = False, key: str = "") -> F32:
+    """The one channel, at the one rate, that the features need.
+
+    It does as Kaldi does, unless `unasked`: then it takes the loudest channel, and any rate.
+    """
+    channel = options.channel if options.channel >= 0 else audio.loudest_channel() if unasked else 0
+    if options.channel < 0 and not unasked and (count := audio.samples.shape[1]) > 1:
+        log.warning("%s has %d channels: taking channel 0; --channel chooses", key or "the audio", count)
     if unasked and options.channel >= audio.samples.shape[1]:
         channel = audio.loudest_channel()
     samples = audio.channel(channel)
@@ -49,7 +56,7 @@ def conform(audio: Audio, options: FrameOptions, unasked: bool = False) -> F32:
                 f"the audio is at {audio.rate} Hz but the features are for {options.rate} Hz; "
                 f"give --{flag.replace('_', '-')}=true or --sample-frequency={audio.rate}"
             )
-    return resample(samples, audio.rate, options.rate)
+    return resample(samples, audio.rate, options.rate, flat_filter if unasked else kaldi_filter)
 
 
 def _window(options: FrameOptions) -> F32:

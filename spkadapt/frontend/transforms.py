@@ -6,11 +6,12 @@ from spkadapt.core.arrays import F32, F64, Array
 from spkadapt.core.errors import UtteranceError, require
 
 
-def cmvn_stats(features: Array) -> F64:
+def cmvn_stats(features: Array, weights: Array | None = None) -> F64:
     """Statistics (2 x dim + 1) of frames x dim: sums and then the count, over the sums of squares."""
-    stats = np.zeros((2, features.shape[1] + 1))
-    stats[0, :-1], stats[0, -1] = features.sum(axis=0, dtype=np.float64), len(features)
-    stats[1, :-1] = np.square(features, dtype=np.float64).sum(axis=0)
+    stats, frames = np.zeros((2, features.shape[1] + 1)), features.astype(np.float64)
+    weighted = frames if weights is None else frames * weights[:, None]
+    stats[0, :-1], stats[0, -1] = weighted.sum(axis=0), len(frames) if weights is None else weights.sum()
+    stats[1, :-1] = (weighted * frames).sum(axis=0)
     return stats
 
 

@@ -21,11 +21,11 @@ _EITHER = math.log(2)  # The cost of silence after a new word, and of none.
 def read_extra_words(location: Location, lang: Lang) -> list[Pronunciation]:
     """A dictionary in the lang's phones, whatever its letter case, and without stress if they have none."""
     names = sorted({plain_name(name) for name in lang.phones.ids if is_phone(name)})
-    by_folded = {name.casefold(): name for name in names}
+    by_folded = {fold(name): name for name in names}
 
     def in_model(word: str, phone: str) -> str:
         forms = phone, plain_name(phone), plain_name(phone).rstrip("012")
-        matches = [form if form in names else by_folded.get(form.casefold()) for form in forms]
+        matches = [form if form in names else by_folded.get(fold(form)) for form in forms]
         require(
             any(matches),
             f"{location}: '{word}' has the phone '{phone}', which the model lacks; "

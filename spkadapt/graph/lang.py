@@ -24,7 +24,7 @@ from spkadapt.graph.typed_text import lexicon_words
 from spkadapt.io.fst import ILABEL, TARGET, Fst, read_fst, write_fst
 from spkadapt.io.streams import Location, new_directory, write_bytes
 from spkadapt.io.symbols import Symbols, fold
-from spkadapt.io.text import parse_number, read_lines, write_lines
+from spkadapt.io.text import as_written, parse_number, read_lines, write_lines
 from spkadapt.io.wire import Writer, reading
 from spkadapt.model.topology import Topology, format_topology, parse_topology
 
@@ -53,8 +53,10 @@ class LangOptions(Options):
         require(phone.split() == [phone] and is_phone(phone), f"--silence-phone cannot be '{phone}'")
 
 
-def make_lang(lexicon: list[Pronunciation], directory: Path, options: LangOptions) -> "Lang":
-    """Write a lang directory for a lexicon."""
+def make_lang(
+    lexicon: list[Pronunciation], directory: Path, options: LangOptions, words: Symbols | None = None
+) -> "Lang":
+    """Write a lang directory for a lexicon. `words` has ids to keep."""
     oov = next(
         (entry.word for entry in lexicon if fold(entry.word) == fold(options.oov_word)), options.oov_word
     )
@@ -77,7 +79,9 @@ def make_lang(lexicon: list[Pronunciation], directory: Path, options: LangOption
     distinct, highest = disambiguate(placed)
     disambiguators = [f"#{number}" for number in range(highest + 2)]
     phones = Symbols.numbered([*names, *disambiguators])
-    words = Symbols.numbered([*sorted({entry.word for entry in lexicon}), "#0", "<s>", "</s>"])
+    words = (words or Symbols.numbered([])).extended(
+        [*sorted({entry.word for entry in lexicon}), "#0", "<s>", "</s>"]
+    )
     with new_directory(directory, "lang") as new:
         write_phones(new, phones, silent_sets, spoken_sets, disambiguators)
         words.write(new / "words.txt")
@@ -101,14 +105,14 @@ def write_phones(
     silent: list[list[str]],
     spoken: list[list[str]],
     disambiguators: list[str],
+    topology: Topology | None = None,
 ) -> None:
     """Write a lang's phones.txt, topo and phones/. `silent` and `spoken` hold each phone's variants."""
     silence, speech = ([name for variants in sets for name in variants] for sets in (silent, spoken))
-    topology = Writer(binary=False)
-    format_topology(
-        topology, Topology.standard(*([phones.ids[n] for n in names] for names in (speech, silence)))
-    )
-    write_bytes(directory / "topo", bytes(topology.data))
+    standard = Topology.standard(*([phones.ids[name] for name in names] for names in (speech, silence)))
+    writer = Writer(binary=False)
+    format_topology(writer, topology or standard)
+    write_bytes(directory / "topo", bytes(writer.data))
     phones.write(directory / "phones.txt")
     directory /= "phones"
     directory.mkdir()
@@ -143,7 +147,8 @@ class Lang:
             f"{directory} is not a lang directory; prepare-lang makes one",
         )
 
-    def _integers(self, name: str) -> list[list[int]]:
+    def integers(self, name: str) -> list[list[int]]:
+        """The lines of one of its files of ids."""
         path = self.directory / name
         return [
             [parse_number(int, word, f"{path}, line {number}") for word in line.replace(":", " ").split()]
@@ -178,25 +183,25 @@ class Lang:
     @once
     def silence_phones(self) -> list[int]:
         """The ids of silence and noises."""
-        return [phone for line in self._integers("phones/silence.csl") for phone in line]
+        return [phone for line in self.integers("phones/silence.csl") for phone in line]
 
     @once
     def optional_silence(self) -> int:
         """The id of the phone that may come between words."""
-        listed = self._integers("phones/optional_silence.int")
+        listed = self.integers("phones/optional_silence.int")
         require(listed, f"{self.directory}: phones/optional_silence.int is empty")
         return listed[0][0]
 
     @once
     def disambiguators(self) -> list[int]:
         """The ids of #0, #1, ... in the table of phones."""
-        return [phone for line in self._integers("phones/disambig.int") for phone in line]
+        return [phone for line in self.integers("phones/disambig.int") for phone in line]
 
     @once
     def phone_sets(self) -> list[list[int]]:
         """Phones that share a root of the tree: the variants of one phone."""
         if (self.directory / "phones/sets.int").exists():
-            listed = self._integers("phones/sets.int")
+            listed = self.integers("phones/sets.int")
             require(
                 all(listed)
                 and sorted(phone for line in listed for phone in line) == list(self.topology.hmm_of),
@@ -218,7 +223,7 @@ class Lang:
     def oov(self) -> int | None:
         """The id of the word that stands for unknown ones, if there is one."""
         if (self.directory / "oov.int").exists():
-            return next((word for line in self._integers("oov.int") for word in line), None)
+            return next((word for line in self.integers("oov.int") for word in line), None)
         return next(filter(None, map(self.words.find, _UNKNOWN_WORDS)), None)
 
     def plain_phone(self, phone: int) -> str:
@@ -232,7 +237,7 @@ class Lang:
     def lexicon_words(self, typed: Iterable[str]) -> list[str]:
         """Typed text in the lexicon's words and spelling. Unknown words stay, without their punctuation."""
         tokens = list(typed)
-        if all(token in self.words.ids for token in tokens):
+        if all(as_written(token) in self.words.ids for token in tokens):
             return tokens
         words = lexicon_words(tokens, self.find_word)
         return [self.words.names[number] if (number := self.find_word(word)) else word for word in words]

@@ -16,7 +16,7 @@ from spkadapt.graph.lexicon import Pronunciation, is_phone
 from spkadapt.io.fst import ILABEL, Fst, read_fst, write_fst
 from spkadapt.io.streams import new_directory
 from spkadapt.io.symbols import Symbols
-from spkadapt.io.text import write_lines
+from spkadapt.io.text import plain, write_lines
 from spkadapt.model.topology import Topology
 
 log = logging.getLogger("spkadapt")
@@ -53,14 +53,19 @@ def lang_for_model(lang: Lang, topology: Topology, model: str) -> Iterator[Lang]
 
 
 def make_lang_on_table(
-    lexicon: list[Pronunciation], table: Path, directory: Path, options: LangOptions
+    lexicon: list[Pronunciation],
+    table: Path,
+    directory: Path,
+    options: LangOptions,
+    topology: Topology | None = None,
+    words: Symbols | None = None,
 ) -> Lang:
     """Write a lang directory whose phones have the ids of `table`, and its lang's topology if it has one."""
-    with _lang_of_table(table, options) as trained, tempfile.TemporaryDirectory() as scratch:
+    with _lang_of_table(table, options, topology) as trained, tempfile.TemporaryDirectory() as scratch:
         options = replace(options, position_dependent_phones=_is_placed(trained.phones))
         if options.silence_phone not in trained.phones.ids:
             options = replace(options, silence_phone=trained.plain_phone(trained.optional_silence))
-        return _relabelled(make_lang(lexicon, Path(scratch, "lang"), options), trained, directory)
+        return _relabelled(make_lang(lexicon, Path(scratch, "lang"), options, words), trained, directory)
 
 
 def check_phones(lang: Lang, topology: Topology, model: str) -> None:
@@ -85,7 +90,7 @@ def _table_of(topology: Topology, model: str) -> Path | None:
 
 
 def _sounding(phones: Symbols) -> dict[int, str]:
-    return {number: name for number, name in phones.names.items() if number and is_phone(name)}
+    return {number: plain(name) for number, name in phones.names.items() if number and is_phone(name)}
 
 
 def _is_placed(phones: Symbols) -> bool:
@@ -93,8 +98,8 @@ def _is_placed(phones: Symbols) -> bool:
 
 
 @contextlib.contextmanager
-def _lang_of_table(table: Path, options: LangOptions) -> Iterator[Lang]:
-    """The lang that holds a table of phones, or else the phones' part of one, with the standard topology."""
+def _lang_of_table(table: Path, options: LangOptions, topology: Topology | None = None) -> Iterator[Lang]:
+    """The lang that holds a table of phones, or else part of one, by default with the standard topology."""
     phones = Symbols.read(table)
     require(_sounding(phones), f"{table} holds no phones")
     if table.name == "phones.txt" and all((table.parent / name).exists() for name in ("topo", "phones")):
@@ -102,7 +107,7 @@ def _lang_of_table(table: Path, options: LangOptions) -> Iterator[Lang]:
         return
     placed = _is_placed(phones)
     sets: dict[str, list[str]] = {}
-    for _, name in sorted(_sounding(phones).items()):
+    for name in phones.spell(sorted(_sounding(phones))):
         sets.setdefault(plain_name(name) if placed else name, []).append(name)
     noises = {options.silence_phone, *NOISE_PHONES, *options.noise_phones.split(",")}
     silent = [name for name in sets if name in noises or (placed and name in phones.ids)]
@@ -110,7 +115,7 @@ def _lang_of_table(table: Path, options: LangOptions) -> Iterator[Lang]:
     silent.sort(key=lambda name: name != options.silence_phone)
     spoken = [variants for name, variants in sets.items() if name not in silent]
     with tempfile.TemporaryDirectory() as scratch:
-        write_phones(Path(scratch), phones, [sets[name] for name in silent], spoken, [])
+        write_phones(Path(scratch), phones, [sets[name] for name in silent], spoken, [], topology)
         yield Lang(scratch)
 
 
@@ -123,12 +128,11 @@ def _relabelled(lang: Lang, trained: Lang, directory: Path) -> Lang:
     transducers = {name: read_fst(lang.directory / name) for name in _TRANSDUCERS}
     used = set(lang.phones.spell(np.unique(transducers["L.fst"].ilabels).tolist()))
     marks = lang.phones.spell(lang.disambiguators)
-    _refuse_unknown({name for name in used if is_phone(name)} - trained.phones.ids.keys(), lang, trained)
-    ids = dict(trained.phones.ids)
-    for mark in marks:
-        ids.setdefault(mark, max(ids.values()) + 1)
+    table = trained.phones.extended(marks)
+    ids = {plain(name): number for name, number in table.ids.items()} | table.ids
+    _refuse_unknown({name for name in used if is_phone(name)} - ids.keys(), lang, trained)
     with new_directory(directory, "lang") as new:
-        Symbols(ids).write(new / "phones.txt")
+        table.write(new / "phones.txt")
         shutil.copyfile(trained.directory / "topo", new / "topo")
         (new / "phones").mkdir()
         for file in (trained.directory / "phones").iterdir():

@@ -9,7 +9,7 @@ import shutil
 import stat
 import struct
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import BinaryIO, cast
@@ -81,17 +81,37 @@ class Audio:
         return Audio(self.samples[round(start * self.rate) : last], self.rate)
 
 
-def resample(samples: F32, rate: int, new_rate: int) -> F32:
-    """Samples (time, ...) at another rate, with a filter that is flat almost to the Nyquist frequency."""
+@functools.lru_cache(4)
+def flat_filter(period: int) -> Array:
+    """Flat almost to the Nyquist frequency. A sample of the lower rate lasts `period` taps."""
+    taps = np.sinc(np.arange(-48 * period, 48 * period + 1) / period) * np.kaiser(96 * period + 1, 8.0)
+    return taps / taps.sum()
+
+
+def kaldi_filter(period: int) -> Array:
+    """Kaldi's: six zeros of a sinc on each side, under a Hann window, at 99% of the Nyquist frequency."""
+    half = int(6 / 0.99 * period)
+    zeros = 0.99 * np.arange(-half, half + 1) / period
+    return 0.99 / period * np.sinc(zeros) * (1 + np.cos(np.pi * zeros / 6)) / 2
+
+
+def resampling_ratio(rate: int, new_rate: int) -> tuple[int, int]:
+    """So many new samples for so many old. The filter grows with them, so they are bounded for odd rates."""
+    low, high = (
+        Fraction(min(rate, new_rate), max(rate, new_rate)).limit_denominator(20_000).as_integer_ratio()
+    )
+    return (low, high) if new_rate < rate else (high, low)
+
+
+def resample(samples: F32, rate: int, new_rate: int, lowpass: Callable[[int], Array] = flat_filter) -> F32:
+    """Samples (time, ...) at another rate."""
     if rate == new_rate or not len(samples):
         return samples
-    # The filter grows with the ratio's terms. Those of all usual rates are far below this bound.
-    ratio = Fraction(min(rate, new_rate), max(rate, new_rate)).limit_denominator(20_000)
-    up, down = ratio.as_integer_ratio()[:: 1 if new_rate < rate else -1]
-    half = 48 * max(up, down)
-    taps = np.sinc(np.arange(-half, half + 1) / max(up, down)) * np.kaiser(2 * half + 1, 8.0)
+    up, down = resampling_ratio(rate, new_rate)
+    taps = lowpass(max(up, down))
+    half = len(taps) // 2
     # As scipy.signal.resample_poly, which takes longer to import than a short file does to recognise.
-    phases = np.pad(taps * up / taps.sum(), (0, -len(taps) % up)).reshape(-1, up)[::-1].T.copy()
+    phases = np.pad(taps * up, (0, -len(taps) % up)).reshape(-1, up)[::-1].T.copy()
     width = phases.shape[1]
     margin = np.zeros((width, *samples.shape[1:]))
     windows = sliding_window_view(np.concatenate([margin[1:], samples, margin]), width, axis=0)

@@ -11,7 +11,7 @@ from spkadapt.core.arrays import F32, I32, U8, Array, rows_of
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.io.compressed import compress
 from spkadapt.io.matrix import binary_array, format_array, parse_array, refuse_object
-from spkadapt.io.text import decode, normalise
+from spkadapt.io.text import decode, split_words
 from spkadapt.io.wire import BINARY_MARK, Reader, Writer
 
 Value = TypeVar("Value")
@@ -47,6 +47,12 @@ class Posterior:
         weights = (self.weights * factors).astype(np.float32)
         keep = weights != 0
         return Posterior(self.num_frames, self.frames[keep], self.labels[keep], weights[keep])
+
+    def merged(self) -> "Posterior":
+        """One item for each frame and label, in the order of both."""
+        pairs, places = np.unique(self.frames.astype(np.int64) << 32 | self.labels, return_inverse=True)
+        weights = np.bincount(places, self.weights, len(pairs)).astype(np.float32)
+        return Posterior(self.num_frames, (pairs >> 32).astype(np.int32), pairs.astype(np.int32), weights)
 
     @staticmethod
     def join(parts: "Sequence[Posterior]") -> "Posterior":
@@ -125,7 +131,7 @@ def _parse_posterior(reader: Reader) -> Posterior:
 
 
 @helper
-def _cell(data: U8, place: int) -> int:
+def cell_at(data: U8, place: int) -> int:
     """Counts, labels and weights are all the byte 4 and then four bytes."""
     value = 0
     for byte in range(4):
@@ -142,13 +148,17 @@ def _unpack_posterior(data: U8, num_frames: int, frames: I32, labels: I32, weigh
             return _SHORT, 0
         if data[place] != 4:
             return _DAMAGED, 0
-        items, place = _cell(data, place), place + 5
+        items, place = cell_at(data, place), place + 5
         for _ in range(items):
             if place + 10 > len(data):
                 return _SHORT, 0
             if data[place] != 4 or data[place + 5] != 4:
                 return _DAMAGED, 0
-            frames[count], labels[count], weights[count] = frame, _cell(data, place), _cell(data, place + 5)
+            frames[count], labels[count], weights[count] = (
+                frame,
+                cell_at(data, place),
+                cell_at(data, place + 5),
+            )
             place, count = place + 10, count + 1
     return place, count
 
@@ -181,7 +191,7 @@ def _format_posterior(posterior: Posterior, binary: bool) -> bytes:
 
 
 def _parse_tokens(reader: Reader) -> list[str]:
-    return normalise(decode(reader.until(b"\n", required=False), reader.name)).split()
+    return split_words(decode(reader.until(b"\n", required=False), reader.name))
 
 
 def _parse_token(reader: Reader) -> str:

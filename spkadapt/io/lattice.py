@@ -1,13 +1,15 @@
-"""Kaldi's lattices. Both the compact and the state-level form are read; the compact one is written."""
+"""Kaldi's lattices, in the compact and the state-level form."""
 
+import functools
 import itertools
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from spkadapt.core.arrays import F64, I32, I64, Array, check_finite, check_indices, offsets_of, spans
+from spkadapt.core.arrays import F64, I32, I64, Array, check_finite, check_indices, offsets_of, rows_of, spans
 from spkadapt.core.errors import require
 from spkadapt.core.native.jit import kernel
 from spkadapt.io.codecs import Codec
@@ -19,6 +21,8 @@ from spkadapt.io.wire import Reader
 Row = tuple[int, int, int, float, float, bytes]
 END = -1
 _UNSEEN, _ON_STACK, _DEAD_END = -1, -2, -3
+_SHORT, _DAMAGED = -1, -2
+_INFINITY = int(np.float32(np.inf).view(np.int32))
 
 
 @stored("lattice")
@@ -50,6 +54,35 @@ class Lattice:
         targets = np.where(self.targets == self.num_states - 1, END, self.targets)
         columns = (self.sources, targets, self.words, self.graph_costs, self.acoustic_costs)
         return list(zip(*(c.tolist() for c in columns), (data[a:b] for a, b in itertools.pairwise(ends))))
+
+    def keeping(self, arcs: Array) -> "Lattice":
+        """The whole paths that are made of these arcs."""
+        targets, sizes = (
+            np.where(self.targets == self.num_states - 1, END, self.targets),
+            np.diff(self.offsets),
+        )
+        columns = self.sources, targets, self.words, self.graph_costs, self.acoustic_costs
+        ids = self.transition_ids[spans(self.offsets[:-1][arcs], sizes[arcs])]
+        return Lattice.from_arcs(0, [column[arcs] for column in columns], offsets_of(sizes[arcs]), ids)
+
+    def by_frame(self) -> "Lattice":
+        """The same paths with at most one frame an arc, and none on the way into the last state."""
+        sizes, last = np.diff(self.offsets), self.num_states - 1
+        bounds = offsets_of(np.maximum(sizes + (self.targets == last), 1))
+        arcs, links = rows_of(bounds), np.arange(bounds[-1])
+        first, final = links == bounds[arcs], links == bounds[arcs + 1] - 1
+        sources = np.where(first, self.sources[arcs], last + links)
+        targets = np.where(final, np.where(self.targets == last, END, self.targets)[arcs], last + links + 1)
+        labelled = [first * column[arcs] for column in (self.words, self.graph_costs, self.acoustic_costs)]
+        offsets = offsets_of(links - bounds[arcs] < sizes[arcs])
+        return Lattice.from_arcs(0, [sources, targets, *labelled], offsets, self.transition_ids)
+
+    @staticmethod
+    def linear(words: Array, alignment: Array, graph_cost: float, acoustic_cost: float) -> "Lattice":
+        """One path, on which nothing is known of where the words lie."""
+        rows = [(place, place + 1, word, 0.0, 0.0, b"") for place, word in enumerate(words.tolist())]
+        end = len(rows), END, 0, graph_cost, acoustic_cost, alignment.astype(np.int32).tobytes()
+        return Lattice.from_rows(0, [*rows, end])
 
     @staticmethod
     def from_rows(start: int, rows: list[Row]) -> "Lattice":
@@ -113,32 +146,68 @@ def _label_bytes(label: int) -> bytes:
     return struct.pack("<i", label) if label else b""
 
 
-def _parse_binary(reader: Reader) -> tuple[int, list[Row]]:
+@kernel
+def _list_arcs(cells: I32, states: int, compact: bool, arcs: I32) -> tuple[int, int]:
+    """Returns the cells used, or _SHORT or _DAMAGED, and the number of arcs. Final weights are arcs too.
+
+    A row of `arcs` is source, target, word, the cell of its costs, and the cell and number of its ids.
+    """
+    place = count = 0
+    for state in range(states):
+        final = place
+        if place + 4 + compact > len(cells):
+            return _SHORT, 0
+        ending = int(cells[place + 2]) * compact
+        place += 4 + compact + max(ending, 0)
+        if place > len(cells):
+            return _SHORT, 0
+        if ending < 0 or cells[place - 2] < 0 or cells[place - 1] != 0:
+            return _DAMAGED, 0
+        for _ in range(cells[place - 2]):
+            if place + 5 + compact > len(cells):
+                return _SHORT, 0
+            size = int(cells[place + 4]) * compact
+            end = place + 5 + compact + max(size, 0)
+            if end > len(cells):
+                return _SHORT, 0
+            if size < 0 or not 0 <= cells[end - 1] < states:
+                return _DAMAGED, 0
+            row = arcs[count]
+            row[0], row[1], row[2], row[3] = state, cells[end - 1], cells[place + 1], place + 2
+            row[4], row[5] = place + 5 * compact, size if compact else int(cells[place] != 0)
+            place, count = end, count + 1
+        row = arcs[count]
+        row[0], row[1], row[2], row[3], row[4], row[5] = state, END, 0, final, final + 3, ending
+        count += int(cells[final] != _INFINITY)
+    return place, count
+
+
+def _parse_binary(reader: Reader) -> Lattice:
     header = parse_header(reader, "a lattice")
     if header.layout != "vector" or header.arc_type not in ("compactlattice44", "lattice4"):
         reader.fail(f"expected a lattice, found a graph with {header.arc_type!a} arcs")
-    compact = header.arc_type != "lattice4"
+    size = 4 * min(64 * header.num_states, 1 << 20)  # The true size shows only on the way.
+    while True:
+        data = reader.peek(size)
+        cells = np.frombuffer(data, np.int32, len(data) // 4)
+        arcs = np.empty((len(cells) // 4 + 1, 6), np.int32)
+        used, count = _list_arcs(cells, header.num_states, header.arc_type != "lattice4", arcs)
+        if used >= 0:
+            break
+        if used == _DAMAGED or len(data) < size:
+            reader.fail("the lattice is truncated or damaged; write it again")
+        size *= 2
+    reader.take(4 * used)
+    sources, targets, words, costs, firsts, sizes = arcs[:count].T
+    with reader.checking(), np.errstate(invalid="ignore"):
+        graph, acoustic = (cells[costs + side].view(np.float32).astype(np.float64) for side in range(2))
+        columns = sources, targets, words, graph, acoustic
+        return Lattice.from_arcs(
+            max(header.start, 0), columns, offsets_of(sizes), cells[spans(firsts, sizes)]
+        )
 
-    def weight() -> tuple[float, float, bytes]:
-        graph, acoustic, *length = reader.unpack("<ffi" if compact else "<ff")
-        return graph, acoustic, bytes(reader.take(4 * length[0])) if compact else b""
 
-    rows: list[Row] = []
-    for state in range(header.num_states):
-        final = weight()
-        for _ in range(reader.unpack("<q")[0]):
-            ilabel, word = reader.unpack("<ii")
-            graph, acoustic, labels = weight()
-            (target,) = reader.unpack("<i")
-            if not 0 <= target < header.num_states:
-                reader.fail(f"an arc leads to state {target}, which does not exist; the lattice is damaged")
-            rows.append((state, target, word, graph, acoustic, labels if compact else _label_bytes(ilabel)))
-        if final[0] != np.inf:
-            rows.append((state, END, 0, *final))
-    return max(header.start, 0), rows
-
-
-def _parse_text(reader: Reader) -> tuple[int, list[Row]]:
+def _parse_text(reader: Reader) -> Lattice:
     rows: list[Row] = []
     for fields in text_rows(reader):
         graph, acoustic, *string = fields.pop().split(b",") if b"," in fields[-1] else (b"0", b"0")
@@ -150,43 +219,67 @@ def _parse_text(reader: Reader) -> tuple[int, list[Row]]:
         target, word = (END, 0) if len(numbers) == 1 else (numbers[1], numbers[-1])
         labels = _label_bytes(numbers[2]) if len(numbers) == 4 else labels
         rows.append((numbers[0], target, word, graph_cost, acoustic_cost, labels))
-    return rows[0][0] if rows else 0, rows
+    with reader.checking():
+        return Lattice.from_rows(rows[0][0] if rows else 0, rows)
 
 
 def _parse(reader: Reader) -> Lattice:
-    start, rows = _parse_text(reader) if reader.peek(1).isspace() else _parse_binary(reader)
-    with reader.checking():
-        return Lattice.from_rows(start, rows)
+    return _parse_text(reader) if reader.peek(1).isspace() else _parse_binary(reader)
 
 
-def _format(lattice: Lattice, binary: bool) -> bytes:
-    arcs: list[list[Row]] = [[] for _ in range(lattice.num_states - 1)]
-    finals: dict[int, Row] = {}
-    for row in lattice.rows():
-        if row[1] != END:
-            arcs[row[0]].append(row)
-        elif row[0] not in finals:
-            finals[row[0]] = row
-        else:  # A state has one final weight, so another way to end needs a state of its own.
-            arcs[row[0]].append((row[0], len(arcs), *row[2:]))
-            finals[len(arcs)] = (len(arcs), END, 0, 0.0, 0.0, b"")
-            arcs.append([])
+def _with_single_ends(lattice: Lattice) -> Lattice:
+    """A state has one final weight, so another way to end needs a state of its own."""
+    last = lattice.num_states - 1
+    endings = np.flatnonzero(lattice.targets == last)
+    extra = endings[1:][np.diff(lattice.sources[endings]) == 0]
+    if not len(extra):
+        return lattice
+    rows = lattice.rows()
+    for state, arc in enumerate(extra.tolist(), last):
+        source, _, *weight = rows[arc]
+        rows[arc] = cast(Row, (source, state, *weight))
+        rows.append((state, END, 0, 0.0, 0.0, b""))
+    return Lattice.from_rows(0, rows)
 
-    def weight(row: Row) -> bytes:
-        if binary:
-            return struct.pack("<ffi", row[3], row[4], len(row[5]) // 4) + row[5]
-        return b"%g,%g,%s" % (row[3], row[4], b"_".join(b"%d" % i for i in np.frombuffer(row[5], np.int32)))
 
-    parts = [format_header("compactlattice44", 0 if arcs else -1, len(arcs)) if binary else b"\n"]
-    for state, leaving in enumerate(arcs):
-        if binary:
-            final = finals.get(state, (state, END, 0, np.inf, np.inf, b""))
-            parts += [weight(final), struct.pack("<q", len(leaving))]
-            parts += [struct.pack("<ii", r[2], r[2]) + weight(r) + struct.pack("<i", r[1]) for r in leaving]
-        else:
-            parts += [b"%d\t%d\t%d\t%s\n" % (state, row[1], row[2], weight(row)) for row in leaving]
-            parts += [b"%d\t%s\n" % (state, weight(finals[state]))] if state in finals else []
-    return b"".join(parts) + (b"" if binary else b"\n")
+def _format_text(lattice: Lattice, compact: bool) -> bytes:
+    lines = [b""]
+    for source, target, word, graph, acoustic, ids in sorted(
+        lattice.rows(), key=lambda r: (r[0], r[1] == END)
+    ):
+        string = b"_".join(b"%d" % number for number in np.frombuffer(ids, np.int32))
+        labels = b"%d" % word if compact else b"%s\t%d" % (string or b"0", word)
+        arc = b"" if target == END else b"%d\t%s\t" % (target, labels)
+        lines.append(b"%d\t%s%g,%g" % (source, arc, graph, acoustic) + (b"," + string) * compact)
+    return b"\n".join(lines) + b"\n\n"
+
+
+def _format_binary(lattice: Lattice, compact: bool) -> bytes:
+    """Each state is its final weight, its number of arcs in two cells, and then those arcs."""
+    states, sources, sizes = lattice.num_states - 1, lattice.sources, np.diff(lattice.offsets)
+    inner, strings = lattice.targets < states, sizes * compact
+    heads = 4 + compact + np.bincount(sources, strings * ~inner, states).astype(np.int64)
+    before, head_starts = offsets_of(inner * (5 + compact + strings)), offsets_of(heads)
+    starts = head_starts[:-1] + before[sources.searchsorted(np.arange(states))]
+    places = head_starts[sources + 1] + before[:-1]
+    cells = np.zeros(head_starts[-1] + before[-1], np.int32)
+    cells[starts] = cells[starts + 1] = _INFINITY
+    cells[starts + heads - 2] = np.bincount(sources[inner], minlength=states)
+    weights, arcs = np.where(inner, places + 2, starts[sources]), places[inner]
+    cells.view(np.float32)[weights] = lattice.graph_costs
+    cells.view(np.float32)[weights + 1] = lattice.acoustic_costs
+    cells[arcs + 1], cells[arcs + 4 + compact + strings[inner]] = lattice.words[inner], lattice.targets[inner]
+    if compact:
+        cells[arcs], cells[weights + 2] = lattice.words[inner], sizes
+    cells[spans(weights + 3 if compact else places, sizes)] = lattice.transition_ids
+    arc_type = "compactlattice44" if compact else "lattice4"
+    return format_header(arc_type, 0 if states else -1, states) + cells.tobytes()
+
+
+def _format(lattice: Lattice, binary: bool, compact: bool = True) -> bytes:
+    lattice = _with_single_ends(lattice if compact else lattice.by_frame())
+    return (_format_binary if binary else _format_text)(lattice, compact)
 
 
 LATTICE: Codec[Lattice] = Codec(_parse, _format, marked=False)
+STATE_LATTICE: Codec[Lattice] = Codec(_parse, functools.partial(_format, compact=False), marked=False)

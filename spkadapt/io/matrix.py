@@ -1,5 +1,6 @@
 """Kaldi's matrices and vectors, in single or double precision."""
 
+import math
 import struct
 from typing import NoReturn
 
@@ -86,6 +87,32 @@ def format_array(writer: Writer, array: Array) -> None:
     else:
         row = b"\n  " + b"%.7g " * array.shape[1]
         writer.data += b" [" + row * len(array) % tuple(array.ravel().tolist()) + b"]\n"
+
+
+def parse_symmetric(reader: Reader) -> Array:
+    """Read a symmetric matrix, of which Kaldi stores the lower triangle."""
+    if reader.binary:
+        kind, size = "<f4" if reader.expect("FP", "DP") == "FP" else "<f8", reader.integer()
+        values = reader.array(kind, abs(size) * (size + 1) // 2)
+    else:
+        values = parse_array(reader, 1)
+        size = math.isqrt(2 * len(values))
+    if size < 0 or len(values) != size * (size + 1) // 2:
+        reader.fail("a symmetric matrix has an impossible size; the file is damaged")
+    lower = np.zeros((size, size))
+    lower[np.tril_indices(size)] = values
+    return lower + np.tril(lower, -1).T
+
+
+def format_symmetric(writer: Writer, matrix: Array) -> None:
+    """Write one, in single precision."""
+    if writer.binary:
+        writer.token("FP")
+        writer.integer(len(matrix))
+        writer.data += matrix[np.tril_indices(len(matrix))].astype("<f4").tobytes()
+    else:
+        rows = (b"%.7g " * count % tuple(row[:count]) for count, row in enumerate(matrix.tolist(), 1))
+        writer.data += b"[\n" + b"\n".join(rows) + b"]\n"
 
 
 def read_matrix(location: Location) -> Array:

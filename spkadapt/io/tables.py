@@ -12,7 +12,7 @@ from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.io.codecs import Codec, Value
 from spkadapt.io.specifiers import cut_range, parse_specifier, split_range
 from spkadapt.io.streams import Location, locate, open_input, open_output, write_bytes
-from spkadapt.io.text import decode, normalise, read_keyed
+from spkadapt.io.text import as_written, decode, normalise, read_keyed
 from spkadapt.io.wire import Reader, reader_of
 
 log = logging.getLogger("spkadapt")
@@ -142,11 +142,11 @@ class TableLookup(Generic[Value]):
             return self._latest[1]
 
     def _find(self, key: str) -> Value | None:
-        options = self._specifier.options
+        options, place = self._specifier.options, as_written(key)
         if "cs" in options and self._unread is not None:
-            require(key >= self._last_asked, f"{self._name}: '{key}' is asked for out of order; drop 'cs'")
-            self._values = {kept: value for kept, value in self._values.items() if kept >= key}
-        self._last_asked = key
+            require(place >= self._last_asked, f"{self._name}: '{key}' is asked for out of order; drop 'cs'")
+            self._values = {kept: value for kept, value in self._values.items() if as_written(kept) >= place}
+        self._last_asked = place
         if key in self._values:
             return self._values.pop(key) if "o" in options else self._values[key]
         if key not in self._entries:
@@ -160,25 +160,25 @@ class TableLookup(Generic[Value]):
             return None
 
     def _read_until(self, wanted: str) -> Value | None:
-        options = self._specifier.options
-        if self._unread is None or ("s" in options and self._last_read > wanted):
+        options, place = self._specifier.options, as_written(wanted)
+        if self._unread is None or ("s" in options and self._last_read > place):
             return None
         for key, value, offset in self._unread:
             require(
                 key not in self._values and key not in self._entries, f"{self._name}: '{key}' appears twice"
             )
             require(
-                "s" not in options or key > self._last_read,
+                "s" not in options or as_written(key) > self._last_read,
                 f"{self._name} is not sorted at '{key}'; drop 's'",
             )
-            self._last_read = key
+            self._last_read = as_written(key)
             if offset is not None:
                 self._entries[key] = f"{os.path.abspath(str(self._specifier.archive))}:{offset}"
-            elif not (key == wanted and "o" in options) and not (key < wanted and "cs" in options):
+            elif not (key == wanted and "o" in options) and not (self._last_read < place and "cs" in options):
                 self._values[key] = value
             if key == wanted:
                 return value
-            if "s" in options and key > wanted:
+            if "s" in options and self._last_read > place:
                 break
         return None
 
@@ -236,11 +236,11 @@ class TableWriter(Generic[Value]):
             else:
                 require("p" in options, f"{self._specifier.script} does not say where to write '{key}'")
             return
-        head = f"{key} ".encode()
+        head = f"{as_written(key)} ".encode()
         self._archive.write(head)
         self._archive.write(data)
         if self._script:
-            self._script.write(f"{key} {self._specifier.archive}:{self._offset + len(head)}\n".encode())
+            self._script.write(head + f"{self._specifier.archive}:{self._offset + len(head)}\n".encode())
         self._offset += len(head) + len(data)
         if "f" in options:
             self._archive.flush()

@@ -45,9 +45,44 @@ def decode(data: bytes, name: Location) -> str:
     return _INVISIBLE.sub("", text).replace("\r\n", "\n").replace("\r", "\n")
 
 
+class _Normalised(str):
+    """A word in its one spelling, which remembers how its file had it."""
+
+    written: str
+
+
 def normalise(word: str) -> str:
-    """One spelling for letters that Unicode can write in two ways."""
-    return word if word.isascii() else unicodedata.normalize("NFC", word)
+    """One spelling for letters that Unicode can write in two ways. `as_written` undoes it."""
+    if word.isascii() or unicodedata.is_normalized("NFC", word):
+        return word
+    normalised = _Normalised(unicodedata.normalize("NFC", word))
+    normalised.written = word
+    return normalised
+
+
+def as_written(word: str) -> str:
+    """A key or word as it was read. To Kaldi and its scripts, another spelling is another symbol."""
+    return word.written if isinstance(word, _Normalised) else word
+
+
+def split_words(text: str) -> list[str]:
+    """The normalised words between any kind of space."""
+    return text.split() if text.isascii() else [normalise(word) for word in text.split()]
+
+
+def plain(word: str) -> str:
+    """A word without what cannot be seen, in its one spelling."""
+    return word if word.isascii() else normalise(_INVISIBLE.sub("", word))
+
+
+def read_exact_fields(location: Location) -> Iterator[tuple[int, list[str]]]:
+    """Like `read_fields`, but as Kaldi reads: any bytes are letters, and only ASCII spaces part fields."""
+    data = read_bytes(location)
+    if b"\0" in data or data.startswith(tuple(mark for mark, _ in _MARKS)) or os.environ.get(ENCODING):
+        data = decode(data, location).encode()
+    for number, line in enumerate(data.rstrip(b"\x1a").splitlines(), 1):
+        if fields := line.removeprefix(codecs.BOM_UTF8).split():
+            yield number, b" ".join(fields).decode(errors="surrogateescape").split(" ")
 
 
 def read_lines(location: Location) -> Iterator[tuple[int, str]]:
@@ -60,7 +95,7 @@ def read_lines(location: Location) -> Iterator[tuple[int, str]]:
 def read_fields(location: Location) -> Iterator[tuple[int, list[str]]]:
     """The non-blank lines, split at white space, with their numbers."""
     for number, line in read_lines(location):
-        yield number, normalise(line).split()
+        yield number, split_words(line)
 
 
 def read_keyed(location: Location) -> Iterator[tuple[int, str, str]]:
@@ -78,7 +113,7 @@ def read_keyed(location: Location) -> Iterator[tuple[int, str, str]]:
 
 def read_lists(location: Location) -> dict[str, list[str]]:
     """A file of `key word word ...` lines, such as `text` or `spk2utt`."""
-    return {key: normalise(rest).split() for _, key, rest in read_keyed(location)}
+    return {key: split_words(rest) for _, key, rest in read_keyed(location)}
 
 
 def read_map(location: Location) -> dict[str, str]:

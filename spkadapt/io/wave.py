@@ -78,7 +78,7 @@ def split_wave(span: Span, name: str, streamed: bool, salvage: bool, faults: set
                     faults.add("holds more audio than its header declares")
                 size = present
             size, awaits_data = min(size or present, present), False
-            yield _recording(layout, span.part(position, position + size))
+            yield parse_format(layout, span.part(position, position + size))
         elif not awaits_data and not _CHUNK_NAME.fullmatch(chunk):
             return
         position += size + (size % 2 and not is_wave(span.at(position + size, 12)))
@@ -98,7 +98,8 @@ def _ends_audio(span: Span, position: int) -> bool:
     return False
 
 
-def _recording(layout: bytes, data: Span) -> Wave:
+def parse_format(layout: bytes, data: Span) -> Wave:
+    """The recording that a `fmt ` chunk describes."""
     encoding, channels, rate, _, frame, bits = PLAIN_FORMAT.unpack_from(layout)
     if encoding == _EXTENSIBLE:
         encoding = int.from_bytes(layout[24:26], "little")

@@ -8,7 +8,7 @@ from spkadapt.io.store import MAGIC, parse_stored, save
 from spkadapt.io.streams import Location, write_bytes
 from spkadapt.io.wire import Reader, Writer, reading
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
-from spkadapt.model.transitions import format_transitions, parse_transitions
+from spkadapt.model.transitions import Transitions, format_transitions, parse_transitions
 
 
 def read_model(location: Location) -> AcousticModel:
@@ -16,6 +16,16 @@ def read_model(location: Location) -> AcousticModel:
     with reading(location) as reader:
         is_stored = reader.peek(len(MAGIC)) == MAGIC
         return parse_stored(reader, AcousticModel) if is_stored else _parse_kaldi(reader)
+
+
+def read_transitions(location: Location) -> Transitions:
+    """Only the transition model, which also starts Kaldi's models of other kinds."""
+    with reading(location) as reader:
+        if reader.peek(len(MAGIC)) == MAGIC:
+            return parse_stored(reader, AcousticModel).transitions
+        transitions = parse_transitions(reader)
+        reader.rest()  # Or a command that is writing the model would find its pipe closed.
+        return transitions
 
 
 def _parse_kaldi(reader: Reader) -> AcousticModel:

@@ -4,21 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, F64, I32, Array, spans
+from spkadapt.core.arrays import F32, F64, I32, Array
+from spkadapt.core.errors import UtteranceError
 from spkadapt.io.lattice import Lattice
 from spkadapt.model.scoring import Scorer
 from spkadapt.model.transitions import Transitions
-from spkadapt.search.paths import state_times
+from spkadapt.search.paths import arc_frames
 
 _BLOCK_FRAMES = 64  # Frames that are scored in all the states that any of them has.
 
 
 def frame_states(lattice: Lattice, transitions: Transitions) -> tuple[I32, I32, I32]:
     """The lattice's distinct pairs of a frame and a pdf, ascending, and the pair of each transition-id."""
-    frames = spans(state_times(lattice)[lattice.sources], np.diff(lattice.offsets))
-    pairs, places = np.unique(
-        frames << 32 | transitions.table.pdf[lattice.transition_ids], return_inverse=True
-    )
+    keys = arc_frames(lattice) << 32 | transitions.pdfs_of(lattice.transition_ids)
+    pairs, places = np.unique(keys, return_inverse=True)
     return (pairs >> 32).astype(np.int32), pairs.astype(np.int32), places.astype(np.int32)
 
 
@@ -41,5 +40,7 @@ def arc_sums(lattice: Lattice, values: Array) -> F64:
 def scored_anew(lattice: Lattice, scorer: Scorer, features: F32) -> Lattice:
     """The same paths and timings, with the acoustic costs of these features (frames x dim)."""
     frames, pdfs, places = frame_states(lattice, scorer.model.transitions)
+    if (length := frames.max(initial=-1) + 1) > len(features):
+        raise UtteranceError(f"it has {len(features)} frames, but its lattice has {length}")
     likelihoods = pair_likelihoods(scorer, features, frames, pdfs)
     return replace(lattice, acoustic_costs=-arc_sums(lattice, likelihoods[places]))

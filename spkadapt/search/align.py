@@ -3,9 +3,12 @@
 import functools
 from dataclasses import dataclass
 
-from spkadapt.core.arrays import F32, I32
+import numpy as np
+
+from spkadapt.core.arrays import F32, I32, Array
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.options import Options, option
+from spkadapt.io.fst import Fst
 from spkadapt.model.scoring import Scorer, separate_mixtures
 from spkadapt.search.decoder import BestPath, SearchOptions, best_path
 from spkadapt.search.layout import SearchGraph
@@ -42,6 +45,23 @@ class _Remembering:
         if self._opening is None:
             self._opening = self._scorer.log_likelihoods(features, pdfs)
         return self._opening
+
+
+def with_dead_end(graph: Fst) -> Fst:
+    """The graph, and then a copy of it that leads nowhere.
+
+    Speech that goes on after the transcript draws the search into the copy, so that it fails instead of
+    stretching the last silence over that speech.
+    """
+    count, ends = len(graph.finals), np.flatnonzero(np.isfinite(graph.finals))
+    if not count:
+        return graph
+    sources, zeros = graph.sources, np.zeros_like(ends)
+    first = sources, graph.targets, graph.ilabels, graph.olabels, graph.weights
+    second = sources + count, graph.targets + count, *first[2:]
+    bridges: tuple[Array, ...] = ends, zeros + graph.start + count, zeros, zeros, graph.finals[ends]
+    finals = np.append(graph.finals, np.full(count, np.inf))
+    return Fst.from_arcs(graph.start, finals, *(np.hstack(parts) for parts in zip(first, second, bridges)))
 
 
 def align(graph: SearchGraph, scorer: Scorer, features: F32, options: AlignOptions) -> BestPath:

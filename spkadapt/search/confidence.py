@@ -1,49 +1,150 @@
-"""Posteriors of the best path's words.
+"""Posteriors of a hypothesis's words, and the hypothesis with the fewest expected errors.
 
-Every path is aligned to the best one by edit distance, inside the lattice (Xu, Povey, Mangu and
+Every path is aligned to the hypothesis by edit distance, inside the lattice (Xu, Povey, Mangu and
 Zhu, 2011). A word's posterior is the mass of the paths that have the same word in its place. No
 times are needed, so it works on lattices whose words are not aligned.
 """
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from spkadapt.core.arrays import F64, I32, I64
+from spkadapt.core.arrays import F64, I32, I64, Array, offsets_of, rows_of
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.io.codecs import Posterior
 from spkadapt.io.lattice import Lattice
-from spkadapt.search.paths import best_arcs, costs_from_start
+from spkadapt.search.paths import best_arcs, costs_from_start, state_times
 
 _SUBSTITUTED, _INSERTED, _DELETED = range(3)
 _TIE_BREAK = 1e-5
 _MOST_WORDS = 200
+_MOST_ROUNDS = 100
+
+
+class Candidate(NamedTuple):
+    """A word, or with 0 none, in some place: its posterior, and the frames between which it lies."""
+
+    word: int
+    posterior: float
+    start: float
+    end: float
+
+
+class Sausage(NamedTuple):
+    """A hypothesis, with a 0 before, between and after its words; each place's candidates, best first."""
+
+    chosen: list[Candidate]
+    places: list[list[Candidate]]
+    risk: float
+
+    def posteriors(self) -> Posterior:
+        """The candidates' words and posteriors, with places for frames."""
+        words, weights = np.array([one[:2] for place in self.places for one in place]).T
+        places = rows_of(offsets_of([len(place) for place in self.places]))
+        return Posterior(len(self.places), places, words.astype(np.int32), weights.astype(np.float32))
+
+    def times(self) -> F64:
+        """Each place's expected start and end, in frames. Two that would overlap meet halfway."""
+        times = np.array([np.array(place)[:, 1] @ np.array(place)[:, 2:] for place in self.places])
+        overlaps = np.flatnonzero(times[:-1, 1] > times[1:, 0])
+        times[overlaps, 1] = times[overlaps + 1, 0] = (times[overlaps, 1] + times[overlaps + 1, 0]) / 2
+        return times
 
 
 def word_confidences(lattice: Lattice, costs: F64) -> F64:
     """One posterior for each word of the best path under these `costs` (arcs)."""
+    pieces = _pieces(lattice, costs, np.zeros(lattice.num_states))
+    masses = [p.sums()[0][1::2, :, 0][np.arange(len(p.hypothesis)), p.hypothesis] for p in pieces]
+    return np.minimum(np.concatenate(masses), 1.0)
+
+
+def sausage(lattice: Lattice, costs: F64, least_risk: bool = True, words: Array | None = None) -> Sausage:
+    """The confusion network around the best path or `words`; with `least_risk`, around a better guess."""
+    chosen, places, total = [], [], 0.0
+    for piece in _pieces(lattice, costs, state_times(lattice), words):
+        for rounds_left in reversed(range(_MOST_ROUNDS)):
+            (sums, risk), reference = piece.sums(), piece.reference()
+            masses = sums[:, :, 0]
+            is_beaten = masses.max(axis=1) > masses[np.arange(len(masses)), reference]
+            if not (least_risk and is_beaten.any() and rounds_left):
+                break
+            better = np.where(is_beaten, masses.argmax(axis=1), reference)
+            piece = piece._replace(hypothesis=better[better > 0])
+        for row, number in zip(sums, reference.tolist()):
+            ranked = np.argsort(-row[:, 0], kind="stable")[: max(np.count_nonzero(row[:, 0]), 1)].tolist()
+            listed = {n: piece.candidate(row, n) for n in ranked}
+            places.append(list(listed.values()))
+            chosen.append(
+                listed.get(number, places[-1][0]._replace(word=int(piece.names[number]), posterior=0))
+            )
+        total += risk
+    return Sausage(chosen, places, total)
+
+
+def without_overlaps(words: Iterable[Candidate]) -> list[Candidate]:
+    """Two neighbours that overlap share the frames of both, in proportion to their lengths."""
+    spaced: list[Candidate] = []
+    for word in words:
+        if spaced and (before := spaced[-1]).end > word.start:
+            left = max(spaced[-2].end if len(spaced) > 1 else 0, min(before.start, word.start))
+            right, lengths = max(before.end, word.end), (before.end - before.start, word.end - word.start)
+            middle = left + (right - left) * (lengths[0] / sum(lengths) if lengths[0] > 0 else 0)
+            spaced[-1], word = before._replace(start=left, end=middle), word._replace(start=middle, end=right)
+        spaced.append(word)
+    return spaced
+
+
+class _Piece(NamedTuple):
+    """A stretch of a lattice: `arcs` is sources, targets and words. Words are places in `names`."""
+
+    arcs: I32
+    shares: F64
+    times: Array
+    names: Array
+    hypothesis: Array
+
+    def reference(self) -> I32:
+        reference = np.zeros(2 * len(self.hypothesis) + 1, np.int32)
+        reference[1::2] = self.hypothesis
+        return reference
+
+    def sums(self) -> tuple[F64, float]:
+        """Places x words x (mass, mass times start, mass times end); and the expected edit distance."""
+        reference = self.reference()
+        size, sums = len(reference) + 1, np.zeros((len(reference), len(self.names), 3))
+        scratch = np.zeros((2, len(self.times), size)), np.zeros(size), np.zeros(size, np.int64)
+        return sums, _add_matches(self.arcs, self.shares, self.times, reference, *scratch, sums)
+
+    def candidate(self, sums: F64, number: int) -> Candidate:
+        mass, start, end = sums[number].tolist()
+        return Candidate(int(self.names[number]), mass, start / (mass or 1), end / (mass or 1))
+
+
+def _pieces(lattice: Lattice, costs: F64, times: Array, words: Array | None = None) -> Iterator[_Piece]:
+    """The work grows with states times words, so a long lattice is cut at states that no arc passes over."""
     arcs = best_arcs(lattice, costs)
     before = costs_from_start(lattice, costs, summing=True)
     shares = np.exp(before[lattice.targets] - before[lattice.sources] - costs)
-    # The work grows with states times words, so a long lattice is cut at states that no arc passes over.
     furthest = np.maximum.accumulate(lattice.targets)
     first_arcs = lattice.sources.searchsorted(lattice.sources[arcs])
     cuts = [0]
-    for place in range(1, len(arcs)):
+    for place in range(1, len(arcs) - 1 if words is None else 0):
         is_passed_over = furthest[first_arcs[place] - 1] > lattice.sources[arcs[place]]
         if place - cuts[-1] >= _MOST_WORDS and not is_passed_over:
             cuts.append(place)
-    first_arcs = np.append(first_arcs, len(costs))
-    pieces = []
+    # A single way to end that takes no time is no arc to Kaldi, and would draw the last place's times to it.
+    is_idle = len(arcs) > 1 and np.count_nonzero(lattice.targets == furthest[-1]) == 1
+    first_arcs = np.append(first_arcs, len(costs) - (is_idle and lattice.offsets[-1] == lattice.offsets[-2]))
     for start, end in itertools.pairwise([*cuts, len(arcs)]):
         inside, origin = slice(first_arcs[start], first_arcs[end]), lattice.sources[arcs[start]]
-        words = lattice.words[arcs[start:end]]
-        reference = np.zeros(2 * np.count_nonzero(words) + 1, np.int32)
-        reference[1::2] = words[words > 0]
-        piece = lattice.sources[inside] - origin, lattice.targets[inside] - origin, lattice.words[inside]
-        pieces.append(_matches(np.array(piece), shares[inside], reference)[1::2])
-    return np.minimum(np.concatenate(pieces), 1.0)
+        guess = lattice.words[arcs[start:end]] if words is None else words
+        names = np.unique(np.concatenate([[0], lattice.words[inside], guess[guess > 0]]))
+        ends = lattice.sources[inside] - origin, lattice.targets[inside] - origin
+        piece = np.array([*ends, names.searchsorted(lattice.words[inside])], np.int32)
+        states = slice(origin, origin + ends[1].max() + 1)
+        yield _Piece(piece, shares[inside], times[states], names, names.searchsorted(guess[guess > 0]))
 
 
 def without_doubtful(
@@ -69,18 +170,17 @@ def _extend(before: F64, word: int, reference: I32, after: F64, choices: I64) ->
             after[q], choices[q] = after[q - 1] + (reference[q - 1] > 0), _DELETED
 
 
-def _matches(arcs: I32, shares: F64, reference: I32) -> F64:
-    """The mass of the paths that agree with each place of `reference`. `arcs` is sources, targets, words."""
-    size, matched = len(reference) + 1, np.zeros(len(reference))
-    tables, choices = np.zeros((2, arcs[1].max() + 1, size)), np.zeros(size, np.int64)
-    _add_matches(arcs, shares, reference, tables, np.zeros(size), choices, matched)
-    return matched
+@helper
+def _credit(sums: F64, mass: float, start: float, end: float) -> None:
+    sums[0] += mass
+    sums[1] += mass * start
+    sums[2] += mass * end
 
 
 @kernel
 def _add_matches(
-    arcs: I32, shares: F64, reference: I32, tables: F64, row: F64, choices: I64, matched: F64
-) -> None:
+    arcs: I32, shares: F64, times: F64, reference: I32, tables: F64, row: F64, choices: I64, sums: F64
+) -> float:
     sources, targets, words = arcs[0], arcs[1], arcs[2]
     distances, mass = tables[0], tables[1]
     states, size = mass.shape
@@ -93,12 +193,19 @@ def _add_matches(
     mass[states - 1, size - 1] = 1
     for arc in range(len(words) - 1, -1, -1):
         _extend(distances[sources[arc]], words[arc], reference, row, choices)
-        carried = 0.0
+        carried, start, end = 0.0, times[sources[arc]], times[targets[arc]]
         for q in range(size - 1, -1, -1):
             carried += shares[arc] * mass[targets[arc], q]
             if choices[q] == _SUBSTITUTED:
                 mass[sources[arc], q - 1] += carried
-                matched[q - 1] += carried * (words[arc] == reference[q - 1])
+                _credit(sums[q - 1, words[arc]], carried, start, end)
             elif choices[q] == _INSERTED:
                 mass[sources[arc], q] += carried
+            else:
+                _credit(sums[q - 1, 0], carried, end, end)
             carried *= choices[q] == _DELETED
+    carried = 0.0
+    for q in range(size - 1, 0, -1):
+        carried += mass[0, q]
+        _credit(sums[q - 1, 0], carried, times[0], times[0])
+    return distances[states - 1, size - 1]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64, Array
-from spkadapt.core.errors import InputError, UtteranceError
+from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import PerThread
 from spkadapt.io.fst import WEIGHT
@@ -20,6 +20,7 @@ from spkadapt.search.thinning import needed_links
 
 _CHUNK_FRAMES = 2048  # Tokens are thinned to the surviving paths after each chunk, so memory stays small.
 _SPARE_TOKENS = 1 << 23
+_ENDLESS = "the graph has a cycle of epsilon arcs with a negative cost"
 
 
 @stored("search-options")
@@ -107,6 +108,12 @@ def _demand(graph: SearchGraph, model: AcousticModel, features: F32) -> tuple[F3
     return np.empty((len(features), len(pdfs)), np.float32), demand
 
 
+def _limits(graph: SearchGraph, options: SearchOptions, lattice_beam: float) -> kernels.Limits:
+    most = min(options.max_active, len(graph.finals))
+    least, scale = min(options.min_active, most), options.acoustic_scale
+    return kernels.Limits(options.beam, most, least, options.beam_delta, scale, lattice_beam)
+
+
 def search(
     graph: SearchGraph,
     scorer: Scorer,
@@ -122,9 +129,7 @@ def search(
     work = _workspaces.get()
     space, mixtures = work.fit(graph), separate_mixtures(scorer, few_active)
     lattice_beam = options.lattice_beam if lattice else 0.0
-    most = min(options.max_active, len(graph.finals))
-    least, scale = min(options.min_active, most), options.acoustic_scale
-    limits = kernels.Limits(options.beam, most, least, options.beam_delta, scale, lattice_beam)
+    limits = _limits(graph, options, lattice_beam)
     work.tokens[0], work.slots[graph.start] = (graph.start, 0, -1, -1), 0
     layout = kernels.Graph(graph.bounds, graph.arcs, graph.weights)
     pieces, done, active, first_node = [], 0, 1, 0
@@ -140,8 +145,7 @@ def search(
         frames = kernels.advance(
             layout, likelihoods, demand, mixtures or _NO_MIXTURES, limits, *space, marks, not done
         )
-        if frames == kernels.ENDLESS_EPSILONS:
-            raise InputError("the graph has a cycle of epsilon arcs with a negative cost")
+        require(frames != kernels.ENDLESS_EPSILONS, _ENDLESS)
         marks, done = marks[: frames + 2], done + frames
         first, end = marks[-2:, 0].tolist()
         if first == end:
@@ -204,6 +208,44 @@ def _close_links(
     needed = needed_links(*links, node_excess, ends, beam)
     token, rows = token[needed], rows[needed]
     return rows[:, PREVIOUS].astype(np.int64), token, rows[:, ARC]
+
+
+class RunningSearch:
+    """A search of speech that is still being spoken, for its words so far."""
+
+    def __init__(self, graph: SearchGraph, options: SearchOptions) -> None:
+        self._graph, self._limits = graph, _limits(graph, options, 0.0)
+        self._active = np.array([[graph.start, 0, -1, -1]], np.int32)
+        self._chunks: list[tuple[I32, int]] = []  # Tokens' links back, and where the last frame's start.
+
+    def advance(self, scorer: Scorer, features: F32) -> None:
+        """Take the next frames (frames x dim)."""
+        graph, work = self._graph, _workspaces.get()
+        space, likelihoods = work.fit(graph), scorer.log_likelihoods(features, graph.pdfs)
+        layout = kernels.Graph(graph.bounds, graph.arcs, graph.weights)
+        while len(likelihoods) and (count := len(self._active)):
+            marks = np.zeros((len(likelihoods) + 2, 2), np.int64)
+            marks[1, 0], work.tokens[:count], work.slots[graph.start] = count, self._active, 0
+            frames = kernels.advance(
+                layout, likelihoods, _NO_DEMAND, _NO_MIXTURES, self._limits, *space, marks, not self._chunks
+            )
+            require(frames != kernels.ENDLESS_EPSILONS, _ENDLESS)
+            (first, end), likelihoods = marks[frames : frames + 2, 0].tolist(), likelihoods[frames:]
+            self._chunks.append((work.tokens[:end, PREVIOUS:].copy(), first))
+            self._active = work.tokens[first:end].copy()
+            self._active[:, PREVIOUS] = -1
+
+    def words(self) -> list[int]:
+        """Those of the best path so far."""
+        if not len(self._active):
+            return []
+        token, arcs = int(self._active.view(np.float32)[:, COST].argmin()), []
+        for links, first in reversed(self._chunks):
+            token += first
+            while (link := links[token].tolist())[0] >= 0:
+                token = link[0]
+                arcs.append(link[1])
+        return [word for word in self._graph.arcs[arcs[::-1], WORD].tolist() if word]
 
 
 def link_into(targets: I64, nodes: I64) -> I64:

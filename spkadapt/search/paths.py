@@ -71,6 +71,13 @@ def lattice_best_path(lattice: Lattice, costs: F64) -> BestPath:
     return BestPath(alignment, words[words > 0], *scores)
 
 
+def pruned(lattice: Lattice, costs: F64, beam: float) -> Lattice:
+    """The arcs that lie on a path within `beam` of the best."""
+    before, after = costs_from_start(lattice, costs), costs_to_end(lattice, costs)
+    through = before[lattice.sources] + costs + after[lattice.targets]
+    return lattice.keeping(through <= after[0] + beam + 1e-9 * abs(after[0]))
+
+
 def arc_posteriors(lattice: Lattice, costs: F64) -> F64:
     """The posterior of each arc, by the forward-backward algorithm."""
     before, after = costs_from_start(lattice, costs, summing=True), costs_to_end(lattice, costs, summing=True)
@@ -86,13 +93,20 @@ def state_times(lattice: Lattice) -> I64:
     return times
 
 
+def arc_frames(lattice: Lattice) -> I64:
+    """The frame of each of the lattice's transition-ids."""
+    return spans(state_times(lattice)[lattice.sources], np.diff(lattice.offsets))
+
+
 def frame_posteriors(lattice: Lattice, costs: F64) -> Posterior:
     """Posteriors of transition-ids, without the negligible ones."""
-    times, lengths = state_times(lattice), np.diff(lattice.offsets)
-    keys = spans(times[lattice.sources], lengths) << 32 | np.maximum(lattice.transition_ids, 0)
+    times, lengths = arc_frames(lattice), np.diff(lattice.offsets)
+    keys = times << 32 | np.maximum(lattice.transition_ids, 0)
     pairs, pair_of_item = np.unique(keys, return_inverse=True)
     weights = np.bincount(pair_of_item, np.repeat(arc_posteriors(lattice, costs), lengths))
     pairs, weights = pairs[weights > _LEAST_POSTERIOR], weights[weights > _LEAST_POSTERIOR]
     frames = (pairs >> 32).astype(np.int32)
     weights = weights / np.bincount(frames, weights)[frames]
-    return Posterior(int(times[-1]), frames, pairs.astype(np.int32), weights.astype(np.float32))
+    return Posterior(
+        int(times.max(initial=-1)) + 1, frames, pairs.astype(np.int32), weights.astype(np.float32)
+    )

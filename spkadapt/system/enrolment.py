@@ -77,7 +77,7 @@ class Enrolment:
                     self._speech, self._system.unadapted, self._tally, supervised, self._lattices, threads
                 )
             if hypotheses := self._with_words(hypotheses):
-                enrolled = self._fit(hypotheses, enrolled, max_seconds)
+                enrolled = self.fit(hypotheses, enrolled, max_seconds)
             if not enrolled or enrolled.profile.method == "si":
                 break
         return enrolled
@@ -106,7 +106,7 @@ class Enrolment:
         enrolled, frames, fitted_frames = None, 0, 0
         for key in list(self._speech.statics()):
             if frames > _GROWTH * fitted_frames:
-                enrolled, fitted_frames = self._fit(hypotheses, enrolled, math.inf), frames
+                enrolled, fitted_frames = self.fit(hypotheses, enrolled), frames
             adapted = enrolled.fit.adapted if enrolled else self._system.unadapted
             latest = self._recogniser.listen(
                 self._speech, adapted, self._tally, False, lattice or self._lattices, keys=[key]
@@ -116,9 +116,10 @@ class Enrolment:
                 frames += len(latest[key].path.alignment)
                 yield key, latest[key]
 
-    def _fit(
-        self, hypotheses: dict[str, Hypothesis], earlier: Enrolled | None, max_seconds: float
+    def fit(
+        self, hypotheses: dict[str, Hypothesis], earlier: Enrolled | None, max_seconds: float = math.inf
     ) -> Enrolled:
+        """Fit the passages that have these hypotheses, going on from an `earlier` fit if there is one."""
         system, frame_seconds = self._system, self._system.acoustics.front_end.frame_seconds
         so_far = earlier.fit.adapted if earlier else system.unadapted
         evidence, spans = self._evidence(hypotheses, max_seconds / frame_seconds, so_far)

@@ -36,6 +36,7 @@ class _Effort(NamedTuple):
 
 # A reader who keeps to the text is followed cheaply. Only one who does not is given more effort.
 _CLOSE, _NEAR, _FAR = _Effort(18.0, 10), _Effort(28.0, 100), _Effort(24.0, 5000)
+_FORCED = _Effort(2000.0, 0)
 _COST_OF_REACH, _LANDING_BEAM = 8.0, 50.0
 
 
@@ -70,9 +71,10 @@ def follow(system: System, tokens: Sequence[Token], position: int, stretch: Stre
         return Step([], position, [])
     search, count = _Search(system, tokens, stretch), stretch.passages[0].activity.count
     frames = search.frames
-    pieces = search.run(search.window(position, _CLOSE), _CLOSE)
+    effort = _CLOSE if system.settings.enrolment.check_text else _FORCED
+    pieces = search.run(search.window(position, effort), effort)
     departs = _longest_skip(pieces, position)[0] or any(p.unit.token == OTHER_SPEECH for p in pieces)
-    if (thorough and departs) or _lost_frames(pieces) > count(_LOST_SECONDS):
+    if effort.reach and ((thorough and departs) or _lost_frames(pieces) > count(_LOST_SECONDS)):
         pieces = search.after_jump(search.run(search.window(position, _NEAR), _NEAR), position)
     pieces = _without_chance_matches(pieces, position)
     if stretch.is_last:
@@ -105,9 +107,8 @@ class _Search:
     def run(self, window: Sequence[int], effort: _Effort, rows: slice = slice(0, None)) -> list[Piece]:
         """A path that stops inside a word leaves that word out."""
         ends_text = self._stretch.is_last and rows.stop is None
-        graph, units = script_graph(
-            self._system, self._tokens, window, _COST_OF_REACH / effort.reach, ends_text
-        )
+        skip_cost = _COST_OF_REACH / effort.reach if effort.reach else None
+        graph, units = script_graph(self._system, self._tokens, window, skip_cost, ends_text)
         scorer, frames = self._scorer.of_rows(rows), self.frames[rows]
         path = best_path(graph, scorer, scorer.features, SearchOptions(_ACOUSTIC_SCALE, effort.beam))
         bounds = self._system.acoustics.model.transitions.split_phones(path.alignment)[1]

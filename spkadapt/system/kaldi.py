@@ -2,6 +2,7 @@
 
 import logging
 import shlex
+import tempfile
 from dataclasses import fields, replace
 from pathlib import Path
 
@@ -12,8 +13,9 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.core.overrides import with_settings
 from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
+from spkadapt.graph.kaldi_lang import lang_of_graph
 from spkadapt.graph.lang import Lang
-from spkadapt.io.fst import read_fst
+from spkadapt.io.fst import Fst, read_fst
 from spkadapt.io.matrix import read_matrix
 from spkadapt.io.symbols import Symbols
 from spkadapt.io.text import read_lines
@@ -30,39 +32,54 @@ log = logging.getLogger("spkadapt")
 def import_kaldi(
     experiment: Path, lang: Lang, graph: Path, out: Path, settings: Settings, config: Path | None
 ) -> System:
-    """A SAT experiment's `final.alimdl` becomes the unadapted model, and its `final.mdl` the method `sat`."""
+    """`lang` may be the graph's own directory."""
     for name in ("final.mdl", "tree"):
         require((experiment / name).exists(), f"{experiment} is not a Kaldi GMM experiment: it has no {name}")
-    is_sat = (experiment / "final.alimdl").exists()
     require(
-        is_sat or not (experiment / "trans.1").exists(),
+        (experiment / "final.alimdl").exists() or not (experiment / "trans.1").exists(),
         f"{experiment} holds speaker transforms but no final.alimdl; import what train_sat.sh wrote",
     )
-    model = read_model(experiment / ("final.alimdl" if is_sat else "final.mdl"))
-    front_end = _front_end(experiment, config)
-    require(
-        front_end.dim == model.dim,
-        f"the features would have {front_end.dim} dimensions, but the model has {model.dim}; "
-        "give the --mfcc-config that it was trained with (pitch features are not supported)",
-    )
-    graph = graph / "HCLG.fst" if graph.is_dir() else graph
+    remedy = "give the --mfcc-config that it was trained with (pitch features are not supported)"
+    acoustics = read_acoustics(experiment, _front_end(experiment, config), remedy)
+    transitions, graph = acoustics.model.transitions, graph / "HCLG.fst" if graph.is_dir() else graph
     if (words := graph.with_name("words.txt")).exists():
         require(
             Symbols.read(words).ids == lang.words.ids,
             f"{words} differs from the lang directory's; give the graph's own lang",
         )
     fst = read_fst(graph)
-    model.transitions.check_ids(fst.ilabels[fst.ilabels > 0])
+    transitions.check_ids(fst.ilabels[fst.ilabels > 0])
     lang.words.spell(np.unique(fst.olabels).tolist())
-    acoustics = Acoustics(front_end, read_tree(experiment / "tree"), model)
+    with tempfile.TemporaryDirectory() as scratch:
+        if not (lang.directory / "L.fst").exists():
+            lang = lang_of_graph(lang.directory, transitions.topology, Path(scratch, "lang"))
+        return create_imported(experiment, acoustics, lang, fst, out, settings)
+
+
+def read_acoustics(experiment: Path, front_end: FrontEnd, remedy: str) -> Acoustics:
+    """The unadapted model of a SAT experiment is its `final.alimdl`. `remedy` is for features that misfit."""
+    first_pass = experiment / "final.alimdl"
+    model = read_model(first_pass if first_pass.exists() else experiment / "final.mdl")
     require(
-        lang.topology.hmm_of.keys() == model.transitions.topology.hmm_of.keys(),
+        front_end.dim == model.dim,
+        f"the features would have {front_end.dim} dimensions, but the model has {model.dim}; {remedy}",
+    )
+    return Acoustics(front_end, read_tree(experiment / "tree"), model)
+
+
+def create_imported(
+    experiment: Path, acoustics: Acoustics, lang: Lang, graph: Fst | None, out: Path, settings: Settings
+) -> System:
+    """The `final.mdl` of a SAT experiment becomes the model of the method `sat`."""
+    require(
+        lang.topology.hmm_of.keys() == acoustics.model.transitions.topology.hmm_of.keys(),
         "the lang directory has other phones than the model",
     )
     _ = lang.lexicon, lang.silence_phones, lang.optional_silence
+    is_sat = (experiment / "final.alimdl").exists()
     bases = {registry.KALDI_SAT: Canonical(read_model(experiment / "final.mdl"))} if is_sat else {}
     plan = parse_plan(registry.KALDI_SAT_PLAN if is_sat else registry.KALDI_PLAN)
-    return System.create(out, acoustics, lang, fst, replace(settings, plan=plan), bases)
+    return System.create(out, acoustics, lang, graph, replace(settings, plan=plan), bases)
 
 
 def _read_options(path: Path) -> dict[str, str]:
@@ -89,6 +106,7 @@ def _front_end(experiment: Path, config: Path | None) -> FrontEnd:
             "found no conf/mfcc.conf: assuming 16 kHz and --use-energy=false; else give --mfcc-config"
         )
     given = _read_options(config) if config else {"use_energy": "false"}
+    given.pop("max_feature_vectors", None)
     framing = {field.name for field in fields(FrameOptions)}
     frames = with_settings(FrameOptions(), {k: v for k, v in given.items() if k in framing}, str(config))
     bands = with_settings(MfccOptions(), {k: v for k, v in given.items() if k not in framing}, str(config))

@@ -82,21 +82,22 @@ def _of_one_recording(result: Result, format: str) -> str:
 
 def _as_json(result: Result) -> dict[str, Any]:
     fields = {"key": result.key, "seconds": round(result.seconds, 3), "text": " ".join(_texts(result))}
-    fields["words"] = [_item(word, "word") for word in _tiers(result)["words"]]
+    fields["words"] = [json_item(word, "word") for word in _tiers(result)["words"]]
     if isinstance(result, Alignment):
         fields["skipped"] = [{"text": part.text, "time": round(part.start, 3)} for part in result.skipped]
-        fields["untranscribed"] = [_item(part) for part in result.untranscribed]
+        fields["untranscribed"] = [json_item(part) for part in result.untranscribed]
         fields["unknown"] = result.unknown
     elif result.phrases is not None:
-        fields["phrases"] = [_item(phrase, "phrase") for phrase in result.phrases]
+        fields["phrases"] = [json_item(phrase, "phrase") for phrase in result.phrases]
     return fields
 
 
-def _item(item: Timed, name: str = "") -> dict[str, Any]:
+def json_item(item: Timed, name: str = "") -> dict[str, Any]:
+    """A word, phone or phrase for JSON, with its text under `name`."""
     fields: dict[str, Any] = {name: item.text} if name else {}
     fields |= {"start": round(item.start, 3), "end": round(item.end, 3)}
     if item.confidence is not None:
         fields["confidence"] = round(item.confidence, 3)
     if isinstance(item, AlignedWord):
-        fields |= {"index": item.index, "phones": [_item(phone, "phone") for phone in item.phones]}
+        fields |= {"index": item.index, "phones": [json_item(phone, "phone") for phone in item.phones]}
     return fields

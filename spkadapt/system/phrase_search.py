@@ -64,6 +64,10 @@ class PhraseRecogniser(Recogniser):
         super().__init__(system, checks_text)
         self._phrases = phrases
 
+    def for_graph(self, scorer: Scorer, features: F32) -> Scorer:
+        """With a column for speech that is none of the phrases."""
+        return GarbageScorer([(scorer, features)], self._phrases.shortfall)
+
     def recognise(
         self, scorer: Scorer, features: F32, words: list[str] | None = None, lattice: bool = False
     ) -> Hypothesis:
@@ -71,7 +75,7 @@ class PhraseRecogniser(Recogniser):
         if words is not None:
             return super().recognise(scorer, features, words, lattice)
         graph, search = self._phrases.graph, self.system.settings.search
-        garbage = GarbageScorer([(scorer, features)], self._phrases.shortfall)
+        garbage = self.for_graph(scorer, features)
         # Speech that stops inside a phrase can push every complete path out of the beam.
         for beam, most in ((max(search.beam, _BEAM), search.max_active), (_RETRY_BEAM, 2**31 - 1)):
             options = replace(search, beam=beam, max_active=most, allow_partial=False)

@@ -20,7 +20,8 @@ from spkadapt.model.scoring import Scorer
 from spkadapt.search.align import RECIPE_ALIGNMENT, align
 from spkadapt.search.confidence import word_confidences
 from spkadapt.search.decoder import BestPath
-from spkadapt.search.lattices import decode_lattice, decode_path, determinised
+from spkadapt.search.determinise import determinised
+from spkadapt.search.lattices import decode_lattice, decode_path
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, frame_posteriors, lattice_best_path
 from spkadapt.system import narrow_band
@@ -73,6 +74,10 @@ class Recogniser:
         if not lattice:
             return Hypothesis(decode_path(graph, scorer, features, search))
         return self.from_lattice(decode_lattice(graph, scorer, features, search))
+
+    def for_graph(self, scorer: Scorer, features: F32) -> Scorer:
+        """What scores these features (frames x dim) for the system's graph."""
+        return scorer
 
     def from_lattice(self, lattice: Lattice) -> Hypothesis:
         """The best path of a lattice, under the system's acoustic scale."""

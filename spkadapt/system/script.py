@@ -16,6 +16,7 @@ _AFTER_DASH = re.compile(r"(?:(?<=\w[\u2014\u2026])|(?<=\w--)|(?<=\w\.\.\.))(?=\
 _SENTENCE_END = re.compile(r"[.!?:;\u2026]\W*$")
 # Costs, against log-likelihoods that are scaled by 0.1.
 _SILENCE_COST, _GARBAGE_COST = 0.7, 8.0
+_UNREAD_COST = 100.0  # Of each token at the end of a text that must be read whole.
 _EDGE_COST, _EDGE_COST_BETWEEN_SENTENCES = 8.0, 3.0  # Of leaving the text, and again of coming back to it.
 
 
@@ -56,12 +57,13 @@ def tokens_of(typed: Iterable[str], lang: Lang) -> list[Token]:
 
 
 def script_graph(
-    system: System, tokens: Sequence[Token], window: Sequence[int], skip_cost: float, ends_text: bool
+    system: System, tokens: Sequence[Token], window: Sequence[int], skip_cost: float | None, ends_text: bool
 ) -> tuple[SearchGraph, list[Unit]]:
     """The graph of a `window` of the tokens, and the unit of each label.
 
     Between any two tokens the reader may pause, say something else, and then leave out tokens at
-    `skip_cost` each. A path may stop anywhere; if it `ends_text`, that counts as leaving out the rest.
+    `skip_cost` each; with None, only pause. A path may stop anywhere; if it `ends_text`, that counts as
+    leaving out the rest.
     """
     lang, silence = system.lang, system.lang.optional_silence
     network = Network(system.acoustics.tree, system.acoustics.model.transitions, silence)
@@ -83,6 +85,11 @@ def script_graph(
     network.add(state, state, [silence], pause, _SILENCE_COST)
     end = window[-1] + 1 if window else len(tokens)
     for place in [*window, end]:
+        if skip_cost is None:
+            network.finals[state] = _UNREAD_COST * (len(tokens) - place) * ends_text
+            for word in tokens[place].words if place < end else ():
+                state = add_word(state, place, word)
+            continue
         is_between_sentences = not place or tokens[place - 1].ends_sentence or place == len(tokens)
         edge = _EDGE_COST_BETWEEN_SENTENCES if is_between_sentences else _EDGE_COST
         away, aside, paused, lane = network.after_break(state, edge), *(network.new_state() for _ in range(3))

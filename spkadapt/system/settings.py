@@ -38,7 +38,9 @@ class EnrolOptions(Options):
         True,
         "Trim silence, cut at pauses, allow for a narrow band, normalise on speech; or do as Kaldi does.",
     )
-    check_text: bool = option(True, "Decode instead of aligning where a transcript does not fit the speech.")
+    check_text: bool = option(
+        True, "Allow for a transcript that does not fit the speech; otherwise force it to."
+    )
     refine: bool = option(
         False, "Fit a profile's feature transform further to each utterance that is decoded."
     )

@@ -174,7 +174,8 @@ class System:
         if self.packed:
             return self.packed.search_graph(self.lang, self.acoustics, 0.0).to_fst()
         require(
-            (self.directory / "HCLG.fst").exists(), f"{self.directory} has no graph yet; make-system adds one"
+            (self.directory / "HCLG.fst").exists(),
+            f"{self.directory} has no graph yet; make-system adds one, or give --lm or --phrases",
         )
         return read_fst(self.directory / "HCLG.fst")
 

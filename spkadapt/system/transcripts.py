@@ -49,7 +49,7 @@ class Transcriber:
         if hypothesis:
             words = self._recogniser.system.lang.words.spell(hypothesis.path.words.tolist())
             self._words += words
-            self._timed += self._timed_words(passage, hypothesis, words) if self._times else []
+            self._timed += self.timed_words(passage, hypothesis) if self._times else []
         if self._keeps_lattices:
             self._lattices += self._spanning(passage, hypothesis)
         if not passage.is_last:
@@ -60,8 +60,10 @@ class Transcriber:
         phrases = listed.timed(self._timed) if listed and self._times else None
         return Transcript(passage.utterance.key, self._words, seconds, self._timed, lattice, phrases)
 
-    def _timed_words(self, passage: Passage, hypothesis: Hypothesis, words: list[str]) -> list[Timed]:
+    def timed_words(self, passage: Passage, hypothesis: Hypothesis) -> list[Timed]:
+        """The hypothesis's words, with their confidences and their times within the utterance."""
         recogniser, path = self._recogniser, hypothesis.path
+        words = recogniser.system.lang.words.spell(path.words.tolist())
         try:
             spans = word_frames(
                 recogniser.system.lang, recogniser.transitions, path.alignment, path.words.tolist()

@@ -9,6 +9,7 @@ import pytest
 import toy
 from commands import spk, write_table
 
+from spkadapt.graph.kaldi_lang import complete_for_kaldi
 from spkadapt.io.audio import write_audio
 from spkadapt.io.matrix import write_matrix
 from spkadapt.io.text import write_map
@@ -28,6 +29,11 @@ ali-to-post ark:ali.ark ark:post.ark
 gmm-acc-stats-ali final.mdl ark:feats.ark ark:ali.ark sum.acc
 gmm-est --write-occs=final.occs final.mdl sum.acc /dev/null
 gmm-latgen-faster final.mdl HCLG.fst ark:feats.ark ark:lat.ark
+lattice-1best ark:lat.ark ark:one-path.ark
+lattice-align-words lang/phones/word_boundary.int final.mdl ark:one-path.ark ark:aligned-best.ark
+gmm-post-to-gpost final.mdl ark:feats.ark ark:post.ark ark:gpost.ark
+gmm-basis-fmllr-accs final.mdl ark:feats.ark ark:post.ark basis.acc
+gmm-basis-fmllr-training final.mdl fmllr.basis basis.acc
 """
 
 
@@ -36,6 +42,7 @@ def example_files(tmp_path_factory):
     """The files that the examples in the help name, for two speakers of a toy language."""
     folder, rng = tmp_path_factory.mktemp("examples"), np.random.default_rng(0)
     lang = toy.lang(folder)
+    complete_for_kaldi(lang)
     tree, model = toy.system(rng, lang)
     with contextlib.chdir(folder):
         data = Path("data")

@@ -37,7 +37,8 @@ from spkadapt.model.update import UpdateOptions, reestimate
 from spkadapt.search.align import AlignOptions, align
 from spkadapt.search.confidence import word_confidences
 from spkadapt.search.decoder import SearchOptions, best_path
-from spkadapt.search.lattices import decode_lattice, determinised
+from spkadapt.search.determinise import determinised
+from spkadapt.search.lattices import decode_lattice
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, frame_posteriors, lattice_best_path
 from spkadapt.search.rescore import Grammar

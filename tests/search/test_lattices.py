@@ -11,7 +11,7 @@ from spkadapt.core.errors import UtteranceError
 from spkadapt.io.fst import Fst
 from spkadapt.io.lattice import END, Lattice
 from spkadapt.search.confidence import word_confidences
-from spkadapt.search.lattices import determinised
+from spkadapt.search.determinise import determinised
 from spkadapt.search.paths import arc_costs, arc_posteriors, frame_posteriors, lattice_best_path
 from spkadapt.search.rescore import Grammar
 

@@ -1,13 +1,11 @@
 """Commands that convert alignments and weight posteriors."""
 
-import re
-
 import numpy as np
 
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag
 from spkadapt.cli.framework.job import Job
-from spkadapt.cli.framework.objects import INTEGER_PAIRS
+from spkadapt.cli.framework.objects import INTEGER_PAIRS, integer_list
 from spkadapt.cli.framework.shared import FRAME_SHIFT
 from spkadapt.core.arrays import Array, check_finite
 from spkadapt.core.errors import require
@@ -15,8 +13,8 @@ from spkadapt.evaluate.timed import Timed, format_ctm
 from spkadapt.io.codecs import INTEGERS, POSTERIOR, Posterior
 from spkadapt.io.specifiers import is_specifier
 from spkadapt.io.tables import read_table
-from spkadapt.io.text import parse_number
-from spkadapt.model.files import read_model
+from spkadapt.io.text import as_written, parse_number
+from spkadapt.model.files import read_transitions
 
 STAGE = "alignment"
 
@@ -27,7 +25,7 @@ STAGE = "alignment"
 )
 def ali_to_pdf(job: Job, model: str, source: str, target: str) -> None:
     """Convert alignments from transition-ids to pdfs."""
-    job.convert(source, target, INTEGERS, read_model(model).transitions.pdfs_of)
+    job.convert(source, target, INTEGERS, read_transitions(model).pdfs_of)
 
 
 @command(
@@ -51,14 +49,14 @@ def ali_to_phones(
     """Convert alignments to sequences of phone ids."""
     formats = per_frame + write_lengths + ctm_output
     require(formats < 2, "choose one of --per-frame, --write-lengths, --ctm-output")
-    transitions = read_model(model).transitions
+    transitions = read_transitions(model)
     split = job.run(lambda _, ids: transitions.split_phones(ids), read_table(source, INTEGERS))
     if ctm_output:
         require(not is_specifier(target), f"--ctm-output writes a file, but '{target}' is a table")
         stream = job.output(target)
         for key, (phones, bounds) in split:
             times = (frame_shift * bounds).tolist()
-            stream.write(format_ctm(key, map(Timed, map(str, phones), times, times[1:])).encode())
+            stream.write(format_ctm(as_written(key), map(Timed, map(str, phones), times, times[1:])).encode())
     elif write_lengths:
         pairs = ((key, np.column_stack([phones, np.diff(bounds)])) for key, (phones, bounds) in split)
         job.write(target, INTEGER_PAIRS, pairs)
@@ -83,8 +81,8 @@ def weight_silence_post(
 ) -> None:
     """Scale the posteriors of silence. SILENCE-PHONES are ids joined by colons."""
     scale = parse_number(float, weight, "WEIGHT")
-    silence = [parse_number(int, text, "SILENCE-PHONES") for text in re.findall(r"[^:\s]+", phones)]
-    transitions = read_model(model).transitions
+    silence = integer_list(phones, "SILENCE-PHONES")
+    transitions = read_transitions(model)
 
     def frame_sums(posterior: Posterior) -> Array:
         return np.bincount(posterior.frames, posterior.weights, posterior.num_frames)

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -141,22 +142,25 @@ def copy_post(job: Job, source: str, target: str, scale: float) -> None:
     job.convert(source, target, POSTERIOR, lambda post: post if scale == 1 else post.scaled(np.array(scale)))
 
 
-def _write_sizes(job: Job, source: str, target: str, axis: int) -> None:
-    table = read_table(source, MATRIX)
-    if is_specifier(target):
-        job.write(target, INTEGER, job.run(lambda _, features: features.shape[axis], table))
-        return
-    first = job.tally.run(lambda _, features: features.shape[axis], itertools.islice(table, 1))
-    job.write_lines(target, (str(size) for _, size in first))
+def _sizes(job: Job, table: Iterable[tuple[str, Array]], axis: int) -> Iterator[tuple[str, int]]:
+    return job.tally.run(lambda _, features: features.shape[axis], table)
 
 
 @command("feat-to-dim FEATS-RSPECIFIER OUTPUT", "spkadapt feat-to-dim ark:mfcc.ark -")
 def feat_to_dim(job: Job, source: str, target: str) -> None:
     """Write the dimension of features: each utterance's to a table, or the first's to a file."""
-    _write_sizes(job, source, target, axis=1)
+    table = read_table(source, MATRIX)
+    if is_specifier(target):
+        job.write(target, INTEGER, _sizes(job, table, 1))
+    else:
+        job.write_lines(target, (str(dim) for _, dim in _sizes(job, itertools.islice(table, 1), 1)))
 
 
 @command("feat-to-len FEATS-RSPECIFIER [WSPECIFIER]", "spkadapt feat-to-len ark:mfcc.ark ark,t:-")
 def feat_to_len(job: Job, source: str, target: str | None) -> None:
-    """Write each utterance's number of frames to a table, or print the first's."""
-    _write_sizes(job, source, target or "-", axis=0)
+    """Write each utterance's number of frames to a table, or print the total."""
+    lengths = _sizes(job, read_table(source, MATRIX), 0)
+    if target and is_specifier(target):
+        job.write(target, INTEGER, lengths)
+    else:
+        job.write_lines(target or "-", [str(sum(length for _, length in lengths))])

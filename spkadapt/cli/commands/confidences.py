@@ -1,29 +1,36 @@
-"""Commands that use the posteriors of the words on a lattice's best path."""
+"""Commands that use the posteriors of a lattice's words."""
 
+import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag, settings
 from spkadapt.cli.framework.job import Job
-from spkadapt.cli.framework.paths import Scales
+from spkadapt.cli.framework.objects import REAL_PAIRS
+from spkadapt.cli.framework.paths import WORD_SYMBOL_TABLE, Scales
 from spkadapt.cli.framework.shared import FRAME_SHIFT, read_utt2spk
-from spkadapt.core.arrays import F64, I32, offsets_of
+from spkadapt.core.arrays import F64, I32, Array
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.evaluate.timed import Timed, format_ctm
 from spkadapt.graph.lang import Lang
-from spkadapt.io.codecs import POSTERIOR, Posterior
+from spkadapt.io.codecs import INTEGERS, NUMBER, POSTERIOR, Codec, Posterior
 from spkadapt.io.lattice import LATTICE, Lattice
 from spkadapt.io.specifiers import is_specifier
+from spkadapt.io.symbols import Symbols
 from spkadapt.io.tables import read_table
-from spkadapt.model.files import read_model
+from spkadapt.io.text import as_written
+from spkadapt.model.files import read_transitions
 from spkadapt.model.transitions import Transitions
-from spkadapt.search.confidence import without_doubtful, word_confidences
-from spkadapt.search.paths import best_arcs, lattice_best_path
+from spkadapt.search.confidence import sausage, without_doubtful, without_overlaps, word_confidences
+from spkadapt.search.paths import lattice_best_path
 from spkadapt.search.timing import word_frames
 
 STAGE = "decoding"
+log = logging.getLogger("spkadapt")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,54 +41,110 @@ class _Hypothesis:
     confidences: F64
 
 
-def _hypothesis(lattice: Lattice, scales: Scales, system: tuple[Lang, Transitions] | None) -> _Hypothesis:
+def _hypothesis(lattice: Lattice, scales: Scales, system: tuple[Lang, Transitions]) -> _Hypothesis:
     costs = scales.costs(lattice)
     path = lattice_best_path(lattice, costs)
     words = path.words.tolist()
-    if system:
-        spans = word_frames(*system, path.alignment, words)
-    else:
-        arcs = best_arcs(lattice, costs)
-        bounds = offsets_of(np.diff(lattice.offsets)[arcs]).tolist()
-        spans = [(bounds[place], bounds[place + 1]) for place in np.flatnonzero(lattice.words[arcs])]
+    spans = word_frames(*system, path.alignment, words)
     return _Hypothesis(path.alignment, words, spans, word_confidences(lattice, costs))
 
 
 @command(
-    "lattice-to-ctm-conf LATTICE-RSPECIFIER CTM",
+    "lattice-to-ctm-conf LATTICE-RSPECIFIER [WORDS-RSPECIFIER...] CTM",
     "spkadapt lattice-to-ctm-conf --acoustic-scale=0.0625 --lang=lang --model=final.mdl ark:lat.ark conf.ctm",
 )
 @settings("scales", Scales)
+@flag(
+    "decode-mbr", None, "Take the words of least risk, not the best path's; true without --lang.", kind=bool
+)
+@flag("print-silence", False, "Write the places between words too, as the word 0.")
+@flag("confidence-digits", 2, "Decimals of the confidences.", low=0, high=9)
 @flag("lang", None, "Lang directory, to find and spell the words.", metavar="DIR")
 @flag("model", None, "Model that made the lattices, which --lang needs.", metavar="FILE")
 @FRAME_SHIFT
 def lattice_to_ctm_conf(
     job: Job,
     source: str,
+    guesses: Sequence[str],
     target: str,
     scales: Scales,
+    decode_mbr: bool | None,
+    print_silence: bool,
+    confidence_digits: int,
     lang: str | None,
     model: str | None,
     frame_shift: float,
 ) -> None:
-    """Write the best path's words as CTM, each with its posterior as confidence.
+    """Write each lattice's words as CTM, each with its posterior as confidence.
 
-    This is Kaldi's --decode-mbr=false. With --lang and --model, any lattice gives exact times and spelt
-    words. Without them the words are ids, and times are right only after Kaldi's lattice-align-words.
+    The words are ids, and their times are right only after lattice-align-words. WORDS-RSPECIFIER has words to
+    start from in place of the best path. With --lang and --model, any lattice gives the best path's exact
+    times and spelt words.
     """
     require(bool(lang) == bool(model), "--lang and --model go together")
     require(not is_specifier(target), f"a CTM is a file, but '{target}' is a table")
-    system = (Lang(lang), read_model(model).transitions) if lang and model else None
+    require(len(guesses) < 2, "Kaldi's table of times is not supported; leave it out, as it changes nothing")
+    require(
+        not (lang and (decode_mbr or print_silence or guesses)),
+        "--lang is for the best path alone; for the rest, use lattice-align-words and int2sym",
+    )
+    system = (Lang(lang), read_transitions(model)) if lang and model else None
+    words_of = job.lookup(guesses[0], INTEGERS).__getitem__ if guesses else lambda _key: None
 
-    def lines(key: str, lattice: Lattice) -> str:
-        best = _hypothesis(lattice, scales, system)
-        names = system[0].words.spell(best.words) if system else map(str, best.words)
-        starts, ends = (frame_shift * np.reshape(best.spans, (-1, 2))).T
-        return format_ctm(key, map(Timed, names, starts, ends, best.confidences))
+    def lines(key: str, lattice: Lattice, words: Array | None) -> str:
+        if system:
+            best = _hypothesis(lattice, scales, system)
+            names, spans, confidences = (
+                system[0].words.spell(best.words),
+                best.spans,
+                best.confidences.tolist(),
+            )
+            timed = [
+                Timed(n, a * frame_shift, b * frame_shift, c)
+                for n, (a, b), c in zip(names, spans, confidences)
+            ]
+        else:
+            chosen = sausage(lattice, scales.costs(lattice), decode_mbr is not False, words).chosen
+            spaced = without_overlaps(one for one in chosen if one.word or print_silence)
+            timed = [Timed(str(w), a * frame_shift, b * frame_shift, c) for w, c, a, b in spaced]
+        return format_ctm(as_written(key), timed, confidence_digits)
 
     stream = job.output(target)
-    for _, text in job.run(lines, read_table(source, LATTICE)):
-        stream.write(text.encode())
+    for _, text in job.run_joined(lines, read_table(source, LATTICE), words_of):
+        stream.write(text.encode(errors="surrogateescape"))
+
+
+@command(
+    "lattice-mbr-decode LATTICE-RSPECIFIER WORDS-WSPECIFIER [RISK-WSPECIFIER] [SAUSAGE-WSPECIFIER] "
+    "[TIMES-WSPECIFIER]",
+    "spkadapt lattice-mbr-decode --acoustic-scale=0.0625 ark:lat.ark ark,t:least-risk.int",
+)
+@settings("scales", Scales, without=["inv_acoustic_scale"])
+@flag("one-best-times", False, "Write the frames of the chosen words, not of every place.")
+@WORD_SYMBOL_TABLE
+def lattice_mbr_decode(
+    job: Job,
+    source: str,
+    *targets: str | None,
+    scales: Scales,
+    one_best_times: bool,
+    word_symbol_table: str | None,
+) -> None:
+    """Find the words with the fewest expected errors.
+
+    The other tables have that number, the posteriors of the words in each place, and each place's frames.
+    """
+    symbols = Symbols.read(word_symbol_table) if word_symbol_table else None
+    codecs: list[Codec[Any]] = [INTEGERS, NUMBER, POSTERIOR, REAL_PAIRS]
+    writers = [job.optional_writer(*pair) for pair in zip(targets, codecs)]
+    for key, result in job.run(lambda _, one: sausage(one, scales.costs(one)), read_table(source, LATTICE)):
+        chosen = without_overlaps(one for one in result.chosen if one.word)
+        words = np.array([one.word for one in chosen], np.int32)
+        times = np.array([one[2:] for one in chosen]).reshape(-1, 2) if one_best_times else result.times()
+        for write, value in zip(writers, (words, result.risk, result.posteriors(), times)):
+            write(key, value)
+        if symbols:
+            log.debug("%s", " ".join([key, *symbols.spell(words.tolist())]))
 
 
 @command(
@@ -109,7 +172,7 @@ def lattice_to_confident_post(
     This is the supervision for unsupervised adaptation. The paths, though not the lattices, are held in
     memory until all are ranked.
     """
-    system, speakers = (Lang(lang), read_model(model).transitions), read_utt2spk(utt2spk)
+    system, speakers = (Lang(lang), read_transitions(model)), read_utt2spk(utt2spk)
     writer = job.writer(target, POSTERIOR)
 
     def find(key: str, lattice: Lattice) -> _Hypothesis:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spkadapt.cli.framework.command import command
-from spkadapt.cli.framework.flags import Function, settings
+from spkadapt.cli.framework.flags import Function, settings, tuning
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.objects import as_power, usable
 from spkadapt.cli.framework.recordings import SEGMENTS, Clip, keeping_latest, read_clips
@@ -62,6 +62,7 @@ def _warp_flags(function: Function) -> Function:
 
 def _extraction_flags(function: Function) -> Function:
     function = settings("noise", NoiseOptions)(settings("extraction", ExtractionOptions)(function))
+    function = tuning(max_feature_vectors=-1)(function)
     return settings("frames", FrameOptions)(SEGMENTS(_warp_flags(function)))
 
 
@@ -102,7 +103,7 @@ def _extract(
         if audio.seconds < extraction.min_duration:
             raise UtteranceError(f"it lasts {audio.seconds:.3f} s, less than --min-duration")
         if noise.denoise == "none":  # Nothing needs all the spectra at once.
-            blocks = spectra_in_blocks(conform(audio, frames), frames, key, _BLOCK_FRAMES)
+            blocks = spectra_in_blocks(conform(audio, frames, key=key), frames, key, _BLOCK_FRAMES)
             features = np.concatenate(mel_features(blocks, frames, bands, warp))
         else:
             (features,) = front_end.statics([front_end.spectra(audio, key, noise_of(clip))], warp)
@@ -162,7 +163,7 @@ def compute_power_spectra(
     """
 
     def compute(key: str, clip: Clip) -> F32:
-        return power_spectra(conform(clip.audio(), frames), frames, key).power
+        return power_spectra(conform(clip.audio(), frames, key=key), frames, key).power
 
     job.write(target, MATRIX, job.run(compute, read_clips(job, source, segments)))
 

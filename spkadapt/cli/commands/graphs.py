@@ -6,22 +6,23 @@ from pathlib import Path
 from typing import Any
 
 from spkadapt.cli.framework.command import command
-from spkadapt.cli.framework.flags import flag, settings
+from spkadapt.cli.framework.flags import fixed, flag, settings, tuning
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import text_location
 from spkadapt.core.arrays import Array
 from spkadapt.core.errors import InputError, require
 from spkadapt.graph.arpa import grammar_fst, prune, read_arpa
+from spkadapt.graph.kaldi_lang import complete_for_kaldi
 from spkadapt.graph.lang import Lang, LangOptions, LexiconIndex, make_lang
 from spkadapt.graph.lexicon import read_lexicon
 from spkadapt.graph.phone_tables import check_phones, lang_for_model, make_lang_on_table
 from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.codecs import INTEGERS
 from spkadapt.io.fst import FST, MAGIC, Fst, read_fst, write_fst
-from spkadapt.io.streams import Location, open_input, read_bytes
+from spkadapt.io.streams import Location, new_directory, open_input, read_bytes
 from spkadapt.io.tables import read_table
 from spkadapt.io.text import parse_number, read_fields, read_lists
-from spkadapt.model.files import read_model
+from spkadapt.model.files import read_transitions
 from spkadapt.model.tree import read_tree
 
 STAGE = "lang and graphs"
@@ -43,10 +44,11 @@ def prepare_lang(
     With --phone-symbol-table, the table decides whether phones depend on their position.
     """
     entries = read_lexicon(lexicon, options.strip_stress)
+    new = job.writing(new_directory(Path(directory), "lang"))
     if phone_symbol_table:
-        make_lang_on_table(entries, Path(phone_symbol_table), Path(directory), options)
+        complete_for_kaldi(make_lang_on_table(entries, Path(phone_symbol_table), new, options))
     else:
-        make_lang(entries, Path(directory), options)
+        complete_for_kaldi(make_lang(entries, new, options))
     job.remark = f"{len({entry.word for entry in entries})} words, {len(entries)} pronunciations"
 
 
@@ -95,7 +97,7 @@ def mkgraph(
     """
     from spkadapt.graph.hclg import make_hclg
 
-    lang, context, transitions = Lang(directory), read_tree(tree), read_model(model).transitions
+    lang, context, transitions = Lang(directory), read_tree(tree), read_transitions(model)
     lang = job.reading(lang_for_model(lang, transitions.topology, model))
     graph = make_hclg(lang, read_grammar(lm, lang, max_ngrams), context, transitions, **scales)
     job.save(write_fst, target, graph)
@@ -110,6 +112,9 @@ def mkgraph(
 @flag("read-disambig-syms", None, "Ids of the disambiguation symbols in L-FST.", metavar="FILE")
 @flag("transition-scale", 0.0, "Scale of the transition probabilities.", low=0, high=1e3)
 @flag("self-loop-scale", 0.0, "Scale of self-loops against leaving a state.", low=0, high=1e3)
+@fixed("reorder", True, "self-loops always follow the transition out of their state")
+@fixed("rm-eps", False, "epsilons are kept, which changes no alignment")
+@tuning(batch_size=250)
 def compile_train_graphs(
     job: Job,
     tree: str,
@@ -130,7 +135,7 @@ def compile_train_graphs(
     marks = [
         parse_number(int, word, f"{read_disambig_syms}, line {n}") for n, words in lines for word in words
     ]
-    context, transitions = read_tree(tree), read_model(model).transitions
+    context, transitions = read_tree(tree), read_transitions(model)
     index = LexiconIndex(read_fst(lexicon))
     home = Path(lexicon).parent  # Its table is the one that numbers the phones of L-FST.
     if lang or (home / "phones.txt").is_file():

@@ -1,29 +1,56 @@
-"""Commands that copy, rescale and rescore lattices, and take paths and posteriors from them."""
+"""Commands that copy, rescale, prune and rescore lattices, and take paths and posteriors from them."""
 
 from dataclasses import replace
 
+import numpy as np
+
 from spkadapt.cli.framework.command import command
-from spkadapt.cli.framework.flags import flag, settings
+from spkadapt.cli.framework.flags import fixed, flag, settings, tuning
 from spkadapt.cli.framework.job import Job
-from spkadapt.cli.framework.paths import WORD_SYMBOL_TABLE, Scales, path_writer
-from spkadapt.core.errors import UtteranceError
-from spkadapt.io.codecs import NUMBER, POSTERIOR, Posterior
+from spkadapt.cli.framework.paths import (
+    MINIMIZE,
+    WORD_SYMBOL_TABLE,
+    WRITE_COMPACT,
+    Scales,
+    lattice_codec,
+    path_writer,
+)
+from spkadapt.core.errors import UtteranceError, require
+from spkadapt.io.codecs import INTEGERS, NUMBER, POSTERIOR, Posterior
 from spkadapt.io.fst import read_fst
 from spkadapt.io.lattice import LATTICE, Lattice
 from spkadapt.io.tables import read_table
+from spkadapt.io.text import read_fields
 from spkadapt.search import paths
 from spkadapt.search.decoder import BestPath
-from spkadapt.search.rescore import Grammar
+from spkadapt.search.determinise import Limits, determinised
 
 STAGE = "decoding"
+_BEAM = flag("beam", 10.0, "How much more than the best a path may cost, after scaling.", low=1e-6, high=1e30)
 
 
 @command(
     "lattice-copy LATTICE-RSPECIFIER LATTICE-WSPECIFIER", "spkadapt lattice-copy ark:lat.ark ark,t:lat.txt"
 )
-def lattice_copy(job: Job, source: str, target: str) -> None:
-    """Copy lattices. They are written in Kaldi's compact form."""
-    job.convert(source, target, LATTICE, lambda lattice: lattice)
+@flag("include", None, "Copy only the utterances that start the lines of this file.", metavar="FILE")
+@flag("exclude", None, "Copy all but those.", metavar="FILE")
+@flag("ignore-missing", False, "Succeed even if no lattice is copied.")
+@WRITE_COMPACT
+def lattice_copy(
+    job: Job,
+    source: str,
+    target: str,
+    include: str | None,
+    exclude: str | None,
+    ignore_missing: bool,
+    write_compact: bool,
+) -> None:
+    """Copy lattices, or some of them."""
+    require(not (include and exclude), "give --include or --exclude, not both")
+    job.may_be_empty = ignore_missing
+    listed = {fields[0] for _, fields in read_fields(name)} if (name := include or exclude) else set()
+    chosen = (entry for entry in read_table(source, LATTICE) if (entry[0] in listed) == bool(include))
+    job.write(target, lattice_codec(write_compact), job.run(lambda _, lattice: lattice, chosen))
 
 
 @command(
@@ -33,8 +60,15 @@ def lattice_copy(job: Job, source: str, target: str) -> None:
 @settings("scales", Scales)
 @flag("acoustic2lm-scale", 0.0, "Share of the acoustic costs to add to the graph costs.", low=-1e6, high=1e6)
 @flag("lm2acoustic-scale", 0.0, "Share of the graph costs to add to the acoustic costs.", low=-1e6, high=1e6)
+@WRITE_COMPACT
 def lattice_scale(
-    job: Job, source: str, target: str, scales: Scales, acoustic2lm_scale: float, lm2acoustic_scale: float
+    job: Job,
+    source: str,
+    target: str,
+    scales: Scales,
+    acoustic2lm_scale: float,
+    lm2acoustic_scale: float,
+    write_compact: bool,
 ) -> None:
     """Scale the acoustic and graph costs of lattices."""
 
@@ -44,7 +78,7 @@ def lattice_scale(
         acoustic_costs = scales.acoustic * acoustic + lm2acoustic_scale * graph
         return replace(lattice, graph_costs=graph_costs, acoustic_costs=acoustic_costs)
 
-    job.convert(source, target, LATTICE, scale)
+    job.convert(source, target, lattice_codec(write_compact), scale)
 
 
 @command(
@@ -62,6 +96,56 @@ def lattice_add_penalty(job: Job, source: str, target: str, word_ins_penalty: fl
 
 
 @command(
+    "lattice-prune LATTICE-RSPECIFIER LATTICE-WSPECIFIER",
+    "spkadapt lattice-prune --acoustic-scale=0.0625 --beam=4 ark:lat.ark ark:pruned.ark",
+)
+@settings("scales", Scales, without=["lm_scale"])
+@_BEAM
+def lattice_prune(job: Job, source: str, target: str, scales: Scales, beam: float) -> None:
+    """Drop the arcs of lattices that lie on no path near the best."""
+    job.convert(source, target, LATTICE, lambda lattice: paths.pruned(lattice, scales.costs(lattice), beam))
+
+
+@command(
+    "lattice-determinize-pruned LATTICE-RSPECIFIER LATTICE-WSPECIFIER",
+    "spkadapt lattice-determinize-pruned --acoustic-scale=0.0625 --beam=4 ark:lat.ark ark:determinised.ark",
+)
+@flag("acoustic-scale", 1.0, "Scale of the acoustic costs.", low=1e-6, high=1e6)
+@_BEAM
+@settings("limits", Limits)
+@MINIMIZE
+@fixed("write-compact", True, "each frame's own acoustic cost is not kept")
+def lattice_determinize_pruned(
+    job: Job, source: str, target: str, acoustic_scale: float, beam: float, limits: Limits
+) -> None:
+    """Keep only the best path of each word sequence that is near the best of all."""
+
+    def determinise(lattice: Lattice) -> Lattice:
+        near = paths.pruned(lattice, paths.arc_costs(lattice, acoustic_scale), beam)
+        return determinised(near, acoustic_scale, beam, limits)
+
+    job.convert(source, target, LATTICE, determinise)
+
+
+lattice_determinize_pruned_parallel = lattice_determinize_pruned.under_name(
+    "lattice-determinize-pruned-parallel"
+)
+
+
+@command(
+    "lattice-depth-per-frame LATTICE-RSPECIFIER DEPTH-WSPECIFIER [LATTICE-WSPECIFIER]",
+    "spkadapt lattice-depth-per-frame ark:lat.ark ark,t:depths.txt",
+)
+def lattice_depth_per_frame(job: Job, source: str, target: str, copies: str | None) -> None:
+    """Count the arcs that cross each frame, and pass the lattices on."""
+    writer, write_copy = job.writer(target, INTEGERS), job.optional_writer(copies, LATTICE)
+    counted = job.run(lambda _, one: (one, np.bincount(paths.arc_frames(one))), read_table(source, LATTICE))
+    for key, (lattice, depths) in counted:
+        writer.write(key, depths)
+        write_copy(key, lattice)
+
+
+@command(
     "lattice-lmrescore LATTICE-RSPECIFIER G-FST LATTICE-WSPECIFIER",
     """
     spkadapt lattice-lmrescore --lm-scale=-1 ark:lat.ark lang/G.fst ark:- |
@@ -69,11 +153,14 @@ def lattice_add_penalty(job: Job, source: str, target: str, word_ins_penalty: fl
     """,
 )
 @flag("lm-scale", 1.0, "Scale of the grammar's costs; -1 takes out those of the old one.", low=-1e6, high=1e6)
+@tuning(num_states_cache=50000)
 def lattice_lmrescore(job: Job, source: str, grammar_file: str, target: str, lm_scale: float) -> None:
     """Add a language model's costs to lattices.
 
     A back-off arc is taken only where the model has no n-gram. G-FST needs no fstproject first.
     """
+    from spkadapt.search.rescore import Grammar
+
     grammar = Grammar(read_fst(grammar_file))
 
     def rescore(lattice: Lattice) -> Lattice:

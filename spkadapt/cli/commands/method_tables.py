@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,10 +12,10 @@ from spkadapt.cli.framework.command import Command
 from spkadapt.cli.framework.flags import flag, settings
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.method_commands import assemble, estimators, trainers
+from spkadapt.cli.framework.objects import integer_list
 from spkadapt.cli.framework.shared import ADAPT, SPK2UTT
 from spkadapt.cli.framework.speech_tables import SpeechTables, map_stats
 from spkadapt.io.store import save
-from spkadapt.io.text import parse_number
 from spkadapt.methods.entry import Entry
 from spkadapt.model.files import read_model
 from spkadapt.train.trainer import Learner
@@ -37,9 +38,14 @@ _SOURCES = {
 }
 
 
-def _estimator(entry: Entry, usage: Usage) -> Command:
+def _estimator(entry: Entry, usage: Usage, of_gaussians: bool = False) -> Command:
     kind = type(entry.method)
     operands, files, flags, unit = _SOURCES[kind.needs]
+    if of_gaussians:
+        usage = replace(
+            usage, name=f"{usage.name}-gpost", help=f"As {usage.name}, from posteriors of Gaussians."
+        )
+        operands, files = operands.replace("POST", "GPOST"), files.replace("post", "gpost")
     needed, optional = kind.basis_type and kind.needs_basis, kind.basis_type and not kind.needs_basis
 
     def estimate(
@@ -52,7 +58,9 @@ def _estimator(entry: Entry, usage: Usage) -> Command:
         if kind.needs is Input.STATS:
             estimates = map_stats(job, model, sources[0], adapt, partial(method.from_stats, basis=basis))
         else:
-            tables = SpeechTables(sources[0], sources[1], options["spk2utt"], adapt)
+            tables = SpeechTables(
+                sources[0], sources[1], options["spk2utt"], adapt, of_gaussians, usage.is_twin
+            )
             estimates = tables.map(job, model, partial(method.estimate, basis=basis))
         writer = job.writer(target, usage.codec or method.codec)
         for speaker, result in estimates:
@@ -63,7 +71,7 @@ def _estimator(entry: Entry, usage: Usage) -> Command:
                 speaker, method.exported(basis, result.parameters) if usage.codec else result.parameters
             )
 
-    flags = [settings("method", kind, without=["silence_weight"]), *flags]
+    flags = [settings("method", kind, without=["silence_weight"], **usage.defaults), *flags]
     if optional:
         flags.append(flag(usage.basis_flag, None, "Its basis, which it can do without.", metavar="FILE"))
     middle = ",BASIS" if needed else f"[,{usage.basis_flag.upper()}]" if optional else ""
@@ -98,9 +106,7 @@ def _learner(entry: Entry, usage: Usage, kind: type[Learner]) -> Command:
             )
         elif kind.needs is Input.FRAMES:
             summaries = SpeechTables(paths[0], paths[1], spk2utt, adapt).map(job, model, learner.summarise)
-        silence = [
-            parse_number(int, phone, "--silence-phones") for phone in silence_phones.split(":") if phone
-        ]
+        silence = integer_list(silence_phones, "--silence-phones")
         job.save(
             save, paths[-1], learner.learn(model, (summary for _, summary in summaries), silence, job.threads)
         )
@@ -117,4 +123,6 @@ def commands() -> Iterator[Command]:
     for entry, usage in trainers():
         if isinstance(entry.trainer, Learner):
             yield _learner(entry, usage, type(entry.trainer))
-    yield from (_estimator(entry, usage) for entry, usage in estimators() if entry.method.needs in _SOURCES)
+    for entry, usage in estimators():
+        if entry.method.needs in _SOURCES:
+            yield from (_estimator(entry, usage, of_gaussians) for of_gaussians in {False, usage.is_twin})

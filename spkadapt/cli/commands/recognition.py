@@ -9,7 +9,7 @@ from typing import Any
 
 from spkadapt.cli.commands.systems import changed_settings, overrides
 from spkadapt.cli.framework.command import command
-from spkadapt.cli.framework.flags import flag
+from spkadapt.cli.framework.flags import Function, flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
 from spkadapt.io.lattice import LATTICE
@@ -39,9 +39,28 @@ _SPEAKER = flag(
     "Whose the audio is; of a data directory or sub-folders, the only speaker to use.",
     metavar="NAME",
 )
-_PROFILES = flag("profiles", None, "What enrol wrote.", metavar="FILE")
+PROFILES = flag("profiles", None, "What enrol wrote.", metavar="FILE")
 _LEXICON = flag("lexicon", None, "More words or pronunciations, in the model's phones.", metavar="FILE")
 _ALIGNMENT_FORMATS = tuple(name for name in SUFFIXES if name != "text")
+
+
+def language_flags(function: Function) -> Function:
+    """The flags that `with_language` takes."""
+    phrases = flag("phrases", None, "Recognise only these phrases, one a line.", metavar="FILE")
+    tolerance = flag(
+        "tolerance",
+        SHORTFALL,
+        "How badly speech may fit a phrase and still be taken for it; 100 takes any speech for the nearest.",
+        low=0,
+        high=1000,
+    )
+    lm = flag(
+        "lm",
+        None,
+        "An ARPA language model in place of the system's; with --phrases, it weighs them.",
+        metavar="FILE",
+    )
+    return phrases(tolerance(lm(_LEXICON(function))))
 
 
 def open_system(directory: str, **changes: Any) -> System:
@@ -130,23 +149,9 @@ def enrol(
     spkadapt transcribe --phrases=commands.txt english command.wav
     """,
 )
-@_PROFILES
+@PROFILES
 @_SPEAKER
-@flag("phrases", None, "Recognise only these phrases, one a line.", metavar="FILE")
-@flag(
-    "tolerance",
-    SHORTFALL,
-    "How badly speech may fit a phrase and still be taken for it; 100 takes any speech for the nearest.",
-    low=0,
-    high=1000,
-)
-@flag(
-    "lm",
-    None,
-    "An ARPA language model in place of the system's; with --phrases, it weighs them.",
-    metavar="FILE",
-)
-@_LEXICON
+@language_flags
 @flag(
     "self-adaptation",
     None,
@@ -226,7 +231,7 @@ def transcribe(
     spkadapt align --format=json exp/system data/test alignments
     """,
 )
-@_PROFILES
+@PROFILES
 @_SPEAKER
 @_LEXICON
 @METHOD

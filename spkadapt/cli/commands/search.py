@@ -3,25 +3,30 @@
 import functools
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.cli.framework.command import command
-from spkadapt.cli.framework.flags import flag, settings
+from spkadapt.cli.framework.flags import flag, settings, tuning
 from spkadapt.cli.framework.job import Job
-from spkadapt.cli.framework.paths import WORD_SYMBOL_TABLE, path_writer
+from spkadapt.cli.framework.paths import MINIMIZE, WORD_SYMBOL_TABLE, path_writer
 from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
 from spkadapt.core.arrays import F32, Array
-from spkadapt.io.codecs import INTEGERS, MATRIX, NUMBER, Value
+from spkadapt.io.codecs import INTEGERS, MATRIX, NUMBER, VECTOR, Value
 from spkadapt.io.fst import FST, Fst, read_fst
-from spkadapt.io.lattice import END, LATTICE, Lattice
+from spkadapt.io.lattice import LATTICE, Lattice
 from spkadapt.io.specifiers import is_specifier
 from spkadapt.io.tables import read_table
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer, Scorer
-from spkadapt.search.align import AlignOptions, align
+from spkadapt.search.acoustic_costs import pair_likelihoods, scored_anew
+from spkadapt.search.align import AlignOptions, align, with_dead_end
 from spkadapt.search.decoder import BestPath, SearchOptions, best_path
-from spkadapt.search.lattices import decode_lattice
+from spkadapt.search.determinise import Limits, determinised
+from spkadapt.search.lattices import PhoneLabels, decode_lattice
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, lattice_best_path
 
@@ -67,6 +72,10 @@ def _note_path(job: Job, path: BestPath, acoustic_scale: float) -> None:
     stage="alignment",
 )
 @settings("options", AlignOptions)
+@flag("careful", False, "Fail, rather than align, where much speech follows the end of the transcript.")
+@flag(
+    "write-per-frame-acoustic-loglikes", None, "Also write each frame's log-likelihood.", metavar="WSPECIFIER"
+)
 @ADAPT
 @UTT2SPK
 def gmm_align_compiled(
@@ -77,6 +86,8 @@ def gmm_align_compiled(
     target: str,
     scores: str | None,
     options: AlignOptions,
+    careful: bool,
+    write_per_frame_acoustic_loglikes: str | None,
     **speakers: Any,
 ) -> None:
     """Align features to the graphs of their transcripts."""
@@ -84,11 +95,20 @@ def gmm_align_compiled(
     model_for = speaker_models(job, model, **speakers)
     costs = model.transitions.costs(options.transition_scale, options.self_loop_scale)
 
-    def work(_key: str, fst: Fst, speech: tuple[Adapted, Array]) -> BestPath:
-        return align(SearchGraph(fst, model.transitions, costs), *_prepared(*speech), options)
+    def work(_key: str, fst: Fst, speech: tuple[Adapted, Array]) -> tuple[BestPath, Array]:
+        graph = SearchGraph(with_dead_end(fst) if careful else fst, model.transitions, costs)
+        scorer, frames = _prepared(*speech)
+        path = align(graph, scorer, frames, options)
+        if not write_per_frame_acoustic_loglikes:
+            return path, np.zeros(0)
+        places, pdfs = np.arange(len(frames), dtype=np.int32), model.transitions.pdfs_of(path.alignment)
+        return path, pair_likelihoods(scorer, frames, places, pdfs).astype(np.float32)
 
     writer, write_score = job.writer(target, INTEGERS), job.optional_writer(scores, NUMBER)
-    for key, path in job.run_joined(work, read_table(graphs, FST), lambda k: (model_for(k), features[k])):
+    write_likelihoods = job.optional_writer(write_per_frame_acoustic_loglikes, VECTOR)
+    aligned = job.run_joined(work, read_table(graphs, FST), lambda key: (model_for(key), features[key]))
+    for key, (path, likelihoods) in aligned:
+        write_likelihoods(key, likelihoods)
         writer.write(key, path.alignment)
         write_score(key, options.acoustic_scale * path.log_likelihood - path.graph_cost)
         _note_path(job, path, options.acoustic_scale)
@@ -122,13 +142,6 @@ def _decode(
     return job.run_joined(work, read_table(source, MATRIX), find)
 
 
-def _linear_lattice(path: BestPath) -> Lattice:
-    words = path.words.tolist()
-    rows = [(place, place + 1, word, 0.0, 0.0, b"") for place, word in enumerate(words)]
-    end = len(words), END, 0, path.graph_cost, -path.log_likelihood, path.alignment.tobytes()
-    return Lattice.from_rows(0, [*rows, end])
-
-
 @command(
     "gmm-decode-faster MODEL GRAPH FEATS-RSPECIFIER WORDS-WSPECIFIER [ALI-WSPECIFIER] [LATTICE-WSPECIFIER]",
     """
@@ -137,6 +150,7 @@ def _linear_lattice(path: BestPath) -> Lattice:
     """,
 )
 @settings("options", SearchOptions, without=["lattice_beam"])
+@tuning(hash_ratio=2.0)
 @WORD_SYMBOL_TABLE
 @ADAPT
 @UTT2SPK
@@ -164,7 +178,9 @@ def gmm_decode_faster(
             log.warning("%s reached no final state, so its path is partial", key)
         write_path(key, path)
         if writer:
-            writer.write(key, _linear_lattice(path))
+            writer.write(
+                key, Lattice.linear(path.words, path.alignment, path.graph_cost, -path.log_likelihood)
+            )
         _note_path(job, path, options.acoustic_scale)
 
 
@@ -178,6 +194,13 @@ def gmm_decode_faster(
 )
 @settings("options", SearchOptions, min_active=200, allow_partial=False)
 @flag("determinize-lattice", True, "Keep only the best path of each word sequence.")
+@flag("word-determinize", True, "If false, keep the best path of each sequence of words and phones.")
+@flag("phone-determinize", True, "If false too, do not determinise at all.")
+@settings("limits", Limits, only=["max_mem", "delta"])
+@MINIMIZE
+@tuning(
+    hash_ratio=2.0, prune_interval=25, memory_pool_tokens_block_size=256, memory_pool_links_block_size=256
+)
 @WORD_SYMBOL_TABLE
 @ADAPT
 @UTT2SPK
@@ -191,6 +214,9 @@ def gmm_latgen_faster(
     alignments: str | None,
     options: SearchOptions,
     determinize_lattice: bool,
+    word_determinize: bool,
+    phone_determinize: bool,
+    limits: Limits,
     word_symbol_table: str | None,
     **speakers: Any,
 ) -> None:
@@ -198,11 +224,16 @@ def gmm_latgen_faster(
 
     GRAPH is an HCLG.fst, ours or Kaldi's, or a table with a graph for each utterance.
     """
+    by_phones = functools.lru_cache(1)(PhoneLabels)
 
     def search(
         graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions
     ) -> tuple[Lattice, BestPath]:
-        lattice = decode_lattice(graph, scorer, features, options, determinize_lattice)
+        phones = None if word_determinize else by_phones(graph, scorer.model.transitions)
+        lattice = decode_lattice(phones.graph if phones else graph, scorer, features, options, False)
+        if determinize_lattice and (word_determinize or phone_determinize):
+            lattice = determinised(lattice, options.acoustic_scale, options.lattice_beam, limits)
+        lattice = phones.with_words(lattice) if phones else lattice
         return lattice, lattice_best_path(lattice, arc_costs(lattice, options.acoustic_scale))
 
     writer, write_path = job.writer(target, LATTICE), path_writer(job, words, alignments, word_symbol_table)
@@ -210,3 +241,27 @@ def gmm_latgen_faster(
         writer.write(key, lattice)
         write_path(key, path)
         _note_path(job, path, options.acoustic_scale)
+
+
+gmm_latgen_faster_parallel = gmm_latgen_faster.under_name("gmm-latgen-faster-parallel")
+
+
+@command(
+    "gmm-rescore-lattice MODEL LATTICE-RSPECIFIER FEATS-RSPECIFIER LATTICE-WSPECIFIER",
+    "spkadapt gmm-rescore-lattice final.mdl ark:lat.ark ark:feats.ark ark:rescored.ark",
+)
+@flag("old-acoustic-scale", 0.0, "Share of the old acoustic costs to keep.", low=-1e6, high=1e6)
+@ADAPT
+@UTT2SPK
+def gmm_rescore_lattice(
+    job: Job, model: str, source: str, frames: str, target: str, old_acoustic_scale: float, **speakers: Any
+) -> None:
+    """Give lattices the acoustic costs of another model or other features."""
+    model_for, features = speaker_models(job, read_model(model), **speakers), job.lookup(frames, MATRIX)
+
+    def rescore(_key: str, lattice: Lattice, speech: tuple[Adapted, Array]) -> Lattice:
+        costs = scored_anew(lattice, *_prepared(*speech)).acoustic_costs
+        return replace(lattice, acoustic_costs=costs + old_acoustic_scale * lattice.acoustic_costs)
+
+    lattices = read_table(source, LATTICE)
+    job.write(target, LATTICE, job.run_joined(rescore, lattices, lambda key: (model_for(key), features[key])))

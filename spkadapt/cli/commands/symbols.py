@@ -1,5 +1,6 @@
 """Commands that map between symbols and their integer ids in text."""
 
+import functools
 import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -9,21 +10,35 @@ from spkadapt.cli.framework.flags import flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import InputError, require
 from spkadapt.io.symbols import Symbols
-from spkadapt.io.text import read_fields
+from spkadapt.io.text import as_written, plain, read_exact_fields
 
 STAGE = "lang and graphs"
 log = logging.getLogger("spkadapt")
 _FIELD = flag("field", "1-", "Fields to map, from 1: such as 5, 2- or 2-4.", metavar="RANGE", short="-f")
 
 
-def _mapped_lines(job: Job, files: Sequence[str], field: str, change: Callable[[str], str]) -> Iterator[str]:
+def _loosely(field: str) -> list[str]:
+    """What is no symbol may hold an editor's spaces and invisible marks. A key keeps its spelling."""
+    return [as_written(plain(word)) for word in field.split() if plain(word)]
+
+
+def _is_legacy(name: str) -> bool:
+    return any("\udc80" <= letter <= "\udcff" for letter in name)
+
+
+def _mapped_lines(
+    job: Job, files: Sequence[str], field: str, symbols: Symbols, change: Callable[[str], str]
+) -> Iterator[str]:
     match = re.fullmatch(r"([1-9]\d{0,8})?([-:])?([1-9]\d{0,8})?", field)
     if not field or not match:
         raise InputError(f"'{field}' is not a range of fields, such as 5, 2- or 2-4")
     last = match[3] if match[2] else match[1]
     span = slice(int(match[1] or 1) - 1, int(last) if last else None)
     for file in files or ["-"]:
-        for number, fields in read_fields(file):
+        for number, exact in read_exact_fields(file):
+            fields = [word for one in exact for word in ([one] if one in symbols.ids else _loosely(one))]
+            if not fields:
+                continue
             try:
                 fields[span] = map(change, fields[span])
             except InputError as error:
@@ -40,19 +55,25 @@ def _mapped_lines(job: Job, files: Sequence[str], field: str, change: Callable[[
 def sym2int(job: Job, table: str, files: Sequence[str], field: str, map_oov: str | None) -> None:
     """Replace symbols by their ids, and print the result.
 
-    A symbol that the table has only in another letter case is found too.
+    A symbol's own bytes are looked for first, and then the same letters in another form or case.
     """
     symbols, unknown = Symbols.read(table), set()
     spare = None if not map_oov else int(map_oov) if map_oov.isdecimal() else symbols.find(map_oov)
     require(not map_oov or spare is not None, f"--map-oov: '{map_oov}' is not in {table}")
 
+    has_legacy_names = functools.cache(lambda: any(map(_is_legacy, symbols.ids)))
+
     def to_id(name: str) -> str:
         if (number := symbols.find(name)) is None:
+            require(
+                not _is_legacy(name) or has_legacy_names(),
+                f"{name!a} is not valid utf-8; save it as UTF-8, or give its --encoding, such as cp1252",
+            )
             require(spare is not None, f"'{name}' is not in {table}; give --map-oov, or -f 2- to skip keys")
             unknown.add(name)
         return str(spare if number is None else number)
 
-    job.write_lines("-", _mapped_lines(job, files, field, to_id))
+    job.write_lines("-", _mapped_lines(job, files, field, symbols, to_id))
     if unknown:
         log.warning("%d symbols became %s: %s", len(unknown), map_oov, " ".join(sorted(unknown)[:10]))
 
@@ -67,4 +88,4 @@ def int2sym(job: Job, table: str, files: Sequence[str], field: str) -> None:
         require(text.isdecimal() and len(text) < 11, f"'{text}' is not an id; give -f 2- to skip keys")
         return symbols.spell([int(text)])[0]
 
-    job.write_lines("-", _mapped_lines(job, files, field, to_name))
+    job.write_lines("-", _mapped_lines(job, files, field, symbols, to_name))

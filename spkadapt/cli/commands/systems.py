@@ -1,4 +1,4 @@
-"""Commands that complete a system: its graph and settings, its bases, or all from a Kaldi experiment."""
+"""Commands that complete a system: its graph and settings, and its bases."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +15,7 @@ from spkadapt.graph.lang import Lang
 from spkadapt.graph.phone_tables import lang_on_phones_of
 from spkadapt.methods import registry
 from spkadapt.search.decoder import SearchOptions
-from spkadapt.system import kaldi, learning
+from spkadapt.system import learning
 from spkadapt.system.grammars import read_grammars
 from spkadapt.system.settings import (
     SELF_ADAPTATION,
@@ -119,32 +119,6 @@ def configure_system(job: Job, directory: str, **changes: Any) -> None:
     system = System(directory)
     system.check_changeable()
     job.save(_configured(system, **changes).write, system.directory / "system.json")
-
-
-@command(
-    "import-kaldi EXPERIMENT LANG GRAPH OUT",
-    "spkadapt import-kaldi --mfcc-config=conf/mfcc.conf exp/tri3b data/lang exp/tri3b/graph exp/imported",
-    unit=None,
-)
-@flag(
-    "mfcc-config",
-    None,
-    "The features' config; by default the conf/mfcc.conf above EXPERIMENT.",
-    metavar="FILE",
-)
-@overrides
-def import_kaldi(
-    job: Job, experiment: str, lang: str, graph: str, out: str, mfcc_config: str | None, **changes: Any
-) -> None:
-    """Make a system directory from a Kaldi experiment: deltas, LDA+MLLT or SAT.
-
-    GRAPH is HCLG.fst or its directory. Then learn-bases prepares the system for short enrolment.
-    """
-    config = Path(mfcc_config) if mfcc_config else None
-    system = kaldi.import_kaldi(
-        Path(experiment), Lang(lang), Path(graph), Path(out), changed_settings(Settings(), **changes), config
-    )
-    job.remark = f"{system.acoustics.model.num_pdfs} pdfs in {system.acoustics.model.dim} dimensions"
 
 
 def add_bases(

@@ -17,7 +17,7 @@ from spkadapt.io.codecs import INTEGERS
 from spkadapt.io.streams import file_name, new_directory
 from spkadapt.io.tables import read_table
 from spkadapt.io.text import read_lists
-from spkadapt.model.files import read_model
+from spkadapt.model.files import read_transitions
 from spkadapt.search.timing import word_frames
 
 STAGE = "alignment"
@@ -27,7 +27,7 @@ _WORD_IDS = flag("word-ids", False, "The transcripts hold integers, as the decod
 def _tiers(
     job: Job, directory: str, model: str, source: str, transcripts: str, word_ids: bool, frame_shift: float
 ) -> Iterator[tuple[str, dict[str, list[Timed]]]]:
-    lang, transitions = Lang(directory), read_model(model).transitions
+    lang, transitions = Lang(directory), read_transitions(model)
     numbered = job.lookup(transcripts, INTEGERS) if word_ids else None
     texts = {} if word_ids else read_lists(text_location(transcripts))
 

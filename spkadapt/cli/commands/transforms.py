@@ -2,23 +2,22 @@
 
 import functools
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from spkadapt.cli.framework.command import command
-from spkadapt.cli.framework.flags import BINARY, flag
+from spkadapt.cli.framework.flags import BINARY, fixed, flag
 from spkadapt.cli.framework.job import Job
-from spkadapt.cli.framework.objects import copy_objects, matrix_for, usable
+from spkadapt.cli.framework.objects import copy_objects, integer_list, matrix_for, usable
 from spkadapt.cli.framework.shared import SPK2UTT, UTT2SPK, read_spk2utt
 from spkadapt.core.arrays import F32, F64, Array, check_finite
-from spkadapt.core.errors import require
+from spkadapt.core.errors import UtteranceError, require
 from spkadapt.frontend import transforms
-from spkadapt.io.codecs import MATRIX
+from spkadapt.io.codecs import MATRIX, VECTOR
 from spkadapt.io.matrix import write_matrix
 from spkadapt.io.specifiers import is_specifier
 from spkadapt.io.tables import read_entry, read_table
-from spkadapt.io.text import parse_number
 
 STAGE = "features"
 log = logging.getLogger("spkadapt")
@@ -39,15 +38,21 @@ def _total(parts: Iterable[tuple[str, F64]]) -> F64 | None:
     "spkadapt compute-cmvn-stats --spk2utt=ark:data/spk2utt ark:mfcc.ark ark:cmvn.ark",
 )
 @SPK2UTT
+@flag("weights", None, "Table of each frame's weight.", metavar="RSPECIFIER")
 @BINARY
-def compute_cmvn_stats(job: Job, source: str, target: str, spk2utt: str | None, binary: bool) -> None:
+def compute_cmvn_stats(
+    job: Job, source: str, target: str, spk2utt: str | None, weights: str | None, binary: bool
+) -> None:
     """Gather the means and variances of features.
 
     If STATS is a specifier they are by utterance or speaker; if it is a file they are of all the features.
     """
+    table = job.lookup(weights, VECTOR) if weights else None
 
-    def gather(_key: str, features: Array) -> F64:
-        return transforms.cmvn_stats(usable(features))
+    def gather(key: str, features: Array) -> F64:
+        if table and len(table[key]) != len(features):
+            raise UtteranceError(f"it has {len(features)} frames, but {len(table[key])} weights")
+        return transforms.cmvn_stats(usable(features), table[key] if table else None)
 
     if (speakers := read_spk2utt(spk2utt)) is not None:
         writer, features = job.writer(target, MATRIX), job.lookup(source, MATRIX)
@@ -58,9 +63,29 @@ def compute_cmvn_stats(job: Job, source: str, target: str, spk2utt: str | None, 
             else:
                 writer.write(speaker, total)
     elif is_specifier(target):
-        job.write(target, MATRIX, job.run(gather, read_table(source, MATRIX)))
+        job.write(target, MATRIX, job.tally.run(gather, read_table(source, MATRIX)))
     else:
-        job.save(write_matrix, target, _total(job.run(gather, read_table(source, MATRIX))), binary)
+        job.save(write_matrix, target, _total(job.tally.run(gather, read_table(source, MATRIX))), binary)
+
+
+@command(
+    "modify-cmvn-stats [DIMS...] STATS-RSPECIFIER STATS-WSPECIFIER",
+    "spkadapt modify-cmvn-stats 11:12 ark:cmvn.ark ark:partial.ark",
+    unit="items",
+)
+@fixed("convert-to-mean-and-var", False, "statistics stay sums")
+def modify_cmvn_stats(job: Job, dims: Sequence[str], source: str, target: str) -> None:
+    """Make CMVN statistics leave some dimensions alone. DIMS count from 0, and are joined by colons."""
+    skipped = integer_list(":".join(dims), "DIMS")
+
+    def neutralise(stats: Array) -> F64:
+        fits = len(stats) == 2 and all(0 <= dim < stats.shape[1] - 1 for dim in skipped)
+        require(fits, "DIMS names a dimension that these statistics lack")
+        changed = stats.astype(np.float64)
+        changed[0, skipped], changed[1, skipped] = 0, stats[0, -1]
+        return changed
+
+    job.convert(source, target, MATRIX, neutralise)
 
 
 @command(
@@ -91,7 +116,7 @@ def apply_cmvn(
     if not norm_means:
         job.convert(source, target, MATRIX, lambda features: features)
         return
-    skipped = [parse_number(int, text, "--skip-dims") for text in skip_dims.split(":") if text]
+    skipped = integer_list(skip_dims, "--skip-dims")
     stats_of = matrix_for(job, stats, utt2spk)
 
     def normalise(_key: str, features: Array, moments: Array) -> F32:

@@ -69,6 +69,13 @@ class Command(click.Command):
         super().__init__(name, params=[*self.flags.values(), *self.arguments], help=description)
         self.no_args_is_help = any(argument.required for argument in self.arguments)
 
+    def under_name(self, name: str) -> "Command":
+        """The same command under another of Kaldi's names for it."""
+        example = self.example.replace(f"spkadapt {self.name} ", f"spkadapt {name} ")
+        twin = Command(self.function, " ".join([name, *self.operands]), example, self.unit, self.stage)
+        twin.help = twin.summary = f"The same as {self.name}."
+        return twin
+
     def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
         """The usage line's words after the command's name."""
         return ["[OPTIONS]", *self.operands]
@@ -129,7 +136,8 @@ class Command(click.Command):
         keywords = {}
         for declared in self.declared:
             if isinstance(declared, Flag):
-                keywords[declared.key] = values[declared.key]
+                if declared.is_passed:
+                    keywords[declared.key] = values[declared.key]
                 continue
             # A flag that two classes share leaves each its own default.
             fields = {

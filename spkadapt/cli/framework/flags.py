@@ -32,7 +32,10 @@ class Flag(click.Option):
         multiple: bool = False,
         required: bool = False,
         short: str | None = None,
+        refusal: str = "",
+        is_passed: bool = True,
     ) -> None:
+        self.is_passed, self._refusal = is_passed, refusal
         self.kind = kind or (str if default is None or multiple else type(default))
         self.usual = default
         self.key = name.replace("-", "_")
@@ -46,6 +49,13 @@ class Flag(click.Option):
             required=required,
             **({} if required else {"default": default}),
         )
+
+    def type_cast_value(self, ctx: click.Context, value: Any) -> Any:
+        """The value in its type. With a `refusal`, it must be the default."""
+        converted = super().type_cast_value(ctx, value)
+        if self._refusal and converted != self.usual:
+            raise click.BadParameter(f"only {_spell(self.usual)} is supported: {self._refusal}", ctx, self)
+        return converted
 
     def get_help_record(self, ctx: click.Context) -> tuple[str, str]:
         """The option's line of help, in Kaldi's spelling."""
@@ -121,6 +131,24 @@ def _declare(declaration: Flag | Settings) -> Callable[[Function], Function]:
 def flag(name: str, default: Any, help: str, **details: Any) -> Callable[[Function], Function]:
     """One option, passed as a keyword. Its type is the default's, or `kind`; `Flag` lists the details."""
     return _declare(Flag(name, default, help, **details))
+
+
+def fixed(name: str, value: bool, reason: str) -> Callable[[Function], Function]:
+    """One of Kaldi's switches that we have just one setting of. The other is refused, with the reason."""
+    return _declare(Flag(name, value, f"Only {_spell(value)}: {reason}.", refusal=reason, is_passed=False))
+
+
+def tuning(**defaults: float) -> Callable[[Function], Function]:
+    """Kaldi's options that change only its own speed or memory, so that no result depends on them."""
+
+    def decorate(function: Function) -> Function:
+        for name, default in reversed(defaults.items()):
+            _declare(Flag(name, default, "Tunes Kaldi's speed or memory; no effect.", is_passed=False))(
+                function
+            )
+        return function
+
+    return decorate
 
 
 def settings(

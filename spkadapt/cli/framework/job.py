@@ -50,6 +50,7 @@ class Job:
     def __init__(self, name: str, unit: str | None, threads: int = 1, verbosity: int = 0) -> None:
         self.threads = threads
         self.remark = ""  # Ends the last line.
+        self.may_be_empty = False
         self._name, self._unit, self._verbosity = name, unit, verbosity
         self._likelihood = self._scored = 0.0
         self._progress = Progress(name)
@@ -165,7 +166,7 @@ class Job:
                     yield
                 if self._unit is None and not tally.done:
                     tally.done = 1
-                if not tally.done:
+                if not tally.done and not self.may_be_empty:
                     skipped = len(tally.skipped)
                     cause = f"all {skipped} were skipped" if skipped else "the input is empty"
                     raise SpkadaptError(f"no {self._unit} were done, so nothing is written: {cause}")

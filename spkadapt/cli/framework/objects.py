@@ -1,5 +1,6 @@
 """Operands that may be a table or one file, and the small objects that only commands write."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,7 @@ from spkadapt.io.codecs import INTEGERS, MATRIX, Codec, Value, scalar_codec
 from spkadapt.io.specifiers import is_specifier, parse_specifier
 from spkadapt.io.streams import write_bytes
 from spkadapt.io.tables import read_entry, read_table
+from spkadapt.io.text import parse_number
 from spkadapt.io.wire import BINARY_MARK, Reader, Writer
 
 
@@ -65,5 +67,17 @@ def _format_pairs(pairs: Array, binary: bool) -> bytes:
     return head + INTEGERS.format(pairs.ravel(), True)[len(BINARY_MARK) + 5 :]
 
 
+def _format_spans(spans: Array, binary: bool) -> bytes:
+    if not binary:
+        return b"; ".join(b"%.7g %.7g " % tuple(pair) for pair in spans.tolist()) + b"\n"
+    return _format_pairs(spans.astype(np.float32).view(np.int32), True)
+
+
+def integer_list(text: str, what: str) -> list[int]:
+    """Integers that are joined by colons, as in a lang's phones/*.csl."""
+    return [parse_number(int, item, what) for item in re.findall(r"[^:\s]+", text)]
+
+
 INTEGER: Codec[int] = scalar_codec(Reader.integer, Writer.integer)
 INTEGER_PAIRS: Codec[Array] = Codec(lambda reader: reader.fail("pairs cannot be read"), _format_pairs)
+REAL_PAIRS: Codec[Array] = Codec(INTEGER_PAIRS.parse, _format_spans)

@@ -4,19 +4,26 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from spkadapt.cli.framework.flags import flag
+from spkadapt.cli.framework.flags import fixed, flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.arrays import F64
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
-from spkadapt.io.codecs import INTEGERS
-from spkadapt.io.lattice import Lattice
+from spkadapt.io.codecs import INTEGERS, Codec
+from spkadapt.io.lattice import LATTICE, STATE_LATTICE, Lattice
 from spkadapt.io.symbols import Symbols
 from spkadapt.search.decoder import BestPath
 from spkadapt.search.paths import arc_costs
 
 log = logging.getLogger("spkadapt")
 WORD_SYMBOL_TABLE = flag("word-symbol-table", None, "Show the words on standard error too.", metavar="FILE")
+WRITE_COMPACT = flag("write-compact", True, "Write Kaldi's compact form; otherwise an arc for each frame.")
+MINIMIZE = fixed("minimize", False, "lattices are not minimised, which changes none of their paths")
+
+
+def lattice_codec(write_compact: bool) -> Codec[Lattice]:
+    """The form that `WRITE_COMPACT` asks for."""
+    return LATTICE if write_compact else STATE_LATTICE
 
 
 @dataclass(frozen=True)

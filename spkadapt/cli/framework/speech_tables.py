@@ -1,7 +1,8 @@
 """Reading tables speaker by speaker, for the commands that train and estimate from them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from spkadapt.cli.framework.shared import read_spk2utt, speaker_models
 from spkadapt.core.arrays import Array
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.parallel import Result, map_ordered
-from spkadapt.io.codecs import MATRIX, POSTERIOR, Posterior
+from spkadapt.io.codecs import MATRIX, POSTERIOR, Codec, Posterior
+from spkadapt.io.gaussian_posteriors import GAUSS_POST
 from spkadapt.io.store import stored_codec
 from spkadapt.io.tables import read_table
 from spkadapt.model.acoustic import AcousticModel
+from spkadapt.model.gauss_post import entry_posteriors
 from spkadapt.model.stats import SpeakerStats
 
-_Parts = list[tuple[Array, Posterior]]  # A speaker's utterances: features, and posteriors of pdfs.
+_Parts = list[tuple[Array, Posterior]]  # A speaker's utterances: features, and posteriors of pdfs or entries.
 SPEAKER_STATS = stored_codec(SpeakerStats)
 
 
@@ -26,13 +29,16 @@ SPEAKER_STATS = stored_codec(SpeakerStats)
 class SpeechTables:
     """Features and posteriors, and the `adapt` tables of earlier methods, which are keyed like the output.
 
-    Without `spk2utt`, each utterance is its own speaker.
+    Without `spk2utt`, each utterance is its own speaker. With `of_gaussians`, the posteriors are Kaldi's
+    GaussPost. With `every_speaker`, one who has no usable speech gets evidence of no frames.
     """
 
     features: str
     posteriors: str
     spk2utt: str | None
-    adapt: Sequence[str]
+    adapt: Sequence[str] = ()
+    of_gaussians: bool = False
+    every_speaker: bool = False
 
     def map(
         self, job: Job, model: AcousticModel, work: Callable[[Adapted, Evidence], Result]
@@ -41,14 +47,19 @@ class SpeechTables:
 
         def estimate(speech: tuple[str, Adapted, _Parts]) -> tuple[str, Result]:
             speaker, adapted, parts = speech
-            features, posteriors = zip(*parts)
-            evidence = Evidence(np.concatenate(features, dtype="f4"), Posterior.join(posteriors))
+            features = np.concatenate([np.zeros((0, model.dim)), *(part[0] for part in parts)], dtype="f4")
+            joined = Posterior.join([part[1] for part in parts])
+            evidence = Evidence(features, joined)
+            if self.of_gaussians:
+                states = replace(joined, labels=model.entry_pdfs[joined.labels])
+                evidence = Evidence(features, states, entries=joined.labels)
             return speaker, work(adapted, evidence)
 
         return map_ordered(estimate, self._speakers(job, model), job.threads)
 
     def _speakers(self, job: Job, model: AcousticModel) -> Iterator[tuple[str, Adapted, _Parts]]:
-        posteriors = job.lookup(self.posteriors, POSTERIOR)
+        codec: Codec[Any] = GAUSS_POST if self.of_gaussians else POSTERIOR
+        posteriors = job.lookup(self.posteriors, codec)
         model_for = speaker_models(job, model, self.adapt, None)
 
         def read(speaker: str, key: str, features: Array) -> tuple[Array, Posterior]:
@@ -59,6 +70,8 @@ class SpeechTables:
                 raise UtteranceError(f"it has {len(features)} frames, but its posteriors have {frames}")
             if (posterior.weights < 0).any():
                 raise UtteranceError("its posteriors are negative")
+            if self.of_gaussians:
+                return features, entry_posteriors(model, posterior)
             return features, model.transitions.state_posteriors(posterior)
 
         if (speakers := read_spk2utt(self.spk2utt)) is None:
@@ -70,7 +83,7 @@ class SpeechTables:
         for speaker, keys in speakers.items():
             spoken = [(key, speaker) for key in keys]
             usable = job.tally.run(lambda key, name: read(name, key, table[key]), spoken)
-            if parts := [part for _, part in usable]:
+            if (parts := [part for _, part in usable]) or self.every_speaker:
                 yield speaker, model_for(speaker), parts
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.affine import FmllrStats, expected_curvature
 from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.method import Estimate, Input, Method, Part, Usage, checked_vector
-from spkadapt.adapt.rows import extended, weighted_scatters
 from spkadapt.adapt.structure import identity
 from spkadapt.core.arrays import F32, F64, Array, check_finite
 from spkadapt.core.errors import require
@@ -16,7 +16,6 @@ from spkadapt.core.options import option
 from spkadapt.io.codecs import MATRIX
 from spkadapt.io.store import stored
 from spkadapt.methods.entry import Entry
-from spkadapt.methods.speaker.fmllr import FmllrStats
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.train.trainer import Learner
 
@@ -75,28 +74,15 @@ class FmllrBasisLearner(Learner):
         require(any(part[0].any() for part in parts), "an fMLLR basis needs aligned speech")
         counts, gradients = (np.concatenate(side) for side in zip(*parts))
         counts, gradients = counts[counts > 0], gradients[counts > 0].reshape(np.count_nonzero(counts), -1)
-        factor = np.linalg.cholesky(_expected_curvature(model, silence_phones))
+        shares = model.occupancies(model.weights * ~model.entries_of_phones(silence_phones)) + 1e-10
+        curvature = expected_curvature(model, shares)
+        factor = np.linalg.cholesky(curvature + 1e-5 * np.diag(curvature.diagonal()))
         whitened = solve_triangular(factor, gradients.T / np.sqrt(counts), lower=True)
         values, vectors = np.linalg.eigh(whitened @ whitened.T / counts.sum())
         size = int(np.clip(np.count_nonzero(values > 1e-9 * values[-1]), 1, self.size))
         leading = (vectors * np.sqrt(np.abs(values)))[:, ::-1][:, :size]
         directions = solve_triangular(factor.T, leading).T.reshape(size, model.dim, -1)
         return FmllrBasis(np.ascontiguousarray(directions, np.float32))
-
-
-def _expected_curvature(model: AcousticModel, silence_phones: list[int]) -> F64:
-    """Minus the Hessian a frame, at the identity, for speech drawn from the model itself."""
-    dim = model.dim
-    shares = model.occupancies(model.weights * ~model.entries_of_phones(silence_phones)) + 1e-10
-    weights = (shares / shares.sum())[:, None] / model.variances
-    scatters = weighted_scatters(extended(model.means), weights)
-    axis = np.arange(dim)
-    scatters[:, axis, axis] += weights.T @ model.variances
-    curvature = np.zeros((dim, dim + 1, dim, dim + 1))
-    curvature[axis, :, axis, :] = scatters
-    curvature[axis[:, None], axis, axis, axis[:, None]] += 1  # From log|A|.
-    flat = curvature.reshape(dim * (dim + 1), -1)
-    return flat + 1e-5 * np.diag(flat.diagonal())
 
 
 @stored("basis-fmllr")
@@ -149,9 +135,7 @@ class BasisFmllr(Method):
         point = np.zeros(size)
         best = start = objective(point)
         for _ in range(self.num_iters):
-            matrix = basis.transform(point)
-            slope = stats.linear - np.einsum("ijk,ik->ij", stats.scatters, matrix)
-            slope[:, :-1] += stats.count * np.linalg.inv(matrix[:, :-1]).T
+            slope = stats.gradient(basis.transform(point))
             step = inverse @ (flat @ slope.ravel().astype(np.float32) - self.prior * point)
             for length in 0.5 ** np.arange(12):
                 if (value := objective(point + length * step)) > best:

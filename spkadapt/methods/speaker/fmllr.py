@@ -1,63 +1,27 @@
-"""Feature-space MLLR (Gales, 1998).
-
-With x+ = [x, 1] and W = [A, b], the auxiliary function is
-
-    count log|A| + sum_i (w_i . linear[i] - w_i scatters[i] w_i / 2)
-
-where linear[i] sums x+ mean_i / variance_i, and scatters[i] sums outer(x+, x+) / variance_i, over
-frames and their Gaussians.
-"""
+"""Feature-space MLLR (Gales, 1998)."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.affine import FmllrStats
 from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.method import Estimate, Input, Method, Part, Usage
-from spkadapt.adapt.rows import maximise_rows, weighted_scatters
+from spkadapt.adapt.rows import maximise_rows
 from spkadapt.adapt.structure import (
     STRUCTURES,
     back_off_note,
     identity,
     least_squares,
-    quadratic,
     usable_structures,
 )
-from spkadapt.core.arrays import F64, Array, check_finite
+from spkadapt.core.arrays import Array, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
 from spkadapt.io.codecs import MATRIX
 from spkadapt.io.store import stored
 from spkadapt.methods.entry import Entry
-
-
-@stored("fmllr-stats")
-@dataclass(frozen=True, eq=False)
-class FmllrStats:
-    """The auxiliary function's terms: `linear` (dim x dim + 1), and `scatters` (dim x dim + 1 x dim + 1)."""
-
-    count: float
-    linear: F64
-    scatters: F64
-
-    @staticmethod
-    def gather(adapted: Adapted, evidence: Evidence) -> "FmllrStats":
-        """The statistics of a transform that would follow the present one."""
-        points, scaled_means, precisions, weights = evidence.frame_terms(adapted)
-        linear = (scaled_means.T @ points).astype(np.float64)
-        return FmllrStats(float(weights.sum()), linear, weighted_scatters(points, precisions))
-
-    def __add__(self, other: "FmllrStats") -> "FmllrStats":
-        return FmllrStats(
-            self.count + other.count, self.linear + other.linear, self.scatters + other.scatters
-        )
-
-    def objective(self, matrix: Array) -> float:
-        """The auxiliary function at a transform (dim x dim + 1)."""
-        return self.count * np.linalg.slogdet(matrix[:, :-1])[1] + quadratic(
-            matrix, self.scatters, self.linear
-        )
 
 
 @stored("fmllr")
@@ -73,17 +37,20 @@ class Fmllr(Method):
         "gmm-est-fmllr",
         """Estimate an fMLLR transform for each speaker, or utterance.
 
-        transform-feats applies them too. Where Kaldi leaves a speaker with too little data unadapted,
-        this backs off to a diagonal transform and then to an offset.
+        transform-feats applies them too. As in Kaldi, a speaker with too little speech gets the identity,
+        unless --back-off=true.
         """,
+        defaults={"back_off": False},
+        is_twin=True,
     )
 
     fmllr_update_type: str = option("full", "Structure of the transform.", STRUCTURES)
-    fmllr_min_count: float = option(
-        500.0, "Frames needed; a tenth is enough to back off to 'diag', and a fiftieth to 'offset'.", low=0
-    )
+    fmllr_min_count: float = option(500.0, "Frames needed.", low=0)
     fmllr_num_iters: int = option(40, "Sweeps over the rows.", low=1)
     num_blocks: int = option(3, "Blocks of a 'block' transform.", low=1)
+    back_off: bool = option(
+        True, "Make do with 'diag' from a tenth of the frames, and 'offset' from a fiftieth."
+    )
 
     def estimate(self, adapted: Adapted, evidence: Evidence, basis: None) -> Estimate:
         """The transform (dim x dim + 1) of the NMF paper's eq. 17."""
@@ -94,6 +61,8 @@ class Fmllr(Method):
         wanted, start = self.fmllr_update_type, identity(len(stats.linear))
         ladder = usable_structures(wanted, self.num_blocks, stats.scatters, stats.count, self.fmllr_min_count)
         for name, _, inverses in ladder:
+            if not self.back_off and (name != wanted or stats.count <= self.fmllr_min_count):
+                break
             if name == "offset":
                 matrix = least_squares(stats.scatters, stats.linear, inverses)
             else:

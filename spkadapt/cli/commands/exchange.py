@@ -1,0 +1,72 @@
+"""Commands that take in other toolkits' models, and that give ours to Kaldi."""
+
+from pathlib import Path
+from typing import Any
+
+from spkadapt.cli.commands.systems import changed_settings, overrides
+from spkadapt.cli.framework.command import command
+from spkadapt.cli.framework.flags import flag
+from spkadapt.cli.framework.job import Job
+from spkadapt.graph.lang import Lang
+from spkadapt.system import kaldi, kaldi_export, mfa
+from spkadapt.system.settings import EnrolOptions, Settings
+from spkadapt.system.system import System
+
+STAGE = "systems"
+
+
+@command(
+    "import-kaldi EXPERIMENT LANG GRAPH OUT",
+    "spkadapt import-kaldi --mfcc-config=conf/mfcc.conf exp/tri3b data/lang exp/tri3b/graph exp/imported",
+    unit=None,
+)
+@flag(
+    "mfcc-config",
+    None,
+    "The features' config; by default the conf/mfcc.conf above EXPERIMENT.",
+    metavar="FILE",
+)
+@overrides
+def import_kaldi(
+    job: Job, experiment: str, lang: str, graph: str, out: str, mfcc_config: str | None, **changes: Any
+) -> None:
+    """Make a system directory from a Kaldi experiment: deltas, LDA+MLLT or SAT.
+
+    GRAPH is HCLG.fst or its directory, which will also do for LANG. Then learn-bases prepares the system
+    for short enrolment.
+    """
+    config = Path(mfcc_config) if mfcc_config else None
+    system = kaldi.import_kaldi(
+        Path(experiment), Lang(lang), Path(graph), Path(out), changed_settings(Settings(), **changes), config
+    )
+    job.remark = f"{system.acoustics.model.num_pdfs} pdfs in {system.acoustics.model.dim} dimensions"
+
+
+@command("export-kaldi SYSTEM OUT", "spkadapt export-kaldi exp/system for-kaldi", unit=None)
+@flag("method", None, "Export the model that this chain starts from, such as sat.", metavar="CHAIN")
+def export_kaldi(job: Job, source: str, out: str, method: str | None) -> None:
+    """Write a system as directories that Kaldi's scripts take.
+
+    They are OUT/exp, OUT/exp/graph and OUT/lang, and the features' settings are in OUT/conf/mfcc.conf.
+    """
+    system = System(source)
+    job.save(kaldi_export.export_kaldi, system, Path(out), method)
+    search = system.settings.search
+    job.remark = f"decode with --acwt {search.acoustic_scale:g} --beam {search.beam:g}"
+
+
+@command(
+    "import-mfa MODEL DICTIONARY SYSTEM",
+    "spkadapt import-mfa french_mfa.zip french_mfa.dict french",
+    unit=None,
+)
+@overrides
+def import_mfa(job: Job, model: str, dictionary: str, out: str, **changes: Any) -> None:
+    """Make a system directory from an acoustic model of the Montreal Forced Aligner.
+
+    MODEL is its zip archive, or that unpacked. The system can align and enrol, and with --lm or --phrases
+    it can transcribe. Like that aligner, it forces each transcript on its speech, unless --check-text=true.
+    """
+    settings = changed_settings(Settings(enrolment=EnrolOptions(check_text=False)), **changes)
+    system = mfa.import_mfa(Path(model), dictionary, Path(out), settings)
+    job.remark = f"{system.acoustics.model.num_pdfs} pdfs, {len(system.lang.words.ids) - 4} words"
