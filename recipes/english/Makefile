@@ -7,7 +7,6 @@ NAME = english
 TITLE = English
 TRAIN ?= $(EXP)/mixture
 LAST_STAGE ?= mmi
-PLAN ?= vtln+sat+basis-fmllr
 NOISE_OPTIONS ?= --snr=10,25 --copies=2
 SEARCH_OPTIONS ?= --acoustic-scale=0.1 --word-ins-penalty=1.5 --beam=13.5 --max-active=3000 --lattice-beam=7
 

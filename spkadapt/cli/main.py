@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import importlib
 import os
 import signal
 import sys
@@ -14,9 +15,11 @@ from click.shell_completion import CompletionItem
 from spkadapt import __version__
 from spkadapt.cli.framework import catalogue
 from spkadapt.core.errors import SpkadaptError
+from spkadapt.core.native.signature import on_first_compilation
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_RECOGNISING_STAGES = ("systems", "training", "experiments")
 _CLOSED_PIPE = 128 + signal.SIGPIPE
 
 
@@ -145,6 +148,8 @@ def main() -> NoReturn:
     # Imports make many objects and no garbage, so frequent collection only slows start-up.
     gc.set_threshold(100_000)
     _keep_freed_memory()
+    if (entry := catalogue.index().get("".join(sys.argv[1:2]))) and entry.stage in _RECOGNISING_STAGES:
+        on_first_compilation.append(lambda: importlib.import_module("spkadapt.cli.compiling").start_helpers())
     with _stopping_cleanly():
         status = run(sys.argv[1:])
     if status:

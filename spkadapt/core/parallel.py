@@ -1,6 +1,8 @@
 """Threads over utterances and speakers. Kernels release the GIL, so threads scale."""
 
+import contextlib
 import functools
+import os
 import threading
 import weakref
 from collections import deque
@@ -10,6 +12,15 @@ from typing import Any, Generic, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+def available_cores() -> int:
+    """The cores that this process may use, within any limit of its container."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max") as limit:
+        quota, period = map(int, limit.read().split())
+        cores = min(cores, -(-quota // period))
+    return cores
 
 
 def map_ordered(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
@@ -96,17 +107,27 @@ class once(Generic[Result]):
         return value
 
 
+class _Lease:
+    """Lives as long as its thread."""
+
+    value: Any
+
+
 class PerThread(Generic[Result]):
-    """A working value that each thread makes once and then reuses."""
+    """A working value for each thread. When a thread ends, a later one gets its value."""
 
     def __init__(self, make: Callable[[], Result]) -> None:
         self._make = make
         self._local = threading.local()
-        self.made: list[Result] = []
+        self._spare: deque[Result] = deque()
 
     def get(self) -> Result:
         """The calling thread's value."""
-        if not hasattr(self._local, "value"):
-            self._local.value = self._make()
-            self.made.append(self._local.value)
-        return self._local.value
+        if not hasattr(self._local, "lease"):
+            self._local.lease = lease = _Lease()
+            try:
+                lease.value = self._spare.pop()
+            except IndexError:
+                lease.value = self._make()
+            weakref.finalize(lease, self._spare.append, lease.value)
+        return self._local.lease.value

@@ -72,7 +72,7 @@ class Aligner:
                 tally.skip(utterance.key, "it has no text to align")
         usable = [utterance for utterance in utterances if utterance.key in self._readings]
         waiting, edges = list[Passage](), dict[str, float]()
-        for batch in batches(itertools.chain.from_iterable(passages_of(system, usable, tally)), True):
+        for batch in batches(itertools.chain.from_iterable(passages_of(system, usable, tally))):
             spoken = waiting + [p for p in batch if holds_speech(system, p, SWING_TO_DECODE)]
             spoken = [passage for passage in spoken if passage.utterance.key not in tally.skipped]
             speech = ConditionedSpeech(system, spoken, tally, self._prior)

@@ -24,6 +24,7 @@ log = logging.getLogger("spkadapt")
 SWING_TO_DECODE, SWING_TO_ENROL = 4.0, 8.0
 # Of a long recording, this much is normalised and adapted on together, and is all that is held in memory.
 _BATCH_SECONDS = 60.0
+ADAPTED_SECONDS = 900.0  # The same of a speaker's many utterances, when they teach the system as one.
 
 
 def passages_of(
@@ -119,13 +120,13 @@ class ConditionedSpeech(Speech):
         return normalisation.normalised(parts, masks, reference, scale, prior)
 
 
-def batches(passages: Iterable[Passage], of_short_utterances: bool) -> Iterator[list[Passage]]:
-    """A batch ends within a long recording, and between two utterances only if `of_short_utterances`."""
+def batches(passages: Iterable[Passage], together: float = _BATCH_SECONDS) -> Iterator[list[Passage]]:
+    """A batch ends within a long recording, and between two utterances once it lasts `together` seconds."""
     batch, seconds = [], 0.0
     for passage in passages:
         batch.append(passage)
         seconds += len(passage.frames) * passage.activity.frame_seconds
-        if seconds >= _BATCH_SECONDS and (of_short_utterances or not passage.is_last):
+        if seconds >= (together if passage.is_last else _BATCH_SECONDS):
             yield batch
             batch, seconds = [], 0.0
     if batch:
@@ -149,7 +150,7 @@ def speech_to_enrol(
     """Utterances without speech are skipped, and only the start of a long one is read."""
     chosen = []
     for passages in passages_of(system, utterances, tally, supervised):
-        for batch in batches(passages, False):
+        for batch in batches(passages, math.inf):
             spoken = [passage for passage in batch if holds_speech(system, passage, SWING_TO_ENROL)]
             chosen += spoken
             if spoken and not batch[-1].is_last:

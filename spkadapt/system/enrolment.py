@@ -117,9 +117,16 @@ class Enrolment:
                 yield key, latest[key]
 
     def fit(
-        self, hypotheses: dict[str, Hypothesis], earlier: Enrolled | None, max_seconds: float = math.inf
+        self,
+        hypotheses: dict[str, Hypothesis],
+        earlier: Enrolled | None,
+        max_seconds: float = math.inf,
+        is_quick: bool = False,
     ) -> Enrolled:
-        """Fit the passages that have these hypotheses, going on from an `earlier` fit if there is one."""
+        """Fit the passages that have these hypotheses, going on from an `earlier` fit if there is one.
+
+        With `is_quick`, that fit stands in for all passes but the last.
+        """
         system, frame_seconds = self._system, self._system.acoustics.front_end.frame_seconds
         so_far = earlier.fit.adapted if earlier else system.unadapted
         evidence, spans = self._evidence(hypotheses, max_seconds / frame_seconds, so_far)
@@ -127,7 +134,7 @@ class Enrolment:
         name = system.chain_for(seconds) if self._method == "default" else self._method
         guide = earlier.fit if earlier and earlier.profile.method == name else None
         chain = system.chain(name)
-        fit = chain.fit(evidence, self._options.passes, guide)
+        fit = chain.fit(evidence, 1 if is_quick and guide else self._options.passes, guide)
         parameters = [estimate.parameters for estimate in fit.estimates]
         mean = self._speech.speech_mean(self._statics(spans, fit.adapted.warp)).mean.astype(np.float32)
         return Enrolled(

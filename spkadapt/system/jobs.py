@@ -3,11 +3,10 @@
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Step
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import map_ordered
@@ -18,14 +17,10 @@ from spkadapt.io.lattice import Lattice
 from spkadapt.system.aligner import Aligner
 from spkadapt.system.alignments import Alignment
 from spkadapt.system.conditioned import (
-    SWING_TO_DECODE,
-    ConditionedSpeech,
-    batches,
-    holds_speech,
-    passages_of,
     speech_to_enrol,
     warn_of_narrow_band,
 )
+from spkadapt.system.decoding import SpeakerDecoding
 from spkadapt.system.enrolment import Enrolment
 from spkadapt.system.inputs import (
     DataSource,
@@ -36,16 +31,16 @@ from spkadapt.system.inputs import (
     scripted_data,
     transcribed_data,
 )
-from spkadapt.system.language import SystemSource, as_system, phrases_of, recogniser_for
+from spkadapt.system.language import SystemSource, as_system, recogniser_for
 from spkadapt.system.profiles import Profile
-from spkadapt.system.recogniser import Hypothesis, Recogniser
-from spkadapt.system.refinement import refining_steps
+from spkadapt.system.recogniser import Recogniser
 from spkadapt.system.settings import SELF_ADAPTATION
 from spkadapt.system.system import System
-from spkadapt.system.transcripts import Transcriber, Transcript
+from spkadapt.system.transcripts import Transcript
 
 log = logging.getLogger("spkadapt")
 Result = TypeVar("Result")
+_SPEAKERS_A_THREAD = 4
 
 
 def _over_speakers(
@@ -159,45 +154,18 @@ def transcribe(
     _check(system, known, method if mode != "none" else "default")
     _ = system.search_graph  # Or each thread would read it.
 
-    def decode(
-        speech: ConditionedSpeech, adapted: Adapted | None, refining: list[Step], inner: int
-    ) -> dict[str, Hypothesis]:
-        enrolment = Enrolment(recogniser, speech, counted, method)
-        if not adapted and mode == "incremental":
-            return dict(enrolment.incrementally(times))
-        if not adapted and mode == "unsupervised" and (enrolled := enrolment.run(False, threads=inner)):
-            adapted = enrolled.fit.adapted
-        return recogniser.listen(
-            speech, adapted or system.unadapted, counted, lattice=times, threads=inner, refining=refining
-        )
+    def work(speaker: str, utterances: list[Utterance], inner: int) -> Iterator[Transcript]:
+        decoding = SpeakerDecoding(recogniser, _profile_of(speaker, known), mode, method, counted)
+        return decoding.run(utterances, times, lattices, inner)
 
-    def work(speaker: str, utterances: list[Utterance], inner: int) -> list[Transcript]:
-        profile = _profile_of(speaker, known)
-        adapted, prior = (profile.adapted(system), profile.prior(system)) if profile else (None, None)
-        passages = itertools.chain.from_iterable(passages_of(system, utterances, counted))
-        # Self-adaptation, and CMVN as Kaldi does it, take all of a speaker's utterances together.
-        apart = (profile is not None or mode == "none") and system.settings.enrolment.condition_audio
-        transcriber, transcripts = Transcriber(recogniser, times, lattices), []
-        edges: dict[str, float] = {}
-        for batch in batches(passages, apart):
-            spoken = [passage for passage in batch if holds_speech(system, passage, SWING_TO_DECODE)]
-            speech = ConditionedSpeech(system, spoken, counted, prior)
-            edges |= {speech.utterances[key].key: edge for key, edge in speech.edges.items()}
-            hypotheses = decode(speech, adapted, refining_steps(system, profile), inner)
-            for passage in batch:
-                transcript = transcriber.add(passage, hypotheses.get(passage.key))
-                if transcript and transcript.key not in counted.skipped:
-                    transcripts.append(transcript)
-                if passage.is_whole and passage.key not in speech.passages:
-                    log.warning("%s holds no speech, only silence or noise", passage.key)
-                elif transcript and not transcript.words and phrases_of(system):
-                    log.warning("%s holds none of the phrases", transcript.key)
-        warn_of_narrow_band(edges)
-        return transcripts
-
-    for transcripts in _over_speakers(data, threads, work):
-        counted.succeed(len(transcripts))
-        yield from transcripts
+    # Speakers wait for each other, and hold their results meanwhile; utterances share threads more evenly.
+    speakers, is_apart = data.by_speaker(), mode == "none" or data.by_speaker().keys() <= (known or {}).keys()
+    results: Iterator[Iterable[Transcript]] = (work(*speaker, threads) for speaker in speakers.items())
+    if threads > 1 and len(speakers) >= threads * (_SPEAKERS_A_THREAD if is_apart else 1):
+        results = map_ordered(lambda speaker: list(work(*speaker, 1)), speakers.items(), threads)
+    for transcript in itertools.chain.from_iterable(results):
+        counted.succeed()
+        yield transcript
 
 
 def align(

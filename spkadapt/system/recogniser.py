@@ -3,7 +3,8 @@
 import functools
 import itertools
 import logging
-from collections.abc import Container, Iterator, Mapping, Sequence
+import operator
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from spkadapt.adapt.adapted import Adapted
@@ -50,6 +51,9 @@ class Hypothesis:
             if self.lattice and of_all_paths
             else Posterior.certain(self.path.alignment)
         )
+
+
+Task = Callable[[], dict[str, Hypothesis]]
 
 
 class Recogniser:
@@ -110,23 +114,40 @@ class Recogniser:
         refining: Sequence[Step] = (),
     ) -> dict[str, Hypothesis]:
         """Recognise a speaker's utterances, or some of them. `refining` is fitted to each that is decoded."""
+        tasks = self.tasks(speech, adapted, tally, supervised, lattice, keys, refining)
+        hypotheses = {
+            key: one for done in map_ordered(operator.call, tasks, threads) for key, one in done.items()
+        }
+        return {key: hypotheses[key] for key in speech.utterances if key in hypotheses}
+
+    def tasks(
+        self,
+        speech: Speech,
+        adapted: Adapted,
+        tally: Tally,
+        supervised: bool = False,
+        lattice: bool = False,
+        keys: Container[str] | None = None,
+        refining: Sequence[Step] = (),
+    ) -> Iterator[Task]:
+        """The work of `listen`, an utterance at a time, for threads to share."""
         features = {k: x for k, x in speech.features(adapted.warp).items() if keys is None or k in keys}
 
-        def work(pair: tuple[UtteranceEvidence, Adapted]) -> tuple[str, Hypothesis | None]:
-            utterance, model = pair
+        def work(utterance: UtteranceEvidence, model: Adapted) -> dict[str, Hypothesis]:
             words = speech.utterances[utterance.key].words if supervised else None
             try:
                 if words is not None and self._checks_text:
-                    return utterance.key, self._checked(utterance, model, words, lattice)
+                    return {utterance.key: self._checked(utterance, model, words, lattice)}
                 if words is None and refining and model is adapted:
-                    return utterance.key, self._refined(utterance.features, model, refining, lattice)
-                return utterance.key, self.recognise(model.scorer, utterance.features, words, lattice)
+                    return {utterance.key: self._refined(utterance.features, model, refining, lattice)}
+                return {utterance.key: self.recognise(model.scorer, utterance.features, words, lattice)}
             except UtteranceError as error:
                 tally.skip(utterance.key, error)
-                return utterance.key, None
+                return {}
 
-        hypotheses = dict(map_ordered(work, self._models(speech, features, adapted, supervised), threads))
-        return {key: hypothesis for key in features if (hypothesis := hypotheses[key])}
+        return (
+            functools.partial(work, *pair) for pair in self._models(speech, features, adapted, supervised)
+        )
 
     def _refined(self, features: F32, model: Adapted, steps: Sequence[Step], lattice: bool) -> Hypothesis:
         refined, search = refined_lattice(self.system, model, features, steps), self.system.settings.search

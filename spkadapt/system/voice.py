@@ -61,8 +61,7 @@ class Voice:
             return
         speech = ConditionedSpeech(system, [passage for passage, _ in self._memory], Tally())
         hypotheses = {passage.key: hypothesis for passage, hypothesis in self._memory}
-        self._enrolled = Enrolment(self._recogniser, speech, Tally(), self._method).fit(
-            hypotheses, self._enrolled
-        )
+        enrolment = Enrolment(self._recogniser, speech, Tally(), self._method)
+        self._enrolled = enrolment.fit(hypotheses, self._enrolled, is_quick=True)
         self.profile, self.adapted = self._enrolled.profile, self._enrolled.fit.adapted
         self._unfitted, self._to_beat = 0, _LEAST_SECONDS

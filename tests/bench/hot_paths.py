@@ -1,6 +1,7 @@
-"""The workloads on which Kaldi was timed, from the speechocean762 recipe's directory."""
+"""Hot paths beside other peers than Kaldi, and on two cores, from the speechocean762 recipe's directory."""
 
 import itertools
+import os
 import shutil
 from pathlib import Path
 
@@ -10,10 +11,9 @@ from measure import command, least, show, timed
 import spkadapt
 from spkadapt.io.audio import read_audio
 from spkadapt.io.codecs import INTEGERS, MATRIX
-from spkadapt.io.datadir import read_recordings
+from spkadapt.io.datadir import read_recordings, write_data_dir
 from spkadapt.io.fst import read_fst
 from spkadapt.io.tables import TableWriter, read_table
-from spkadapt.io.text import read_lists
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.search.decoder import SearchOptions, best_path
@@ -43,19 +43,17 @@ def alignments():
     return "ark:ali"
 
 
-def both_core_counts(work, line, kaldi=None, seconds=None):
+def both_core_counts(work, line):
     one, two = least(line, 1, 2)
-    kaldi.show(work, one, seconds) if kaldi else show(work, one)
+    show(work, one)
     show("  on two threads", two, "one thread", one)
     return one
 
 
-def mfcc(kaldi):
+def mfcc():
     import kaldi_native_fbank as peer
 
-    features("dev")
     ours = least("compute-mfcc-feats scp:exp/data/train/wav.scp ark:/dev/null")
-    kaldi.show("MFCC, train", ours, 7.1)
 
     def with_peer():
         for path in list(read_recordings("exp/data/train/wav.scp").values())[::10]:
@@ -63,14 +61,12 @@ def mfcc(kaldi):
             computer.accept_waveform(16000, read_audio(path).channel(0).tolist())
             computer.input_finished()
 
-    show("", ours, "kaldi-native-fbank (ten times a tenth)", 10 * timed(with_peer))
+    show("MFCC with dither, train", ours, "kaldi-native-fbank (ten times a tenth)", 10 * timed(with_peer))
 
 
-def likelihoods(kaldi):
+def likelihoods():
     table, model = features("dev"), read_model(MODEL)
-    ours = both_core_counts(
-        "All state likelihoods, dev", f"gmm-compute-likes {MODEL} {table} ark:/dev/null", kaldi, 184
-    )
+    ours = both_core_counts("All state likelihoods, dev", f"gmm-compute-likes {MODEL} {table} ark:/dev/null")
     frames = sum(len(x) for _, x in spkadapt.read_matrices(table))
     block, packed = np.ones((1024, 2 * model.dim), "f4"), np.ones((2 * model.dim, model.num_gaussians), "f4")
     product = np.empty((len(block), model.num_gaussians), "f4")
@@ -78,16 +74,9 @@ def likelihoods(kaldi):
     show("  on one, against the floor", ours, "the bare matrix product", floor)
 
 
-def alignment(kaldi):
-    table = features("train")
-    seconds = least(f"{GRAPHS} ark:exp/data/train/text ark:graphs")
-    seconds += least(f"{ALIGN} ark:graphs {table} ark:ali")
-    kaldi.show("Graphs and alignment, train", seconds, 10.4)
-
-
-def statistics(kaldi):
+def statistics():
     tables = f"{features('train')} {alignments()}"
-    both_core_counts("Statistics, train", f"gmm-acc-stats-ali {MODEL} {tables} acc", kaldi, 2.8)
+    both_core_counts("Statistics, train", f"gmm-acc-stats-ali {MODEL} {tables} acc")
     both_core_counts("The same of the shared pool", f"gmm-acc-stats-ali {POOL} {tables} acc")
     for name, codec in (("train", MATRIX), ("ali", INTEGERS)):
         with TableWriter(f"ark:{name}-10", codec) as writer:
@@ -103,32 +92,7 @@ def statistics(kaldi):
     Path("train-10").unlink()
 
 
-def fmllr(kaldi):
-    command(f"ali-to-post {alignments()} ark:1")
-    command(f"weight-silence-post 0 {Path('exp/lang/phones/silence.csl').read_text()} {MODEL} ark:1 ark:post")
-    line = (
-        f"gmm-est-fmllr --spk2utt=exp/data/train/spk2utt {MODEL} {features('train')} ark:post ark:/dev/null"
-    )
-    kaldi.show("fMLLR, 125 speakers", least(line), 11.9)
-
-
-def decoding(kaldi):
-    table = features("dev")
-
-    def wer():
-        words = spkadapt.System("exp/system").lang.words
-        heard = {key: words.spell(map(int, ids)) for key, ids in read_lists("words").items()}
-        return spkadapt.count_errors(read_lists("exp/data/dev/text"), heard).wer
-
-    line = f"gmm-decode-faster {SEARCH} {MODEL} {GRAPH} {table} ark,t:words"
-    both_core_counts("Decoding dev", line, kaldi, 55)
-    show("  its WER", wer(), unit="%")
-    line = line.replace(MODEL, POOL).replace(GRAPH, "exp/system/HCLG.fst")
-    kaldi.show("Decoding dev with the shared pool", least(line), 55, "Kaldi's plain model")
-    show("  its WER", wer(), unit="%")
-
-
-def search(_kaldi):
+def search():
     """Both get the same scores of 100 utterances."""
     import kaldi_decoder
     import kaldifst
@@ -156,7 +120,7 @@ def search(_kaldi):
     show("Search alone, 100 utterances", ours, f"kaldi-decoder; the same words in {same}", theirs)
 
 
-def training(kaldi):
+def training():
     """Kaldi's stages and sizes, with features computed afresh."""
     data, seconds = "exp/data/train", 0
     for line in (
@@ -167,11 +131,11 @@ def training(kaldi):
         f"train-sat {data} lda",
     ):
         seconds += command(line, 2).seconds
-    kaldi.show("Training monophone to SAT, two cores", seconds, 685, "Kaldi's scripts")
+    show("Training monophone to SAT, two cores", seconds)
     shutil.rmtree("lda")
 
 
-def start_up(_kaldi):
+def start_up():
     spkadapt.write_matrices("ark:one", itertools.islice(spkadapt.read_matrices(features("dev")), 1))
     lines = {
         "--help": 0.15,
@@ -190,11 +154,40 @@ def start_up(_kaldi):
         show(f"Start-up of {line.split()[0]}", seconds, "the target" + "; it compiled again" * again, target)
 
 
-def enrolment(_kaldi):
-    system, data = spkadapt.System("exp/system"), spkadapt.read_data_dir("exp/data/dev_enrol1")
+def enrolment():
+    data = spkadapt.read_data_dir("exp/data/dev_enrol1")
     singles = [data.of_speakers([speaker]) for speaker in data.by_speaker()]
-    spkadapt.write_profiles("profile", spkadapt.enrol(system, singles[0]))
-    times = [timed(lambda one=one: spkadapt.enrol(system, one)) for one in singles[1:]]
-    show("Enrolment from one utterance, warm: median", np.median(times), "the target", 0.1)
-    show("  the slowest of 41", max(times))
-    show("  its profile", Path("profile").stat().st_size / 1000, unit="kB")
+    for name in ("exp/system", "english"):
+        system = spkadapt.System(name)
+        spkadapt.write_profiles("profile", spkadapt.enrol(system, singles[0]))
+        times = [timed(lambda one=one, system=system: spkadapt.enrol(system, one)) for one in singles[1:]]
+        show(f"Enrolment from one utterance, {name}: median", np.median(times), "the target", 0.1)
+        show("  the slowest of 41", max(times))
+        show("  its profile", Path("profile").stat().st_size / 1000, unit="kB")
+
+
+def transcription():
+    """Whole processes, on every fourth speaker of dev."""
+    data = spkadapt.read_data_dir("exp/data/dev").shard(0, 4)
+    Path("some").mkdir()
+    write_data_dir(Path("some"), data)
+    for name in ("exp/system", "english"):
+        command(f"enrol {name} exp/data/dev_enrol1 profiles", 2)
+        lines = f"transcribe {name} some", f"transcribe --profiles=profiles {name} some"
+        plain, adapted, two = np.min(
+            [[*(command(x).seconds for x in lines), command(lines[0], 2).seconds] for _ in range(2)], axis=0
+        )
+        show(f"transcribe with a profile, {name}", adapted, "without", plain)
+        show("  without, on two cores", two, "one core", plain)
+        Path("profiles").unlink()
+
+
+def compilation():
+    """Enrolling and transcribing for the first time, less the time that they take after that."""
+    first = spkadapt.read_data_dir("exp/data/dev_enrol1").utterances[0]
+    lines = f"enrol english {first.audio} first", f"transcribe --profiles=first english {first.audio}"
+    for cores in (1, 2):
+        os.environ["NUMBA_CACHE_DIR"] = f"kernels-{cores}"
+        cold, warm = (sum(command(line, cores).seconds for line in lines) for _ in range(2))
+        show(f"Compilation on first use, {cores} core(s)", cold - warm)
+    del os.environ["NUMBA_CACHE_DIR"]

@@ -62,11 +62,12 @@ def main():
     play(spkadapt.Listener(system, rate=RATE, partials=True), next(iter(streams.values()))[: 30 * RATE], [])
     if arguments.hour:
         listener, seconds = spkadapt.Listener(system, rate=RATE, partials=True), 0.0
-        for samples in itertools.takewhile(lambda _: seconds < 3600, itertools.cycle(streams.values())):
+        for samples in itertools.cycle(streams.values()):
             play(listener, samples, [])
             seconds += len(samples) / RATE
             print(f"{seconds / 60:4.0f} min {megabytes():6.0f} MB", flush=True)
-        return
+            if seconds >= 3600:
+                return
     hypotheses, latencies, start = {}, [], time.process_time()
     for speaker, samples in streams.items():
         listener = spkadapt.Listener(system, rate=RATE, partials=True)
@@ -77,9 +78,7 @@ def main():
     share = (time.process_time() - start) / sum(map(len, streams.values())) * RATE
     median, most, worst = 1000 * np.quantile(latencies, [0.5, 0.99, 1])
     print(f"live: WER {spkadapt.count_errors(references, hypotheses).wer:.2f}, {share:.3f} of a core")
-    print(
-        f"latency of {len(latencies)} utterances: median {median:.0f} ms, 99% {most:.0f} ms, worst {worst:.0f} ms"
-    )
+    print(f"{len(latencies)} latencies in ms: median {median:.0f}, 99% {most:.0f}, worst {worst:.0f}")
     for mode in ("none", "incremental") * arguments.files:
         words = {
             one.key: one.words

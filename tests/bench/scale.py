@@ -27,7 +27,7 @@ GAUSSIANS, STATES, A_STATE, SPEAKERS, DIM = 32754, 5967, 94, 284, 39
 ENTRIES = STATES * A_STATE
 
 
-def nmf(_kaldi):
+def nmf():
     from sklearn.decomposition import non_negative_factorization
 
     rng = np.random.default_rng(0)
@@ -88,7 +88,7 @@ def write_dense_statistics():
             )
 
 
-def paper_size(_kaldi):
+def paper_size():
     model, rng = paper_model(), np.random.default_rng(1)
     write_model("big.mdl", model)
     with TableWriter("ark:feats", MATRIX) as features, TableWriter("ark:post", POSTERIOR) as posteriors:
@@ -114,7 +114,7 @@ def paper_size(_kaldi):
         show(f"At the paper's size: {name}", cost.gigabytes, f"in {cost.seconds:.0f} s", unit="GB")
 
 
-def long_audio(_kaldi):
+def long_audio():
     recordings = read_recordings("exp/data/train/wav.scp")
     steps = (
         "compute-mfcc-feats scp:some.scp ark:1",

@@ -88,12 +88,13 @@ def test_an_ordinary_instance_keeps_its_value_even_one_that_refers_back():
 
 def test_each_thread_makes_one_working_value():
     values = PerThread(list)
+    values.get().append("mine")
     thread = threading.Thread(target=lambda: values.get().append("other"))
     thread.start()
     thread.join()
-    values.get().append("mine")
     values.get().append("again")
-    assert values.made == [["other"], ["mine", "again"]]
+    assert values.get() == ["mine", "again"]
+    assert list(map_ordered(lambda _: values.get(), [0], 2)) == [["other"]]  # Left by the thread that ended.
 
 
 @pytest.mark.parametrize("threads", [1, 3])

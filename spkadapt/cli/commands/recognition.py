@@ -224,6 +224,9 @@ def transcribe(
     (_write_each if output_dir else _write)(job, output_dir or "-", transcripts(), format)
 
 
+transcribe.uses_all_cores = True
+
+
 @command(
     "align SYSTEM AUDIO|DATA [TEXT...] OUT",
     """

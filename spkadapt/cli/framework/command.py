@@ -26,12 +26,13 @@ import click
 from spkadapt.cli.framework.flags import Flag, Settings, declarations
 from spkadapt.cli.framework.job import Allowance, Job
 from spkadapt.core.errors import InputError
+from spkadapt.core.parallel import available_cores
 from spkadapt.io.processes import NO_COMMANDS
 from spkadapt.io.text import ENCODING, read_lines
 
 COMMON = (
     Flag("config", (), "File of options, one a line; the command line wins.", metavar="FILE", multiple=True),
-    Flag("num-threads", 1, "Threads to work on.", low=1, high=1024),
+    Flag("num-threads", 1, "Threads to work on; for transcribe, by default one a core.", low=1, high=1024),
     Flag(
         "max-skipped",
         "10%",
@@ -48,6 +49,8 @@ COMMON = (
 
 class Command(click.Command):
     """A function as a click command, with Kaldi's spellings of options, config files and a `Job`."""
+
+    uses_all_cores = False  # Unless --num-threads is given.
 
     def __init__(
         self, function: Callable[..., None], usage: str, example: str, unit: str | None, stage: str | None
@@ -149,7 +152,13 @@ class Command(click.Command):
         if values["print_args"]:
             print(ctx.meta["line"], file=sys.stderr)
         variables = {ENCODING: values["encoding"], NO_COMMANDS: "1" if values["no_commands"] else None}
-        job = Job(str(self.name), self.unit, values["num_threads"], values["verbose"])
+        takes_all = self.uses_all_cores and not _given(ctx, self.flags["num_threads"])
+        job = Job(
+            str(self.name),
+            self.unit,
+            available_cores() if takes_all else values["num_threads"],
+            values["verbose"],
+        )
         with _environment(variables), job.running(values["max_skipped"]):
             self.function(job, *(values[str(argument.name)] for argument in self.arguments), **keywords)
 

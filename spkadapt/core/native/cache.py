@@ -1,4 +1,4 @@
-"""The disk cache of kernels' machine code. `compiled` is the only way in."""
+"""The disk cache of kernels' machine code. Only `compiled` gives code out."""
 
 import contextlib
 import functools
@@ -17,7 +17,7 @@ import llvmlite
 import numpy as np
 
 from spkadapt.core.native.machine_code import ObjectCode, link, processor
-from spkadapt.core.native.signature import Runner, Signature
+from spkadapt.core.native.signature import Runner, Signature, on_first_compilation
 
 _TESTED = (0, 62), (0, 68)  # The first and last Numba whose calling convention `link` is known to follow.
 _SETTING = re.compile("NUMBA_(?!CACHE_DIR|DISABLE_JIT|NUM_THREADS|THREADING)")  # Those that may change code.
@@ -26,26 +26,86 @@ _VERSIONED = {"numpy", *sys.stdlib_module_names}  # Their versions stand for the
 
 def compiled(function: Callable[..., Any], signature: Signature) -> Runner:
     """A kernel's machine code: from the cache, or compiled into it, or where that is untested from Numba."""
+    paths, fingerprint, helpers = _identify(function, signature)
+    if not _is_tested():
+        from spkadapt.core.native.compiler import plain_numba
+
+        return plain_numba(function, helpers, signature, fingerprint)
+    if (code := _find(paths, fingerprint)) is None:
+        _announce()
+        with _claim(paths, wait=True):
+            code = _find(paths, fingerprint) or _compile(function, signature)
+    if not code.is_linkable():
+        from spkadapt.core.native.compiler import load_runtime
+
+        load_runtime()
+    return link(code, signature)
+
+
+def compile_ahead(function: Callable[..., Any], signature: Signature) -> None:
+    """Put a kernel in the cache, unless it is there or another process is putting it there."""
+    paths, fingerprint, _ = _identify(function, signature)
+    with _claim(paths, wait=False) as is_ours:
+        if is_ours and _find(paths, fingerprint) is None:
+            _compile(function, signature)
+
+
+def _identify(function: Callable[..., Any], signature: Signature) -> tuple[list[Path], str, list[Any]]:
+    """Where a kernel's file may be, the fingerprint that it must have, and the kernel's helpers."""
     settings = [(name, os.environ[name]) for name in sorted(os.environ) if _SETTING.match(name)]
     variant = _digest(signature.ranks, processor(), settings, sys.implementation.cache_tag)
     reached: list[Any] = []
     fingerprint = _digest(_toolchain(), variant, signature, *_describe(function, (), reached))
     helpers = [one for one in reached if hasattr(one, "is_helper")]
-    if not _is_tested():
-        from spkadapt.core.native.compiler import plain_numba
-
-        return plain_numba(function, helpers, signature, fingerprint)
     name = f"{function.__module__}.{function.__name__}.{variant}.kernel"
-    paths = [folder / name for folder in _folders(Path(function.__code__.co_filename).parent)]
-    code = next(filter(None, (_read(path, fingerprint) for path in paths)), None)
-    if code is None or not code.is_linkable():
-        from spkadapt.core.native import compiler
+    return (
+        [folder / name for folder in _folders(Path(function.__code__.co_filename).parent)],
+        fingerprint,
+        helpers,
+    )
 
-        if code is None:
-            _write(paths, fingerprint, code := compiler.object_code(function, helpers, signature))
-        if not code.is_linkable():
-            compiler.load_runtime()
-    return link(code, signature)
+
+def _find(paths: list[Path], fingerprint: str) -> ObjectCode | None:
+    return next(filter(None, (_read(path, fingerprint) for path in paths)), None)
+
+
+def _compile(function: Callable[..., Any], signature: Signature) -> ObjectCode:
+    from spkadapt.core.native.compiler import object_code
+
+    paths, fingerprint, helpers = _identify(function, signature)
+    _write(paths, fingerprint, code := object_code(function, helpers, signature))
+    return code
+
+
+@contextlib.contextmanager
+def _claim(paths: list[Path], wait: bool) -> Iterator[bool]:
+    """Whether this process now has the kernel to itself. Locks only save work, so they may fail."""
+    import fcntl
+
+    with contextlib.ExitStack() as stack:
+        for lock in (path.with_suffix(".lock") for path in paths):
+            try:
+                lock.parent.mkdir(parents=True, exist_ok=True)
+                fcntl.flock(stack.enter_context(open(lock, "wb")), fcntl.LOCK_EX | fcntl.LOCK_NB * (not wait))
+            except BlockingIOError:
+                break
+            except OSError:
+                continue
+            stack.callback(lock.unlink, missing_ok=True)
+            yield True
+            return
+        yield False
+
+
+@functools.cache
+def _announce() -> None:
+    """Only on a terminal, so that logs are the same whatever has been compiled."""
+    for call in on_first_compilation:
+        call()
+    if sys.stderr and sys.stderr.isatty():
+        print(
+            "spkadapt: compiling for this processor; it takes some seconds, and happens once", file=sys.stderr
+        )
 
 
 @functools.cache

@@ -44,9 +44,13 @@ def kernel(function: Function) -> Function:
         groups.append(fields := getattr(annotation, "_fields", ()))
         names += [f"{name}.{field}" for field in fields] or [name]
         kinds += map(_kind, annotation.__annotations__.values() if fields else [annotation])
+    dtypes, has_groups = [None if kind in NUMBERS else np.dtype(kind) for kind in kinds], any(groups)
     returned = declared.return_annotation
     results = typing.get_args(returned) or ((returned,) if returned else ())
     runners: dict[tuple[int, ...], Runner] = {}
+
+    def signature_for(ranks: tuple[int, ...]) -> Signature:
+        return Signature(tuple(groups), tuple(kinds), ranks, results)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -55,22 +59,31 @@ def kernel(function: Function) -> Function:
             bound.apply_defaults()
             arguments = bound.args
         values, ranks, copies = [], [], []
-        members = [one for value, fields in zip(arguments, groups) for one in (value if fields else (value,))]
-        for kind, member in zip(kinds, members, strict=True):
-            if kind in NUMBERS:
+        if has_groups:
+            arguments = tuple(
+                one for value, fields in zip(arguments, groups) for one in (value if fields else (value,))
+            )
+        for kind, dtype, member in zip(kinds, dtypes, arguments, strict=True):
+            if dtype is None:
                 values.append(kind(member))
                 ranks.append(0)
                 continue
-            array: Any = np.ascontiguousarray(member, kind)
-            same = array is member or (isinstance(member, np.ndarray) and np.may_share_memory(array, member))
-            if not (same and array.flags.behaved):
-                copies.append((names[len(values)], array, array := array.copy()))
-            values.append(array)
-            ranks.append(array.ndim)
+            if not (
+                type(member) is np.ndarray and member.dtype is dtype and member.flags.carray and member.ndim
+            ):
+                array: Any = np.ascontiguousarray(member, kind)
+                same = isinstance(member, np.ndarray) and (
+                    array is member or np.may_share_memory(array, member)
+                )
+                if not (same and array.flags.behaved):
+                    copies.append((names[len(values)], array, array := array.copy()))
+                member = array
+            values.append(member)
+            ranks.append(member.ndim)
         if (key := tuple(ranks)) not in runners:
             with _preparing:
                 if key not in runners:
-                    runners[key] = _runner(function, Signature(tuple(groups), tuple(kinds), key, results))
+                    runners[key] = _runner(function, signature_for(key))
         answer = runners[key](values)
         for name, before, array in copies:
             if before.tobytes() != array.tobytes():
@@ -80,6 +93,7 @@ def kernel(function: Function) -> Function:
             return tuple(result(value) for result, value in zip(results, answer))
         return results[0](answer) if results else None
 
+    call.signature_for, call.runners = signature_for, runners  # type: ignore[attr-defined]
     return cast(Function, call)
 
 

@@ -19,3 +19,7 @@ class Signature(NamedTuple):
         """The members, grouped again as `function` takes them."""
         rest, groups = iter(members), zip(function.__annotations__.values(), self.groups)
         return [kind(*(next(rest) for _ in fields)) if fields else next(rest) for kind, fields in groups]
+
+
+# Called when a process first finds a kernel missing from the cache.
+on_first_compilation: list[Callable[[], object]] = []

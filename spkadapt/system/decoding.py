@@ -1,0 +1,91 @@
+"""Transcribing one speaker's utterances as a stream, in which only a few minutes of speech are held."""
+
+import itertools
+import logging
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from spkadapt.core.parallel import map_ordered
+from spkadapt.core.tally import Tally
+from spkadapt.frontend.passages import Passage
+from spkadapt.io.datadir import Utterance
+from spkadapt.system.conditioned import (
+    ADAPTED_SECONDS,
+    SWING_TO_DECODE,
+    ConditionedSpeech,
+    batches,
+    holds_speech,
+    passages_of,
+    warn_of_narrow_band,
+)
+from spkadapt.system.enrolment import Enrolment
+from spkadapt.system.language import phrases_of
+from spkadapt.system.profiles import Profile
+from spkadapt.system.recogniser import Hypothesis, Recogniser, Task
+from spkadapt.system.refinement import refining_steps
+from spkadapt.system.transcripts import Transcriber, Transcript
+
+log = logging.getLogger("spkadapt")
+
+
+class _BatchEnd(NamedTuple):
+    """Follows the tasks of these passages, of which some are `spoken`."""
+
+    passages: list[Passage]
+    spoken: set[str]
+
+
+class SpeakerDecoding:
+    """Without a `profile`, the speaker gets the self-adaptation that `mode` names, with `method`."""
+
+    def __init__(
+        self, recogniser: Recogniser, profile: Profile | None, mode: str, method: str, tally: Tally
+    ) -> None:
+        self._recogniser, self._system, self._profile = recogniser, recogniser.system, profile
+        self._mode, self._method, self._tally = "none" if profile else mode, method, tally
+        self._edges: dict[str, float] = {}
+
+    def run(
+        self, utterances: list[Utterance], times: bool, lattices: bool, threads: int
+    ) -> Iterator[Transcript]:
+        """The next batch is read while threads finish the one before."""
+        transcriber, hypotheses = Transcriber(self._recogniser, times, lattices), dict[str, Hypothesis]()
+        steps = self._steps(utterances, times, threads)
+        for done in map_ordered(lambda step: step if isinstance(step, _BatchEnd) else step(), steps, threads):
+            if not isinstance(done, _BatchEnd):
+                hypotheses |= done
+                continue
+            for passage in done.passages:
+                transcript = transcriber.add(passage, hypotheses.pop(passage.key, None))
+                if passage.is_whole and passage.key not in done.spoken:
+                    log.warning("%s holds no speech, only silence or noise", passage.key)
+                elif transcript and not transcript.words and phrases_of(self._system):
+                    log.warning("%s holds none of the phrases", transcript.key)
+                if transcript and transcript.key not in self._tally.skipped:
+                    yield transcript
+        warn_of_narrow_band(self._edges)
+
+    def _steps(self, utterances: list[Utterance], times: bool, threads: int) -> Iterator[Task | _BatchEnd]:
+        system, profile, tally = self._system, self._profile, self._tally
+        adapted, prior = (
+            (profile.adapted(system), profile.prior(system)) if profile else (system.unadapted, None)
+        )
+        for batch in self._batches(itertools.chain.from_iterable(passages_of(system, utterances, tally))):
+            spoken = [passage for passage in batch if holds_speech(system, passage, SWING_TO_DECODE)]
+            speech = ConditionedSpeech(system, spoken, tally, prior)
+            self._edges |= {speech.utterances[key].key: edge for key, edge in speech.edges.items()}
+            enrolment, model = Enrolment(self._recogniser, speech, tally, self._method), adapted
+            if self._mode == "incremental":
+                yield dict(enrolment.incrementally(times)).copy
+            else:
+                if self._mode == "unsupervised" and (enrolled := enrolment.run(False, threads=threads)):
+                    model = enrolled.fit.adapted
+                refining = refining_steps(system, profile)
+                yield from self._recogniser.tasks(speech, model, tally, lattice=times, refining=refining)
+            yield _BatchEnd(batch, set(speech.passages))
+
+    def _batches(self, passages: Iterator[Passage]) -> Iterator[list[Passage]]:
+        if not self._system.settings.enrolment.condition_audio:  # Kaldi's CMVN is over all of a speaker.
+            return batches(passages, math.inf)
+        return batches(passages) if self._mode == "none" else batches(passages, ADAPTED_SECONDS)
