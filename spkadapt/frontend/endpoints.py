@@ -19,10 +19,10 @@ _BLOCK_SECONDS = 0.05
 _FILTER_REACH = 49  # Samples of the lower rate.
 _HISTORY_SECONDS = 20.0  # The levels of speech and background are judged on so much.
 _LEAD_SECONDS, _TAIL_SECONDS = 0.5, 0.2  # Of the pauses before and after an utterance that belong to it.
-_LEAST_SECONDS = 0.1  # Of sound that starts an utterance. A click is shorter.
+_LEAST_SECONDS = 0.1  # Of sound that starts an utterance, or ends a pause. A click is shorter.
 _ABOVE_FLOOR = 4.0  # In dB. Steady noise varies by less.
-LONGEST_SECONDS = 15.0
-_FORCED_CUT_SECONDS = 5.0, 10.0
+LONGEST_SECONDS = 10.0
+_FORCED_CUT_SECONDS = 3.0, 7.0
 
 
 class Blocks:
@@ -99,8 +99,10 @@ class Endpointer:
         if self._speech_end is None and np.count_nonzero(speech) < count(_LEAST_SECONDS):
             self._start = max(self._start, self._frames - count(_LEAD_SECONDS + _LEAST_SECONDS))
             return Status()
+        recent = speech[self._likely.end - self._start :] if self._likely else speech
+        is_click = self._likely and np.count_nonzero(recent) < count(_LEAST_SECONDS)
+        latest = self._frames - int(speech[::-1].argmax()) if speech.any() and not is_click else 0
         # What was once speech stays so, even if louder speech then raises the threshold.
-        latest = self._frames - int(speech[::-1].argmax()) if speech.any() else 0
         self._speech_end = max(latest, self._speech_end or 0)
         quiet, tail = self._frames - self._speech_end, count(min(_TAIL_SECONDS, self._pause))
         if quiet >= tail:

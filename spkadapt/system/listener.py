@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from spkadapt.core.arrays import Array
+from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import require
 from spkadapt.core.tally import Tally
 from spkadapt.evaluate.timed import Timed
@@ -84,6 +84,8 @@ class Listener:
         self._decoded: tuple[Stretch, Passage, Hypothesis | None] | None = None
         self._running: RunningSearch | None = None
         self._searched, self._shown = 0, list[str]()
+        if is_live:
+            self._warm_up()
 
     @property
     def profile(self) -> Profile | None:
@@ -140,31 +142,42 @@ class Listener:
     def _seconds(self, frames: int) -> float:
         return frames * self._system.acoustics.front_end.frame_seconds
 
-    def _passage(self, stretch: Stretch) -> Passage:
-        start, audio = (
-            self._seconds(stretch.start),
-            Audio(self._endpointer.samples(stretch)[:, None], self._options.rate),
-        )
-        passage = whole_passage(
-            Utterance("speech", "", "-"), audio, replace(self._options, channel=-1), start
-        )
-        return replace(passage, rate=self._rate)
+    def _passage(self, samples: F32, start: float = 0.0) -> Passage:
+        audio, options = Audio(samples[:, None], self._options.rate), replace(self._options, channel=-1)
+        return replace(whole_passage(Utterance("speech", "", "-"), audio, options, start), rate=self._rate)
+
+    def _passage_of(self, stretch: Stretch) -> Passage:
+        return self._passage(self._endpointer.samples(stretch), self._seconds(stretch.start))
 
     def _speech(self, passage: Passage) -> ConditionedSpeech:
         prior = self.profile.prior(self._system) if self.profile else None
         return ConditionedSpeech(self._system, [passage], Tally(), prior)
 
-    def _decode(self, stretch: Stretch) -> tuple[Passage, Hypothesis | None]:
+    def _recognise(self, passage: Passage) -> Hypothesis | None:
         """As `transcribe` would, with the present profile."""
+        speech, refining = self._speech(passage), refining_steps(self._system, self.profile)
+        hypotheses = self._recogniser.listen(
+            speech, self._voice.adapted, Tally(), lattice=True, refining=refining
+        )
+        return hypotheses.get(passage.key)
+
+    def _timed(self, passage: Passage, hypothesis: Hypothesis) -> list[Timed]:
+        return Transcriber(self._recogniser, True, False).timed_words(passage, hypothesis)
+
+    def _warm_up(self) -> None:
+        """Recognise some hiss, so that the first utterance does not wait for kernels and graph to load."""
+        passage = self._passage(
+            np.random.default_rng(0).normal(0, 100, self._options.rate // 2).astype(np.float32)
+        )
+        if hypothesis := self._recognise(passage):
+            self._timed(passage, hypothesis)
+
+    def _decode(self, stretch: Stretch) -> tuple[Passage, Hypothesis | None]:
         if self._decoded is None or self._decoded[0] != stretch:
-            system, passage, hypotheses = self._system, self._passage(stretch), {}
-            passage = trimmed(passage) if system.settings.enrolment.condition_audio else passage
-            if has_speech(passage.activity, passage.spectra, self._options, SWING_TO_DECODE):
-                speech, refining = self._speech(passage), refining_steps(system, self.profile)
-                hypotheses = self._recogniser.listen(
-                    speech, self._voice.adapted, Tally(), lattice=True, refining=refining
-                )
-            self._decoded = stretch, passage, hypotheses.get(passage.key)
+            passage = self._passage_of(stretch)
+            passage = trimmed(passage) if self._system.settings.enrolment.condition_audio else passage
+            is_speech = has_speech(passage.activity, passage.spectra, self._options, SWING_TO_DECODE)
+            self._decoded = stretch, passage, self._recognise(passage) if is_speech else None
         return self._decoded[1:]
 
     def _final(self, stretch: Stretch) -> list[LiveResult]:
@@ -174,7 +187,7 @@ class Listener:
         words, timed, listed = list[str](), list[Timed](), phrases_of(self._system)
         if hypothesis:
             words = self._system.lang.words.spell(hypothesis.path.words.tolist())
-            timed = Transcriber(self._recogniser, True, False).timed_words(passage, hypothesis)
+            timed = self._timed(passage, hypothesis)
             if self._adapts:
                 self._voice.note(passage, hypothesis)
         start, end = map(self._seconds, stretch)
@@ -197,7 +210,7 @@ class Listener:
                 max_active=min(search.max_active, _PARTIAL_ACTIVE),
             )
             self._running = RunningSearch(system.search_graph, narrow)
-        (features,) = self._speech(self._passage(stretch)).features(adapted.warp).values()
+        (features,) = self._speech(self._passage_of(stretch)).features(adapted.warp).values()
         first, self._searched = self._searched, settled - (settled - self._searched) % BLOCK
         new = adapted.features(features[first : self._searched])
         self._running.advance(self._recogniser.for_graph(adapted.scorer, new), new)
