@@ -79,7 +79,7 @@ def test_tables_stack_and_the_written_model_scores_alike(bases):
 
 
 def test_transforms_by_utterance_back_off_and_say_so(bases):
-    outcome = spk("gmm-est-fmllr final.mdl ark:feats.ark ark:post.ark ark:own.ark")
+    outcome = spk("gmm-est-fmllr --back-off=true final.mdl ark:feats.ark ark:post.ark ark:own.ark")
     assert len(table("own.ark")) == 4 and "backed off" in outcome.err
     example("basis-fmllr-est")
     spk("transform-feats --utt2spk=data/utt2spk ark:basis-fmllr.ark ark:feats.ark ark:moved.ark")

@@ -40,6 +40,8 @@ gmm-latgen-faster system/final.mdl system/HCLG.fst ark:feats.ark ark:lattices.ar
 lattice-to-ctm-conf --lang=lang --model=system/final.mdl ark:lattices.ark words.ctm
 ali-to-post ark:ali.ark ark:post.ark
 gmm-est-fmllr --fmllr-min-count=10 system/final.mdl ark:feats.ark ark:post.ark ark:fmllr.ark
+gmm-post-to-gpost system/final.mdl ark:feats.ark ark:post.ark ark:gpost.ark
+gmm-est-fmllr-gpost system/final.mdl ark:feats.ark ark:gpost.ark ark:fmllr.ark
 compute-power-spectra --frame-length=2 scp:data/wav.scp ark:power.ark
 pheq-train ark:power.ark target
 denoise-spectra --denoise=pheq --pheq-target=target ark:power.ark ark:equalised.ark

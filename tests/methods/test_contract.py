@@ -112,7 +112,8 @@ def test_a_toy_method_gets_its_commands(rng, tmp_path, monkeypatch, toy_method):
 
 def test_no_code_outside_the_methods_names_one():
     # A migration names what a release stored, and an experiment chooses what it runs, as a recipe does.
-    exempt = "io/migrations.py", "experiment/demo.py", "cli/commands/experiments.py"
+    # Another toolkit's settings have that toolkit's names.
+    exempt = "io/migrations.py", "experiment/demo.py", "cli/commands/experiments.py", "system/mfa.py"
     package, offenders = Path(spkadapt.__file__).parent, set()
     for path in package.rglob("*.py"):
         name = str(path.relative_to(package))
