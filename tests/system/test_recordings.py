@@ -11,6 +11,7 @@ from commands import attempt, spk, table
 
 import spkadapt
 from spkadapt.io.audio import read_audio, resample, write_audio
+from spkadapt.io.datadir import write_data_dir
 from spkadapt.io.lattice import LATTICE
 from spkadapt.search.paths import arc_costs, lattice_best_path
 from spkadapt.system.conditioned import speech_to_enrol
@@ -169,15 +170,33 @@ def test_a_lattice_spans_the_whole_recording(talk):
     assert np.isin(np.rint([100 * time for _, time in ctm]), starts).all()
 
 
+def peak_memory(line):
+    """On one thread, since several read further ahead than these short inputs reach."""
+    tracemalloc.start()
+    spk(f"{line} --num-threads=1")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
 @pytest.mark.parametrize("line", ["transcribe --format=ctm system {}", "enrol system {} profiles"])
 def test_memory_does_not_grow_with_the_length_of_a_recording(test_set, line):
     minutes, peaks = np.concatenate([samples_of(u) for u in test_set.utterances] * 2), []
     for copies in (1, 1, 4):  # The first run loads what stays loaded.
         write_audio("long.wav", np.tile(minutes, copies), 16000)
-        tracemalloc.start()
-        spk(line.format("long.wav"))
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+        peaks.append(peak_memory(line.format("long.wav")))
+    assert peaks[2] < 1.15 * peaks[1]
+
+
+def test_memory_does_not_grow_with_the_number_of_files(test_set):
+    peaks = []
+    for run, copies in enumerate((1, 2, 6)):
+        files = [
+            replace(u, key=f"{u.key}-{n}", speaker="one") for n in range(copies) for u in test_set.utterances
+        ]
+        Path(f"many{run}").mkdir()
+        write_data_dir(Path(f"many{run}"), spkadapt.DataDir(files))
+        peaks.append(peak_memory(f"transcribe system many{run}"))
     assert peaks[2] < 1.15 * peaks[1]
 
 
