@@ -70,6 +70,7 @@ fuzz: $(VENV)/.test
 	$(BIN)/python tests/fuzz/run.py $(FUZZ)
 
 # The workloads are the speechocean762 systems, which are trained first if need be. BENCH names some parts.
+# With KALDI_ROOT, Kaldi's programs run beside ours.
 bench: WHERE = $(or $(EXP),exp/speechocean)
 bench: $(VENV)/.bench
 	@$(MAKE) --no-print-directory -f recipes/speechocean/Makefile SPKADAPT="'$(BIN)/spkadapt'" \
