@@ -91,7 +91,7 @@ class FastLoop:
         self.system.settings = replace(self.system.settings, enrolment=enrolment)
         self._data = self.data(scored)
         self._batches = {
-            speaker: list(batches(itertools.chain(*passages_of(self.system, utterances, Tally())), True))
+            speaker: list(batches(itertools.chain(*passages_of(self.system, utterances, Tally()))))
             for speaker, utterances in self._data.by_speaker().items()
         }
         self._passages = self.cached(f"lattices-{scored}", self._decode)
