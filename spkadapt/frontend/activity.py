@@ -50,15 +50,18 @@ class Activity:
         """One level for each frame, smoothed a little."""
         return _smoothed(self.levels.mean(axis=1), self.count(0.015))
 
+    def _floor_and_peak(self, loudness: F32) -> tuple[Array, float]:
+        return _quantile(loudness, 0.05), _peak(loudness, self.count(0.1))
+
     def range(self) -> float:
         """From the floor of its pauses to its peaks."""
-        loudness = self.loudness()
-        return _peak(loudness, self.count(0.1)) - float(_quantile(loudness, 0.05))
+        floor, peak = self._floor_and_peak(self.loudness())
+        return peak - float(floor)
 
     def speech(self, margin: float = 0.0) -> Mask:
         """The louder frames, at least `margin` above the floor, and those beside them; not the pauses."""
         loudness = self.loudness()
-        floor, peak = _quantile(loudness, 0.05), _peak(loudness, self.count(0.1))
+        floor, peak = self._floor_and_peak(loudness)
         return _widened(loudness >= floor + max(_SPEECH_SHARE * (peak - floor), margin), self.count(0.03))
 
     def _steady(self, levels: F32) -> Mask:

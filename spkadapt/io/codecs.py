@@ -12,7 +12,7 @@ from spkadapt.core.native.jit import helper, kernel
 from spkadapt.io.compressed import compress
 from spkadapt.io.matrix import binary_array, format_array, parse_array, refuse_object
 from spkadapt.io.text import decode, split_words
-from spkadapt.io.wire import BINARY_MARK, Reader, Writer
+from spkadapt.io.wire import BINARY_MARK, DAMAGED, SHORT, Reader, Writer
 
 Value = TypeVar("Value")
 
@@ -67,7 +67,6 @@ class Posterior:
         )
 
 
-_SHORT, _DAMAGED = -1, -2
 _SIZED_INTEGER = np.dtype([("size", "i1"), ("value", "<i4")])
 
 
@@ -115,19 +114,16 @@ def _parse_posterior(reader: Reader) -> Posterior:
     if reader.peek(1) != b"\x04":
         refuse_object(reader, "posteriors")
     num_frames = reader.integer()
-    size = min(15 * num_frames, 1 << 20)  # Enough for one item a frame; the true size shows only on the way.
-    while size >= 0:
-        data = np.frombuffer(reader.peek(size), np.uint8)
+
+    def scan(data: bytes) -> tuple[int, I32]:
         frames, labels, weights = items = np.empty((3, len(data) // 10), np.int32)
-        used, count = _unpack_posterior(data, num_frames, frames, labels, weights)
-        if used >= 0:
-            reader.take(used)
-            frames, labels, weights = items[:, :count].copy()
-            return Posterior(num_frames, frames, labels, weights.view(np.float32))
-        size = 2 * size if used == _SHORT and len(data) == size else -1
-    reader.fail(
-        "expected posteriors, found integers or truncated or damaged data; an alignment needs ali-to-post"
-    )
+        used, count = _unpack_posterior(np.frombuffer(data, np.uint8), num_frames, frames, labels, weights)
+        return used, items[:, :count]
+
+    size = min(15 * num_frames, 1 << 20)  # Enough for one item a frame.
+    fault = "expected posteriors, found integers or truncated or damaged data; an alignment needs ali-to-post"
+    frames, labels, weights = reader.take_scanned(size, scan, fault).copy()
+    return Posterior(num_frames, frames, labels, weights.view(np.float32))
 
 
 @helper
@@ -141,19 +137,19 @@ def cell_at(data: U8, place: int) -> int:
 
 @kernel
 def _unpack_posterior(data: U8, num_frames: int, frames: I32, labels: I32, weights: I32) -> tuple[int, int]:
-    """Returns the bytes used, or _SHORT or _DAMAGED, and the number of items."""
+    """Returns the bytes used, or SHORT or DAMAGED, and the number of items."""
     place = count = 0
     for frame in range(num_frames):
         if place + 5 > len(data):
-            return _SHORT, 0
+            return SHORT, 0
         if data[place] != 4:
-            return _DAMAGED, 0
+            return DAMAGED, 0
         items, place = cell_at(data, place), place + 5
         for _ in range(items):
             if place + 10 > len(data):
-                return _SHORT, 0
+                return SHORT, 0
             if data[place] != 4 or data[place + 5] != 4:
-                return _DAMAGED, 0
+                return DAMAGED, 0
             frames[count], labels[count], weights[count] = (
                 frame,
                 cell_at(data, place),

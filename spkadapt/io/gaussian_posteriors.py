@@ -8,9 +8,8 @@ from spkadapt.core.arrays import F32, I32, I64, U8, Array, offsets_of, rows_of, 
 from spkadapt.core.native.jit import kernel
 from spkadapt.io.codecs import Codec, cell_at
 from spkadapt.io.matrix import format_array, parse_array
-from spkadapt.io.wire import BINARY_MARK, Reader, Writer
+from spkadapt.io.wire import BINARY_MARK, DAMAGED, SHORT, Reader, Writer
 
-_SHORT, _DAMAGED = -1, -2
 _VECTOR_MARK = np.frombuffer(b"FV ", np.uint8)
 _CELL, _HEAD = 5, 13  # Bytes of an integer; and of a pdf with its vector's header.
 
@@ -28,24 +27,24 @@ class GaussPost:
 
 @kernel
 def _list_items(data: U8, num_frames: int, items: I32) -> tuple[int, int]:
-    """Rows of frame, pdf, size and first byte. Returns the bytes used (or _SHORT, _DAMAGED) and the rows."""
+    """Rows of frame, pdf, size and first byte. Returns the bytes used (or SHORT, DAMAGED) and the rows."""
     place = count = 0
     for frame in range(num_frames):
         if place + _CELL > len(data):
-            return _SHORT, 0
+            return SHORT, 0
         if data[place] != 4:
-            return _DAMAGED, 0
+            return DAMAGED, 0
         pdfs, place = cell_at(data, place), place + _CELL
         for _ in range(pdfs):
             if place + _HEAD > len(data):
-                return _SHORT, 0
+                return SHORT, 0
             size = cell_at(data, place + _HEAD - _CELL)
             if data[place] != 4 or data[place + 5] != 70 or data[place + 6] != 86:  # "FV"
-                return _DAMAGED, 0
+                return DAMAGED, 0
             row = items[count]
             row[0], row[1], row[2], row[3] = frame, cell_at(data, place), size, place + _HEAD
             place, count = place + _HEAD + 4 * size, count + 1
-    return (place, count) if place <= len(data) else (_SHORT, 0)
+    return (place, count) if place <= len(data) else (SHORT, 0)
 
 
 def _parse(reader: Reader) -> GaussPost:
@@ -60,18 +59,17 @@ def _parse(reader: Reader) -> GaussPost:
         vectors = [row[2] for row in rows]
         weights = np.concatenate([np.zeros(0, np.float32), *vectors])
         return GaussPost(num_frames, frames, pdfs, offsets_of(list(map(len, vectors))), weights)
-    size = min(128 * num_frames, 1 << 20)  # The true size shows only on the way.
-    while size >= 0:
-        data = np.frombuffer(reader.peek(size), np.uint8)
-        items = np.empty((len(data) // _HEAD + 1, 4), np.int32)
+
+    def scan(raw: bytes) -> tuple[int, tuple[U8, I32]]:
+        data, items = np.frombuffer(raw, np.uint8), np.empty((len(raw) // _HEAD + 1, 4), np.int32)
         used, count = _list_items(data, num_frames, items)
-        if used >= 0:
-            reader.take(used)
-            frames, pdfs, sizes, firsts = items[:count].T.copy()
-            weights = data[spans(firsts, 4 * sizes)].view(np.float32)
-            return GaussPost(num_frames, frames, pdfs, offsets_of(sizes), weights)
-        size = 2 * size if used == _SHORT and len(data) == size else -1
-    reader.fail("expected posteriors of Gaussians, which gmm-post-to-gpost makes; or the data is damaged")
+        return used, (data, items[:count])
+
+    fault = "expected posteriors of Gaussians, which gmm-post-to-gpost makes; or the data is damaged"
+    data, items = reader.take_scanned(min(128 * num_frames, 1 << 20), scan, fault)
+    frames, pdfs, sizes, firsts = items.T.copy()
+    weights = data[spans(firsts, 4 * sizes)].view(np.float32)
+    return GaussPost(num_frames, frames, pdfs, offsets_of(sizes), weights)
 
 
 def _cells(values: Array) -> U8:

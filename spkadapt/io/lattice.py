@@ -15,13 +15,12 @@ from spkadapt.core.native.jit import kernel
 from spkadapt.io.codecs import Codec
 from spkadapt.io.fst import format_header, parse_header, text_rows
 from spkadapt.io.store import stored
-from spkadapt.io.wire import Reader
+from spkadapt.io.wire import DAMAGED, SHORT, Reader
 
 # Source, target, word, graph cost, acoustic cost, and transition-ids as int32 bytes.
 Row = tuple[int, int, int, float, float, bytes]
 END = -1
 _UNSEEN, _ON_STACK, _DEAD_END = -1, -2, -3
-_SHORT, _DAMAGED = -1, -2
 _INFINITY = int(np.float32(np.inf).view(np.int32))
 
 
@@ -148,7 +147,7 @@ def _label_bytes(label: int) -> bytes:
 
 @kernel
 def _list_arcs(cells: I32, states: int, compact: bool, arcs: I32) -> tuple[int, int]:
-    """Returns the cells used, or _SHORT or _DAMAGED, and the number of arcs. Final weights are arcs too.
+    """Returns the bytes used, or SHORT or DAMAGED, and the number of arcs. Final weights are arcs too.
 
     A row of `arcs` is source, target, word, the cell of its costs, and the cell and number of its ids.
     """
@@ -156,22 +155,22 @@ def _list_arcs(cells: I32, states: int, compact: bool, arcs: I32) -> tuple[int, 
     for state in range(states):
         final = place
         if place + 4 + compact > len(cells):
-            return _SHORT, 0
+            return SHORT, 0
         ending = int(cells[place + 2]) * compact
         place += 4 + compact + max(ending, 0)
         if place > len(cells):
-            return _SHORT, 0
+            return SHORT, 0
         if ending < 0 or cells[place - 2] < 0 or cells[place - 1] != 0:
-            return _DAMAGED, 0
+            return DAMAGED, 0
         for _ in range(cells[place - 2]):
             if place + 5 + compact > len(cells):
-                return _SHORT, 0
+                return SHORT, 0
             size = int(cells[place + 4]) * compact
             end = place + 5 + compact + max(size, 0)
             if end > len(cells):
-                return _SHORT, 0
+                return SHORT, 0
             if size < 0 or not 0 <= cells[end - 1] < states:
-                return _DAMAGED, 0
+                return DAMAGED, 0
             row = arcs[count]
             row[0], row[1], row[2], row[3] = state, cells[end - 1], cells[place + 1], place + 2
             row[4], row[5] = place + 5 * compact, size if compact else int(cells[place] != 0)
@@ -179,26 +178,23 @@ def _list_arcs(cells: I32, states: int, compact: bool, arcs: I32) -> tuple[int, 
         row = arcs[count]
         row[0], row[1], row[2], row[3], row[4], row[5] = state, END, 0, final, final + 3, ending
         count += int(cells[final] != _INFINITY)
-    return place, count
+    return 4 * place, count
 
 
 def _parse_binary(reader: Reader) -> Lattice:
     header = parse_header(reader, "a lattice")
     if header.layout != "vector" or header.arc_type not in ("compactlattice44", "lattice4"):
         reader.fail(f"expected a lattice, found a graph with {header.arc_type!a} arcs")
-    size = 4 * min(64 * header.num_states, 1 << 20)  # The true size shows only on the way.
-    while True:
-        data = reader.peek(size)
+
+    def scan(data: bytes) -> tuple[int, tuple[I32, I32]]:
         cells = np.frombuffer(data, np.int32, len(data) // 4)
         arcs = np.empty((len(cells) // 4 + 1, 6), np.int32)
         used, count = _list_arcs(cells, header.num_states, header.arc_type != "lattice4", arcs)
-        if used >= 0:
-            break
-        if used == _DAMAGED or len(data) < size:
-            reader.fail("the lattice is truncated or damaged; write it again")
-        size *= 2
-    reader.take(4 * used)
-    sources, targets, words, costs, firsts, sizes = arcs[:count].T
+        return used, (cells, arcs[:count])
+
+    size = 4 * min(64 * header.num_states, 1 << 20)
+    cells, arcs = reader.take_scanned(size, scan, "the lattice is truncated or damaged; write it again")
+    sources, targets, words, costs, firsts, sizes = arcs.T
     with reader.checking(), np.errstate(invalid="ignore"):
         graph, acoustic = (cells[costs + side].view(np.float32).astype(np.float64) for side in range(2))
         columns = sources, targets, words, graph, acoustic

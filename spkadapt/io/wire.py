@@ -4,8 +4,8 @@ import contextlib
 import io
 import re
 import struct
-from collections.abc import Iterable, Iterator
-from typing import Any, BinaryIO, NoReturn
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, BinaryIO, NoReturn, TypeVar
 
 import numpy as np
 
@@ -13,7 +13,9 @@ from spkadapt.core.arrays import I32, Array
 from spkadapt.core.errors import InputError
 from spkadapt.io.streams import Location, open_input
 
+Scanned = TypeVar("Scanned")
 BINARY_MARK = b"\0B"
+SHORT, DAMAGED = -1, -2  # What a scan gives in place of the number of bytes that it used.
 _BLOCK = 1 << 16
 _LONGEST_TOKEN = 4096
 _SPACE = re.compile(rb"(?:\s|\xef\xbb\xbf)*")
@@ -71,6 +73,16 @@ class Reader:
                 self.fail(f"the data is truncated: {count} bytes expected, {len(data)} found; write it again")
             data += more
         return data
+
+    def take_scanned(self, size: int, scan: Callable[[bytes], tuple[int, Scanned]], fault: str) -> Scanned:
+        """Consume an object whose size shows only as `scan` goes through it. `size` is a first guess."""
+        while size >= 0:
+            used, scanned = scan(data := self.peek(size))
+            if used >= 0:
+                self.take(used)
+                return scanned
+            size = 2 * size if used == SHORT and len(data) == size else -1
+        self.fail(fault)
 
     def skip(self, start: bytes) -> bool:
         """Move past these bytes if they come next."""

@@ -159,7 +159,8 @@ def transcribe(
         return decoding.run(utterances, times, lattices, inner)
 
     # Speakers wait for each other, and hold their results meanwhile; utterances share threads more evenly.
-    speakers, is_apart = data.by_speaker(), mode == "none" or data.by_speaker().keys() <= (known or {}).keys()
+    speakers = data.by_speaker()
+    is_apart = mode == "none" or speakers.keys() <= (known or {}).keys()
     results: Iterator[Iterable[Transcript]] = (work(*speaker, threads) for speaker in speakers.items())
     if threads > 1 and len(speakers) >= threads * (_SPEAKERS_A_THREAD if is_apart else 1):
         results = map_ordered(lambda speaker: list(work(*speaker, 1)), speakers.items(), threads)
