@@ -1,7 +1,6 @@
 """Commands that the recipes are made of."""
 
 import math
-import os
 import re
 import shutil
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag, settings
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
+from spkadapt.core.parallel import available_cores
 from spkadapt.corpora.synthetic import SyntheticOptions
 from spkadapt.experiment import html, rows
 from spkadapt.experiment.comparisons import compare_rows, comparison_lines, comparison_section
@@ -184,7 +184,7 @@ def demo(job: Job, directory: str | None, corpus: SyntheticOptions) -> None:
     from spkadapt.experiment.demo import run_demo
 
     folder = Path(directory or "exp/demo")
-    threads = job.threads if job.threads > 1 else min(os.cpu_count() or 1, 4)
+    threads = job.threads if job.threads > 1 else min(available_cores(), 4)
     results = Results(list(run_demo(folder, corpus, threads)), {})
     _write_report(job, folder, results, "Demo on synthetic speech", [], [])
     amounts = {"0": "none", "1": "1 utterance", "5": "5 utterances", "all": "unsupervised"}

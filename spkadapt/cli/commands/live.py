@@ -1,6 +1,7 @@
 """The command that recognises speech while it is spoken."""
 
 import contextlib
+import functools
 import json
 import logging
 import os
@@ -107,7 +108,10 @@ def listen(
     is_file, on_terminal = stat.S_ISREG(os.fstat(sys.stdin.fileno()).st_mode), sys.stdout.isatty()
     options: dict[str, Any] = {"pause": pause, "adapt": adapt, "method": method, "is_live": not is_file}
     options["partials"] = format == "json" or on_terminal
-    listener, first = Listener(system, profile, **options), None
+    listener_for = functools.cache(
+        lambda rate, channels: Listener(system, profile, rate=rate, channels=channels, **options)
+    )
+    listener, first = listener_for(bare.rate, bare.channels), None  # Ready before the audio comes.
 
     def show(results: list[LiveResult]) -> None:
         for result in results:
@@ -118,10 +122,7 @@ def listen(
         try:
             for layout, samples in audio.pieces(bare):
                 if first is None:
-                    first = layout
-                    listener = Listener(
-                        system, profile, rate=layout.rate, channels=layout.channels, **options
-                    )
+                    first, listener = layout, listener_for(layout.rate, layout.channels)
                     log.info(
                         "listening to %s at %d Hz",
                         "bare 16-bit samples" if layout is bare else "WAV",
