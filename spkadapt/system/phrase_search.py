@@ -64,6 +64,11 @@ class PhraseRecogniser(Recogniser):
         super().__init__(system, checks_text)
         self._phrases = phrases
 
+    @property
+    def minimises_risk(self) -> bool:
+        """Never: words that are chosen one by one need not make up a phrase."""
+        return False
+
     def for_graph(self, scorer: Scorer, features: F32) -> Scorer:
         """With a column for speech that is none of the phrases."""
         return GarbageScorer([(scorer, features)], self._phrases.shortfall)

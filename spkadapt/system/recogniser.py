@@ -19,7 +19,7 @@ from spkadapt.io.codecs import Posterior
 from spkadapt.io.lattice import Lattice
 from spkadapt.model.scoring import Scorer
 from spkadapt.search.align import RECIPE_ALIGNMENT, align
-from spkadapt.search.confidence import word_confidences
+from spkadapt.search.confidence import sausage, word_confidences
 from spkadapt.search.decoder import BestPath
 from spkadapt.search.determinise import determinised
 from spkadapt.search.lattices import decode_lattice, decode_path
@@ -35,13 +35,19 @@ log = logging.getLogger("spkadapt")
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """An utterance's best path, and the lattice with its arcs' costs if one was asked for."""
+    """An utterance's path, and the lattice with its arcs' costs if one was asked for.
+
+    It is the lattice's best path, unless it comes with its own `word_posteriors`.
+    """
 
     path: BestPath
     lattice: tuple[Lattice, F64] | None = None
+    word_posteriors: list[float] | None = None
 
     def confidences(self) -> list[float]:
         """Each word's posterior in the lattice, or 1 without one."""
+        if self.word_posteriors is not None:
+            return self.word_posteriors
         return word_confidences(*self.lattice).tolist() if self.lattice else [1.0] * len(self.path.words)
 
     def posterior(self, of_all_paths: bool) -> Posterior:
@@ -71,13 +77,20 @@ class Recogniser:
     ) -> Hypothesis:
         """Align to `words` if they are given; otherwise decode."""
         if words is not None:
-            transcript = self.system.graph_compiler.compile(self.system.lang.word_ids(words))
-            graph = SearchGraph(transcript, self.transitions)
-            return Hypothesis(align(graph, scorer, features, RECIPE_ALIGNMENT))
+            return Hypothesis(self._aligned(scorer, features, self.system.lang.word_ids(words)))
         graph, search = self.system.search_graph, self.system.settings.search
         if not lattice:
             return Hypothesis(decode_path(graph, scorer, features, search))
         return self.from_lattice(decode_lattice(graph, scorer, features, search))
+
+    def _aligned(self, scorer: Scorer, features: F32, words: Sequence[int]) -> BestPath:
+        graph = SearchGraph(self.system.graph_compiler.compile(words), self.transitions)
+        return align(graph, scorer, features, RECIPE_ALIGNMENT)
+
+    @property
+    def minimises_risk(self) -> bool:
+        """Whether `listen` takes the words with the fewest expected errors, rather than the best path's."""
+        return self.system.settings.decode_mbr
 
     def for_graph(self, scorer: Scorer, features: F32) -> Scorer:
         """What scores these features (frames x dim) for the system's graph."""
@@ -136,10 +149,11 @@ class Recogniser:
         def work(utterance: UtteranceEvidence, model: Adapted) -> dict[str, Hypothesis]:
             words = speech.utterances[utterance.key].words if supervised else None
             try:
-                if words is not None and self._checks_text:
+                if words is None:
+                    steps = refining if model is adapted else ()
+                    return {utterance.key: self._decoded(utterance.features, model, steps, lattice)}
+                if self._checks_text:
                     return {utterance.key: self._checked(utterance, model, words, lattice)}
-                if words is None and refining and model is adapted:
-                    return {utterance.key: self._refined(utterance.features, model, refining, lattice)}
                 return {utterance.key: self.recognise(model.scorer, utterance.features, words, lattice)}
             except UtteranceError as error:
                 tally.skip(utterance.key, error)
@@ -148,6 +162,28 @@ class Recogniser:
         return (
             functools.partial(work, *pair) for pair in self._models(speech, features, adapted, supervised)
         )
+
+    def _decoded(self, features: F32, model: Adapted, refining: Sequence[Step], lattice: bool) -> Hypothesis:
+        needs_lattice = lattice or self.minimises_risk
+        if refining:
+            hypothesis = self._refined(features, model, refining, needs_lattice)
+        else:
+            hypothesis = self.recognise(model.scorer, features, None, needs_lattice)
+        if self.minimises_risk and hypothesis.lattice:
+            hypothesis = self._with_least_risk(hypothesis.path, hypothesis.lattice, model.scorer, features)
+        return hypothesis if lattice else Hypothesis(hypothesis.path)
+
+    def _with_least_risk(
+        self, path: BestPath, lattice: tuple[Lattice, F64], scorer: Scorer, features: F32
+    ) -> Hypothesis:
+        """No path of the lattice need have these words, so they are aligned afresh."""
+        chosen = [candidate for candidate in sausage(*lattice).chosen if candidate.word]
+        if (words := [candidate.word for candidate in chosen]) != path.words.tolist():
+            try:
+                path = self._aligned(scorer, features, words)
+            except UtteranceError:
+                return Hypothesis(path, lattice)
+        return Hypothesis(path, lattice, [min(candidate.posterior, 1.0) for candidate in chosen])
 
     def _refined(self, features: F32, model: Adapted, steps: Sequence[Step], lattice: bool) -> Hypothesis:
         refined, search = refined_lattice(self.system, model, features, steps), self.system.settings.search

@@ -90,7 +90,8 @@ class Settings:
     """How a system searches and enrols.
 
     With an empty `plan`, a system that carries a noise method chooses its own. `methods` changes methods'
-    defaults, and `self_adaptation` is what `transcribe` does without profiles.
+    defaults, and `self_adaptation` is what `transcribe` does without profiles. With `decode_mbr`, it gives
+    the words with the fewest expected errors.
     """
 
     search: SearchOptions = RECIPE_SEARCH
@@ -98,6 +99,7 @@ class Settings:
     plan: list[Choice] = field(default_factory=lambda: parse_plan(registry.PLANS_WITHOUT_BASES[0]))
     methods: dict[str, dict[str, Any]] = field(default_factory=dict)
     self_adaptation: str = "none"
+    decode_mbr: bool = False
 
     def __post_init__(self) -> None:
         require(

@@ -43,11 +43,16 @@ def overrides(function: Function) -> Function:
         multiple=True,
     )
     search = settings("search", SearchOptions, only_given=True)
-    return search(settings("enrolment", EnrolOptions, only_given=True)(assign(function)))
+    risk = flag("decode-mbr", None, "Take the words of least risk, not the best path's.", kind=bool)
+    return search(risk(settings("enrolment", EnrolOptions, only_given=True)(assign(function))))
 
 
 def changed_settings(
-    old: Settings, search: dict[str, Any], enrolment: dict[str, Any], set: Sequence[str]
+    old: Settings,
+    search: dict[str, Any],
+    enrolment: dict[str, Any],
+    set: Sequence[str],
+    decode_mbr: bool | None = None,
 ) -> Settings:
     """Stored settings under the values of the flags that `overrides` declares."""
     given = parse_assignments(set)
@@ -57,6 +62,7 @@ def changed_settings(
         search=replace(old.search, **search),
         enrolment=replace(old.enrolment, **enrolment),
         methods=methods,
+        decode_mbr=old.decode_mbr if decode_mbr is None else decode_mbr,
     )
 
 
