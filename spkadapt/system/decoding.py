@@ -75,13 +75,17 @@ class SpeakerDecoding:
             spoken = [passage for passage in batch if holds_speech(system, passage, SWING_TO_DECODE)]
             speech = ConditionedSpeech(system, spoken, tally, prior)
             self._edges |= {speech.utterances[key].key: edge for key, edge in speech.edges.items()}
-            enrolment, model = Enrolment(self._recogniser, speech, tally, self._method), adapted
+            enrolment, model, fitted = (
+                Enrolment(self._recogniser, speech, tally, self._method),
+                adapted,
+                profile,
+            )
             if self._mode == "incremental":
                 yield dict(enrolment.incrementally(times)).copy
             else:
                 if self._mode == "unsupervised" and (enrolled := enrolment.run(False, threads=threads)):
-                    model = enrolled.fit.adapted
-                refining = refining_steps(system, profile)
+                    model, fitted = enrolled.fit.adapted, enrolled.profile
+                refining = refining_steps(system, fitted)
                 yield from self._recogniser.tasks(speech, model, tally, lattice=times, refining=refining)
             yield _BatchEnd(batch, set(speech.passages))
 

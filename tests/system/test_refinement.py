@@ -34,3 +34,13 @@ def test_refining_a_poor_profile_fits_the_utterances_better(studio):
 
     assert (decoded("--profiles=poor --refine=true") > decoded("--profiles=poor") + 1).all()
     np.testing.assert_array_equal(decoded("--profiles=means --refine=true"), decoded("--profiles=means"))
+
+
+def test_self_adaptation_is_refined_as_a_profile_is(studio):
+    def likelihoods(refine):
+        options = f"--self-adaptation=unsupervised --method=fmllr-offset --refine={refine}"
+        spk(f"transcribe {options} --lattices=ark:lat system data/test")
+        paths = (lattice_best_path(one, arc_costs(one, 0.0625)) for one in table("lat", LATTICE).values())
+        return np.array([path.log_likelihood for path in paths])
+
+    assert np.median(likelihoods("true") - likelihoods("false")) > 1
