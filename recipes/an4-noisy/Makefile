@@ -11,7 +11,9 @@ MULTI_TRI_OPTIONS ?= --num-leaves=400 --num-gaussians=2000 --num-iters=5
 MULTI_LDA_OPTIONS ?= --num-leaves=500 --num-gaussians=5000 --num-iters=12 --realign-every=7
 MULTI_POOL_OPTIONS ?= --gaussians-per-state=64
 SYSTEM_OPTIONS ?= --acoustic-scale=0.08 --beam=14 --max-active=3000
-DEFAULT_OPTIONS ?= --unsupervised-rounds=2 --beam=16 --max-active=4000
+DEFAULT_OPTIONS ?= --unsupervised-rounds=2 --refine=true --decode-mbr=true --beam=16 --max-active=4000 --lattice-beam=7
+# Each utterance has its own noise, and only a basis can refine a transform on so little.
+DEFAULT_PLAN ?= sat+basis-fmllr,12:sat+fmllr+basis-fmllr
 DEFAULT_LEARN_OPTIONS ?= --learn=sat.mmi_iters=4
 NAT_OPTIONS ?= --num-iters=2
 # O and OH sound the same and are equally likely, so only a tie-break parts them.
