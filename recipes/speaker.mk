@@ -2,6 +2,7 @@
 # how $(DATA) is made. A row's name chooses its rule:
 #
 #   test/0/si  test/0/tri       unadapted: the system, or an earlier stage of it
+#   test/0/default              the system unadapted too, for a recipe whose EVALUATE_OPTIONS set si apart
 #   test/0/sat                  the adaptively trained model, under the transform that all speakers share
 #   test/5/sat+fmllr            enrolled on the transcribed speech in $(DATA)/test_enrol5
 #   test/5/default/0.5s2        the same on 0.5 s of it, in random draw 2: a point of the enrolment curve
@@ -29,7 +30,7 @@ bases = $(if $(filter default,$(chain)),$(EXP)/bases.done,$(EXP)/learnt/$(chain)
 dropping = $(if $(findstring +drop30,$(method)),--drop-words=0.3 --lattice-posteriors=false)
 
 # ---- Unadapted rows
-unadapted_system = $(if $(filter si,$(method)),$(SYSTEM),$(EXP)/stages/$(method))
+unadapted_system = $(if $(filter si default,$(method)),$(SYSTEM),$(EXP)/stages/$(method))
 $(STAGES:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $$(unadapted_system)/HCLG.fst
 	@mkdir -p $(@D)
 	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) --method=si $(unadapted_system) '$(set_dir)' $@

@@ -15,16 +15,18 @@ UNWEIGHTED = vtln+sat+basis-fmllr+eigenvoice
 PLAN ?= eigenvoice+weight-subspace,0.5:$(UNWEIGHTED)+weight-subspace,20:$(UNWEIGHTED)+weight-subspace+fmllr
 # The rest of what learn-bases prepares without a plan.
 OTHER_CHAINS = vtln+sat+eigenvoice+weight-subspace vtln+sat+eigenvoice+nmf $(UNWEIGHTED)+nmf
-# Only the default's chains have MMI, refinement and a second round, so other rows differ from si in their methods alone.
+# Only the default's adaptive model has MMI, so that other rows differ from si in their methods alone.
 LEARN_OPTIONS ?= --learn=vtln.regrow=false --learn=sat.mmi_iters=4
 ROW_LEARN_OPTIONS ?= $(filter-out --learn=sat.mmi_iters=%,$(LEARN_OPTIONS))
-EVALUATE_OPTIONS ?= $(if $(filter default% vtln+sat%,$(method)),,--refine=false --unsupervised-rounds=1)
-PAIRS = 0/si,1/default 1/$(UNWEIGHTED),1/default
+# Those rows and si also decode plainly, in half the time; 0/default is the default's unadapted baseline.
+PLAIN = --decode-mbr=false --refine=false --unsupervised-rounds=1 --lattice-beam=5
+EVALUATE_OPTIONS ?= $(if $(filter default% $(UNWEIGHTED),$(method)),,$(PLAIN))
+PAIRS = 0/si,1/default 0/default,1/default 1/vtln+sat+eigenvoice,1/default 1/$(UNWEIGHTED),1/default
 SECTIONS = $(EXP)/nmf.html
 
 # SET/ENROL/METHOD; see speaker.mk.
 ROWS = $(SETS:%=%/0/lda-mllt) $(SETS:%=%/0/si)
-ROWS += $(foreach s,$(SETS),$s/1/default $s/5/default $s/all/default)
+ROWS += $(foreach s,$(SETS),$s/0/default $s/1/default $s/5/default $s/all/default)
 ROWS += $(foreach s,$(SETS),$s/1/nmf $s/1/eigenvoice+nmf $s/1/vtln+sat+eigenvoice $s/1/$(UNWEIGHTED))
 ROWS += $(foreach t,0.25s 0.5s 1s 2s 4s 8s,$(addprefix $(LAST_SET)/5/default/$t,1 2 3))
 

@@ -73,8 +73,15 @@ class Results:
         lines = ([method, *(cell(method, enrol) for enrol in amounts)] for method in methods)
         return table(["Method", *(f"Enrol {enrol}" for enrol in amounts)], lines)
 
+    def _unadapted(self, name: str) -> tuple[str, Errors | None]:
+        """The label and errors that the default's adaptation is judged against: its own, or else si's."""
+        if errors := self.cells.get(("default", "0", name)):
+            return "no enrolment", errors
+        return "si", self.cells.get(("si", "0", name))
+
     def curve(self, name: str) -> Callable[[Any], None]:
         """A function that draws WER against seconds of enrolment on the set `name`."""
+        unadapted, baseline = self._unadapted(name)
         rates: dict[str, dict[float, list[float]]] = {}
         for row, errors in self.points:
             if row.set == name:
@@ -82,8 +89,8 @@ class Results:
 
         def draw(canvas: Any) -> None:
             axes = canvas.subplots()
-            if baseline := self.cells.get(("si", "0", name)):
-                axes.axhline(baseline.wer, color="0.4", linestyle="--", label="si")
+            if baseline:
+                axes.axhline(baseline.wer, color="0.4", linestyle="--", label=unadapted)
             for method, by_seconds in rates.items():
                 seconds, draws = zip(*sorted(by_seconds.items()))
                 (line,) = axes.plot(seconds, list(map(np.mean, draws)), marker="o", label=method)
@@ -98,11 +105,12 @@ class Results:
         return draw
 
     def _speaker_gains(self, name: str) -> Markup | None:
-        baseline = self.cells.get(("si", "0", name))
+        unadapted, baseline = self._unadapted(name)
         adapted = {
             enrol: errors
             for (method, enrol, scored), errors in self.cells.items()
             if baseline and (method, scored) == ("default", name) and errors.keys == baseline.keys
+            if errors is not baseline
         }
         if not baseline or not adapted:
             return None
@@ -117,7 +125,7 @@ class Results:
                 axes.set_title(f"Enrol {enrol}: {better} better, {worse} worse", fontsize=10)
             canvas.axes[0].set_ylabel("Points of WER gained")
 
-        title = tag("h2", f"Gain of default over si for each speaker, {name}")
+        title = tag("h2", f"Gain of default over {unadapted} for each speaker, {name}")
         return join([title, figure(draw, "each speaker's gain", (9, 3.2))])
 
 

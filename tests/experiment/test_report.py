@@ -1,3 +1,4 @@
+import base64
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -84,12 +85,28 @@ def test_names_stay_text_and_sets_pool(tmp_path):
     assert (tmp_path / "results.tsv").read_text().splitlines()[-1] == "<img src=x>\t0\tboth\t50.00\t1\t2"
 
 
-def write_row(folder, method, name, errors):
+def write_row(folder, method, name, errors, enrol="1"):
     """Ten words for each speaker, with these numbers of errors."""
     texts = {
         f"{name}{i}": [f"{name}{i}", "A " * 10, "B " * n + "A " * (10 - n)] for i, n in enumerate(errors)
     }
-    Row(method, "1", name, texts).write(folder / f"{method}-{name}.json")
+    Row(method, enrol, name, texts).write(folder / f"{method}-{name}.json")
+
+
+def test_adaptation_gets_no_credit_for_the_defaults_better_search(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("unadapted").mkdir()
+    write_row(tmp_path, "si", "dev", [6, 6, 6], "0")
+    write_row(tmp_path, "default", "dev", [2, 2, 5])
+    write_row(tmp_path / "unadapted", "default", "dev", [4, 4, 4], "0")
+
+    def panels(more):
+        spk(f"report si-dev.json default-dev.json {more} out")
+        (plot,) = re.findall('base64,([^"]+)', Path("out/report.html").read_text())
+        return re.findall(r"Enrol \d: \d better, \d worse", base64.b64decode(plot).decode())
+
+    assert panels("") == ["Enrol 1: 3 better, 0 worse"]
+    assert panels("unadapted/default-dev.json") == ["Enrol 1: 2 better, 1 worse"]
 
 
 def test_comparisons_are_paired_and_cover_pooled_sets(tmp_path, monkeypatch):
