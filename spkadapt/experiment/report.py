@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spkadapt.core.errors import require
-from spkadapt.evaluate.wer import paired_p_value
+from spkadapt.evaluate.wer import Errors, paired_p_value
 from spkadapt.experiment.html import Markup, figure, join, table, tag
 from spkadapt.experiment.rows import Row, pooled, read_rows
 from spkadapt.io.streams import Location
