@@ -21,7 +21,7 @@ ROW_LEARN_OPTIONS ?= $(filter-out --learn=sat.mmi_iters=%,$(LEARN_OPTIONS))
 # Those rows and si also decode plainly, in half the time; 0/default is the default's unadapted baseline.
 PLAIN = --decode-mbr=false --refine=false --unsupervised-rounds=1 --lattice-beam=5
 EVALUATE_OPTIONS ?= $(if $(filter default% $(UNWEIGHTED),$(method)),,$(PLAIN))
-PAIRS = 0/si,1/default 0/default,1/default 1/vtln+sat+eigenvoice,1/default 1/$(UNWEIGHTED),1/default
+PAIRS = 0/si,1/default 0/default,1/default 1/$(UNWEIGHTED),1/default
 SECTIONS = $(EXP)/nmf.html
 
 # SET/ENROL/METHOD; see speaker.mk.
