@@ -75,11 +75,8 @@ class SpeakerDecoding:
             spoken = [passage for passage in batch if holds_speech(system, passage, SWING_TO_DECODE)]
             speech = ConditionedSpeech(system, spoken, tally, prior)
             self._edges |= {speech.utterances[key].key: edge for key, edge in speech.edges.items()}
-            enrolment, model, fitted = (
-                Enrolment(self._recogniser, speech, tally, self._method),
-                adapted,
-                profile,
-            )
+            enrolment = Enrolment(self._recogniser, speech, tally, self._method)
+            model, fitted = adapted, profile
             if self._mode == "incremental":
                 yield dict(enrolment.incrementally(times)).copy
             else:

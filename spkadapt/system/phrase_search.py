@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.chain import Step
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError
 from spkadapt.evaluate.timed import Timed
@@ -64,10 +66,9 @@ class PhraseRecogniser(Recogniser):
         super().__init__(system, checks_text)
         self._phrases = phrases
 
-    @property
-    def minimises_risk(self) -> bool:
-        """Never: words that are chosen one by one need not make up a phrase."""
-        return False
+    def _decoded(self, features: F32, model: Adapted, refining: Sequence[Step], lattice: bool) -> Hypothesis:
+        """Garbage has no Gaussians to refine on, and words of least risk need not make up a phrase."""
+        return self.recognise(model.scorer, features, None, lattice)
 
     def for_graph(self, scorer: Scorer, features: F32) -> Scorer:
         """With a column for speech that is none of the phrases."""

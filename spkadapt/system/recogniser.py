@@ -87,11 +87,6 @@ class Recogniser:
         graph = SearchGraph(self.system.graph_compiler.compile(words), self.transitions)
         return align(graph, scorer, features, RECIPE_ALIGNMENT)
 
-    @property
-    def minimises_risk(self) -> bool:
-        """Whether `listen` takes the words with the fewest expected errors, rather than the best path's."""
-        return self.system.settings.decode_mbr
-
     def for_graph(self, scorer: Scorer, features: F32) -> Scorer:
         """What scores these features (frames x dim) for the system's graph."""
         return scorer
@@ -164,12 +159,13 @@ class Recogniser:
         )
 
     def _decoded(self, features: F32, model: Adapted, refining: Sequence[Step], lattice: bool) -> Hypothesis:
-        needs_lattice = lattice or self.minimises_risk
+        minimises_risk = self.system.settings.decode_mbr
+        needs_lattice = lattice or minimises_risk
         if refining:
             hypothesis = self._refined(features, model, refining, needs_lattice)
         else:
             hypothesis = self.recognise(model.scorer, features, None, needs_lattice)
-        if self.minimises_risk and hypothesis.lattice:
+        if minimises_risk and hypothesis.lattice:
             hypothesis = self._with_least_risk(hypothesis.path, hypothesis.lattice, model.scorer, features)
         return hypothesis if lattice else Hypothesis(hypothesis.path)
 

@@ -1,7 +1,11 @@
+from pathlib import Path
+
 import numpy as np
+import pytest
 import toy
 from commands import spk, table
 
+from spkadapt import read_data_dir
 from spkadapt.io.lattice import END, LATTICE, Lattice
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.search.acoustic_costs import scored_anew
@@ -44,3 +48,15 @@ def test_self_adaptation_is_refined_as_a_profile_is(studio):
         return np.array([path.log_likelihood for path in paths])
 
     assert np.median(likelihoods("true") - likelihoods("false")) > 1
+
+
+@pytest.mark.parametrize("adaptation", ["--profiles=profiles", "--self-adaptation=unsupervised"])
+def test_a_refining_system_still_gives_whole_phrases_and_refuses_other_speech(studio, adaptation):
+    sentences = [" ".join(words) for words in read_data_dir("data/test").transcripts().values()]
+    Path("phrases").write_text(f"{sentences[0]}\n")
+    spk("enrol --method=fmllr-offset system data/test_enrol5 profiles")
+    line = f"transcribe --phrases=phrases {adaptation} --method=fmllr-offset system data/test"
+    refined = spk(f"{line} --refine=true").out
+    said = [text.partition(" ")[2] for text in refined.splitlines()]
+    assert sentences[0] in said and sum(map(bool, said)) < len(sentences) / 2
+    assert refined == spk(f"{line} --refine=false").out
