@@ -9,6 +9,7 @@ import shutil
 import stat
 import struct
 import tempfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -21,7 +22,7 @@ from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import InputError, UtteranceError
 from spkadapt.io.codecs import Codec
 from spkadapt.io.decoding import FULL_SCALE, SPOOL_BYTES, Decoder, Piece
-from spkadapt.io.framing import Span
+from spkadapt.io.framing import Span, no_such_track
 from spkadapt.io.streams import Location, is_command, open_input, split_offset, write_bytes
 from spkadapt.io.wave import PLAIN_FORMAT
 from spkadapt.io.wire import Reader
@@ -123,23 +124,35 @@ def resample(samples: F32, rate: int, new_rate: int, lowpass: Callable[[int], Ar
     return resampled
 
 
-def read_audio(location: Location, salvage: bool = False) -> Audio:
+def read_audio(location: Location, salvage: bool = False, track: int | None = None) -> Audio:
     """Read a file, a `command |` or an entry of an archive. Raises UtteranceError if it is unusable.
 
     A file that is cut off gets a warning. For WAV and FLAC it is an error instead, unless to `salvage`.
+    `track` counts the file's sound tracks from 0, and None is the main one.
     """
-    return _joined(_read_pieces(location, salvage, _ALL_SAMPLES))
+    return _joined(_read_pieces(location, salvage, _ALL_SAMPLES, track))
 
 
-def stream_audio(location: Location, salvage: bool = True) -> Iterator[Audio]:
+def stream_audio(location: Location, salvage: bool = True, track: int | None = None) -> Iterator[Audio]:
     """What `read_audio` gives, in blocks of BLOCK_SECONDS, with memory that does not grow with the length.
 
     The last block is shorter, and is empty only if the recording is. UtteranceError may come after some
     blocks, since damage can lie anywhere.
     """
+    return _in_blocks(_read_pieces(location, salvage, _STREAMED_SAMPLES, track))
+
+
+def stream_bytes(data: bytes, name: str, salvage: bool = True, track: int | None = None) -> Iterator[Audio]:
+    """What `stream_audio` gives for a file that holds `data`. Messages call it `name`."""
+    decoder = Decoder(name, False, salvage, _STREAMED_SAMPLES, track)
+    version = zlib.crc32(data)
+    return _in_blocks(_decode(decoder, Span(io.BytesIO(data), 0, len(data)), name, version))
+
+
+def _in_blocks(pieces: Iterable[Piece]) -> Iterator[Audio]:
     waiting: list[Piece] = []
     count, started = 0, False
-    for samples, rate in _read_pieces(location, salvage, _STREAMED_SAMPLES):
+    for samples, rate in pieces:
         waiting.append((samples, rate))
         count += len(samples)
         if count >= (size := BLOCK_SECONDS * rate):
@@ -162,13 +175,15 @@ def _joined(pieces: Iterable[Piece]) -> Audio:
     return Audio(blocks[0] if len(blocks) == 1 else np.concatenate(blocks), rates[0])
 
 
-def _read_pieces(location: Location, salvage: bool, most_samples: int) -> Iterator[Piece]:
+def _read_pieces(location: Location, salvage: bool, most_samples: int, track: int | None) -> Iterator[Piece]:
     name, streamed = str(location), location == "-" or is_command(location)
-    decoder = Decoder(name, streamed, salvage, most_samples)
+    decoder = Decoder(name, streamed, salvage, most_samples, track)
     try:
         with contextlib.ExitStack() as stack:
             stream = stack.enter_context(open_input(location))
             if split_offset(location)[1] is not None:
+                if track:
+                    raise no_such_track(name, track)
                 audio = _parse_entry(Reader(stream, name))
                 yield audio.samples, audio.rate
                 return

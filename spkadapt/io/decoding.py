@@ -35,13 +35,16 @@ class Decoder:
 
     No piece holds more than `most_samples`, or else more than a codec's frame or a SPHERE file.
     A header that was `streamed` need not give the true length. Otherwise WAV and FLAC that hold less than
-    it says are refused, unless the caller wants to `salvage` what they hold.
+    it says are refused, unless the caller wants to `salvage` what they hold. `track` counts the sound tracks
+    from 0, and None is the main one.
     """
 
-    def __init__(self, name: str, streamed: bool, salvage: bool, most_samples: int) -> None:
+    def __init__(
+        self, name: str, streamed: bool, salvage: bool, most_samples: int, track: int | None = None
+    ) -> None:
         self.faults: set[str] = set()
         self._name, self._streamed, self._salvage = name, streamed, salvage
-        self._most_samples = most_samples
+        self._most_samples, self._track = most_samples, track
 
     def pieces(self, span: Span) -> Iterator[Piece]:
         """At least one piece, all of one rate and channel count: the highest of any joined recording."""
@@ -73,6 +76,10 @@ class Decoder:
             raise UtteranceError(f"{self._name} claims a sample rate of {rate} Hz; its header is damaged")
         if not 0 < channels <= _MOST_CHANNELS:
             raise UtteranceError(f"{self._name} claims {channels} channels; its header is damaged")
+
+    def _require_first_track(self) -> None:
+        if self._track:
+            raise framing.no_such_track(self._name, self._track)
 
     def _recordings(self, span: Span) -> list[Recording]:
         if not span.size:
@@ -117,9 +124,11 @@ class Decoder:
     def _sphere(self, span: Span) -> Iterator[Piece]:
         from spkadapt.io.sphere import decode_sphere
 
+        self._require_first_track()
         yield decode_sphere(span.at(0, span.size), self._name)
 
     def _wave(self, wave: Wave) -> Iterator[Piece]:
+        self._require_first_track()
         self._check(wave.rate, wave.channels)
         if wave.subtype == "PCM_16":
             frame = 2 * wave.channels
@@ -154,7 +163,8 @@ class Decoder:
     def _ogg(self, span: Span) -> Iterator[Piece]:
         """libsndfile gives Opus at its recorded rate, but lacks other codecs and gives up at odd pages."""
         has_codec = re.search(b"OpusHead|\x01vorbis", span.at(27, 64))
-        return self._resumed(span, "ogg") if has_codec else self._media(span, "ogg")
+        is_plain = has_codec and not framing.is_multiplexed_ogg(span)
+        return self._resumed(span, "ogg") if is_plain else self._media(span, "ogg")
 
     def _resumed(self, span: Span, demuxer: str) -> Iterator[Piece]:
         """What libsndfile reads, and then, if the file has a fault, what FFmpeg finds after that."""
@@ -175,7 +185,7 @@ class Decoder:
     def _media(self, span: Span, demuxer: str | None = None) -> Iterator[Piece]:
         from spkadapt.io.media import decode_media
 
-        for samples, rate in decode_media(span, self._name, self.faults, demuxer):
+        for samples, rate in decode_media(span, self._name, self.faults, demuxer, self._track):
             yield self._scaled(samples), rate
 
     def _opens_with_libsndfile(self, span: Span) -> bool:
@@ -190,6 +200,7 @@ class Decoder:
     def _libsndfile(self, span: Span, **layout: Any) -> Iterator[Piece]:
         import soundfile
 
+        self._require_first_track()
         try:
             with _sound_file()(span.part(), **layout) as file:
                 if file.format not in ("FLAC", "OGG", "RAW"):

@@ -6,8 +6,10 @@ Decoders stop at the first joint, or end early, without a word. No sound is deco
 import io
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, BinaryIO, NamedTuple
+
+from spkadapt.core.errors import UtteranceError
 
 CUT_OFF = "is cut off"
 DAMAGED = "is damaged in places"
@@ -81,6 +83,12 @@ class Span:
     def tell(self) -> int:
         """As a file's."""
         return self._position
+
+
+def no_such_track(name: str, track: int, labels: Sequence[str] = ("0",)) -> UtteranceError:
+    """The error for a sound track that a file lacks. `labels` describe those that it has."""
+    present = f"the tracks {', '.join(labels)}" if len(labels) > 1 else f"only track {labels[0]}"
+    return UtteranceError(f"{name} has no sound track {track}; it has {present}")
 
 
 def skip_id3(span: Span, position: int = 0) -> int:
@@ -199,6 +207,12 @@ def split_ogg(span: Span, faults: set[str]) -> Iterator[Span]:
     if next_pages:
         faults.add(CUT_OFF)
     yield span.part(start)
+
+
+def is_multiplexed_ogg(span: Span) -> bool:
+    """Whether a link holds several streams, in which case its second page also begins one."""
+    flags = span.at(span.find(_OGG_PAGE, 1) + 5, 1)
+    return bool(flags and flags[0] & 2)
 
 
 def is_cut_off(span: Span) -> bool:

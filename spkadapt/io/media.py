@@ -5,10 +5,11 @@ from typing import Any, NoReturn
 
 import av
 import numpy as np
+from av.audio.plane import AudioPlane
 
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError
-from spkadapt.io.framing import CUT_OFF, DAMAGED, Span, is_cut_off
+from spkadapt.io.framing import CUT_OFF, DAMAGED, Span, is_cut_off, no_such_track
 
 # Only formats that hold their own sound. Playlists and scripts (hls, dash, concat) name other files.
 _FORMATS = (
@@ -17,6 +18,9 @@ _FORMATS = (
 )
 _CONFINED = {"format_whitelist": _FORMATS, "protocol_whitelist": "none"}
 _LONGEST_PACKET = 2  # Seconds.
+# Before version 19, PyAV refuses a file whose tags are not UTF-8 unless it is told otherwise.
+_ANY_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+_SAMPLE_TYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
 
 
 def _refuse_to_open(*_: object) -> NoReturn:
@@ -26,9 +30,7 @@ def _refuse_to_open(*_: object) -> NoReturn:
 def _open(span: Span, name: str, demuxer: str | None = None) -> Any:
     try:
         file: Any = span.part()
-        return av.open(
-            file, "r", demuxer, container_options=_CONFINED, metadata_errors="ignore", io_open=_refuse_to_open
-        )
+        return av.open(file, "r", demuxer, container_options=_CONFINED, io_open=_refuse_to_open, **_ANY_TAGS)
     except av.FFmpegError:
         cause = (
             "it is cut off, and its index is lost"
@@ -45,27 +47,48 @@ def media_format(span: Span, name: str) -> str:
 
 
 def decode_media(
-    span: Span, name: str, faults: set[str], demuxer: str | None = None
+    span: Span, name: str, faults: set[str], demuxer: str | None = None, track: int | None = None
 ) -> Iterator[tuple[F32, int]]:
-    """The main sound track in pieces: samples (time x channels, full scale 1) and their rate."""
+    """A sound track (None: the main one) in pieces: samples (time x channels, full scale 1) and rate."""
     with _open(span, name, demuxer) as container:
         if is_cut_off(span):
             faults.add(CUT_OFF)
         if not container.streams.audio:
             raise UtteranceError(f"{name} has no sound track" + f"; it {CUT_OFF}" * (CUT_OFF in faults))
-        track = container.streams.best("audio") or container.streams.audio[0]
-        if track.codec_context is None:
-            raise UtteranceError(f"{name} cannot be read as audio: there is no decoder for its sound track")
-        if len(container.streams.audio) > 1:
-            faults.add(f"has {len(container.streams.audio)} sound tracks, of which only the main one is used")
+        stream = _sound_track(container, name, track, faults)
         endless = b"data" + b"\xff" * 8 in span.at(0, 4096)  # CAF on a pipe: its last packet is short.
-        pieces = _decode_track(container, track, endless, faults)
+        pieces = _decode_track(container, stream, endless, faults)
         if (first := next(pieces, None)) is not None:
             yield first
             yield from pieces
         elif demuxer is None:
             cause = f"it {' and '.join(sorted(faults))}" if faults else "its sound track is empty"
             raise UtteranceError(f"{name} cannot be read as audio: {cause}")
+
+
+def _sound_track(container: Any, name: str, track: int | None, faults: set[str]) -> Any:
+    streams = list(container.streams.audio)
+    labels = [_label(number, stream) for number, stream in enumerate(streams)]
+    if track is None:
+        track = streams.index(container.streams.best("audio") or streams[0])
+        if len(streams) > 1:
+            faults.add(
+                f"has sound tracks {', '.join(labels)}, of which only {track} is used (choose with --track)"
+            )
+    if not 0 <= track < len(streams):
+        raise no_such_track(name, track, labels)
+    if streams[track].codec_context is None:
+        raise UtteranceError(f"{name} cannot be read as audio: there is no decoder for its sound track")
+    return streams[track]
+
+
+def _label(number: int, stream: Any) -> str:
+    """Such as `1 (eng, Commentary)`."""
+    tags = {key.lower(): value for key, value in stream.metadata.items()}
+    details = [tags.get("language"), tags.get("title") or tags.get("name")]
+    text = ", ".join(detail for detail in details if detail and detail != "und")
+    printable = "".join(letter if letter.isprintable() else "?" for letter in text[:80])
+    return f"{number} ({printable})" if printable else str(number)
 
 
 def _decode_track(container: Any, track: Any, endless: bool, faults: set[str]) -> Iterator[tuple[F32, int]]:
@@ -98,8 +121,13 @@ def _decode_track(container: Any, track: Any, endless: bool, faults: set[str]) -
 
 
 def _samples(frame: Any) -> F32:
-    values = frame.to_ndarray()
-    values = values.T if frame.format.is_planar else values.reshape(frame.samples, -1)
+    # Not `to_ndarray`: up to PyAV 18.1.0 it miscounts the planes of eight channels or more, and crashes.
+    channels, kind = len(frame.layout.channels), _SAMPLE_TYPES[frame.format.packed.name]
+    planes = channels if frame.format.is_planar else 1
+    count = frame.samples * channels // planes
+    values = np.column_stack(
+        [np.frombuffer(AudioPlane(frame, plane), kind, count) for plane in range(planes)]
+    ).reshape(frame.samples, channels)
     if values.dtype.kind == "f":
         return values.astype(np.float32, order="C")
     full_scale = np.float32(1 << 8 * values.itemsize - 1)
