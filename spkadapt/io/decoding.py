@@ -14,7 +14,10 @@ import numpy as np
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError
 from spkadapt.io import framing
-from spkadapt.io.framing import CUT_OFF, Span
+from spkadapt.io.framing import CUT_OFF, DAMAGED, Span
+from spkadapt.io.mpeg import Run, adts_frame, mpeg_frame, split_mpeg
+from spkadapt.io.ogg import Link, split_ogg
+from spkadapt.io.timeline import silence
 from spkadapt.io.wave import STREAMED_SIZE, Wave, is_wave, split_wave
 
 FULL_SCALE = 32768.0
@@ -89,7 +92,7 @@ class Decoder:
             span = span.part(framing.skip_id3(span))
             head = span.at(0, 24)
         decode: Callable[[Any], Iterator[Piece]]
-        parts: Iterable[Span | Wave]
+        parts: Iterable[Span | Wave | Link]
         if is_wave(head):
             decode, parts = (
                 self._wave,
@@ -100,26 +103,35 @@ class Decoder:
         elif head.startswith(b"fLaC"):
             decode, parts = self._flac, framing.split_at(span, framing.FLAC_START)
         elif head.startswith(b"OggS"):
-            decode, parts = self._ogg, framing.split_ogg(span, self.faults)
+            decode, parts = self._ogg, split_ogg(span, self.faults)
         elif framing.MATROSKA_START.match(head):
             decode, parts = self._media, framing.split_at(span, framing.MATROSKA_START)
         elif head[4:8] == b"ftyp":
             decode, parts = self._media, framing.split_mp4(span)
-        elif framing.mpeg_frame(head):
+        elif mpeg_frame(head):
             return self._mpeg_recordings(span)
         elif not head.startswith((b"ID3", b"\xff")) and self._opens_with_libsndfile(span):  # Never as MP3.
             decode, parts = self._libsndfile, [span]
         else:
             from spkadapt.io.media import media_format
 
-            if media_format(span, self._name) == "mp3":
-                return self._mpeg_recordings(span)
+            if (demuxer := media_format(span, self._name)) in ("mp3", "aac"):
+                return self._mpeg_recordings(span, demuxer)
             decode, parts = self._media, [span]
         return [functools.partial(cast(Any, decode), part) for part in parts]
 
-    def _mpeg_recordings(self, span: Span) -> list[Recording]:
+    def _mpeg_recordings(self, span: Span, demuxer: str = "mp3") -> list[Recording]:
         # Not libsndfile, whose libmpg123 stops at a guessed length and writes to standard error.
-        return [functools.partial(self._media, part, "mp3") for part in framing.split_mpeg(span, self.faults)]
+        runs = split_mpeg(span, self.faults, adts_frame if demuxer == "aac" else mpeg_frame)
+        return [functools.partial(self._mpeg_run, run, demuxer) for run in runs]
+
+    def _mpeg_run(self, run: Run, demuxer: str) -> Iterator[Piece]:
+        # The frames have shown any cut. To a decoder, the last frame before a hole would look like one.
+        faults = set() if DAMAGED in self.faults else self.faults
+        for place, (samples, rate) in enumerate(self._media(run.frames, demuxer, faults)):
+            if not place:
+                yield from silence(run.lost_seconds, rate, samples.shape[1])
+            yield samples, rate
 
     def _sphere(self, span: Span) -> Iterator[Piece]:
         from spkadapt.io.sphere import decode_sphere
@@ -160,11 +172,9 @@ class Decoder:
                 raise UtteranceError(f"{self._name} is truncated: {declared} samples declared, {count} found")
             self.faults.add(CUT_OFF)
 
-    def _ogg(self, span: Span) -> Iterator[Piece]:
-        """libsndfile gives Opus at its recorded rate, but lacks other codecs and gives up at odd pages."""
-        has_codec = re.search(b"OpusHead|\x01vorbis", span.at(27, 64))
-        is_plain = has_codec and not framing.is_multiplexed_ogg(span)
-        return self._resumed(span, "ogg") if is_plain else self._media(span, "ogg")
+    def _ogg(self, link: Link) -> Iterator[Piece]:
+        """libsndfile gives Opus at its recorded rate, but lacks other codecs and closes up gaps."""
+        return self._resumed(link.pages, "ogg") if link.is_plain else self._media(link.pages, "ogg")
 
     def _resumed(self, span: Span, demuxer: str) -> Iterator[Piece]:
         """What libsndfile reads, and then, if the file has a fault, what FFmpeg finds after that."""
@@ -182,10 +192,13 @@ class Decoder:
             if done < len(samples):
                 yield samples[done:], rate
 
-    def _media(self, span: Span, demuxer: str | None = None) -> Iterator[Piece]:
+    def _media(
+        self, span: Span, demuxer: str | None = None, faults: set[str] | None = None
+    ) -> Iterator[Piece]:
         from spkadapt.io.media import decode_media
 
-        for samples, rate in decode_media(span, self._name, self.faults, demuxer, self._track):
+        faults = self.faults if faults is None else faults
+        for samples, rate in decode_media(span, self._name, faults, demuxer, self._track):
             yield self._scaled(samples), rate
 
     def _opens_with_libsndfile(self, span: Span) -> bool:

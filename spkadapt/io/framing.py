@@ -5,9 +5,8 @@ Decoders stop at the first joint, or end early, without a word. No sound is deco
 
 import io
 import re
-import struct
 from collections.abc import Iterator, Sequence
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 from spkadapt.core.errors import UtteranceError
 
@@ -15,19 +14,19 @@ CUT_OFF = "is cut off"
 DAMAGED = "is damaged in places"
 FLAC_START = re.compile(rb"fLaC[\x00\x80]\x00\x00\x22")
 MATROSKA_START = re.compile(rb"\x1a\x45\xdf\xa3.{1,8}\x42\x86\x81\x01", re.DOTALL)
-_OGG_PAGE = re.compile(rb"OggS\x00")
-_MPEG_MARK = re.compile(rb"\xff(?=[\xe2-\xff])|ID3[\x02-\x04]\x00")
 _SCAN = 1 << 16
 _LONGEST_MARK = 32
-_MPEG_RATES = (44100, 48000, 32000)
-_KILOBITS = {  # By whether it is MPEG-1, and by layer.
-    (True, 1): (32, 64, 96, 128, 160, 192, 224, 256, 288, 320, 352, 384, 416, 448),
-    (True, 2): (32, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384),
-    (True, 3): (32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320),
-    (False, 1): (32, 48, 56, 64, 80, 96, 112, 128, 144, 160, 176, 192, 224, 256),
-    (False, 2): (8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160),
-    (False, 3): (8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160),
-}
+_SEGMENT, _CLUSTER = b"\x18\x53\x80\x67", b"\x1f\x43\xb6\x75"
+# Matroska's names for what may lie at the top of a file, in a segment, and in a cluster.
+_MATROSKA_ELEMENTS = frozenset(
+    bytes.fromhex(name)
+    for names in (
+        "1a45dfa3 18538067 ec bf",
+        "114d9b74 1549a966 1654ae6b 1f43b675 1c53bb6b 1941a469 1043a770 1254c367",
+        "e7 5854 a7 ab a3 a0 af",
+    )
+    for name in names.split()
+)
 _ASF_HEADER = bytes.fromhex("3026b2758e66cf11")
 
 
@@ -108,113 +107,6 @@ def split_at(span: Span, mark: re.Pattern[bytes]) -> Iterator[Span]:
         start = end
 
 
-class MpegFrame(NamedTuple):
-    """A frame of MPEG audio. Frames of one recording have the same `layout`: layer, rate and channels."""
-
-    size: int
-    layout: tuple[int, int, int]
-
-
-def mpeg_frame(head: bytes) -> MpegFrame | None:
-    """The frame that starts with these bytes, if one does."""
-    if len(head) < 4 or head[0] != 0xFF or head[1] < 0xE0:
-        return None
-    version, layer, speed, clock = head[1] >> 3 & 3, 4 - (head[1] >> 1 & 3), head[2] >> 4, head[2] >> 2 & 3
-    if version == 1 or layer == 4 or speed in (0, 15) or clock == 3:
-        return None
-    rate = _MPEG_RATES[clock] >> {3: 0, 2: 1, 0: 2}[version]
-    bits, padding = 1000 * _KILOBITS[version == 3, layer][speed - 1], head[2] >> 1 & 1
-    if layer == 1:
-        size = 4 * (12 * bits // rate + padding)
-    else:
-        size = (72 if layer == 3 and version != 3 else 144) * bits // rate + padding
-    return MpegFrame(size, (layer, rate, 1 if head[3] >> 6 == 3 else 2))
-
-
-def _starts_mpeg_run(span: Span, position: int) -> bool:
-    """Any bytes can pass for one frame, but hardly for four in a row."""
-    layouts = set()
-    for count in range(4):
-        frame = mpeg_frame(span.at(position, 4))
-        if frame is None:
-            return count > 1 and position >= span.size
-        layouts.add(frame.layout)
-        position += frame.size
-    return len(layouts) == 1
-
-
-def _declared_mpeg_frames(head: bytes) -> int | None:
-    """The count in the silent frame that encoders put first: 0 if it gives none, None for other frames."""
-    for offset in (13, 21, 36):
-        if head[offset : offset + 4] in (b"Xing", b"Info") and len(head) >= offset + 12:
-            flags, count = struct.unpack_from(">II", head, offset + 4)
-            return count if flags & 1 else 0
-    return int.from_bytes(head[50:54], "big") if head[36:40] == b"VBRI" else None
-
-
-def split_mpeg(span: Span, faults: set[str]) -> Iterator[Span]:
-    """The recordings of an MP3 file, without their tags."""
-    position = start = end = missing = 0
-    layout, tagged = None, False
-    while position < span.size:
-        head = span.at(position, 54)
-        frame = mpeg_frame(head)
-        follows = frame and position == end and frame.layout == layout
-        if frame is None or not (follows or _starts_mpeg_run(span, position)):
-            after = skip_id3(span, position)
-            tagged = tagged or after > position or head.startswith((b"TAG", b"APETAGEX"))
-            position = after if after > position else span.find(_MPEG_MARK, position + 1)
-            continue
-        declared = _declared_mpeg_frames(head)
-        # A count that is used up ends a recording: a decoder would drop what follows as padding.
-        if frame.layout != layout or declared is not None or tagged or missing == 1:
-            if layout:
-                yield span.part(start, end)
-            if missing > 2:
-                faults.add(CUT_OFF)
-            start, layout, tagged, missing = position, frame.layout, False, declared + 2 if declared else 0
-        elif not follows:
-            faults.add(DAMAGED)
-        missing -= missing > 0
-        position = end = position + frame.size
-    if missing > 2 or end > span.size:
-        faults.add(CUT_OFF)
-    if layout:
-        yield span.part(start, end)
-
-
-def split_ogg(span: Span, faults: set[str]) -> Iterator[Span]:
-    """The links of a chained Ogg file."""
-    position = start = 0
-    next_pages: dict[int, int] = {}  # Of the streams that have not ended.
-    in_headers = True
-    while len(head := span.at(position, 27 + 255)) >= 27:
-        flags, serial, page, count = struct.unpack_from("<5xB8xII4xB", head)
-        if flags & 2 and not in_headers:
-            yield span.part(start, position)
-            if next_pages:
-                faults.add(CUT_OFF)
-            start, next_pages = position, {}
-        in_headers = bool(flags & 2)
-        # A recording of a broadcast has the headers, and then joins the stream at any page.
-        if 3 < next_pages.get(serial, page) != page:
-            faults.add(DAMAGED)
-        next_pages[serial] = page + 1
-        end = position + 27 + count + sum(head[27 : 27 + count])
-        if flags & 4 and end <= span.size:
-            del next_pages[serial]
-        position = end if span.at(end, 5) == b"OggS\0" else span.find(_OGG_PAGE, position + 1)
-    if next_pages:
-        faults.add(CUT_OFF)
-    yield span.part(start)
-
-
-def is_multiplexed_ogg(span: Span) -> bool:
-    """Whether a link holds several streams, in which case its second page also begins one."""
-    flags = span.at(span.find(_OGG_PAGE, 1) + 5, 1)
-    return bool(flags and flags[0] & 2)
-
-
 def is_cut_off(span: Span) -> bool:
     """Whether an MP4, Matroska, ASF, AVI or transport stream promises more bytes than it has."""
     head = span.at(0, 24)
@@ -259,12 +151,35 @@ def _boxes_overrun(span: Span) -> bool:
 def _elements_overrun(span: Span) -> bool:
     position = 0
     while head := span.at(position, 12):
-        name = 9 - head[0].bit_length()
-        if name > 4 or head[name : name + 1] == b"\0":
+        name, header, size = _element(head)
+        if not name:
             return False
-        width = 9 - head[name].bit_length() if name < len(head) else 1
-        unknown = (1 << 7 * width) - 1
-        size = int.from_bytes(head[name : name + width], "big") & unknown
         # A live recording gives no size for what holds other elements, so those are walked instead.
-        position += name + width + (0 if size == unknown else size)
+        position += header + (size or 0)
     return position > span.size
+
+
+def is_damaged_matroska(span: Span) -> bool:
+    """Whether the chain of a Matroska file's blocks is broken. FFmpeg then skips ahead without a word."""
+    if not MATROSKA_START.match(span.at(0, 24)):
+        return False
+    position, end = 0, span.size
+    while position < end and len(head := span.at(position, 12)) == 12:
+        name, header, size = _element(head)
+        if name not in _MATROSKA_ELEMENTS:
+            return True
+        if name == _SEGMENT and size:
+            end = position + header + size
+        position += header if size is None or name in (_SEGMENT, _CLUSTER) else header + size
+    return False
+
+
+def _element(head: bytes) -> tuple[bytes, int, int | None]:
+    """An element's name (empty if it is none), the length of its header, and its size if that is known."""
+    name = 9 - head[0].bit_length()
+    if name > 4 or head[name : name + 1] == b"\0":
+        return b"", 0, None
+    width = 9 - head[name].bit_length() if name < len(head) else 1
+    unknown = (1 << 7 * width) - 1
+    size = int.from_bytes(head[name : name + width], "big") & unknown
+    return head[:name], name + width, None if size == unknown else size

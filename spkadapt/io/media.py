@@ -1,5 +1,6 @@
 """The sound of MP3, MP4, WebM and other media files, decoded by FFmpeg's libraries through PyAV."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NoReturn
 
@@ -9,7 +10,8 @@ from av.audio.plane import AudioPlane
 
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError
-from spkadapt.io.framing import CUT_OFF, DAMAGED, Span, is_cut_off, no_such_track
+from spkadapt.io.framing import CUT_OFF, DAMAGED, Span, is_cut_off, is_damaged_matroska, no_such_track
+from spkadapt.io.timeline import Frame, on_timeline, silence
 
 # Only formats that hold their own sound. Playlists and scripts (hls, dash, concat) name other files.
 _FORMATS = (
@@ -17,7 +19,7 @@ _FORMATS = (
     "w64,wav,wv"
 )
 _CONFINED = {"format_whitelist": _FORMATS, "protocol_whitelist": "none"}
-_LONGEST_PACKET = 2  # Seconds.
+_LONGEST_PACKET, _LONGEST_DELAY = 2, 0.5  # Seconds.
 # Before version 19, PyAV refuses a file whose tags are not UTF-8 unless it is told otherwise.
 _ANY_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
 _SAMPLE_TYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
@@ -53,11 +55,14 @@ def decode_media(
     with _open(span, name, demuxer) as container:
         if is_cut_off(span):
             faults.add(CUT_OFF)
+        if is_damaged_matroska(span):
+            faults.add(DAMAGED)
         if not container.streams.audio:
             raise UtteranceError(f"{name} has no sound track" + f"; it {CUT_OFF}" * (CUT_OFF in faults))
         stream = _sound_track(container, name, track, faults)
         endless = b"data" + b"\xff" * 8 in span.at(0, 4096)  # CAF on a pipe: its last packet is short.
-        pieces = _decode_track(container, stream, endless, faults)
+        frames = _frames(container, stream, endless, faults)
+        pieces = on_timeline(frames, container.format.name, faults)
         if (first := next(pieces, None)) is not None:
             yield first
             yield from pieces
@@ -91,17 +96,22 @@ def _label(number: int, stream: Any) -> str:
     return f"{number} ({printable})" if printable else str(number)
 
 
-def _decode_track(container: Any, track: Any, endless: bool, faults: set[str]) -> Iterator[tuple[F32, int]]:
+def _frames(container: Any, stream: Any, endless: bool, faults: set[str]) -> Iterator[Frame]:
     """As in a player, a packet that cannot be decoded is silence, which keeps the times of the rest."""
     # FFmpeg has no decoder for the comfort noise with which AMR fills pauses.
-    has_gaps = track.codec_context.name.startswith("amr")
+    has_gaps = stream.codec_context.name.startswith("amr")
+    origin, tick = None, float(stream.time_base or 0)
+    pictures = _PictureClock()
     lost_seconds, broken = 0.0, False
     try:
-        for packet in container.demux(track):
+        for packet in container.demux(stream, *container.streams.video[:1]):
+            if packet.stream is not stream:
+                pictures.advance(packet)
+                continue
             try:
                 frames = packet.decode()
             except av.FFmpegError:
-                lost_seconds += min(float((packet.duration or 0) * (track.time_base or 0)), _LONGEST_PACKET)
+                lost_seconds += min((packet.duration or 0) * tick, _LONGEST_PACKET)
                 broken = broken or not has_gaps or packet.size > 7
                 continue
             if broken and frames and packet.size:
@@ -110,14 +120,43 @@ def _decode_track(container: Any, track: Any, endless: bool, faults: set[str]) -
             broken = broken or (packet.is_corrupt and not endless)
             for frame in frames:
                 samples, rate = _samples(frame), frame.sample_rate
-                lost, lost_seconds = round(lost_seconds * rate), 0.0
-                for start in range(0, lost, 4096):
-                    yield np.zeros((min(lost - start, 4096), samples.shape[1]), np.float32), rate
-                yield samples, rate
+                for zeros, _ in silence(lost_seconds, rate, samples.shape[1]):
+                    yield Frame(zeros, rate, None)
+                time = None
+                if frame.pts is not None:
+                    if origin is None:
+                        origin = _origin(container, stream, frame.pts * tick - lost_seconds)
+                    time = frame.pts * tick - origin
+                yield Frame(samples, rate, time, pictures.seconds)
+                lost_seconds = 0.0
     except av.FFmpegError:
         broken = True
     if broken:
         faults.add(CUT_OFF)
+
+
+def _origin(container: Any, stream: Any, first_time: float) -> float:
+    """The timestamp at which a player starts. If the sound opens the file, its codec's delay is left out."""
+    if container.start_time is None:
+        return first_time
+    start = container.start_time / av.time_base
+    opens_file = stream.start_time is not None and stream.start_time * stream.time_base < start + 0.001
+    return first_time if opens_file and first_time < start + _LONGEST_DELAY else start
+
+
+class _PictureClock:
+    """Counts the `seconds` for which video runs without a jump."""
+
+    def __init__(self) -> None:
+        self.seconds, self._latest = 0.0, math.inf
+
+    def advance(self, packet: Any) -> None:
+        """Take the next packet of video."""
+        if packet.dts is not None and packet.time_base:
+            time = packet.dts * float(packet.time_base)
+            if 0 < time - self._latest <= _LONGEST_PACKET:
+                self.seconds += time - self._latest
+            self._latest = time
 
 
 def _samples(frame: Any) -> F32:
