@@ -80,7 +80,8 @@ def realign(workers: Workers, acoustics: Acoustics) -> None:
 def add_speaker(stats: ModelStats, speaker: Speaker, front_end: FrontEnd, adapted: Adapted) -> None:
     """Add one aligned speaker's frames and transitions to `stats`."""
     stats.add_frames(*speaker.evidence(front_end, adapted.model).posteriors(adapted))
-    stats.add_transitions(speaker.state.alignment)
+    alignment = speaker.state.alignment
+    stats.add_transitions(alignment[alignment > 0])  # A skipped utterance has zeros.
 
 
 @task
