@@ -48,10 +48,10 @@ class Activity:
 
     def loudness(self) -> F32:
         """One level for each frame, smoothed a little."""
-        return _smoothed(self.levels.mean(axis=1), self.count(0.015))
+        return smoothed(self.levels.mean(axis=1), self.count(0.015))
 
     def _floor_and_peak(self, loudness: F32) -> tuple[Array, float]:
-        return _quantile(loudness, 0.05), _peak(loudness, self.count(0.1))
+        return _quantile(loudness, 0.05), peak_of(loudness, self.count(0.1))
 
     def range(self) -> float:
         """From the floor of its pauses to its peaks."""
@@ -62,13 +62,13 @@ class Activity:
         """The louder frames, at least `margin` above the floor, and those beside them; not the pauses."""
         loudness = self.loudness()
         floor, peak = self._floor_and_peak(loudness)
-        return _widened(loudness >= floor + max(_SPEECH_SHARE * (peak - floor), margin), self.count(0.03))
+        return widened(loudness >= floor + max(_SPEECH_SHARE * (peak - floor), margin), self.count(0.03))
 
     def _steady(self, levels: F32) -> Mask:
         """Frames in stretches of any steady sound: hiss, hum, a room. At the ends, a shorter one will do."""
         length, steady = self.count(_STEADY_SECONDS), np.zeros(len(levels), bool)
         if len(levels) >= length:
-            starts = (_highest(levels, length) + _highest(-levels, length)).max(axis=1) < _STEADY_RANGE
+            starts = (highest(levels, length) + highest(-levels, length)).max(axis=1) < _STEADY_RANGE
             steady = np.convolve(starts, np.ones(length)) > 0
         for order in (slice(None), slice(None, None, -1)):
             ranges = np.maximum.accumulate(levels[order]) - np.minimum.accumulate(levels[order])
@@ -78,19 +78,19 @@ class Activity:
 
     def worth_keeping(self) -> Mask:
         """The changing sounds, and a margin of the recording's own background. Never digital silence."""
-        levels, dead = _smoothed(self.levels, self.count(0.02)), _widened(self.dead, self.count(0.02))
+        levels, dead = smoothed(self.levels, self.count(0.02)), widened(self.dead, self.count(0.02))
         steady = self._steady(levels)
         changing = ~(steady | dead)
         if not changing.any():
             return changing
         kept, blur = ~dead, self.count(0.02)
-        floors, peak = _quantile(levels[changing], 0.02), _peak(levels[changing, 0], self.count(0.1))
+        floors, peak = _quantile(levels[changing], 0.02), peak_of(levels[changing, 0], self.count(0.1))
         for start, end in runs(steady & ~dead):
             if self._is_padding(levels, start, end, floors, peak):
                 kept[max(start - blur, 0) : end + blur] = False
         # The floor has a say, so that a door's slam cannot make quiet speech count as faint.
         sounds = changing & (levels[:, 0] > min(peak - _FAINT, floors[0] + _FAINT / 2))
-        return kept & _widened(sounds, self.count(_MARGIN_SECONDS))
+        return kept & widened(sounds, self.count(_MARGIN_SECONDS))
 
     def _is_padding(self, levels: F32, start: int, end: int, floors: Array, peak: float) -> bool:
         """Whether a steady stretch is louder than what lies behind the speech, or steps up to that."""
@@ -118,24 +118,24 @@ def has_speech(activity: Activity, spectra: Spectra, options: FrameOptions, swin
     """Whether the vowels' bands rise and fall by `swing` dB, and the sound changes colour or has a pitch."""
     if not len(activity.dead):
         return False
-    levels, frames = _smoothed(activity.levels, activity.count(0.02)), activity.count(0.08)
+    levels, frames = smoothed(activity.levels, activity.count(0.02)), activity.count(0.08)
     low, colour = (
-        _peak(x, frames) - _quantile(x, 0.05) for x in (levels[:, 0], levels[:, 0] - levels[:, -1])
+        peak_of(x, frames) - _quantile(x, 0.05) for x in (levels[:, 0], levels[:, 0] - levels[:, -1])
     )
     return bool(
         low >= swing
-        and (colour >= swing or _peak(_voicing(spectra, options) * activity.speech(), frames) > _VOICED)
+        and (colour >= swing or peak_of(voicing(spectra, options) * activity.speech(), frames) > _VOICED)
     )
 
 
-def _voicing(spectra: Spectra, options: FrameOptions) -> F32:
+def voicing(spectra: Spectra, options: FrameOptions) -> F32:
     """How strongly each frame's spectrum ripples with the harmonics of any pitch, from 0 to about 1."""
     hertz = np.arange(options.num_bins) * options.rate / options.fft_size
     magnitudes = np.sqrt(spectra.power) * ((hertz > _PITCHES[0]) & (hertz < _HARMONICS))
     # Dividing by the envelope leaves the harmonics, so that a resonance does not pass for a pitch.
-    envelope = _smoothed(magnitudes.T, max(round(200 / hertz[1]), 1)).T
+    envelope = smoothed(magnitudes.T, max(round(200 / hertz[1]), 1)).T
     ripple = np.where(magnitudes > 0, magnitudes / (envelope + 1e-10) - 1, 0)
-    correlations = np.fft.irfft(_smoothed(ripple, 3), axis=1)  # A pitch lasts; chance peaks do not.
+    correlations = np.fft.irfft(smoothed(ripple, 3), axis=1)  # A pitch lasts; chance peaks do not.
     shortest, longest = (min(int(options.rate / pitch), options.fft_size // 2) for pitch in _PITCHES[::-1])
     return correlations[:, shortest : longest + 1].max(axis=1) * (options.rate / 2 / _HARMONICS)
 
@@ -145,7 +145,7 @@ def runs(mask: Mask) -> I64:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
-def _peak(loudness: F32, frames: int) -> float:
+def peak_of(loudness: F32, frames: int) -> float:
     """The level that this many frames reach, which a click does not."""
     return float(np.sort(loudness)[-min(frames, len(loudness))])
 
@@ -155,7 +155,7 @@ def _quantile(values: Array, share: float) -> Array:
     return np.sort(values, axis=0)[int(share * len(values))]
 
 
-def _highest(values: Array, length: int) -> Array:
+def highest(values: Array, length: int) -> Array:
     """The maximum of each run of `length` along the first axis, by doubling the runs."""
     covered = 1
     while step := min(covered, length - covered):
@@ -163,12 +163,13 @@ def _highest(values: Array, length: int) -> Array:
     return values
 
 
-def _smoothed(values: Array, reach: int) -> F32:
+def smoothed(values: Array, reach: int) -> F32:
     """The mean along the first axis over `reach` places to each side."""
     width = 2 * reach + 1
     sums = values.take(np.arange(-reach - 1, len(values) + reach), 0, mode="clip").cumsum(0, np.float64)
     return ((sums[width:] - sums[:-width]) / width).astype(np.float32)
 
 
-def _widened(mask: Mask, reach: int) -> Mask:
+def widened(mask: Mask, reach: int) -> Mask:
+    """With `reach` more places to each side of every true one."""
     return np.convolve(mask, np.ones(2 * reach + 1))[reach : reach + len(mask)] > 0

@@ -15,12 +15,17 @@ _TELEPHONE = 250.0, 3600.0  # A channel that ends below the second also starts a
 
 
 def upper_edge(spectra: Spectra, options: FrameOptions, recorded_rate: int) -> float | None:
-    """The frequency above which there is next to nothing, or None for a full band.
+    """The frequency above which there is next to nothing, or None for a full band."""
+    return spectrum_edge(spectra.power.mean(axis=0, dtype=np.float64), options, recorded_rate)
 
-    A filter leaves a cliff in the long-term spectrum, beyond which nothing rises again. A voice does not.
+
+def spectrum_edge(power: F64, options: FrameOptions, recorded_rate: int) -> float | None:
+    """The same of a long-term spectrum.
+
+    A filter leaves a cliff in it, beyond which nothing rises again. A voice does not.
     """
     step, top = options.rate / options.fft_size, _WIDE_ENOUGH * options.rate / 2
-    levels = 10 * np.log10(spectra.power.mean(axis=0, dtype=np.float64) + 1e-10)
+    levels = 10 * np.log10(power + 1e-10)
     width = max(round(_CLIFF_HZ / step), 1)
     beyond = np.maximum.accumulate(levels[::-1])[::-1]
     edges = np.arange(max(round(_LOWEST_EDGE / step), width), min(round(top / step), len(levels) - width))

@@ -1,17 +1,20 @@
-"""An utterance as it is recognised: without needless silence and, if it is long, cut at pauses."""
+"""An utterance as it is recognised: without needless silence and, if it is long or uneven, cut at pauses."""
 
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spkadapt.core.arrays import I64, Array
+from spkadapt.core.arrays import F32, I64, Array, Mask
 from spkadapt.core.errors import UtteranceError
 from spkadapt.frontend.activity import Activity
+from spkadapt.frontend.gain import at_ordinary_level, at_target_level
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.spectrum import Spectra, conform, frame_count, power_spectra
+from spkadapt.frontend.turns import Bursts
 from spkadapt.io.audio import Audio
 from spkadapt.io.datadir import AudioReader, Utterance
 
@@ -66,17 +69,28 @@ class Passage:
 
 def whole_passage(utterance: Utterance, audio: Audio, options: FrameOptions, origin: float = 0.0) -> Passage:
     """All frames of some audio, which starts `origin` seconds into the utterance."""
-    spectra = power_spectra(conform(audio, options, True), options, utterance.key)
+    return _analysed(utterance, conform(audio, options, True), options, origin, audio.rate)
+
+
+def _analysed(utterance: Utterance, samples: F32, options: FrameOptions, origin: float, rate: int) -> Passage:
+    spectra = power_spectra(samples, options, utterance.key)
     activity = Activity.of(spectra, options)
     first = round(origin / activity.frame_seconds)
     span = range(first, first + len(spectra.power))
-    return Passage(utterance, span, np.array(span), spectra, activity, origin, audio.rate, True)
+    return Passage(utterance, span, np.array(span), spectra, activity, origin, rate, True)
 
 
 def read_passages(
-    utterance: Utterance, blocks: Iterable[Audio], options: FrameOptions, longest: float = LONGEST_SECONDS
+    utterance: Utterance,
+    blocks: Iterable[Audio],
+    options: FrameOptions,
+    longest: float = LONGEST_SECONDS,
+    levelled: bool = True,
 ) -> Iterator[Passage]:
-    """An utterance's passages, from its audio in blocks. Only about `longest` seconds are held at a time."""
+    """An utterance's passages, from its audio in blocks. Only about `longest` seconds are held at a time.
+
+    If that is infinite there is one passage. Unless `levelled`, the audio keeps the level that it has.
+    """
     waiting: list[Array] = []
     position = covered = rate = 0  # Samples before `waiting`, and frames that passages stand for.
     for block in blocks:
@@ -86,24 +100,66 @@ def read_passages(
             samples, position = samples[zeros:], position + zeros
         waiting += [samples] * bool(len(samples))
         if sum(map(len, waiting)) > longest * rate:
-            window = whole_passage(utterance, Audio(np.concatenate(waiting), rate), options, position / rate)
-            cuts = _cuts(window.activity)
-            for start, end in itertools.pairwise(cuts):
-                span = range(covered, covered := max(window.span.start + end, covered + 1))
-                yield trimmed(replace(window.keeping(slice(start, end)), span=span, is_last=False))
-            used = round(cuts[-1] * window.activity.frame_seconds * rate)
-            waiting, position = [np.concatenate(waiting)[used:]], position + used
+            audio = Audio(np.concatenate(waiting), rate)
+            *parts, rest = _parts(_turns(utterance, audio, options, position / rate, levelled), options, True)
+            for part in parts:
+                span = range(covered, covered := max(part.span.stop, covered + 1))
+                yield replace(part, span=span, is_last=False)
+            step = rest.activity.frame_seconds
+            used = round((rest.span.start - round(position / rate / step)) * step * rate)
+            waiting, position = [audio.samples[used:]], position + used
     samples = np.concatenate(waiting) if waiting else np.zeros((0, 1), np.float32)
     total = frame_count(-(-(position + len(samples)) * options.rate // rate), options)
     samples, least = samples[: _sounding(samples).stop], 2 * options.window_size * rate // options.rate
     samples = np.pad(samples, ((0, least - len(samples)), (0, 0))) if len(samples) < least else samples
-    window = whole_passage(utterance, Audio(samples, rate), options, position / rate)
-    window = window.keeping(slice(max(total - window.span.start, 1)))
-    cuts = [*(_cuts(window.activity) if covered else [0]), len(window.frames)]
-    for start, end in itertools.pairwise(cuts):
-        is_last = end == cuts[-1]
-        span = range(covered, covered := total if is_last else window.span.start + end)
-        yield trimmed(replace(window.keeping(slice(start, end)), span=span, is_last=is_last))
+    turns = _turns(utterance, Audio(samples, rate), options, position / rate, levelled)
+    turns[-1] = turns[-1].keeping(slice(max(total - turns[-1].span.start, 1)))
+    parts = list(_parts(turns, options, covered > 0))
+    *parts, last = [_joined(parts)] if math.isinf(longest) else parts
+    for part in parts:
+        yield replace(part, span=range(covered, covered := part.span.stop), is_last=False)
+    yield replace(last, span=range(covered, total))
+
+
+def _turns(
+    utterance: Utterance, audio: Audio, options: FrameOptions, origin: float, levelled: bool
+) -> list[Passage]:
+    """All frames of some audio, cut where its level or its band changes. Each turn has its own gain."""
+    samples, rate, shift = conform(audio, options, True), options.rate, options.shift_size
+    if not levelled:
+        return [_analysed(utterance, samples, options, origin, audio.rate)]
+    window = _analysed(utterance, at_ordinary_level(samples, rate), options, origin, audio.rate)
+    starts = Bursts(window.activity, window.spectra, options).turn_starts()
+    if len(starts) == 1:
+        return [window]
+    turns = []
+    for start, end in itertools.pairwise([*starts, len(window.frames)]):
+        part = at_target_level(samples[start * shift : end * shift + options.window_size], rate)
+        turn = _analysed(utterance, part, options, origin, audio.rate).keeping(slice(end - start))
+        turns.append(replace(turn, span=window.span[start:end], frames=window.frames[start:end]))
+    return turns
+
+
+def _parts(turns: list[Passage], options: FrameOptions, is_long: bool) -> Iterator[Passage]:
+    """The turns, trimmed. Those of a long recording are also cut at pauses."""
+    for turn in turns:
+        wanted = ~Bursts(turn.activity, turn.spectra, options).room_sound()
+        starts = _cuts(turn.activity, wanted) if is_long else [0]
+        for start, end in itertools.pairwise([*starts, len(turn.frames)]):
+            part = replace(turn.keeping(slice(start, end)), span=turn.span[start:end])
+            kept = part.activity.worth_keeping() & wanted[start:end]
+            yield part if kept.all() else part.keeping(kept)
+
+
+def _joined(parts: list[Passage]) -> Passage:
+    if len(parts) == 1:
+        return parts[0]
+    columns = (
+        (p.frames, p.spectra.power, p.spectra.log_energy, p.activity.levels, p.activity.dead) for p in parts
+    )
+    frames, power, log_energy, levels, dead = map(np.concatenate, zip(*columns))
+    activity = replace(parts[0].activity, levels=levels, dead=dead)
+    return replace(parts[0], frames=frames, spectra=Spectra(power, log_energy), activity=activity)
 
 
 def _sounding(samples: Array) -> range:
@@ -120,10 +176,10 @@ def trimmed(passage: Passage) -> Passage:
     return passage if kept.all() else passage.keeping(kept)
 
 
-def _cuts(activity: Activity) -> list[int]:
+def _cuts(activity: Activity, wanted: Mask) -> list[int]:
     """Frames at which passages start. What follows the last is too short to choose a cut in."""
     count, (shortest, longest) = len(activity.dead), map(activity.count, _PASSAGE_SECONDS)
-    kept, speech = activity.worth_keeping(), np.zeros(count, bool)
+    kept, speech = activity.worth_keeping() & wanted, np.zeros(count, bool)
     speech[kept] = activity[kept].speech() if kept.any() else False
     # How far each frame is from speech. What lies beyond the last frame is unknown, and so may be speech.
     frames, enough = np.arange(count), activity.count(_LONG_PAUSE_SECONDS / 2)

@@ -34,13 +34,16 @@ def passages_of(
 
     An utterance that turns out to be unreadable is skipped, and then has no last passage.
     """
-    reader, options = AudioReader(), system.acoustics.front_end.frames
+    reader, front_end = AudioReader(), system.acoustics.front_end
+    options, ignores_level = front_end.frames, front_end.subtracts_mean or bool(front_end.bands.power_mean)
 
     def read(utterance: Utterance) -> Iterator[Passage]:
         longest = math.inf if aligning and utterance.words is not None else LONGEST_SECONDS
+        # A recording that runs beside this one would not get the same gain.
+        levelled = ignores_level and not (utterance.clean_audio or utterance.noise_audio)
         try:
             if system.settings.enrolment.condition_audio:
-                yield from read_passages(utterance, reader.stream(utterance), options, longest)
+                yield from read_passages(utterance, reader.stream(utterance), options, longest, levelled)
             else:
                 yield whole_passage(utterance, reader.read(utterance), options)
         except UtteranceError as error:
