@@ -25,10 +25,10 @@ sys.addaudithook(refuse)
 """
 
 
-def requirement(folder, source, extras=""):
+def requirement(folder, source):
     checkout = f"git+file://localhost{ROOT}"  # An older pip refuses a URL without a host.
     location = next(folder.glob("spkadapt-*.whl")).as_uri() if source == "wheel" else checkout
-    return f"spkadapt{extras} @ {location}"
+    return f"spkadapt @ {location}"
 
 
 def installed(folder, source):
@@ -64,8 +64,6 @@ def test_an_installation_runs_the_demo_and_a_recipe(tmp_path, source):
 def test_an_installation_recognises_english_without_a_network(tmp_path, source, reading):
     sentence, talk = reading
     run = functools.partial(installed(tmp_path, source), SPKADAPT_CACHE=str(tmp_path / "cache"))
-    assert "install the extra 'english'" in run(f"! spkadapt transcribe english {talk.audio} 2>&1")
-    run(f"pip install '{requirement(tmp_path, source, '[english]')}'")
     (site,) = tmp_path.glob("venv/lib/*/site-packages")
     (site / "sitecustomize.py").write_text(NO_NETWORK)
     model = site / "spkadapt/packaged/english"

@@ -1,6 +1,5 @@
 # A task of Aurora4's shape, with the rows of the thesis's main tables: LibriSpeech in the six noises of mixing.mk.
 # The same utterances of eval are scored clean and in each noise; TUNE=1 takes those of dev.
-# It needs the extra `english`.
 NAME = librispeech-noisy$(if $(TUNE),-tuning)
 TITLE = LibriSpeech in noise
 LM = $(DATA)/lm.bin

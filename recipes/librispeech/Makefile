@@ -1,5 +1,4 @@
 # LibriSpeech with PocketSphinx's dictionary and trigram. Sizes suit ten hours, and were chosen on dev.
-# It needs the extra `english`.
 NAME ?= librispeech
 TITLE ?= LibriSpeech
 SETS ?= dev eval

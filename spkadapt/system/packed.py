@@ -1,6 +1,6 @@
 """Packed systems, such as `english`: a compact model whose lexicon and graph are built on first use.
 
-The dictionary and the trigram are those of the pocketsphinx package. docs/formats.md lists the files.
+The dictionary and the trigram are PocketSphinx's. docs/formats.md lists the files.
 """
 
 import hashlib
@@ -85,6 +85,7 @@ class Packed:
 
         def unpack(new: Path) -> None:
             log.info("unpacking %s and building its lexicon; this happens once", self.name)
+            pocketsphinx_data.warn_if_different()
             (new / "bases").mkdir()
             for name in names:
                 shutil.copyfile(self.folder / name, new / name)

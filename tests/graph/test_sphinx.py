@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import pocketsphinx
 import pytest
 import toy
 
@@ -12,6 +11,7 @@ from spkadapt.graph import pocketsphinx_data, sphinx
 from spkadapt.graph.arpa import read_arpa
 from spkadapt.io.symbols import Symbols
 
+pocketsphinx = pytest.importorskip("pocketsphinx", reason="pocketsphinx has no wheel for this Python")
 SPOKEN = ("a", "b", "c", "d", "e")
 WORDS = Symbols.numbered([*SPOKEN, "#0", "<s>", "</s>"])
 

@@ -125,13 +125,11 @@ def test_a_folder_of_the_name_wins(english):
     assert System.load("english").directory == Path("english") and not Path("cache").exists()
 
 
-def test_without_pocketsphinx_the_error_names_the_extra(english, monkeypatch):
+def test_without_the_dictionary_the_error_says_how_to_install_it(english, monkeypatch):
     (english / "cmudict-en-us.dict").unlink()
-    assert "lacks model/en-us/cmudict-en-us.dict; install the extra 'english'" in refusal(
-        "transcribe english a"
-    )
     monkeypatch.setitem(sys.modules, "pocketsphinx", None)
-    assert "is not installed; install the extra 'english'" in refusal("transcribe english a.wav")
+    message = refusal("transcribe english a.wav")
+    assert "lacks cmudict-en-us.dict" in message and "pip install '.[english]'" in message
 
 
 def test_only_a_copy_can_be_changed(english):
