@@ -1,11 +1,13 @@
 # Every target sets up .venv by itself. The recipes' variables are described in docs/recipes.md.
+include recipes/require-make.mk
+
 PYTHON ?= python3
 VENV ?= .venv
-BIN = $(abspath $(VENV))/bin
+BIN = '$(abspath $(VENV))/bin'
 RECIPES = demo an4 an4-noisy speechocean wsj aurora4 custom
 
-.PHONY: help install test test-slow test-slurm lint fuzz bench docs speechocean-full $(RECIPES)
-.PHONY: transcribe librispeech librispeech-noisy papers english
+.PHONY: help install test test-slow test-slurm test-readme lint fuzz bench docs speechocean-full $(RECIPES)
+.PHONY: transcribe librispeech librispeech-noisy papers english FORCE
 
 help:
 	@echo 'make transcribe AUDIO=FILE   the words of an English recording; OPTIONS= go to the command'
@@ -17,14 +19,14 @@ help:
 	@echo "make papers        the papers' comparisons, on LibriSpeech"
 	@echo 'make english       train the packaged English system again'
 	@echo 'make install       only set up $(VENV)'
-	@echo 'For developers:    lint, test-slow, test-slurm, fuzz, bench, docs'
+	@echo 'For developers:    lint, test-slow, test-slurm, test-readme, fuzz, bench, docs'
 
-$(VENV)/bin/python:
-	$(PYTHON) -m venv $(VENV)
+$(VENV)/.prepared: FORCE
+	@sh tools/prepare_venv.sh '$(VENV)' '$(PYTHON)' '$(origin PYTHON)'
 
 # One stamp for each extra of pyproject.toml. pip compiles no bytecode for an editable installation.
-$(VENV)/.%: pyproject.toml | $(VENV)/bin/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+$(VENV)/.%: pyproject.toml $(VENV)/.prepared
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --prefer-binary --editable '.[$*]'
 	@$(BIN)/python -m compileall -q spkadapt
 	@touch $@
 .PRECIOUS: $(VENV)/.%
@@ -32,10 +34,10 @@ $(VENV)/.%: pyproject.toml | $(VENV)/bin/python
 install: $(VENV)/.plot
 
 $(RECIPES): $(VENV)/.plot
-	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="'$(BIN)/spkadapt'" $(UNTIL)
+	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="$(BIN)/spkadapt" $(UNTIL)
 
-librispeech librispeech-noisy papers english: $(VENV)/.plot $(VENV)/.english
-	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="'$(BIN)/spkadapt'" \
+librispeech librispeech-noisy papers english: $(VENV)/.plot
+	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="$(BIN)/spkadapt" \
 		PACKAGED=spkadapt/packaged/english $(UNTIL)
 
 # The name reaches the shell through the environment, so it may hold quotes and dollars.
@@ -46,7 +48,7 @@ transcribe:
 	@test -n "$$AUDIO_FILE" || { echo 'name the recording: make transcribe AUDIO=FILE' >&2; exit 2; }
 	@test -e "$$AUDIO_FILE" || { echo "$$AUDIO_FILE does not exist" >&2; exit 2; }
 	@$(MAKE) --no-print-directory --silent $(VENV)/.english >&2
-	@'$(BIN)/spkadapt' transcribe $(OPTIONS) english "$$AUDIO_FILE"
+	@$(BIN)/spkadapt transcribe $(OPTIONS) english "$$AUDIO_FILE"
 
 speechocean-full:
 	@$(MAKE) --no-print-directory speechocean FULL=1
@@ -55,16 +57,19 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -q
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -m slow --ignore=tests/recipes/test_slurm.py
+	$(BIN)/python -m pytest -q -m slow --ignore=tests/recipes/test_slurm.py --ignore=tests/test_readme.py
 
 test-slurm: $(VENV)/.test
 	$(BIN)/python -m pytest -q -m slow tests/recipes/test_slurm.py
 
+test-readme: $(VENV)/.test
+	$(BIN)/python -m pytest -q -m slow tests/test_readme.py
+
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/python -m mypy
+	$(BIN)/python $(BIN)/lint-imports
 
 fuzz: $(VENV)/.test
 	$(BIN)/python tests/fuzz/run.py $(FUZZ)
@@ -73,7 +78,7 @@ fuzz: $(VENV)/.test
 # With KALDI_ROOT, Kaldi's programs run beside ours.
 bench: WHERE = $(or $(EXP),exp/speechocean)
 bench: $(VENV)/.bench
-	@$(MAKE) --no-print-directory -f recipes/speechocean/Makefile SPKADAPT="'$(BIN)/spkadapt'" \
+	@$(MAKE) --no-print-directory -f recipes/speechocean/Makefile SPKADAPT="$(BIN)/spkadapt" \
 		system $(WHERE)/stages/lda-mllt/HCLG.fst
 	$(BIN)/python tests/bench/run.py --exp=$(WHERE) $(BENCH)
 

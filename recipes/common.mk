@@ -7,6 +7,8 @@
 #   THREADS  threads of each job
 #   SEED     the seed of the directions in which Gaussians split
 
+include $(dir $(lastword $(MAKEFILE_LIST)))require-make.mk
+
 EXP ?= exp/$(NAME)
 SPKADAPT ?= spkadapt
 RUN ?=

@@ -4,9 +4,17 @@ The names in `__all__` are the public interface; docs/api.md describes them. Eve
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.2.0"
+
+# Here, because the command, `python -m spkadapt` and the API all pass this line before any POSIX-only import.
+if sys.platform == "win32":
+    sys.exit(
+        "spkadapt: error: it runs on Linux and macOS. On Windows, use WSL: "
+        "run 'wsl --install', and install spkadapt in the Linux that this sets up"
+    )
 
 if TYPE_CHECKING:
     from spkadapt.core.errors import InputError, SpkadaptError

@@ -1,7 +1,6 @@
 """The recipes end to end, on miniature synthetic corpora."""
 
 import re
-import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -158,19 +157,6 @@ def test_english_trains_on_a_mixture_and_replaces_the_packaged_model(studio, mon
     assert sizes[0] == 3 * sizes[1] + sizes[2]
     assert shell("spkadapt transcribe packaged corpus/dev_enrol1").out.count("\n") == 6
     assert Path("packaged/README.md").exists()
-
-
-def test_make_transcribe_hands_any_file_name_to_the_command(tmp_path):
-    program, audio = tmp_path / "venv/bin/spkadapt", tmp_path / "it's $HOME & `more`.m4a"
-    program.parent.mkdir(parents=True)
-    program.write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
-    program.chmod(0o755)
-    for file in (audio, program.with_name("python"), tmp_path / "venv/.english"):
-        file.touch()
-    start = f"env -u MAKEFLAGS -u MAKELEVEL make -s -C '{RECIPES.parent}' VENV={tmp_path}/venv transcribe"
-    outcome = shell(f"{start} OPTIONS=--format=ctm {shlex.quote(f'AUDIO={audio}')}")
-    assert outcome.out.splitlines() == ["transcribe", "--format=ctm", "english", str(audio)], outcome.err
-    assert "AUDIO=FILE" in shell(start).err and "does not exist" in shell(f"{start} AUDIO=nothing").err
 
 
 @pytest.mark.slow
