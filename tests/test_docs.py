@@ -4,9 +4,9 @@ import re
 import sys
 from pathlib import Path
 
-import av
 import pytest
 from commands import shell
+from recorder import record
 
 import spkadapt
 from spkadapt.io.audio import read_audio
@@ -20,15 +20,6 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", CARD, *sorted((ROOT / "do
 
 def code(page, language):
     return "\n".join(re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL))
-
-
-def record(name, samples):
-    """As a phone would, in the format that the suffix names."""
-    with av.open(name, "w") as file:
-        stream = file.add_stream(file.default_audio_codec, 48000, layout="mono")
-        frame = av.AudioFrame.from_ndarray(samples[None] / 32768, "flt", "mono")
-        frame.rate = 16000
-        file.mux([*stream.encode(frame), *stream.encode()])
 
 
 def test_the_tutorial(english, reading):
