@@ -32,7 +32,9 @@ data $(EXP)/lda-mllt/system.json: $(EXP)/mixture/text
 .PHONY: packed
 packed: $(EXP)/english/packing
 ifdef PACKAGED
-	rm -rf '$(PACKAGED)/bases'
+	@test -f '$(PACKAGED)/packing' || test -z "$$(ls -A '$(PACKAGED)' 2>/dev/null)" || \
+		{ echo '$(PACKAGED) is neither empty nor a packed system; name another PACKAGED' >&2; exit 1; }
+	rm -f '$(PACKAGED)'/bases/*
 	mkdir -p '$(PACKAGED)' && cp -R $(EXP)/english/* '$(PACKAGED)'
 endif
 

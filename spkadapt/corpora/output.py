@@ -12,7 +12,8 @@ from spkadapt.core.parallel import map_ordered
 from spkadapt.graph.lexicon import Pronunciation
 from spkadapt.io.audio import read_audio, resample, write_audio
 from spkadapt.io.datadir import DataDir, Utterance, write_data_dir
-from spkadapt.io.streams import file_name, new_directory
+from spkadapt.io.directories import new_directory
+from spkadapt.io.streams import file_name
 from spkadapt.io.text import write_lines
 
 RATE = 16000
@@ -65,7 +66,7 @@ class CorpusOutput:
 
 
 def protect(sources: Iterable[Path], out: Path) -> None:
-    """Refuse to write `out`, which deletes what it held, if an input is inside it."""
+    """Refuse to write `out` if an input is inside it, which may be a file of an earlier run."""
     final = Path(os.path.realpath(out))
     for source in sources if final.exists() else []:
         require(

@@ -1,7 +1,6 @@
 """Kaldi's lang directory: symbols, topology and the lexicon transducer."""
 
 import re
-import shutil
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,8 +20,9 @@ from spkadapt.graph.lexicon import (
     mark_positions,
 )
 from spkadapt.graph.typed_text import lexicon_words
+from spkadapt.io.directories import copy_files, new_directory
 from spkadapt.io.fst import ILABEL, TARGET, Fst, read_fst, write_fst
-from spkadapt.io.streams import Location, new_directory, write_bytes
+from spkadapt.io.streams import Location, write_bytes
 from spkadapt.io.symbols import Symbols, fold
 from spkadapt.io.text import as_written, parse_number, read_lines, write_lines
 from spkadapt.io.wire import Writer, reading
@@ -147,6 +147,10 @@ class Lang:
             f"{directory} is not a lang directory; prepare-lang makes one",
         )
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without what it has read, unless it is of a subclass, which may differ from its files."""
+        return {"directory": self.directory.absolute()} if type(self) is Lang else vars(self)
+
     def integers(self, name: str) -> list[list[int]]:
         """The lines of one of its files of ids."""
         path = self.directory / name
@@ -255,14 +259,7 @@ class Lang:
 
     def copy_to(self, directory: Path) -> None:
         """Copy the directory, without its grammar."""
-        shutil.copytree(
-            self.directory,
-            directory,
-            copy_function=shutil.copyfile,
-            ignore=shutil.ignore_patterns("G.*", "tmp"),
-        )
-        for folder in (directory, *(path for path in directory.rglob("*") if path.is_dir())):
-            folder.chmod(folder.stat().st_mode | 0o700)
+        copy_files(self.directory, directory, "G.*", "tmp")
 
 
 class LexiconIndex:

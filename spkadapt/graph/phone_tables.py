@@ -13,8 +13,8 @@ import numpy as np
 from spkadapt.core.errors import require
 from spkadapt.graph.lang import NOISE_PHONES, Lang, LangOptions, make_lang, plain_name, write_phones
 from spkadapt.graph.lexicon import Pronunciation, is_phone
+from spkadapt.io.directories import new_directory
 from spkadapt.io.fst import ILABEL, Fst, read_fst, write_fst
-from spkadapt.io.streams import new_directory
 from spkadapt.io.symbols import Symbols
 from spkadapt.io.text import plain, write_lines
 from spkadapt.model.topology import Topology

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from spkadapt.core.errors import InputError, SpkadaptError
-from spkadapt.io.streams import new_directory, updating
+from spkadapt.io.directories import new_directory
+from spkadapt.io.targets import updating
 
 log = logging.getLogger("spkadapt")
 CACHE = "SPKADAPT_CACHE"

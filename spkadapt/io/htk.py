@@ -1,6 +1,7 @@
 """HTK feature files."""
 
 import struct
+from pathlib import Path
 
 import numpy as np
 
@@ -43,3 +44,13 @@ def htk_features(period: int = 100_000, kind: int = USER_KIND) -> Codec[Array]:
         return header + features.astype(">f4").tobytes()
 
     return Codec(_parse, format_features, marked=False)
+
+
+def is_htk_file(path: Path) -> bool:
+    """Whether a file is as long as its header, read as HTK's, says."""
+    with open(path, "rb") as stream:
+        header = stream.read(12)
+    if len(header) < 12:
+        return False
+    frames, _, frame_bytes, _ = struct.unpack(_HEADER, header)
+    return path.stat().st_size == 12 + frames * frame_bytes

@@ -5,7 +5,6 @@ profiles are read without ever running a command.
 """
 
 import contextlib
-import fcntl
 import gzip
 import os
 import re
@@ -17,8 +16,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from spkadapt.core.errors import InputError, SpkadaptError
+from spkadapt.core.errors import InputError
+from spkadapt.io.directories import new_directory as new_directory
+from spkadapt.io.overlap import note_input
 from spkadapt.io.processes import check_exit, commands_allowed, running
+from spkadapt.io.targets import explaining, has_media_header, partial_name, refuse_recording
 
 Location = str | Path
 GZIP_ERRORS = (gzip.BadGzipFile, EOFError, zlib.error)
@@ -62,6 +64,7 @@ def locate(entry: str, table: Location) -> str:
 def open_input(location: Location) -> Iterator[BinaryIO]:
     """Open for reading; gzip is undone, and a command's exit status is checked at the end."""
     if location in ("-", ""):
+        note_input(0)
         yield sys.stdin.buffer
     elif is_command(location):
         with _command_output(str(location).rstrip()[:-1].strip()) as stream:
@@ -73,6 +76,7 @@ def open_input(location: Location) -> Iterator[BinaryIO]:
         except (OSError, ValueError) as error:
             raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
         with file:
+            note_input(file.fileno())
             if offset is not None:
                 file.seek(min(offset, os.fstat(file.fileno()).st_size))
             elif file.peek(3)[:3] == b"\x1f\x8b\x08":
@@ -109,7 +113,10 @@ def read_bytes(location: Location) -> bytes:
 
 @contextlib.contextmanager
 def open_output(location: Location) -> Iterator[BinaryIO]:
-    """Open for writing. A file appears whole when the block ends, or not at all."""
+    """Open for writing. A file appears whole when the block ends, or not at all.
+
+    Only audio may replace a recording.
+    """
     if location in ("-", ""):
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
@@ -127,10 +134,10 @@ def open_output(location: Location) -> Iterator[BinaryIO]:
                 raise
             check_exit(process, command)
     elif _is_device(location):
-        with _explaining(location), open(location, "ab") as device:
+        with explaining(location), open(location, "ab") as device:
             yield device
     else:
-        with _explaining(location), _replacing(Path(os.path.realpath(location))) as file:
+        with explaining(location), _replacing(Path(os.path.realpath(location))) as file:
             if str(location).endswith(".gz"):
                 with gzip.GzipFile("", "wb", 6, file, mtime=0) as compressed:
                     yield cast(BinaryIO, compressed)
@@ -149,20 +156,6 @@ def is_output_file(location: Location) -> bool:
     return location not in ("-", "") and not _is_output_command(location) and not _is_device(location)
 
 
-@contextlib.contextmanager
-def updating(path: Path) -> Iterator[None]:
-    """Make other processes that update this file wait for the length of a block.
-
-    Its folder is what is locked, since the file may not exist yet and is replaced when written.
-    """
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError):  # Some network file systems have no such locks.
-            folder = os.open(os.path.dirname(os.path.realpath(path)), os.O_RDONLY)
-            stack.callback(os.close, folder)
-            fcntl.flock(folder, fcntl.LOCK_EX)
-        yield
-
-
 def _is_output_command(location: Location) -> bool:
     return isinstance(location, str) and location.lstrip().startswith("|")
 
@@ -173,73 +166,18 @@ def _is_device(location: Location) -> bool:
 
 
 @contextlib.contextmanager
-def _explaining(location: Location) -> Iterator[None]:
-    try:
-        yield
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise SpkadaptError(f"cannot write {location}: {error.strerror or error}") from None
-
-
-def _beside(path: Path, purpose: str) -> Path:
-    return path.with_name(f".{path.name[:50]}.{os.urandom(4).hex()}.{purpose}")
-
-
-@contextlib.contextmanager
 def _replacing(path: Path) -> Iterator[BinaryIO]:
-    partial = _beside(path, "partial")
+    partial = partial_name(path)
     try:
         with open(partial, "xb") as file:
             yield file
         if path.exists():
+            if not has_media_header(partial):
+                refuse_recording(path)
             shutil.copymode(path, partial)
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
-
-
-def _marker(kind: str) -> str:
-    return f".spkadapt-{kind}"
-
-
-def check_replaceable(path: Path, kind: str) -> None:
-    """Replacing deletes the old contents, so a directory must be empty, or ours and of the same `kind`."""
-    if path.exists() and not (path.is_dir() and ((path / _marker(kind)).exists() or not any(path.iterdir()))):
-        raise InputError(f"{path} exists and is not a {kind} directory made by spkadapt; name a new one")
-
-
-@contextlib.contextmanager
-def new_directory(path: Path, kind: str) -> Iterator[Path]:
-    """Fill a directory that appears whole when the block ends, or not at all."""
-    path = Path(os.path.realpath(path))
-    check_replaceable(path, kind)
-    partial, old = _beside(path, "partial"), _beside(path, "old")
-    try:
-        with _explaining(path):
-            partial.mkdir(parents=True)
-            (partial / _marker(kind)).touch()
-            yield partial
-            if not (path.exists() and _exchange(partial, path)):
-                if path.exists():
-                    path.rename(old)
-                partial.rename(path)
-    finally:
-        if old.exists() and not path.exists():
-            old.rename(path)
-        for leftover in (partial, old):
-            shutil.rmtree(leftover, ignore_errors=True)
-
-
-def _exchange(first: Path, second: Path) -> bool:
-    """Swap two directories in one step, where the system can."""
-    import ctypes
-
-    rename = getattr(ctypes.CDLL(None), "renameat2", None)
-    at_working_directory, exchange = -100, 2
-    return bool(rename) and not rename(  # type: ignore[misc]
-        at_working_directory, bytes(first), at_working_directory, bytes(second), exchange
-    )
 
 
 def file_name(key: str) -> str:

@@ -14,9 +14,9 @@ from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.frontend.transforms import compose_transforms
 from spkadapt.graph.kaldi_lang import complete_for_kaldi
 from spkadapt.graph.lang import Lang
+from spkadapt.io.directories import new_directory
 from spkadapt.io.fst import write_fst
 from spkadapt.io.matrix import write_matrix
-from spkadapt.io.streams import new_directory
 from spkadapt.io.text import write_lines
 from spkadapt.methods import registry
 from spkadapt.model.files import write_model

@@ -7,8 +7,8 @@ from spkadapt.core.errors import require
 from spkadapt.graph import pocketsphinx_data
 from spkadapt.graph.lexicon import Pronunciation, read_lexicon
 from spkadapt.graph.pronunciations import write_lexicon
+from spkadapt.io.directories import new_directory
 from spkadapt.io.store import save
-from spkadapt.io.streams import new_directory
 from spkadapt.methods import registry
 from spkadapt.system.packed import MODEL_FILES, Packing, amended
 from spkadapt.system.system import System

@@ -1,6 +1,7 @@
 """Profiles: what `enrol` learns about speakers, and `transcribe` uses."""
 
 import logging
+import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,8 +11,10 @@ from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Chain
 from spkadapt.core.arrays import F32, check_finite
 from spkadapt.core.errors import InputError, require
+from spkadapt.io.folders import name_some
 from spkadapt.io.store import MAGIC, load, save, stored
-from spkadapt.io.streams import Location, is_output_file, open_input, updating
+from spkadapt.io.streams import Location, is_output_file, open_input
+from spkadapt.io.targets import explaining, unused_name, updating
 from spkadapt.methods import registry
 from spkadapt.system.normalisation import SpeechMean
 from spkadapt.system.system import System
@@ -89,25 +92,56 @@ def existing_profiles(location: Location) -> dict[str, Profile]:
     raise InputError(f"{location} exists and holds no profiles; name PROFILES last")
 
 
-def update_profiles(location: Location, profiles: Mapping[str, Profile], system: System) -> None:
-    """Add profiles to a file. It keeps its other speakers, except those enrolled with another system."""
+def update_profiles(
+    location: Location, profiles: Mapping[str, Profile], system: System, keep_better: bool = True
+) -> list[str]:
+    """Add profiles to a file, which keeps its other speakers. Returns the speakers that were saved.
+
+    With `keep_better`, a speaker keeps a profile that rests on more speech than the new one. A file with
+    profiles of another system is first copied to a name that a warning gives.
+    """
     if not is_output_file(location):
         write_profiles(location, profiles)
-        return
-    with updating(Path(location)):
-        kept, foreign = {}, []
-        for speaker, profile in existing_profiles(location).items():
-            try:
-                profile.check(system)
-                kept[speaker] = profile
-            except InputError:
-                foreign.append(speaker)
-        write_profiles(location, dict(sorted({**kept, **profiles}.items())))
-    if foreign:
+        return list(profiles)
+    path = Path(location)
+    with updating(path):
+        earlier = existing_profiles(location)
+        kept = {speaker: profile for speaker, profile in earlier.items() if _belongs(profile, system)}
+        if foreign := [speaker for speaker in earlier if speaker not in kept]:
+            copy = unused_name(path, "old")
+            with explaining(copy):
+                shutil.copy(path, copy)
+            log.warning(
+                "%s held profiles of another system, or of bases since learnt again: %s; "
+                "that file is kept as %s",
+                location,
+                name_some(foreign),
+                copy,
+            )
+        saved = {
+            speaker: profile
+            for speaker, profile in profiles.items()
+            if not (keep_better and speaker in kept and kept[speaker].seconds > profile.seconds)
+        }
+        if saved or foreign:
+            write_profiles(location, dict(sorted({**kept, **saved}.items())))
+    for speaker in sorted(profiles.keys() - saved.keys()):
         log.warning(
-            "%s held profiles of another system, or of bases since learnt again, which are gone: %s",
+            "%s keeps its profile of %s, from %.1f s of speech, since the new one rests on only %.1f s; "
+            "to keep that too, name another speaker or file",
             location,
-            " ".join(foreign),
+            speaker,
+            kept[speaker].seconds,
+            profiles[speaker].seconds,
         )
     if others := len(kept.keys() - profiles.keys()):
         log.info("%s keeps its %d other speaker(s)", location, others)
+    return list(saved)
+
+
+def _belongs(profile: Profile, system: System) -> bool:
+    try:
+        profile.check(system)
+    except InputError:
+        return False
+    return True

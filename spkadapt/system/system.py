@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import shutil
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,10 +17,12 @@ from spkadapt.core.parallel import once
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.training import GraphCompiler
+from spkadapt.io.directories import amending, check_replaceable, copy_files, new_directory
 from spkadapt.io.fst import Fst, read_fst, write_fst
 from spkadapt.io.matrix import write_matrix
 from spkadapt.io.store import fingerprint, load, load_mapped, save
-from spkadapt.io.streams import check_replaceable, new_directory, read_bytes
+from spkadapt.io.streams import read_bytes
+from spkadapt.io.targets import check_directory_target
 from spkadapt.methods import registry
 from spkadapt.methods.entry import Entry
 from spkadapt.model.acoustic import AcousticModel
@@ -59,6 +60,25 @@ class System:
         self._bases: dict[str, StoredBasis] = {}
         self._lock = threading.Lock()
 
+    def __getstate__(self) -> tuple[Path, Settings, dict[str, Any]]:
+        """A pickle names the directory, and leaves out all that can be read from it again."""
+        added = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("packed", "directory", "settings", "_bases", "_lock")
+            and not isinstance(getattr(System, name, None), once)
+        }
+        lang = vars(self).get("lang")
+        if lang is not None and type(lang) is not Lang:  # It has more words than its files.
+            added["lang"] = lang
+        return (self.packed.folder if self.packed else self.directory).absolute(), self.settings, added
+
+    def __setstate__(self, state: tuple[Path, Settings, dict[str, Any]]) -> None:
+        directory, settings, added = state
+        System.__init__(self, directory, settings)
+        for name, value in added.items():
+            setattr(self, name, value)
+
     @staticmethod
     def load(directory: str | os.PathLike[str]) -> "System":
         """Open a system directory, or `english` if there is no folder of that name."""
@@ -94,12 +114,13 @@ class System:
         check_replaceable(directory, "system")
 
     def check_changeable(self) -> None:
-        """Refuse a packed system, whose directory is only a cache."""
+        """Refuse a packed system, whose directory is only a cache, and one that is read-only."""
         require(
             not self.packed,
             f"{self._name} is packed, and cannot be changed; 'spkadapt copy-system {self._name} DIR' "
             "makes a copy that can",
         )
+        check_directory_target(self.directory)
 
     def copy(
         self,
@@ -123,10 +144,7 @@ class System:
             settings = replace(settings, plan=[])
         with new_directory(directory, "system") as new:
             replaced = {"lang": lang, "bases": model, "rescoring": graph}
-            ignore = shutil.ignore_patterns(".*", *(name for name, part in replaced.items() if part))
-            shutil.copytree(
-                self.directory, new, ignore=ignore, copy_function=shutil.copyfile, dirs_exist_ok=True
-            )
+            copy_files(self.directory, new, *(name for name, part in replaced.items() if part))
             settings.write(new / "system.json")
             if lang:
                 lang.copy_to(new / "lang")
@@ -286,7 +304,8 @@ class System:
         assert path is not None
         path.parent.mkdir(exist_ok=True)
         parent = self.identity(registry.chain_name(entries[:-1]))
-        save(path, StoredBasis(value, fingerprint(value), parent), compact=compact)
+        with amending(self.directory, "system", path):
+            save(path, StoredBasis(value, fingerprint(value), parent), compact=compact)
         self._bases = {}
 
 

@@ -14,7 +14,8 @@ from spkadapt.cli.framework.objects import INTEGER, copy_objects
 from spkadapt.core.arrays import Array, softmax
 from spkadapt.core.errors import require
 from spkadapt.io.codecs import INTEGERS, MATRIX, POSTERIOR, VECTOR, compressed_matrix
-from spkadapt.io.htk import USER_KIND, htk_features
+from spkadapt.io.htk import USER_KIND, htk_features, is_htk_file
+from spkadapt.io.overlap import note_output
 from spkadapt.io.specifiers import is_specifier
 from spkadapt.io.streams import file_name, write_bytes
 from spkadapt.io.tables import read_table
@@ -74,8 +75,14 @@ def copy_feats_to_htk(
     """Write each utterance's features as an HTK file, named after its key."""
     codec = htk_features(sample_period, sample_kind)
     for key, data in job.run(lambda _, features: codec.format(features, True), read_table(source, MATRIX)):
+        file = Path(output_dir, f"{file_name(key)}.{output_ext}")
+        note_output(file)
+        require(
+            not file.exists() or is_htk_file(file),
+            f"{file} exists and holds no HTK features; give another --output-dir or --output-ext",
+        )
         os.makedirs(output_dir or ".", exist_ok=True)
-        write_bytes(Path(output_dir, f"{file_name(key)}.{output_ext}"), data)
+        write_bytes(file, data)
 
 
 @command("copy-matrix INPUT OUTPUT", "spkadapt copy-matrix --binary=false final.mat final.txt", unit="items")

@@ -18,6 +18,7 @@ from spkadapt.graph.lang import Lang
 from spkadapt.graph.lexicon import read_lexicon
 from spkadapt.graph.typed_text import lexicon_words
 from spkadapt.io.datadir import DataDir, read_data_dir
+from spkadapt.io.directories import check_replaceable
 from spkadapt.io.symbols import Symbols
 from spkadapt.io.text import write_lines
 
@@ -34,6 +35,7 @@ def make_data_dir(job: Job, folder: str, out: str, text: str | None, options: Fo
     and files outside any sub-folder are one more. Files that are not audio, and audio that cannot be read,
     are named and left out.
     """
+    check_replaceable(Path(out), "data")
     protect([Path(folder), *([Path(text)] if text else [])], Path(out))
     _save(job, out, data_from_folder(Path(folder), options, text, job.threads, job.tally))
 

@@ -35,6 +35,7 @@ def import_kaldi(
     GRAPH is HCLG.fst or its directory, which will also do for LANG. Then learn-bases prepares the system
     for short enrolment.
     """
+    System.check_target(Path(out))
     config = Path(mfcc_config) if mfcc_config else None
     system = kaldi.import_kaldi(
         Path(experiment), Lang(lang), Path(graph), Path(out), changed_settings(Settings(), **changes), config

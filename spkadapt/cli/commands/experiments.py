@@ -2,7 +2,6 @@
 
 import math
 import re
-import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -21,8 +20,9 @@ from spkadapt.experiment import html, rows
 from spkadapt.experiment.comparisons import compare_rows, comparison_lines, comparison_section
 from spkadapt.experiment.report import Results, read_results
 from spkadapt.io.datadir import DataDir, read_data_dir
+from spkadapt.io.directories import check_replaceable, copy_files, new_directory
 from spkadapt.io.lattice import LATTICE
-from spkadapt.io.streams import new_directory, read_bytes, write_bytes
+from spkadapt.io.streams import read_bytes, write_bytes
 from spkadapt.io.tables import read_table
 from spkadapt.io.text import decode, write_lines
 from spkadapt.system.jobs import enrol as enrol_speakers
@@ -105,11 +105,18 @@ def evaluate(
 
 
 def _write_report(
-    job: Job, folder: Path, results: Results, title: str, sets: list[str], extra: list[html.Markup]
+    folder: Path,
+    results: Results,
+    title: str,
+    sets: Sequence[str] = (),
+    extra: Sequence[html.Markup] = (),
+    comparisons: Sequence[str] = (),
 ) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    job.save(write_lines, folder / "report.html", [html.page(title, [*results.sections(sets), *extra])])
-    job.save(write_lines, folder / "results.tsv", list(results.lines()))
+    with new_directory(folder, "report") as new:
+        write_lines(new / "report.html", [html.page(title, [*results.sections(list(sets)), *extra])])
+        write_lines(new / "results.tsv", results.lines())
+        if comparisons:
+            write_lines(new / "comparisons.tsv", comparisons)
 
 
 @command("report ROW... DIR", "spkadapt report --title='My results' si.json nmf.json exp", unit=None)
@@ -143,9 +150,9 @@ def report(
     extra = [html.Markup(decode(read_bytes(file), file)) for file in section]
     if comparisons := list(compare_rows(results, compare)):
         extra.insert(0, comparison_section(comparisons))
-    _write_report(job, Path(folder), results, title, [name for name in sets.split(",") if name], extra)
-    if comparisons:
-        job.save(write_lines, Path(folder, "comparisons.tsv"), comparison_lines(comparisons))
+    lines = list(comparison_lines(comparisons)) if comparisons else []
+    shown = [name for name in sets.split(",") if name]
+    job.save(_write_report, Path(folder), results, title, shown, extra, lines)
     if write_curve:
         require(results.points, "--write-curve needs rows from evaluate --seconds")
         job.save(write_bytes, write_curve, html.svg(results.curve(results.points[-1][0].set), (7, 3.4)))
@@ -184,9 +191,11 @@ def demo(job: Job, directory: str | None, corpus: SyntheticOptions) -> None:
     from spkadapt.experiment.demo import run_demo
 
     folder = Path(directory or "exp/demo")
+    for name, kind in (("data", "corpus"), ("lang", "lang"), ("system", "system")):
+        check_replaceable(folder / name, kind)
     threads = job.threads if job.threads > 1 else min(available_cores(), 4)
     results = Results(list(run_demo(folder, corpus, threads)), {})
-    _write_report(job, folder, results, "Demo on synthetic speech", [], [])
+    job.save(_write_report, folder, results, "Demo on synthetic speech")
     amounts = {"0": "none", "1": "1 utterance", "5": "5 utterances", "all": "unsupervised"}
     cells = results.cells.items()
     lines = [f"{method:<10}{amounts[enrol]:<16}{errors.wer:6.2f}" for (method, enrol, _), errors in cells]
@@ -203,4 +212,4 @@ def copy_recipes(job: Job, directory: str) -> None:
     target = Path(directory)
     require(not target.exists() or not any(target.iterdir()), f"{directory} is not empty; name a new one")
     folder = job.writing(new_directory(target, "recipes"))
-    shutil.copytree(source, folder, copy_function=shutil.copyfile, dirs_exist_ok=True)
+    copy_files(source, folder)

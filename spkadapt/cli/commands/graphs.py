@@ -18,8 +18,9 @@ from spkadapt.graph.lexicon import read_lexicon
 from spkadapt.graph.phone_tables import check_phones, lang_for_model, make_lang_on_table
 from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.codecs import INTEGERS
+from spkadapt.io.directories import new_directory
 from spkadapt.io.fst import FST, MAGIC, Fst, read_fst, write_fst
-from spkadapt.io.streams import Location, new_directory, open_input, read_bytes
+from spkadapt.io.streams import Location, open_input, read_bytes
 from spkadapt.io.tables import read_table
 from spkadapt.io.text import parse_number, read_fields, read_lists
 from spkadapt.model.files import read_transitions

@@ -23,9 +23,9 @@ from spkadapt.frontend.spectrum import conform, power_spectra
 from spkadapt.io.audio import Audio
 from spkadapt.io.codecs import MATRIX
 from spkadapt.io.datadir import AudioReader, DataDir, Utterance, read_data_dir
+from spkadapt.io.directories import new_directory
 from spkadapt.io.specifiers import is_specifier
 from spkadapt.io.store import save
-from spkadapt.io.streams import new_directory
 from spkadapt.io.tables import read_table
 from spkadapt.io.text import write_lines
 

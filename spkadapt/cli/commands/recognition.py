@@ -11,10 +11,12 @@ from spkadapt.cli.commands.systems import changed_settings, overrides
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import Function, flag
 from spkadapt.cli.framework.job import Job
+from spkadapt.cli.framework.operands import Named, check_files
 from spkadapt.core.errors import require
+from spkadapt.io.directories import new_directory
 from spkadapt.io.lattice import LATTICE
 from spkadapt.io.sources import UNNAMED
-from spkadapt.io.streams import file_name, new_directory
+from spkadapt.io.streams import file_name
 from spkadapt.system import jobs
 from spkadapt.system.inputs import data_and_profiles, scripted_data, transcribed_data
 from spkadapt.system.language import with_language
@@ -136,7 +138,7 @@ def enrol(
     )
     if not speaker and UNNAMED in earlier.keys() & profiles.keys():
         log.warning("replacing the unnamed speaker of %s; --speaker=NAME keeps several apart", target)
-    job.save(update_profiles, target, profiles, system)
+    job.save(update_profiles, target, profiles, system, keep_better=False)
     methods = sorted({profile.method for profile in profiles.values()})
     job.remark = f"{len(profiles)} speaker(s) by {', '.join(methods)}"
 
@@ -166,7 +168,7 @@ def enrol(
     "Lines of 'utterance words', word times with confidences (ctm, json), subtitles, or a TextGrid.",
     choices=tuple(SUFFIXES),
 )
-@flag("output-dir", None, "Write a file for each utterance into this new directory.", metavar="DIR")
+@flag("output-dir", None, "Write a file for each utterance into this directory.", metavar="DIR")
 @flag("lattices", None, "Also write lattices.", metavar="WSPECIFIER")
 @overrides
 def transcribe(
@@ -263,7 +265,7 @@ def align(
     """Write the times of the words and phones of a text that was read, or of a data directory's transcripts.
 
     With AUDIO and TEXT, OUT is a file, or - for standard output. With DATA, a data directory or a folder of
-    audio with a transcript beside each file, OUT is a new directory with a file for each utterance. A speaker
+    audio with a transcript beside each file, OUT is a directory, with a file for each utterance. A speaker
     without a profile is fitted to the speech itself. Text that was not read is left out; it is reported, as
     are speech that is not in the text and words that the lexicon lacks.
     """
@@ -278,10 +280,8 @@ def align(
         "name OUT last, and so, or give --format",
     )
     require(tier == "words" or chosen == "ctm", "--tier is only for the format ctm")
-    inputs = (name for name in (source, *texts) if os.path.isfile(name) and os.path.exists(target))
-    require(
-        not any(os.path.samefile(name, target) for name in inputs), f"{target} is an input; name another OUT"
-    )
+    inputs = [Named("INPUT", name, False) for name in (directory, source, *texts)]
+    check_files([*inputs, Named("FILE" if texts else "DIR", target, True)])
     system = with_language(open_system(directory, **changes), lexicon=lexicon)
     data, known = scripted_data(source, texts[0] if texts else None, profiles or None, speaker)
     job.expect(len(data.utterances))

@@ -13,12 +13,14 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.phone_tables import lang_on_phones_of
+from spkadapt.io.directories import amending
 from spkadapt.methods import registry
 from spkadapt.search.decoder import SearchOptions
 from spkadapt.system import learning
 from spkadapt.system.grammars import read_grammars
 from spkadapt.system.settings import (
     SELF_ADAPTATION,
+    Choice,
     EnrolOptions,
     Settings,
     first_plan,
@@ -180,4 +182,10 @@ def learn_bases(
         chains += [registry.with_nmf(chain) for chain in chains]
     add_bases(job, data, system, chains, parse_assignments(learn), sharding)
     if choices:
-        job.save(replace(system.settings, plan=choices).write, system.directory / "system.json")
+        job.save(_store_plan, system, choices)
+
+
+def _store_plan(system: System, plan: list[Choice]) -> None:
+    file = system.directory / "system.json"
+    with amending(system.directory, "system", file):
+        replace(system.settings, plan=plan).write(file)

@@ -14,7 +14,8 @@ from spkadapt.evaluate.timed import Timed, format_ctm, format_textgrid
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.typed_text import lexicon_words
 from spkadapt.io.codecs import INTEGERS
-from spkadapt.io.streams import file_name, new_directory
+from spkadapt.io.directories import new_directory
+from spkadapt.io.streams import file_name
 from spkadapt.io.tables import read_table
 from spkadapt.io.text import read_lists
 from spkadapt.model.files import read_transitions
@@ -77,7 +78,7 @@ def ali_to_textgrid(
     job: Job, lang: str, model: str, source: str, transcripts: str, target: str, **options: Any
 ) -> None:
     """Write a Praat TextGrid for each utterance, with a tier of words and one of phones."""
-    directory = job.writing(new_directory(Path(target), "textgrid"))
+    directory = job.writing(new_directory(Path(target), "results"))
     for key, tiers in _tiers(job, lang, model, source, transcripts, **options):
         text = format_textgrid(tiers, tiers["phones"][-1].end)
         (directory / f"{file_name(key)}.TextGrid").write_text(text, "utf-8")

@@ -25,8 +25,10 @@ import click
 
 from spkadapt.cli.framework.flags import Flag, Settings, declarations
 from spkadapt.cli.framework.job import Allowance, Job
+from spkadapt.cli.framework.operands import check_files, named_files
 from spkadapt.core.errors import InputError
 from spkadapt.core.parallel import available_cores
+from spkadapt.io.overlap import watching
 from spkadapt.io.processes import NO_COMMANDS
 from spkadapt.io.text import ENCODING, read_lines
 
@@ -159,8 +161,11 @@ class Command(click.Command):
             available_cores() if takes_all else values["num_threads"],
             values["verbose"],
         )
-        with _environment(variables), job.running(values["max_skipped"]):
-            self.function(job, *(values[str(argument.name)] for argument in self.arguments), **keywords)
+        operands = [values[str(argument.name)] for argument in self.arguments]
+        options = {option: values[key] for key, option in self.flags.items()}
+        with _environment(variables), watching(), job.running(values["max_skipped"]):
+            check_files(named_files(str(self.name), self.operands, operands, options))
+            self.function(job, *operands, **keywords)
 
 
 def _given(ctx: click.Context, option: Flag) -> bool:
@@ -198,6 +203,7 @@ def command(
 
     `usage` is the name and the operands, as in `name INPUT MORE... [OUTPUT]`. The function gets a `Job`,
     the operands in order (a tuple for `...`, None for one left out) and its options as keywords.
+    The operands' names say which of them are written: see `operands.py`.
     `unit` names what its tally counts; None is for a command that does one thing, whole or not at all.
     """
     return lambda function: Command(function, usage, example, unit, stage)
