@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from spkadapt.evaluate.timed import Timed
+from spkadapt.evaluate.timed import Timed, by_channel
 
 _LINE_LETTERS = 42  # A cue has at most two lines.
 _LONGEST_SECONDS, _SHORTEST_SECONDS = 7.0, 1.0
@@ -14,7 +14,15 @@ _SENTENCE_END, _CLAUSE_END = re.compile(r"\w{3}[.!?\u2026]\W*$"), re.compile(r"[
 
 
 def cues(words: Sequence[Timed], duration: float) -> list[Timed]:
-    """Words in groups that can be read at a glance. A short one stays on screen until the next needs it."""
+    """Words in groups that can be read at a glance. A short one stays on screen until the next needs it.
+
+    A cue has the words of one channel.
+    """
+    every = (cue for spoken in by_channel(words).values() for cue in _cues_of_speaker(spoken, duration))
+    return sorted(every, key=lambda cue: cue.start)
+
+
+def _cues_of_speaker(words: Sequence[Timed], duration: float) -> list[Timed]:
     breaks = (
         place
         for place, (before, after) in enumerate(itertools.pairwise(words), 1)

@@ -1,25 +1,38 @@
 """Time-marked transcripts: CTM and Praat's TextGrid."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
 class Timed:
-    """A word or phone, with its times in seconds from the start of the utterance."""
+    """A word or phone, with its times in seconds from the start of the utterance.
+
+    It has a `channel`, counted from 0, only if its recording has different speakers on several.
+    """
 
     text: str
     start: float
     end: float
     confidence: float | None = None
+    channel: int | None = field(default=None, kw_only=True)
+
+
+def by_channel(items: Iterable[Timed]) -> dict[int | None, list[Timed]]:
+    """The items of each channel, in the channels' order."""
+    groups: dict[int | None, list[Timed]] = {}
+    for item in sorted(items, key=lambda item: item.channel or 0):
+        groups.setdefault(item.channel, []).append(item)
+    return groups
 
 
 def format_ctm(key: str, items: Iterable[Timed], confidence_digits: int = 2) -> str:
-    """One utterance's lines of a CTM file."""
+    """One utterance's lines of a CTM file, in which channels count from 1."""
     lines = []
     for item in items:
         confidence = "" if item.confidence is None else f" {item.confidence:.{confidence_digits}f}"
-        lines.append(f"{key} 1 {item.start:.3f} {item.end - item.start:.3f} {item.text}{confidence}\n")
+        times = f"{item.start:.3f} {item.end - item.start:.3f}"
+        lines.append(f"{key} {(item.channel or 0) + 1} {times} {item.text}{confidence}\n")
     return "".join(lines)
 
 
@@ -36,11 +49,11 @@ def format_textgrid(tiers: Mapping[str, Sequence[Timed]], duration: float) -> st
             time = item.end
         intervals = [interval for interval in intervals if interval.end - interval.start > 1e-6]
         header = 'class = "IntervalTier"', f"name = {_quoted(name)}", *extent
-        lines += [f"    item [{number}]:", *(" " * 8 + field for field in header)]
+        lines += [f"    item [{number}]:", *(" " * 8 + line for line in header)]
         lines.append(f"        intervals: size = {len(intervals)}")
         for index, span in enumerate(intervals, 1):
             fields = f"xmin = {span.start:.3f}", f"xmax = {span.end:.3f}", f"text = {_quoted(span.text)}"
-            lines += [f"        intervals [{index}]:", *(" " * 12 + field for field in fields)]
+            lines += [f"        intervals [{index}]:", *(" " * 12 + line for line in fields)]
     return "\n".join(lines) + "\n"
 
 

@@ -147,9 +147,10 @@ def _delays(first: _Envelope, second: _Envelope) -> list[int]:
     one, other = (np.diff(e.loudness, axis=0, prepend=e.loudness[:1]) for e in (first, second))
     count = len(one)
     delays = np.arange(-min(_LONGEST_DELAY, count // 2), min(_LONGEST_DELAY, count // 2) + 1)
-    matches = np.array(
-        [np.vdot(one[max(d, 0) : count + min(d, 0)], other[max(-d, 0) : count - max(d, 0)]) for d in delays]
+    overlaps = (
+        (one[max(d, 0) :][: count - abs(d)], other[max(-d, 0) :][: count - abs(d)]) for d in delays.tolist()
     )
+    matches = np.array([np.vdot(*pair) for pair in overlaps])
     best = int(delays[matches.argmax()])
     opposite = np.where(delays * best < 0, matches, -np.inf)
     return [best, int(delays[opposite.argmax()])] if opposite.max() > matches.max() / 4 else [best]
@@ -184,5 +185,5 @@ def _has_run(mask: Mask, length: int) -> bool:
     return bool((_mean_around(mask, length // 2) > 0.75).any())
 
 
-def _decibels(power: Array) -> Array:
+def _decibels(power: Array | np.floating) -> Array:
     return 10 * np.log10(np.maximum(power, 1e-30))

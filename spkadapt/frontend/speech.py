@@ -94,7 +94,7 @@ class Speech:
             audio = utterance.audio  # A command's output depends on the files that it names.
             words = audio.split() if is_command(audio) else [split_offset(audio)[0]]
             files = [os.stat(word) for word in words if os.path.isfile(word)]
-            if not files:
+            if not files or utterance.signal:
                 return None
             sources += [replace(utterance, words=None), [[file.st_size, file.st_mtime_ns] for file in files]]
         return Path(os.environ[CACHE]) / fingerprint(sources)

@@ -3,12 +3,15 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
 from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.io.audio import Audio, read_audio, stream_audio
+from spkadapt.io.signals import Signal
 from spkadapt.io.store import stored
 from spkadapt.io.streams import Location, is_command, locate
 from spkadapt.io.tables import read_script
@@ -33,6 +36,7 @@ class Utterance:
     channel: int | None = None
     clean_audio: str | None = None  # Parallel signals of noisy speech, for oracle experiments.
     noise_audio: str | None = None
+    signal: Signal | None = field(default=None, repr=False)  # Its very samples, in place of the file's.
 
     @property
     def is_segment(self) -> bool:
@@ -41,28 +45,37 @@ class Utterance:
 
 
 class AudioReader:
-    """Reads utterances, keeping the last recording for the segments that follow."""
+    """Reads utterances, keeping the last recording for the segments that follow.
 
-    def __init__(self) -> None:
+    Of a file with several sound tracks it reads `track`, or else the main one.
+    """
+
+    def __init__(self, track: int | None = None) -> None:
+        self._track = track
         self._latest: tuple[str, Audio] | None = None
 
     def stream(self, utterance: Utterance) -> Iterator[Audio]:
         """What `read` gives, in blocks. Unless it is a segment, the recording is never held whole."""
+        if utterance.signal:
+            return utterance.signal.blocks()
         if utterance.is_segment:
             return self.read(utterance).blocks()
-        return stream_audio(utterance.audio, salvage=utterance.words is None)
+        return stream_audio(utterance.audio, utterance.words is None, self._track)
 
     def read(self, utterance: Utterance, source: str | None = None) -> Audio:
         """An utterance's audio, or the same stretch of the parallel recording `source`.
 
         A file that is cut off is salvaged only if there is no transcript, which would no longer fit it.
         """
+        if utterance.signal and not source:
+            blocks = list(utterance.signal.blocks())
+            return Audio(np.concatenate([block.samples for block in blocks]), blocks[0].rate)
         source = source or utterance.audio
         if not utterance.is_segment:
-            return read_audio(source, salvage=utterance.words is None)
+            return read_audio(source, utterance.words is None, self._track)
         latest = self._latest
         if latest is None or latest[0] != source:
-            latest = self._latest = source, read_audio(source)
+            latest = self._latest = source, read_audio(source, track=self._track)
         audio = latest[1]
         if utterance.start >= audio.seconds or (utterance.end or 0) > audio.seconds + MAX_OVERSHOOT:
             raise UtteranceError(f"the segment runs past the end of its recording, at {audio.seconds:.2f} s")
@@ -193,6 +206,13 @@ def read_data_dir(directory: Location) -> DataDir:
 def key_for(name: str) -> str:
     """A table key made from a file's or a folder's name."""
     return re.sub(r"\s+", "_", normalise(name.encode(errors="replace").decode()))
+
+
+def find_speaker(name: str, speakers: Collection[str]) -> str | None:
+    """Which of the `speakers` has this name. A space stands for the underscore that keys have instead."""
+    if normalise(name) in speakers:
+        return normalise(name)
+    return next((speaker for speaker in speakers if key_for(speaker) == key_for(name.strip())), None)
 
 
 def data_from_files(

@@ -8,8 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from spkadapt.core.errors import InputError, require
-from spkadapt.io.datadir import DataDir, data_from_files, find_file, key_for
+from spkadapt.io.datadir import DataDir, Utterance, data_from_files, find_file, key_for
 from spkadapt.io.folders import audio_in_folder, has_audio_suffix, name_some
+from spkadapt.io.signals import name_of, signal_of
 from spkadapt.io.streams import is_command
 from spkadapt.io.text import normalise
 from spkadapt.io.transcripts import match_transcripts, read_text_lines, read_transcript, transcripts_beside
@@ -61,10 +62,22 @@ def data_from_sources(sources: Sequence[str], speaker: str | None, in_use: Seque
     )
 
 
+def data_in_memory(
+    sources: Sequence[object], speaker: str | None, rate: int | None, track: int | None
+) -> DataDir:
+    """One speaker's arrays, bytes or open files. Those with the same name are numbered from 1."""
+    names = [key_for(name_of(source)) for source in sources]
+    keys = names if len(set(names)) == len(names) else [f"{name}-{n}" for n, name in enumerate(names, 1)]
+    who = normalise(speaker) if speaker else UNNAMED
+    signals = (signal_of(source, key, rate, track) for source, key in zip(sources, keys))
+    return DataDir([Utterance(key, who, key, signal=signal) for key, signal in zip(keys, signals)])
+
+
 def with_transcripts_beside(data: DataDir) -> DataDir:
     """The utterances with the words of any transcripts that lie beside their audio files."""
+    files = {u.key: Path(u.audio) for u in data.utterances if u.audio != "-" and not u.signal}
     try:
-        transcripts = transcripts_beside({u.key: Path(u.audio) for u in data.utterances if u.audio != "-"})
+        transcripts = transcripts_beside(files)
     except InputError as error:
         raise InputError(f"{error} (--unsupervised ignores transcripts)") from None
     if not transcripts:

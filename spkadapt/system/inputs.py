@@ -3,15 +3,19 @@
 import logging
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, BinaryIO
 
+from spkadapt.core.arrays import Array
 from spkadapt.core.errors import require
-from spkadapt.io.datadir import DataDir, read_data_dir
+from spkadapt.io.datadir import DataDir, find_speaker, key_for, read_data_dir
 from spkadapt.io.labels import timed_words
+from spkadapt.io.signals import is_in_memory
 from spkadapt.io.sources import (
     UNNAMED,
     data_from_sources,
+    data_in_memory,
     is_data_dir,
     names_text_file,
     with_text,
@@ -19,11 +23,13 @@ from spkadapt.io.sources import (
 )
 from spkadapt.io.text import normalise
 from spkadapt.io.transcripts import read_text_lines, transcripts_beside, without_name
+from spkadapt.system.channels import speaker_without_channel
 from spkadapt.system.profiles import Profile, read_profiles
 
 log = logging.getLogger("spkadapt")
 Name = str | os.PathLike[str]
-DataSource = DataDir | Name | Iterable[Name]
+Recording = Name | tuple[Array, int] | Array | bytes | BinaryIO
+DataSource = DataDir | Recording | Iterable[Recording]
 ProfileSource = Mapping[str, Profile] | Name | None
 LINE_END = "\u00b6"  # Punctuation, and so no word; the aligner takes it for the end of a sentence.
 
@@ -33,79 +39,143 @@ def names_in(source: Name | Iterable[Name]) -> list[str]:
     return [os.fspath(name) for name in ([source] if isinstance(source, str | os.PathLike) else source)]
 
 
-def read_data(sources: Sequence[str], speaker: str | None = None, *other_files: str) -> DataDir:
-    """A data directory, or audio files and folders of them, which may also hold the `other_files`."""
-    require(sources, "no audio is given")
-    if not is_data_dir(sources):
-        return data_from_sources(sources, speaker, other_files)
-    data = read_data_dir(sources[0])
-    require(
-        not speaker or normalise(speaker) in data.by_speaker(), f"{sources[0]} has no speaker '{speaker}'"
-    )
-    return data.of_speakers([normalise(speaker)]) if speaker else data
+@dataclass(frozen=True)
+class Sources:
+    """The speech that a job is given. It `is_plain` audio unless it came as a data directory."""
+
+    data: DataDir
+    is_plain: bool
+
+
+def read_sources(
+    source: DataSource,
+    speaker: str | None = None,
+    in_use: Sequence[str] = (),
+    rate: int | None = None,
+    track: int | None = None,
+) -> Sources:
+    """A data directory, audio in memory, or audio files and folders, which may hold other files `in_use`."""
+    is_single = isinstance(source, DataDir | str | os.PathLike) or is_in_memory(source)
+    items: list[Any] = [source] if is_single or not isinstance(source, Iterable) else list(source)
+    require(items, "no audio is given")
+    if all(map(is_in_memory, items)):
+        return Sources(data_in_memory(items, speaker, rate, track), True)
+    require(rate is None, "rate= is only for arrays and bare samples; a file tells its own")
+    if isinstance(source, DataDir):
+        return Sources(source, False)
+    for item in items:
+        require(not is_in_memory(item), "give names of files or audio in memory, not both in one call")
+        require(
+            isinstance(item, str | os.PathLike),
+            "audio is a file's or a folder's name, (samples, rate), bytes, an open file, a list of those or "
+            f"a DataDir, not {type(item).__name__}",
+        )
+    names = names_in(items)
+    if not is_data_dir(names):
+        return Sources(data_from_sources(names, speaker, in_use), True)
+    data = read_data_dir(names[0])
+    if not speaker:
+        return Sources(data, False)
+    known = find_speaker(speaker, data.by_speaker())
+    require(known, f"{names[0]} has no speaker '{speaker}'")
+    return Sources(data.of_speakers([str(known)]), False)
 
 
 def transcribed_data(
-    source: DataSource, speaker: str | None, texts: Sequence[str], beside: bool, *in_use: str
+    source: DataSource,
+    speaker: str | None,
+    texts: Sequence[str],
+    beside: bool,
+    *in_use: str,
+    rate: int | None = None,
+    track: int | None = None,
 ) -> DataDir:
     """Utterances with the words of `texts` or, if plain audio and `beside`, of transcripts beside it."""
-    sources = [] if isinstance(source, DataDir) else names_in(source)
-    data = source if isinstance(source, DataDir) else read_data(sources, speaker, *in_use, *texts)
+    sources = read_sources(source, speaker, [*in_use, *texts], rate, track)
     if texts:
-        return with_text(data, texts)
-    return with_transcripts_beside(data) if beside and sources and not is_data_dir(sources) else data
+        return with_text(sources.data, texts)
+    return with_transcripts_beside(sources.data) if beside and sources.is_plain else sources.data
 
 
 def data_and_profiles(
-    source: DataSource, profiles: ProfileSource, speaker: str | None = None
+    source: DataSource,
+    profiles: ProfileSource,
+    speaker: str | None = None,
+    rate: int | None = None,
+    track: int | None = None,
 ) -> tuple[DataDir, Mapping[str, Profile] | None]:
     """The utterances, and the profiles under their speakers' names. A DataDir keeps its names."""
+    sources, known = _with_profiles(source, profiles, speaker, rate, track)
+    return sources.data, known
+
+
+def _with_profiles(
+    source: DataSource, profiles: ProfileSource, speaker: str | None, rate: int | None, track: int | None
+) -> tuple[Sources, Mapping[str, Profile] | None]:
     file = os.fspath(profiles) if isinstance(profiles, str | os.PathLike) else ""
     if isinstance(profiles, str | os.PathLike):
         profiles = read_profiles(file if file == "-" else Path(file))
-    if isinstance(source, DataDir):
-        return source, profiles
-    sources, name = names_in(source), file or "the dictionary of profiles"
-    data = read_data(sources, speaker, file or "-")
+    sources = read_sources(source, speaker, [file or "-"], rate, track)
     if profiles is None:
-        return data, None
-    if profiles and not speaker and not is_data_dir(sources):
-        data = _as_enrolled(data, profiles, name)
-    if list(profiles) == [UNNAMED] and len(data.by_speaker()) == 1:
-        profiles = {data.utterances[0].speaker: profiles[UNNAMED]}
+        return sources, None
     require(
-        profiles.keys() & data.by_speaker().keys(),
+        isinstance(profiles, Mapping) and all(isinstance(one, Profile) for one in profiles.values()),
+        "profiles are what enrol gives, a dictionary of Profile by speaker, or a file of them",
+    )
+    data, name = sources.data, file or "the dictionary of profiles"
+    if profiles and not speaker and sources.is_plain:
+        data = _as_enrolled(data, profiles, name)
+    speakers = data.by_speaker()
+    if list(profiles) == [UNNAMED] and len(speakers) == 1 and not isinstance(source, DataDir):
+        profiles = dict.fromkeys(speakers, profiles[UNNAMED])
+    spellings = {key_for(enrolled): profile for enrolled, profile in profiles.items()}
+    profiles = {s: spellings[key_for(s)] for s in speakers if key_for(s) in spellings} | dict(profiles)
+    require(
+        isinstance(source, DataDir) or any(find_speaker(s, _people(profiles)) for s in speakers),
         f"{name} has none of these speakers, but {' '.join(list(profiles)[:5])}; "
         "--speaker says whose plain audio is",
     )
-    return data, profiles
+    return replace(sources, data=data), profiles
+
+
+def _people(profiles: Mapping[str, Profile]) -> set[str]:
+    """The names of the profiles, and of the speakers whose recordings' channels they were enrolled on."""
+    return {*profiles, *map(speaker_without_channel, profiles)}
 
 
 def _as_enrolled(data: DataDir, profiles: Mapping[str, Profile], file: str) -> DataDir:
     """Plain audio of one speaker is that of the only profile, whatever its folder is called."""
     speakers = list(data.by_speaker())
-    if len(speakers) > 1 or (speakers != [UNNAMED] and speakers[0] in profiles):
+    if len(speakers) > 1 or (speakers != [UNNAMED] and find_speaker(speakers[0], _people(profiles))):
         return data
+    enrolled = set(map(speaker_without_channel, profiles)) if len(profiles) > 1 else set(profiles)
     require(
-        len(profiles) == 1,
+        len(enrolled) == 1,
         f"{file} holds {len(profiles)} speakers ({' '.join(list(profiles)[:5])}); "
         "say with --speaker whose the audio is",
     )
-    (speaker,) = profiles
+    (speaker,) = enrolled
     if UNNAMED not in (speaker, speakers[0]):
         log.info("using the profile of %s for the audio in %s", speaker, speakers[0])
     return DataDir([replace(utterance, speaker=speaker) for utterance in data.utterances])
 
 
 def scripted_data(
-    source: DataSource, text: Name | None, profiles: ProfileSource, speaker: str | None
+    source: DataSource,
+    text: Name | None,
+    profiles: ProfileSource,
+    speaker: str | None,
+    rate: int | None = None,
+    track: int | None = None,
 ) -> tuple[DataDir, Mapping[str, Profile] | None]:
     """`data_and_profiles` with the texts to align: `text`, or those beside plain audio, or the data's own."""
-    source = source if isinstance(source, DataDir) else names_in(source)
-    data, known = data_and_profiles(source, profiles, speaker)
+    sources, known = _with_profiles(source, profiles, speaker, rate, track)
+    data = sources.data
     if text is not None:
+        require(isinstance(text, str | os.PathLike), "the text is a string of words, or a file's name")
         return _with_script(data, text), known
-    if not isinstance(source, DataDir) and not is_data_dir(names_in(source)):
+    if sources.is_plain:
+        require(not data.utterances[0].signal, "audio in memory needs its text")
         beside = transcripts_beside({u.key: Path(u.audio) for u in data.utterances})
         data = DataDir([replace(u, words=beside.get(u.key)) for u in data.utterances])
     require(

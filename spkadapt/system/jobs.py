@@ -3,8 +3,10 @@
 import itertools
 import logging
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, TypeVar
 
 from spkadapt.adapt.chain import Step
@@ -13,9 +15,13 @@ from spkadapt.core.parallel import map_ordered
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.datadir import DataDir, Utterance
+from spkadapt.io.folders import name_some
 from spkadapt.io.lattice import Lattice
+from spkadapt.io.streams import is_command, split_offset
+from spkadapt.methods import registry
 from spkadapt.system.aligner import Aligner
 from spkadapt.system.alignments import Alignment
+from spkadapt.system.channels import Channels, Conversation
 from spkadapt.system.conditioned import (
     speech_to_enrol,
     warn_of_narrow_band,
@@ -36,7 +42,7 @@ from spkadapt.system.profiles import Profile
 from spkadapt.system.recogniser import Recogniser
 from spkadapt.system.settings import SELF_ADAPTATION
 from spkadapt.system.system import System
-from spkadapt.system.transcripts import Transcript
+from spkadapt.system.transcripts import Transcript, in_turns
 
 log = logging.getLogger("spkadapt")
 Result = TypeVar("Result")
@@ -50,6 +56,12 @@ def _over_speakers(
     speakers = data.by_speaker()
     outer, inner = (threads, 1) if len(speakers) >= threads else (1, threads)
     return map_ordered(lambda name: work(name, speakers[name], inner), speakers, outer)
+
+
+def _counting(groups: Iterable[Iterable[Result]], tally: Tally) -> Iterator[Result]:
+    for result in itertools.chain.from_iterable(groups):
+        tally.succeed()
+        yield result
 
 
 def _usable_transcripts(system: System, data: DataDir) -> DataDir:
@@ -70,11 +82,23 @@ def _usable_transcripts(system: System, data: DataDir) -> DataDir:
     return DataDir(utterances, data.facts)
 
 
-def _check(system: System, profiles: Mapping[str, Profile] | None, method: str) -> None:
+def _check(system: System, profiles: Mapping[str, Profile] | None, method: str, threads: int) -> None:
+    require(isinstance(threads, Integral), f"threads is a whole number, not {threads!r}")
     for profile in {(p.method, p.system): p for p in (profiles or {}).values()}.values():
         profile.check(system)
     if method != "default":
         system.chain(method)
+
+
+def _check_present(data: DataDir) -> None:
+    """With no tally to say what was skipped, a call that can give nothing is a mistake."""
+    missing = []
+    for utterance in data.utterances:
+        name = utterance.audio
+        if utterance.signal or name == "-" or is_command(name) or os.path.exists(split_offset(name)[0]):
+            return
+        missing.append(name)
+    require(not missing, f"there is no such file: {name_some(missing)}")
 
 
 def _profile_of(speaker: str, profiles: Mapping[str, Profile] | None) -> Profile | None:
@@ -90,6 +114,9 @@ def enrol(
     *,
     text: Name | Sequence[Name] = (),
     speaker: str | None = None,
+    rate: int | None = None,
+    channel: int | None = None,
+    track: int | None = None,
     supervised: bool = True,
     max_seconds: float = math.inf,
     first_pass: Mapping[str, Lattice] | None = None,
@@ -100,12 +127,22 @@ def enrol(
 
     `text` has the words, or a file of them, for each recording. `speaker` says whose plain audio is.
     """
-    system, data = as_system(system), transcribed_data(data, speaker, names_in(text), supervised)
+    system = as_system(system)
+    channels = Channels(system.acoustics.front_end.frames, channel, track)
+    data = transcribed_data(data, speaker, names_in(text), supervised, rate=rate, track=track)
     counted, recogniser = tally or Tally(), recogniser_for(system, system.settings.enrolment.check_text)
-    _check(system, None, method)
+    _check(system, None, method, threads)
     data = _usable_transcripts(system, data) if supervised else data
 
-    def work(speaker: str, utterances: list[Utterance], inner: int) -> tuple[str, Profile | None]:
+    def work(speaker: str, utterances: list[Utterance], inner: int) -> dict[str, Profile | None]:
+        conversations: list[Conversation] = []
+        profiles = {speaker: fit(speaker, channels.monologues(utterances, conversations, counted), inner)}
+        sides = DataDir([side for one in conversations for side in one.sides.values()]).by_speaker()
+        if sides:
+            log.warning("enrolling each channel as a speaker: %s; --channel takes only one", " ".join(sides))
+        return profiles | {name: fit(name, spoken, inner) for name, spoken in sides.items()}
+
+    def fit(speaker: str, utterances: Iterable[Utterance], inner: int) -> Profile | None:
         speech = speech_to_enrol(system, utterances, supervised, counted)
         warn_of_narrow_band({speech.utterances[key].key: edge for key, edge in speech.edges.items()})
         enrolment = Enrolment(recogniser, speech, counted, method)
@@ -113,7 +150,7 @@ def enrol(
         if enrolled is None:
             for key in enrolment.wordless:
                 counted.skip(speech.utterances[key].key, "no speech was recognised in it")
-            return speaker, None
+            return None
         estimates = enrolled.fit.estimates
         counted.succeed(len({speech.utterances[key].key for key in enrolled.keys} - counted.skipped.keys()))
         counted.add_gain(
@@ -124,9 +161,10 @@ def enrol(
             if estimate.note:
                 log.warning("%s, %s: %s", speaker, name, estimate.note)
         log.debug("%s: %s on %.1f s of speech", speaker, enrolled.profile.method, enrolled.profile.seconds)
-        return speaker, enrolled.profile
+        return enrolled.profile
 
-    return {speaker: profile for speaker, profile in _over_speakers(data, threads, work) if profile}
+    fitted = _over_speakers(data, threads, work)
+    return {speaker: profile for profiles in fitted for speaker, profile in profiles.items() if profile}
 
 
 def transcribe(
@@ -135,6 +173,9 @@ def transcribe(
     profiles: ProfileSource = None,
     *,
     speaker: str | None = None,
+    rate: int | None = None,
+    channel: int | None = None,
+    track: int | None = None,
     self_adaptation: str | None = None,
     method: str = "default",
     times: bool = False,
@@ -147,16 +188,42 @@ def transcribe(
     A speaker without a profile gets `self_adaptation` (by default the system's) with `method`:
     `none`, `unsupervised` (two-pass) or `incremental`. With `times`, `lattices=False` saves their memory.
     """
-    system, (data, known) = as_system(system), data_and_profiles(data, profiles, speaker)
+    system = as_system(system)
+    channels = Channels(system.acoustics.front_end.frames, channel, track)
+    data, known = data_and_profiles(data, profiles, speaker, rate, track)
     counted, recogniser = tally or Tally(), recogniser_for(system)
     mode = self_adaptation or system.settings.self_adaptation
     require(mode in SELF_ADAPTATION, f"self-adaptation must be one of {', '.join(SELF_ADAPTATION)}")
-    _check(system, known, method if mode != "none" else "default")
+    _check(system, known, method if mode != "none" else "default", threads)
+    registry.entries_of(method if method != "default" else "si")
+    if tally is None:
+        _check_present(data)
     _ = system.search_graph  # Or each thread would read it.
 
     def work(speaker: str, utterances: list[Utterance], inner: int) -> Iterator[Transcript]:
-        decoding = SpeakerDecoding(recogniser, _profile_of(speaker, known), mode, method, counted)
-        return decoding.run(utterances, times, lattices, inner)
+        conversations: list[Conversation] = []
+        places = {utterance.key: place for place, utterance in enumerate(utterances)}
+
+        def conversations_before(place: int) -> Iterator[Transcript]:
+            while conversations and places[conversations[0].utterance.key] < place:
+                if sides := both_sides(conversations.pop(0), inner):
+                    yield in_turns(sides, times)
+
+        monologues = channels.monologues(utterances, conversations, counted)
+        if first := next(monologues, None):
+            decoding = SpeakerDecoding(recogniser, _profile_of(speaker, known), mode, method, counted)
+            for transcript in decoding.run(itertools.chain([first], monologues), times, lattices, inner):
+                yield from conversations_before(places[transcript.key])
+                yield transcript
+        yield from conversations_before(len(utterances))
+
+    def both_sides(conversation: Conversation, inner: int) -> dict[int, Transcript]:
+        sides = {}
+        for index, side in conversation.sides.items():
+            decoding = SpeakerDecoding(recogniser, _profile_of(side.speaker, known), mode, method, counted)
+            for transcript in decoding.run([side], True, times and lattices, inner):
+                sides[index] = transcript
+        return {} if conversation.utterance.key in counted.skipped else sides
 
     # Speakers wait for each other, and hold their results meanwhile; utterances share threads more evenly.
     speakers = data.by_speaker()
@@ -164,9 +231,7 @@ def transcribe(
     results: Iterator[Iterable[Transcript]] = (work(*speaker, threads) for speaker in speakers.items())
     if threads > 1 and len(speakers) >= threads * (_SPEAKERS_A_THREAD if is_apart else 1):
         results = map_ordered(lambda speaker: list(work(*speaker, 1)), speakers.items(), threads)
-    for transcript in itertools.chain.from_iterable(results):
-        counted.succeed()
-        yield transcript
+    return _counting(results, counted)
 
 
 def align(
@@ -176,6 +241,9 @@ def align(
     profiles: ProfileSource = None,
     *,
     speaker: str | None = None,
+    rate: int | None = None,
+    channel: int | None = None,
+    track: int | None = None,
     method: str = "default",
     threads: int = 1,
     tally: Tally | None = None,
@@ -185,16 +253,19 @@ def align(
     `text` is the words of a single recording, or a file of them; otherwise `data` has the transcripts.
     A speaker without a profile is fitted by `method` to the speech that is being aligned.
     """
-    system, (data, known) = as_system(system), scripted_data(data, text, profiles, speaker)
+    system = as_system(system)
+    channels = Channels(system.acoustics.front_end.frames, channel, track)
+    data, known = scripted_data(data, text, profiles, speaker, rate, track)
     counted = tally or Tally()
-    _check(system, known, method)
+    _check(system, known, method, threads)
+    if tally is None:
+        _check_present(data)
 
     def work(speaker: str, utterances: list[Utterance], _threads: int) -> list[Alignment]:
-        return list(Aligner(system, _profile_of(speaker, known), method, counted).run(utterances))
+        aligner = Aligner(system, _profile_of(speaker, known), method, counted)
+        return list(aligner.run(channels.mixed(utterances)))
 
-    for alignments in _over_speakers(data, threads, work):
-        counted.succeed(len(alignments))
-        yield from alignments
+    return _counting(_over_speakers(data, threads, work), counted)
 
 
 def estimate_noise(

@@ -1,7 +1,9 @@
 """An utterance's transcript, put together from what was recognised in its passages."""
 
+import itertools
 import logging
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,13 +18,15 @@ from spkadapt.system.recogniser import Hypothesis, Recogniser
 
 log = logging.getLogger("spkadapt")
 _SHORTEST_PAUSE = 12  # Frames; enough for the silence of any topology.
+_TURN_SECONDS = 0.4  # After such a pause, the other speaker's words may come between.
 
 
 @dataclass(frozen=True)
 class Transcript:
     """An utterance's words. With `times`, they come again with times and confidences, and their lattice.
 
-    `phrases` then has the listed phrases that they make up, if the system has such a list.
+    `phrases` then has the listed phrases that they make up, if the system has such a list. If several
+    `channels` hold different speech, each has a transcript there, and only those have lattices.
     """
 
     key: str
@@ -31,6 +35,31 @@ class Transcript:
     timed: list[Timed]
     lattice: Lattice | None = None
     phrases: list[Timed] | None = None
+    channels: dict[int, "Transcript"] = field(default_factory=dict)
+
+
+def in_turns(sides: Mapping[int, Transcript], times: bool) -> Transcript:
+    """One transcript from the timed ones of a recording's channels. An interruption breaks no sentence."""
+    turns, phrases = list[list[Timed]](), list[Timed]()
+    for channel, side in sides.items():
+        words = [replace(word, channel=channel) for word in side.timed]
+        pauses = (n for n in range(1, len(words)) if words[n].start - words[n - 1].end >= _TURN_SECONDS)
+        turns += [words[a:b] for a, b in itertools.pairwise([0, *pauses, len(words)]) if a < b]
+        phrases += [replace(phrase, channel=channel) for phrase in side.phrases or ()]
+    timed = [word for turn in sorted(turns, key=lambda turn: turn[0].start) for word in turn]
+    untimed = [word for side in sides.values() if not side.timed for word in side.words]
+    first = next(iter(sides.values()))
+    return Transcript(
+        first.key,
+        [word.text for word in timed] + untimed,
+        first.seconds,
+        timed if times else [],
+        phrases=sorted(phrases, key=lambda p: p.start) if times and first.phrases is not None else None,
+        channels={
+            channel: side if times else Transcript(side.key, side.words, side.seconds, [])
+            for channel, side in sides.items()
+        },
+    )
 
 
 class Transcriber:
