@@ -25,13 +25,13 @@ log = logging.getLogger("spkadapt")
 _SWINGS = 15.0, 8.0
 
 
-def speaker_on(speaker: str, channel: int) -> str:
-    """The name of whoever talks on one channel of the recordings of `speaker`."""
-    return f"{speaker}-channel{channel}"
+def on_channel(name: str, channel: int) -> str:
+    """The name of one channel's part of an utterance, or of a speaker's recordings."""
+    return f"{name}-channel{channel}"
 
 
 def speaker_without_channel(name: str) -> str:
-    """The reverse of `speaker_on`. Any other name stays as it is."""
+    """The reverse of `on_channel`. Any other name stays as it is."""
     return re.sub(r"-channel\d+$", "", name)
 
 
@@ -70,7 +70,7 @@ class Channels:
                 yield replace(utterance, signal=next(iter(signals.values())))
                 continue
             sides = {
-                channel: replace(utterance, speaker=speaker_on(utterance.speaker, channel), signal=signal)
+                channel: replace(utterance, speaker=on_channel(utterance.speaker, channel), signal=signal)
                 for channel, signal in signals.items()
             }
             conversations.append(Conversation(utterance, sides))

@@ -7,7 +7,7 @@ from typing import Any
 
 from spkadapt.core.errors import require
 from spkadapt.evaluate.subtitles import cues, format_srt, format_vtt
-from spkadapt.evaluate.timed import Timed, format_ctm, format_textgrid
+from spkadapt.evaluate.timed import Timed, by_channel, format_ctm, format_textgrid
 from spkadapt.io.streams import Location, write_bytes
 from spkadapt.system.alignments import AlignedWord, Alignment
 from spkadapt.system.transcripts import Transcript
@@ -72,7 +72,11 @@ def _tiers(result: Result) -> dict[str, Sequence[Timed]]:
 
 def _of_one_recording(result: Result, format: str) -> str:
     if format == "textgrid":
-        return format_textgrid(_tiers(result), result.seconds)
+        tiers = _tiers(result)
+        if isinstance(result, Transcript) and result.channels:
+            spoken = by_channel(tiers["words"])
+            tiers = {f"channel{index} - words": spoken.get(index, []) for index in result.channels}
+        return format_textgrid(tiers, result.seconds)
     if isinstance(result, Transcript) and result.phrases:
         items = result.phrases
     else:
@@ -98,6 +102,8 @@ def json_item(item: Timed, name: str = "") -> dict[str, Any]:
     fields |= {"start": round(item.start, 3), "end": round(item.end, 3)}
     if item.confidence is not None:
         fields["confidence"] = round(item.confidence, 3)
+    if item.channel is not None:
+        fields["channel"] = item.channel
     if isinstance(item, AlignedWord):
         fields |= {"index": item.index, "phones": [json_item(phone, "phone") for phone in item.phones]}
     return fields

@@ -1,14 +1,21 @@
 """Recordings with several channels: no speaker is lost, and none is recognised twice."""
 
+import json
 import logging
+import re
+from pathlib import Path
 
+import av
 import numpy as np
 import pytest
+from commands import attempt, spk, table
 from scipy.signal import fftconvolve
 
 import spkadapt
 from spkadapt.io.audio import Audio, encode_wave, read_audio
+from spkadapt.io.lattice import LATTICE
 from spkadapt.io.streams import write_bytes
+from spkadapt.io.transcripts import read_transcript
 
 RATE = 16000
 
@@ -145,3 +152,36 @@ def test_a_text_is_aligned_to_both_speakers(call, tmp_path, caplog):
     (alignment,) = spkadapt.align(call.system, path, " ".join(w for turn in call.turns for w in turn.words))
     assert (np.searchsorted(call.starts / RATE, [word.end for word in alignment.words]) - 1).tolist() == turns
     assert "hold different speech" in caplog.text
+
+
+def test_every_format_keeps_the_speakers_apart(call, studio):
+    call.save("call.wav")
+    words = json.loads(spk("transcribe --format=json system call.wav").out)["utterances"][0]["words"]
+    ctm = [line.split() for line in spk("transcribe --format=ctm system call.wav").out.splitlines()]
+    assert [(line[4], int(line[1]) - 1) for line in ctm] == [(w["word"], w["channel"]) for w in words]
+    sides = [[word["word"] for word in words if word["channel"] == channel] for channel in (0, 1)]
+    grid = spk("transcribe --format=textgrid --lattices=ark:lat system call.wav").out
+    tiers = re.split(r'name = "channel[01] - words"', grid)[1:]
+    assert [re.findall(r'text = "(\w+)"', tier) for tier in tiers] == sides
+    assert list(table("lat", LATTICE)) == ["call-channel0", "call-channel1"]
+    Path("call.srt").write_text(spk("transcribe --format=srt system call.wav").out)
+    assert read_transcript("call.srt") == [word["word"] for word in words]
+
+
+@pytest.mark.parametrize(("option", "file"), [("--channel=1", "call.wav"), ("--track=1", "film.mka")])
+def test_commands_take_the_channel_or_sound_track_that_is_named(call, studio, option, file):
+    call.save("call.wav")
+    with av.open("film.mka", "w") as film:
+        tracks = [film.add_stream("pcm_s16le", RATE, layout="mono") for _ in call.voices]
+        for track, voice in zip(tracks, call.voices):
+            frame = av.AudioFrame.from_ndarray(voice.astype("<i2")[None], "s16", "mono")
+            frame.rate, frame.pts = RATE, 0
+            film.mux([*track.encode(frame), *track.encode()])
+    said = [word for turn in call.turns[1::2] for word in turn.words]
+    Path("said.txt").write_text(" ".join(said))
+    assert "does not seem" not in spk(f"enrol {option} --text=said.txt system {file} me").err
+    words = spk(f"transcribe {option} --profiles=me system {file}").out.split()[1:]
+    assert call.errors(words, slice(1, None, 2)) < 25
+    aligned = spk(f"align {option} --format=ctm system {file} said.txt -")
+    assert aligned.out.split()[4::5] == said and "not in the text" not in aligned.err
+    assert re.search("no (channel|sound track) 2", attempt(f"transcribe {option[:-1]}2 system {file}").err)

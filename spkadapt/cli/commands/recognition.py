@@ -18,6 +18,7 @@ from spkadapt.io.lattice import LATTICE
 from spkadapt.io.sources import UNNAMED
 from spkadapt.io.streams import file_name
 from spkadapt.system import jobs
+from spkadapt.system.channels import on_channel
 from spkadapt.system.inputs import data_and_profiles, scripted_data, transcribed_data
 from spkadapt.system.language import with_language
 from spkadapt.system.outputs import OF_ONE_RECORDING, SUFFIXES, Result, format_of, formatted
@@ -65,6 +66,19 @@ def language_flags(function: Function) -> Function:
     return phrases(tolerance(lm(_LEXICON(function))))
 
 
+def channel_flags(function: Function) -> Function:
+    """The flags that choose what to take of a recording."""
+    channel = flag(
+        "channel",
+        None,
+        "Take only this channel, counted from 0. By default, each that holds speech of its own.",
+        kind=int,
+        low=0,
+    )
+    track = flag("track", None, "Take this sound track, counted from 0, not the main one.", kind=int, low=0)
+    return channel(track(function))
+
+
 def open_system(directory: str, **changes: Any) -> System:
     """A system with the settings that the command line changes."""
     return System(directory, changed_settings(System(directory).settings, **changes))
@@ -100,6 +114,7 @@ def _write_each(job: Job, target: str, results: Iterable[Result], format: str, t
     multiple=True,
 )
 @_SPEAKER
+@channel_flags
 @_LEXICON
 @flag("unsupervised", False, "Ignore transcripts, and learn from what the system hears.")
 @flag("max-seconds", math.inf, "Learn from only this much of each speaker's speech.", low=0)
@@ -112,6 +127,8 @@ def enrol(
     method: str,
     text: Sequence[str],
     speaker: str | None,
+    channel: int | None,
+    track: int | None,
     lexicon: str | None,
     unsupervised: bool,
     max_seconds: float,
@@ -120,8 +137,8 @@ def enrol(
     """Fit a system to each speaker of a data directory, of folders of audio, or of some audio files.
 
     Each sub-folder is a speaker. The words of NAME.wav are in NAME.txt, NAME.lab or NAME.TextGrid beside
-    it, and speech without a transcript is decoded first. Audio is resampled, and its loudest channel
-    taken, as needed. PROFILES keeps the other speakers that it already holds.
+    it, and speech without a transcript is decoded first. Channels that hold different speech are enrolled as
+    different speakers. PROFILES keeps the other speakers that it already holds.
     """
     earlier = existing_profiles(target)  # With PROFILES forgotten, it would be a recording.
     system = with_language(open_system(directory, **changes), lexicon=lexicon)
@@ -131,6 +148,8 @@ def enrol(
         system,
         data,
         method,
+        channel=channel,
+        track=track,
         supervised=not unsupervised,
         max_seconds=max_seconds,
         threads=job.threads,
@@ -153,6 +172,7 @@ def enrol(
 )
 @PROFILES
 @_SPEAKER
+@channel_flags
 @language_flags
 @flag(
     "self-adaptation",
@@ -177,6 +197,8 @@ def transcribe(
     sources: Sequence[str],
     profiles: str | None,
     speaker: str | None,
+    channel: int | None,
+    track: int | None,
     phrases: str | None,
     tolerance: float,
     lm: str | None,
@@ -190,9 +212,10 @@ def transcribe(
 ) -> None:
     """Write the words of a data directory, of folders of audio, or of audio files to standard output.
 
-    Each sub-folder is a speaker, and audio files that are given together are taken to be of one. Audio is
-    resampled, and its loudest channel taken, as needed. With --phrases, a recording that holds none of them
-    gets no line. Subtitles and TextGrids of several recordings need --output-dir.
+    Each sub-folder is a speaker, and audio files that are given together are taken to be of one. Channels
+    that hold different speech are recognised apart, and their words given in order of time. With --phrases, a
+    recording that holds none of them gets no line. Subtitles and TextGrids of several recordings need
+    --output-dir.
     """
     require(phrases or tolerance == SHORTFALL, "--tolerance is only for --phrases")
     system = open_system(directory, **changes)
@@ -211,6 +234,8 @@ def transcribe(
             with_language(system, phrases=phrases, lm=lm, lexicon=lexicon, tolerance=tolerance),
             data,
             known,
+            channel=channel,
+            track=track,
             self_adaptation=self_adaptation or (None if method == "default" else "unsupervised"),
             method=method,
             times=format != "text" or bool(lattices),
@@ -222,6 +247,9 @@ def transcribe(
                 yield transcript
             if transcript.lattice:
                 write_lattice(transcript.key, transcript.lattice)
+            for index, side in transcript.channels.items():
+                if side.lattice:
+                    write_lattice(on_channel(side.key, index), side.lattice)
 
     (_write_each if output_dir else _write)(job, output_dir or "-", transcripts(), format)
 
@@ -238,6 +266,7 @@ transcribe.uses_all_cores = True
 )
 @PROFILES
 @_SPEAKER
+@channel_flags
 @_LEXICON
 @METHOD
 @flag(
@@ -256,6 +285,8 @@ def align(
     target: str,
     profiles: str | None,
     speaker: str | None,
+    channel: int | None,
+    track: int | None,
     lexicon: str | None,
     method: str,
     format: str | None,
@@ -285,5 +316,15 @@ def align(
     system = with_language(open_system(directory, **changes), lexicon=lexicon)
     data, known = scripted_data(source, texts[0] if texts else None, profiles or None, speaker)
     job.expect(len(data.utterances))
-    alignments = jobs.align(system, data, None, known, method=method, threads=job.threads, tally=job.tally)
+    alignments = jobs.align(
+        system,
+        data,
+        None,
+        known,
+        channel=channel,
+        track=track,
+        method=method,
+        threads=job.threads,
+        tally=job.tally,
+    )
     (_write if texts else _write_each)(job, target, alignments, str(chosen), tier)
