@@ -11,7 +11,7 @@ from spkadapt.graph import pocketsphinx_data, sphinx
 from spkadapt.graph.arpa import read_arpa
 from spkadapt.io.symbols import Symbols
 
-pocketsphinx = pytest.importorskip("pocketsphinx", reason="pocketsphinx has no wheel for this Python")
+pocketsphinx = pytest.importorskip("pocketsphinx", reason="the extra `test` has it on Python 3.11 and 3.13")
 SPOKEN = ("a", "b", "c", "d", "e")
 WORDS = Symbols.numbered([*SPOKEN, "#0", "<s>", "</s>"])
 
