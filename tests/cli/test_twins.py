@@ -141,6 +141,51 @@ def test_an_option_that_we_cannot_follow_is_refused(workspace):
     spk("lattice-determinize-pruned --minimize=false ark:lat.ark ark:x")
 
 
+@pytest.mark.parametrize(
+    ("line", "option"),
+    [
+        ("gmm-post-to-gpost final.mdl ark:feats.ark ark:post.ark ark:x", "--binary=false"),
+        ("lattice-determinize-pruned-parallel ark:lat.ark ark:x", "--num-threads-total=8"),
+        ("gmm-latgen-faster-parallel final.mdl HCLG.fst ark:feats.ark ark:x", "--num-threads-total=8"),
+        ("gmm-copy final.mdl x", "--copy-tm=true"),
+    ],
+)
+def test_an_option_that_changes_nothing_in_kaldi_changes_nothing_here(workspace, line, option):
+    spk(line)
+    without = Path("x").read_bytes()
+    spk(f"{line} {option}")
+    assert Path("x").read_bytes() == without
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "gmm-post-to-gpost --rand-prune=0.1",
+        "gmm-est --mix-down=10",
+        "gmm-acc-stats --update-flags=m",
+        "gmm-copy --copy-tm=false",
+        "compute-mfcc-feats --debug-mel=true",
+        "lattice-align-words-lexicon --test=true --allow-duplicate-paths",
+    ],
+)
+def test_a_setting_that_we_lack_is_refused_by_name(line):
+    message = refusal(line)
+    assert line.split()[1].partition("=")[0] in message and "is supported: " in message
+
+
+@pytest.mark.parametrize(
+    ("options", "decimals"),
+    [
+        ("", [3, 3, 2]),
+        ("--exact-times=false", [2] * 3),
+        ("--exact-times=false --confidence-digits=4", [4] * 3),
+    ],
+)
+def test_kaldis_ctm_has_one_number_of_decimals(workspace, options, decimals):
+    _, _, start, length, _, confidence = spk(f"lattice-to-ctm-conf {options} ark:lat.ark -").out.split()[:6]
+    assert [len(number.partition(".")[2]) for number in (start, length, confidence)] == decimals
+
+
 def test_the_least_risk_is_not_always_the_best_path():
     sentences = {(1, 2): 0.4, (3, 4): 0.3, (3, 5): 0.3}
     rows = []

@@ -15,7 +15,6 @@ from spkadapt.cli.framework.paths import WORD_SYMBOL_TABLE, Scales
 from spkadapt.cli.framework.shared import FRAME_SHIFT, read_utt2spk
 from spkadapt.core.arrays import F64, I32, Array
 from spkadapt.core.errors import UtteranceError, require
-from spkadapt.evaluate.timed import Timed, format_ctm
 from spkadapt.graph.lang import Lang
 from spkadapt.io.codecs import INTEGERS, NUMBER, POSTERIOR, Codec, Posterior
 from spkadapt.io.lattice import LATTICE, Lattice
@@ -59,6 +58,7 @@ def _hypothesis(lattice: Lattice, scales: Scales, system: tuple[Lang, Transition
 )
 @flag("print-silence", False, "Write the places between words too, as the word 0.")
 @flag("confidence-digits", 2, "Decimals of the confidences.", low=0, high=9)
+@flag("exact-times", True, "Give times three decimals; Kaldi gives them as many as the confidences.")
 @flag("lang", None, "Lang directory, to find and spell the words.", metavar="DIR")
 @flag("model", None, "Model that made the lattices, which --lang needs.", metavar="FILE")
 @FRAME_SHIFT
@@ -71,6 +71,7 @@ def lattice_to_ctm_conf(
     decode_mbr: bool | None,
     print_silence: bool,
     confidence_digits: int,
+    exact_times: bool,
     lang: str | None,
     model: str | None,
     frame_shift: float,
@@ -90,24 +91,22 @@ def lattice_to_ctm_conf(
     )
     system = (Lang(lang), read_transitions(model)) if lang and model else None
     words_of = job.lookup(guesses[0], INTEGERS).__getitem__ if guesses else lambda _key: None
+    digits = 3 if exact_times else confidence_digits
 
     def lines(key: str, lattice: Lattice, words: Array | None) -> str:
+        rows: list[tuple[str, float, tuple[float, float]]]
         if system:
             best = _hypothesis(lattice, scales, system)
-            names, spans, confidences = (
-                system[0].words.spell(best.words),
-                best.spans,
-                best.confidences.tolist(),
-            )
-            timed = [
-                Timed(n, a * frame_shift, b * frame_shift, c)
-                for n, (a, b), c in zip(names, spans, confidences)
-            ]
+            rows = list(zip(system[0].words.spell(best.words), best.confidences.tolist(), best.spans))
         else:
             chosen = sausage(lattice, scales.costs(lattice), decode_mbr is not False, words).chosen
             spaced = without_overlaps(one for one in chosen if one.word or print_silence)
-            timed = [Timed(str(w), a * frame_shift, b * frame_shift, c) for w, c, a, b in spaced]
-        return format_ctm(as_written(key), timed, confidence_digits)
+            rows = [(str(word), confidence, (start, end)) for word, confidence, start, end in spaced]
+        return "".join(
+            f"{as_written(key)} 1 {start * frame_shift:.{digits}f} {(end - start) * frame_shift:.{digits}f} "
+            f"{word} {confidence:.{confidence_digits}f}\n"
+            for word, confidence, (start, end) in rows
+        )
 
     stream = job.output(target)
     for _, text in job.run_joined(lines, read_table(source, LATTICE), words_of):

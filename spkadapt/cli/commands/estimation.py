@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spkadapt.cli.framework.command import command
-from spkadapt.cli.framework.flags import BINARY, SEED, flag, settings
+from spkadapt.cli.framework.flags import BINARY, SEED, fixed, flag, settings
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
 from spkadapt.core.arrays import F32, I64, Array
@@ -115,6 +115,7 @@ def gmm_acc_stats_ali(
 )
 @ADAPT
 @UTT2SPK
+@fixed("update-flags", "mvwt", "all statistics are kept, and gmm-est chooses what to update")
 @BINARY
 def gmm_acc_stats(job: Job, model: str, source: str, posteriors: str, target: str, **options: Any) -> None:
     """Accumulate statistics for gmm-est from posteriors."""
@@ -165,6 +166,8 @@ def _auxiliary(model: AcousticModel, stats: ModelStats) -> float:
 @flag("min-count", 20.0, "Frames that each Gaussian of a split state must have.", low=0)
 @flag("perturb-factor", 0.01, "Standard deviations by which a split moves the means.", low=0, high=10)
 @flag("write-occs", None, "Also write each state's count.", metavar="FILE")
+@fixed("mix-down", 0, "Gaussians are never merged")
+@fixed("share-for-pdfs", False, "each state has its own transition probabilities")
 @SEED
 @BINARY
 def gmm_est(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spkadapt.cli.framework.command import command
-from spkadapt.cli.framework.flags import Function, settings, tuning
+from spkadapt.cli.framework.flags import Function, fixed, settings, tuning
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.objects import as_power, usable
 from spkadapt.cli.framework.recordings import SEGMENTS, Clip, keeping_latest, read_clips
@@ -29,6 +29,7 @@ from spkadapt.io.specifiers import is_specifier
 from spkadapt.io.tables import read_table
 
 STAGE = "features"
+_DEBUG_MEL = fixed("debug-mel", False, "the filters are not printed")
 _HTK_MFCC, _HTK_FBANK, _HTK_ENERGY, _HTK_C0 = 6, 7, 0o100, 0o20000
 _BLOCK_FRAMES = 1008
 _FFT_FIELDS = "sample_frequency", "frame_length", "round_to_power_of_two"
@@ -126,6 +127,7 @@ def _extract(
 )
 @settings("bands", MfccOptions, without=["use_log_fbank"])
 @_extraction_flags
+@_DEBUG_MEL
 def compute_mfcc_feats(job: Job, source: str, target: str, **options: Any) -> None:
     """Compute mel cepstra from audio.
 
@@ -140,6 +142,7 @@ def compute_mfcc_feats(job: Job, source: str, target: str, **options: Any) -> No
 )
 @settings("bands", FbankOptions)
 @_extraction_flags
+@_DEBUG_MEL
 def compute_fbank_feats(job: Job, source: str, target: str, **options: Any) -> None:
     """Compute mel filterbank features from audio.
 

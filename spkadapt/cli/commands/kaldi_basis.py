@@ -12,7 +12,7 @@ from spkadapt.adapt.affine import FmllrStats
 from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.structure import identity
 from spkadapt.cli.framework.command import Command, command
-from spkadapt.cli.framework.flags import BINARY, flag, settings
+from spkadapt.cli.framework.flags import BINARY, fixed, flag, settings
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import SPK2UTT
 from spkadapt.cli.framework.speech_tables import SpeechTables
@@ -34,6 +34,8 @@ _BATCH = 256  # Gradients that one matrix product adds to the scatter.
     "gmm-post-to-gpost MODEL FEATS-RSPECIFIER POST-RSPECIFIER GPOST-WSPECIFIER",
     "spkadapt gmm-post-to-gpost final.mdl ark:feats.ark ark:post.ark ark:gaussians.ark",
 )
+@flag("binary", True, "No effect, as in Kaldi: 'ark,t:' asks for text.", is_passed=False)
+@fixed("rand-prune", 0.0, "posteriors are not pruned at random")
 def gmm_post_to_gpost(job: Job, model: str, source: str, posteriors: str, target: str) -> None:
     """Share posteriors among the Gaussians of their states, for a second model that has the same ones."""
     gmm, table = GmmScorer(read_model(model)), job.lookup(posteriors, POSTERIOR)

@@ -115,6 +115,9 @@ def lattice_prune(job: Job, source: str, target: str, scales: Scales, beam: floa
 @settings("limits", Limits)
 @MINIMIZE
 @fixed("write-compact", True, "each frame's own acoustic cost is not kept")
+@fixed("retry-cutoff", 0.5, "--max-mem alone limits the work")
+@fixed("max-loop", 0, "--max-mem alone limits the work")
+@tuning(num_threads_total=0)
 def lattice_determinize_pruned(
     job: Job, source: str, target: str, acoustic_scale: float, beam: float, limits: Limits
 ) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spkadapt.cli.framework.command import command
-from spkadapt.cli.framework.flags import BINARY, flag
+from spkadapt.cli.framework.flags import BINARY, fixed, flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.objects import integer_list
 from spkadapt.model.files import read_model, read_transitions, write_model
@@ -19,6 +19,8 @@ STAGE = "training"
     False,
     "Write each state's Gaussians out, so that Kaldi can read a shared pool; text always does.",
 )
+@fixed("copy-am", True, "a model is copied whole")
+@fixed("copy-tm", True, "a model is copied whole")
 @BINARY
 def gmm_copy(job: Job, source: str, target: str, kaldi: bool, binary: bool) -> None:
     """Copy a model, or export a shared pool to Kaldi."""

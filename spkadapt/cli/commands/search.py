@@ -10,7 +10,7 @@ import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.cli.framework.command import command
-from spkadapt.cli.framework.flags import flag, settings, tuning
+from spkadapt.cli.framework.flags import fixed, flag, settings, tuning
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.paths import MINIMIZE, WORD_SYMBOL_TABLE, path_writer
 from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
@@ -201,6 +201,8 @@ def gmm_decode_faster(
 @tuning(
     hash_ratio=2.0, prune_interval=25, memory_pool_tokens_block_size=256, memory_pool_links_block_size=256
 )
+@tuning(num_threads_total=0)
+@fixed("log-sum-exp-prune", 0.0, "every Gaussian of a state counts")
 @WORD_SYMBOL_TABLE
 @ADAPT
 @UTT2SPK

@@ -126,6 +126,7 @@ def lattice_align_words(job: Job, file: str, *operands: str, silence_label: int,
 )
 @_aligning
 @fixed("output-if-empty", False, "a lattice that cannot be aligned is skipped")
+@flag("allow-duplicate-paths", False, "No effect, as in Kaldi without --test.", is_passed=False)
 def lattice_align_words_lexicon(job: Job, file: str, *operands: str, **options: Any) -> None:
     """Redraw lattices so that each arc is one word or pause, by a lexicon of integers."""
 

@@ -133,8 +133,8 @@ def flag(name: str, default: Any, help: str, **details: Any) -> Callable[[Functi
     return _declare(Flag(name, default, help, **details))
 
 
-def fixed(name: str, value: bool, reason: str) -> Callable[[Function], Function]:
-    """One of Kaldi's switches that we have just one setting of. The other is refused, with the reason."""
+def fixed(name: str, value: float | str, reason: str) -> Callable[[Function], Function]:
+    """One of Kaldi's options that we have just one setting of. Any other is refused, with the reason."""
     return _declare(Flag(name, value, f"Only {_spell(value)}: {reason}.", refusal=reason, is_passed=False))
 
 
