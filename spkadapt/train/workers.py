@@ -20,6 +20,7 @@ from spkadapt.core.parallel import map_ordered
 from spkadapt.core.tally import Tally
 from spkadapt.graph.lang import Lang
 from spkadapt.io.datadir import DataDir, Utterance
+from spkadapt.io.network_files import PATIENCE, appears
 from spkadapt.io.processes import running
 from spkadapt.io.store import fingerprint, load, save, stored
 from spkadapt.train.speaker import Speaker, SpeakerState
@@ -166,7 +167,14 @@ class JobWorkers(Workers):
         command = f"{self._launcher} {shlex.join(words)}".strip()
         with running(command) as process:
             status = process.wait()
-        return f"the job '{command}' failed with status {status}" if status else ""
+        if status:
+            return f"the job '{command}' failed with status {status}"
+        if not appears(result := self._directory / f"{name}.{job}"):
+            return (
+                f"the job '{command}' ended, but {result} had not appeared {PATIENCE:g} s later; check that "
+                "the launcher waits for its job, as srun does, and that the nodes share this folder"
+            )
+        return ""
 
     def finish(self) -> None:
         """Remove the jobs' files."""
@@ -176,13 +184,19 @@ class JobWorkers(Workers):
             shutil.rmtree(self._directory)
 
 
+def _load_when_there(file: Path, cls: type[Result], classes: Sequence[type]) -> Result:
+    """Another machine has only just written it."""
+    require(appears(file), f"{file} did not appear in {PATIENCE:g} s; the nodes must share its folder")
+    return load(file, cls, *classes)
+
+
 def run_job(file: Path, job: int, classes: Sequence[type]) -> None:
     """Do one shard of the pass in `file`. Its task must be in a module that is imported already."""
-    current = load(file, _Pass, *classes)
+    current = _load_when_there(file, _Pass, classes)
     module, _, name = current.task.rpartition(".")
     work: Any = getattr(sys.modules.get(module), name, None)
     require(getattr(work, "is_task", None) is True, f"{file} names the unknown task '{current.task}'")
-    shard = load(file.with_name(f"{current.previous}.{job}"), _Shard, *classes)
+    shard = _load_when_there(file.with_name(f"{current.previous}.{job}"), _Shard, classes)
     speakers = _speakers(DataDir(shard.utterances), Lang(shard.lang), shard.warps)
     for speaker in speakers:
         speaker.state = shard.states.get(speaker.name, SpeakerState())
