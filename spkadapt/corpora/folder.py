@@ -49,7 +49,10 @@ def data_from_folder(
     require(files, f"{folder} holds no audio files, such as .wav, .flac, .mp3 or .m4a")
     named = _name_utterances(Path(os.path.abspath(folder)), files, options)
     paths = {key: path for key, (_, path) in named.items()}
-    words = match_transcripts(read_text_lines(text), text, paths) if text else transcripts_beside(paths)
+    if text:
+        words = match_transcripts(read_text_lines(text, master_labels=True), text, paths)
+    else:
+        words = transcripts_beside(paths)
 
     def check(key: str, path: Path) -> Utterance:
         if len(str(path).splitlines()) > 1 or not _is_unicode(str(path)):

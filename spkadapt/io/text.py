@@ -11,6 +11,7 @@ from spkadapt.core.errors import InputError
 from spkadapt.io.streams import Location, read_bytes, write_bytes
 
 ENCODING = "SPKADAPT_ENCODING"
+MASTER_LABELS = "#!MLF!#"  # The first line of HTK's master label files.
 Number = TypeVar("Number", int, float)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -80,14 +81,26 @@ def read_exact_fields(location: Location) -> Iterator[tuple[int, list[str]]]:
     data = read_bytes(location)
     if b"\0" in data or data.startswith(tuple(mark for mark, _ in _MARKS)) or os.environ.get(ENCODING):
         data = decode(data, location).encode()
+    _refuse_master_labels(data[:100].decode("utf-8-sig", "replace").lstrip(), location)
     for number, line in enumerate(data.rstrip(b"\x1a").splitlines(), 1):
         if fields := line.removeprefix(codecs.BOM_UTF8).split():
             yield number, b" ".join(fields).decode(errors="surrogateescape").split(" ")
 
 
-def read_lines(location: Location) -> Iterator[tuple[int, str]]:
-    """The non-blank lines, stripped, with their numbers."""
-    for number, line in enumerate(decode(read_bytes(location), location).split("\n"), 1):
+def _refuse_master_labels(text: str, location: Location) -> None:
+    if text.startswith(MASTER_LABELS):
+        raise InputError(
+            f"{location} is a master label file, which is not read here; "
+            "make-data-dir takes one as --text, and writes its words as Kaldi's file 'text'"
+        )
+
+
+def read_lines(location: Location, master_labels: bool = False) -> Iterator[tuple[int, str]]:
+    """The non-blank lines, stripped, with their numbers. `master_labels` is for a caller that reads those."""
+    text = decode(read_bytes(location), location)
+    if not master_labels:
+        _refuse_master_labels(text.lstrip(), location)
+    for number, line in enumerate(text.split("\n"), 1):
         if line := line.strip():
             yield number, line
 
@@ -100,8 +113,13 @@ def read_fields(location: Location) -> Iterator[tuple[int, list[str]]]:
 
 def read_keyed(location: Location) -> Iterator[tuple[int, str, str]]:
     """Line number, key and the untouched rest of each line. A repeated key is an error."""
+    yield from keyed_lines(read_lines(location), location)
+
+
+def keyed_lines(lines: Iterable[tuple[int, str]], location: Location) -> Iterator[tuple[int, str, str]]:
+    """`read_keyed` for lines that have been read."""
     seen: dict[str, int] = {}
-    for number, line in read_lines(location):
+    for number, line in lines:
         key, *rest = line.split(None, 1)
         key = normalise(key)
         if seen.setdefault(key, number) != number:

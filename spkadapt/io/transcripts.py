@@ -1,6 +1,5 @@
 """Matching transcripts to audio files: a file beside each one, or one list for all."""
 
-import csv
 import logging
 import os
 import re
@@ -10,34 +9,36 @@ from pathlib import Path, PurePosixPath
 from spkadapt.core.errors import InputError, require
 from spkadapt.io.folders import AUDIO_SUFFIXES, TRANSCRIPT_SUFFIXES, has_audio_suffix, name_some
 from spkadapt.io.labels import Lines, timed_words
+from spkadapt.io.master_labels import is_master_label_file, keyed_labels, read_master_labels
+from spkadapt.io.spreadsheets import refuse_untitled_columns, without_other_columns
 from spkadapt.io.streams import Location
-from spkadapt.io.text import normalise, read_lines
+from spkadapt.io.text import keyed_lines, normalise, read_lines, split_words
 
 log = logging.getLogger("spkadapt")
 _SUFFIX = "|".join(map(re.escape, AUDIO_SUFFIXES))
 _FILE_NAME = re.compile(rf'"?(.+?(?:{_SUFFIX}))"?(?:\s*[|,;:]|\s|$)(.*)', re.IGNORECASE)
 _QUOTED_NAME = re.compile(r'"([^"]+)"(?:\s*[|,;]|\s|$)(.*)')
-_DELIMITERS = "\t,;|"
-_QUOTED_CELL = re.compile(r'"[^"]*"')
 _CELL_START = re.compile(r'[\t,;]"(?:[^"]|"")*$')
 _CELL_END = re.compile(r'(?:[^"]|"")*"(?:[\t,;]|$)')
 _NAME_LAST = re.compile(r"(.*)\((\S+)\)")  # As in Sphinx's and sclite's transcripts.
 _IDENTIFIER = re.compile(r"(?=.*[^\W\d])\S*[\d_]\S*")
-_NAME_COLUMN = re.compile(r"(audio|wav)?[ _]?(file)?[ _]?(name|path)?|id|key|utt(erance)?[ _]?(id)?", re.I)
-_WORDS_COLUMN = re.compile(r"text|transcript(ion)?|sentence|words", re.IGNORECASE)
 
 
-def read_text_lines(location: Location) -> Lines:
+def read_text_lines(location: Location, master_labels: bool = False) -> Lines:
     """The lines of a transcript or of a list of them, read once, since it may be a pipe."""
-    lines = [(number, normalise(line)) for number, line in read_lines(location)]
+    lines = [(number, normalise(line)) for number, line in read_lines(location, master_labels)]
     require(
         not (lines and lines[0][1].startswith("{\\rtf")), f"{location} is rich text; save it as plain text"
     )
-    require(
-        not (lines and lines[0][1] == "#!MLF!#"),
-        f"{location} is a master label file; give a .lab file beside each recording instead",
-    )
     return lines
+
+
+def read_texts(location: Location) -> dict[str, list[str]]:
+    """Words by key, from Kaldi's `key words` lines or from a master label file."""
+    lines = list(read_lines(location, master_labels=True))
+    if is_master_label_file(lines):
+        return keyed_labels(lines, location)
+    return {key: split_words(rest) for _, key, rest in keyed_lines(lines, location)}
 
 
 def read_transcript(location: Location) -> list[str]:
@@ -149,62 +150,6 @@ def _with_whole_cells(lines: Lines) -> Lines:
     return rows
 
 
-def _refuse_untitled_columns(lines: Lines, source: Location) -> None:
-    """Without a header, a column of speakers or durations would be taken for words."""
-    for delimiter in _DELIMITERS:
-        rows = [_cells(line.rstrip(delimiter), delimiter) for _, line in lines]
-        if len({len(cells) for cells in rows}) > 1 or len(rows[0]) < 3:
-            continue
-        lengths = [[len(cell.split()) for cell in cells[1:]] for cells in rows]
-        if delimiter == "|":  # The words are last in the lists of speech synthesis.
-            unclear = any(counts[-1] < max(counts) - 1 or counts[-1] == 1 < max(counts) for counts in lengths)
-        else:  # Tabs may part single words, and commas be the sentences' own.
-            named = all(len(cells[0].split()) == 1 or has_audio_suffix(cells[0]) for cells in rows)
-            prose = delimiter != "\t" and any(
-                re.search(f"{delimiter} ", _QUOTED_CELL.sub("", line)) for _, line in lines
-            )
-            unclear = named and not prose and max(map(max, lengths)) > 1
-        require(
-            not unclear,
-            f"{source} has {len(rows[0])} columns; add a header that names two of them 'file' and 'text'",
-        )
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
-    except csv.Error:
-        return line.split(delimiter)
-
-
-def _without_other_columns(lines: Lines, source: Location) -> Lines:
-    """A table whose header names its columns, as lines of a name, a tab and words."""
-    for start, (_, header) in enumerate(lines[:3]):
-        for delimiter in _DELIMITERS:
-            titles = [title.strip(' "') for title in header.split(delimiter)]
-            names, words = (
-                [index for index, title in enumerate(titles) if title and pattern.fullmatch(title)]
-                for pattern in (_NAME_COLUMN, _WORDS_COLUMN)
-            )
-            if names and words:
-                column = next((index for index in names if titles[index].lower() != "id"), names[0])
-                return list(_columns(lines[start + 1 :], delimiter, len(titles), column, words[0], source))
-    return lines
-
-
-def _columns(
-    lines: Lines, delimiter: str, count: int, name: int, words: int, source: Location
-) -> Iterator[tuple[int, str]]:
-    for number, line in lines:
-        cells = _cells(line, delimiter)
-        if words == count - 1:
-            cells[words:] = [delimiter.join(cells[words:]).rstrip(delimiter)] if cells[words:] else []
-        require(not any(cells[count:]), f"{source}, line {number}: more columns than the header has")
-        cells += [""] * count
-        if any(cells):
-            yield number, f"{cells[name]}\t{cells[words]}"
-
-
 def _unquoted(words: str) -> str:
     """A spreadsheet quotes a cell that holds a comma."""
     cell = words.strip()
@@ -216,12 +161,14 @@ def _unquoted(words: str) -> str:
 def match_transcripts(
     lines: Lines, source: Location, paths: Mapping[str, Path | None], in_order: bool = False
 ) -> dict[str, list[str]]:
-    """Words by key, from a list of `name words` lines or from the timed transcript of one recording.
+    """Words by key, from `name words` lines, a table, a master label file, or one recording's timed labels.
 
     With `in_order`, lines that have no names at all are taken for the utterances in turn.
     """
     names, keys = _Names(paths), list(paths)
     example = f"as in '{(paths[keys[0]] or Path(keys[0])).name} SOME WORDS'"
+    if is_master_label_file(lines):
+        return _match_master_labels(lines, source, names)
     if not all(names.keys_of(line.split()[0]) for _, line in lines):
         words = timed_words(lines, source)
         if words is not None:
@@ -232,7 +179,7 @@ def match_transcripts(
             )
             return {owners[0]: words}
     lines = _with_whole_cells(lines)
-    rows = _without_other_columns(lines, source)
+    rows = without_other_columns(lines, source, names.keys_of)
     transcripts, strays = _match_rows(rows, source, names)
     if in_order and len(keys) == len(lines) == 1 and transcripts and lines[0][1].split()[0].isalpha():
         if not transcripts[keys[0]]:
@@ -240,7 +187,7 @@ def match_transcripts(
         if lines[0][1].startswith(f"{keys[0]} "):
             log.warning("%s: '%s' is taken as the file's name, not as a word", source, keys[0])
     if transcripts and rows is lines:
-        _refuse_untitled_columns(lines, source)
+        refuse_untitled_columns(lines, source)
     if not transcripts:
         require(
             in_order and rows is lines and not _has_names(lines),
@@ -261,9 +208,7 @@ def match_transcripts(
             f"{source} names some of the audio, but not {name_some(missing)}, and line {strays[0]} names "
             f"none of it; start every line with a name, {example}",
         )
-        log.warning(
-            "%d lines of %s name no audio file, the first being line %d", len(strays), source, strays[0]
-        )
+    _warn_of_strays(strays, source)
     return transcripts
 
 
@@ -287,6 +232,25 @@ def _match_rows(rows: Lines, source: Location, names: _Names) -> tuple[dict[str,
             )
         transcripts[key] = _unquoted(rest).split()
     return transcripts, strays
+
+
+def _match_master_labels(lines: Lines, source: Location, names: _Names) -> dict[str, list[str]]:
+    """Labels often lie in other folders than the audio, so the outer folders are dropped until one fits."""
+    rows = []
+    for number, path, words in read_master_labels(lines, source):
+        endings = ("/".join(path.parts[start:]) for start in range(len(path.parts)))
+        rows.append((number, f"{next(filter(names.keys_of, endings), path)}\t{' '.join(words)}"))
+    transcripts, strays = _match_rows(rows, source, names)
+    require(transcripts, f"no pattern of {source} has the name of an audio file")
+    _warn_of_strays(strays, source)
+    return transcripts
+
+
+def _warn_of_strays(numbers: list[int], source: Location) -> None:
+    if numbers:
+        log.warning(
+            "%d lines of %s name no audio file, the first being line %d", len(numbers), source, numbers[0]
+        )
 
 
 def _has_names(lines: Lines) -> bool:

@@ -13,7 +13,8 @@ from spkadapt.core.errors import UtteranceError, require
 from spkadapt.evaluate.wer import REPLICATIONS, count_errors, paired_words
 from spkadapt.io.codecs import TOKENS
 from spkadapt.io.symbols import EPSILON
-from spkadapt.io.text import as_written, normalise, read_lists
+from spkadapt.io.text import as_written, normalise
+from spkadapt.io.transcripts import read_texts
 
 STAGE = "scoring"
 log = logging.getLogger("spkadapt")
@@ -49,7 +50,7 @@ def equivalents(groups: Sequence[str]) -> dict[str, str]:
 
 def _to_score(reference: str, names: Sequence[str], mode: str) -> tuple[_Texts, list[_Texts], int]:
     """The references that `mode` scores, each table of hypotheses, and how many references lack one."""
-    references, *tables = (read_lists(text_location(name)) for name in (reference, *names))
+    references, *tables = (read_texts(text_location(name)) for name in (reference, *names))
     absent: set[str] = set()
     for name, hypotheses in zip(names, tables):
         missing = [key for key in references if key not in hypotheses]
@@ -91,7 +92,10 @@ def compute_wer(
     text: bool,
     seed: int,
 ) -> None:
-    """Print the word error rate, with a 95% bootstrap interval after Kaldi's three lines."""
+    """Print the word error rate, with a 95% bootstrap interval after Kaldi's three lines.
+
+    Either table may be an HTK master label file.
+    """
     require(text, "compute-wer reads only text; convert with copy-int-vector and 'ark,t:'")
     references, (hypotheses,), absent = _to_score(reference, [hypothesis], mode)
     errors = count_errors(references, hypotheses, equivalents(equivalent), ignore_case)
@@ -152,7 +156,7 @@ def compute_wer_bootci(
 @flag("separator", ";", "What stands between two pairs.")
 def align_text(job: Job, first: str, second: str, target: str, special_symbol: str, separator: str) -> None:
     """Pair the words of two transcripts by edit distance."""
-    texts, others = (read_lists(text_location(name)) for name in (first, second))
+    texts, others = (read_texts(text_location(name)) for name in (first, second))
 
     def pair(key: str, words: list[str]) -> list[str]:
         if key not in others:
