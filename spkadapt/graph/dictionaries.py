@@ -1,18 +1,23 @@
 """The lines of pronunciation dictionaries in the styles of Kaldi, CMUdict, HTK and forced aligners."""
 
+import logging
 import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from spkadapt.io.labels import Lines
+from spkadapt.io.master_labels import unescaped
 from spkadapt.io.streams import Location
-from spkadapt.io.text import normalise, read_fields
+from spkadapt.io.text import read_lines, split_words
 
+log = logging.getLogger("spkadapt")
 NUMBER = re.compile(r"(\d+[.,]\d*|\.\d+|\d+)([eE][-+]?\d+)?")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _OUTPUT_SYMBOL = re.compile(r"(\[\S*\]|\[[^\[\]]+\])(?= |$)")
 _QUOTED = re.compile(r"""(["'])((?:\\.|(?!\1).)+)\1(?= |$)""")
-_ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|.)")
+_QUOTED_WORDS = re.compile(r'"(\w[^"\t]* [^"\t]*[\w.])"(\s.*)')
+_COMMENT = re.compile(r"^;;;.*|^#$|\s#(\s.*)?$")
 _WITH_SILENCE = 4  # Numbers on a line: its probability, that of silence after it, and two corrections.
 
 
@@ -27,17 +32,62 @@ class Entry(NamedTuple):
 
 def read_entries(location: Location) -> list[Entry]:
     """Each line's word, phones and probability. The style is told from the whole file."""
-    entries = []
-    for number, fields in read_fields(location):
-        if not fields[0].startswith(";;;") and fields != ["#"]:
-            word, *rest = fields[: fields.index("#", 1)] if "#" in fields[1:] else fields
-            entries.append(Entry(number, _VARIANT.sub("", word) if word[-1] == ")" else word, rest))
+    lines = [(number, _without_comment(line)) for number, line in read_lines(location)]
+    entries = [
+        Entry(number, _VARIANT.sub("", word) if word[-1] == ")" else word, rest)
+        for number, (word, *rest) in _fields([line for line in lines if line[1]], location)
+    ]
     endings = Counter(entry.phones[-1] for entry in entries if entry.phones[1:])
     paused = endings["sp"] > 0 and 2 * (endings["sp"] + endings["sil"]) >= len(entries)
     if paused or any(_is_htk(entry) for entry in entries):
         entries = [_from_htk(entry, paused) for entry in entries]
     numbered = any(entry.phones and NUMBER.match(entry.phones[0]) for entry in entries)
     return list(_with_probabilities(entries)) if numbered else entries
+
+
+def _without_comment(line: str) -> str:
+    return _COMMENT.sub("", line).rstrip() if "#" in line or line[0] == ";" else line
+
+
+def _fields(lines: Lines, location: Location) -> Iterator[tuple[int, list[str]]]:
+    """Several words, in quotes or before a tab, become one field such as `new_york`.
+
+    Spaces and tabs may also be mixed at random. So what could be a phone, as in `plan b`, is taken for a word
+    only if the file keeps to columns. Two spaces, as in CMUdict, part columns only in such a file.
+    """
+    gap = "\t" if any("\t" in line for _, line in lines) else "  "
+    split = {number: line.partition(gap) for number, line in lines if gap in line}
+    heads = {number: _leading_words(head.split()) for number, (head, _, _) in split.items()}
+    several = {number: words for number, words in heads.items() if words[1:]}
+    in_columns = len(split) == len(lines) > 1 and 2 * len(several) <= len(lines)
+    phones = set[str]()
+    for number, line in lines if several else ():
+        phones.update(split[number][2].split() if number in split else line.split()[1:])
+    unclear = []
+    for number, line in lines:
+        fields, words = split_words(line), several.get(number, [])
+        if line[0] == '"' and (quoted := _QUOTED_WORDS.fullmatch(line)):
+            fields = split_words("_".join(quoted[1].split()) + quoted[2])
+        elif words and (in_columns or (gap == "\t" and not phones.issuperset(words[1:]))):
+            fields[: len(words)] = split_words("_".join(words))
+        elif words and gap == "\t":
+            unclear.append(number)
+        yield number, fields
+    if unclear:
+        log.warning(
+            "%s, line %d: '%s' is read as a word and its first phones; join several words with '_'",
+            location,
+            unclear[0],
+            " ".join(several[unclear[0]]),
+        )
+
+
+def _leading_words(fields: list[str]) -> list[str]:
+    """Without the output symbol or probabilities that may follow them. The 66 of `route 66` is neither."""
+    for place, field in enumerate(fields[1:], 1):
+        if field.startswith("[") or (NUMBER.fullmatch(field) and not (field.isdecimal() and field != "1")):
+            return fields[:place]
+    return fields
 
 
 def _is_htk(entry: Entry) -> bool:
@@ -58,17 +108,7 @@ def _from_htk(entry: Entry, paused: bool) -> Entry:
     spoken = [phone for phone in phones[:-1] if not NUMBER.fullmatch(phone) or phone.isdigit()]
     if spoken and (phones[-1] == "sp" or (paused and phones[-1] == "sil")):
         phones.pop()
-    return Entry(entry.number, _unescaped(word), phones)
-
-
-def _unescaped(word: str) -> str:
-    """HTK writes a byte outside ASCII as a backslash and three octal digits."""
-    data = _ESCAPE.sub(lambda m: bytes([int(m[1], 8)]) if len(m[1]) == 3 else m[1], word.encode())
-    try:
-        plain = normalise(data.decode())
-    except UnicodeDecodeError:
-        return word
-    return plain if plain.isprintable() and plain.split() == [plain] else word
+    return Entry(entry.number, unescaped(word), phones)
 
 
 def _with_probabilities(entries: list[Entry]) -> Iterator[Entry]:

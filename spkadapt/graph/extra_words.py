@@ -1,6 +1,7 @@
 """A lang directory with more words or pronunciations. Its words keep their ids, so its graphs still fit."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from spkadapt.core.errors import require
 from spkadapt.core.parallel import once
 from spkadapt.graph.lang import Lang, LexiconIndex, plain_name
 from spkadapt.graph.lexicon import Pronunciation, is_phone, mark_positions, read_lexicon
+from spkadapt.graph.typed_text import as_entries
 from spkadapt.io.fst import Fst
 from spkadapt.io.streams import Location
 from spkadapt.io.symbols import Symbols, fold
@@ -29,7 +31,7 @@ def read_extra_words(location: Location, lang: Lang) -> list[Pronunciation]:
         require(
             any(matches),
             f"{location}: '{word}' has the phone '{phone}', which the model lacks; "
-            f"spell it in the model's phones: {' '.join(names)}",
+            f"put a tab after an entry of several words, and keep to the model's phones: {' '.join(names)}",
         )
         return next(filter(None, matches))
 
@@ -40,7 +42,7 @@ def read_extra_words(location: Location, lang: Lang) -> list[Pronunciation]:
 class ExtendedLang(Lang):
     """`base` and some `entries`, in memory. A word that it has already, in any case, gains a pronunciation.
 
-    `listed` holds the ids of the entries' words.
+    `listed` holds the ids of the entries' words, and `compounds` those entries that are of several words.
     """
 
     def __init__(self, base: Lang, entries: list[Pronunciation]) -> None:
@@ -58,10 +60,16 @@ class ExtendedLang(Lang):
             self._costs[word, phones] = -math.log(entry.probability)
         self.listed = sorted({word for word, _ in self._costs})
         self.words = Symbols(ids)
+        self.compounds = {fold(entry.word) for entry in entries if "_" in entry.word}
         # A mark for each pronunciation, and one for the silence after them, keeps L determinisable.
         self._marks = [max(base.phones.names) + 1 + place for place in range(len(self._costs) + 1)]
         self.phones = Symbols(base.phones.ids | {f"#extra{mark}": mark for mark in self._marks})
         self.disambiguators = [*base.disambiguators, *self._marks]
+
+    def lexicon_words(self, typed: Iterable[str]) -> list[str]:
+        """As in any lang, but an extra entry of several words stands for them wherever they are typed."""
+        groups = as_entries(list(typed), self.find_word, self.compounds)
+        return super().lexicon_words("_".join(group) if group[1:] else group[0] for group in groups)
 
     @once
     def lexicon(self) -> LexiconIndex:

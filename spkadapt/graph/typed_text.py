@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 
 from spkadapt.graph.numerals import Knows, say_number
+from spkadapt.io.symbols import fold
 
 _PLAIN_MARKS = str.maketrans(
     dict.fromkeys("\u2018\u2019\u201b\u02bc\u2032\u00b4`", "'")
@@ -21,6 +22,29 @@ _SCALES = ("thousand", "million", "billion", "trillion")
 _SIGNS = {"%": "percent", "&": "and", "+": "plus", "@": "at", "=": "equals"}
 _SIGN = re.compile(f"([{''.join(_SIGNS)}])")
 _LETTERS_OR_DIGITS = re.compile(r"[0-9]+|[^\W\d_]+")
+_LONGEST_ENTRY = 6  # Words.
+
+
+def as_entries(tokens: list[str], knows: Knows, preferred: Collection[str] = ()) -> Iterator[list[str]]:
+    """The tokens singly, but together where they spell an entry such as `new_york` and need it.
+
+    They need it if the lexicon lacks one of them, or if the entry, folded, is among the `preferred`.
+    """
+    lacking = {token for token in set(tokens) if not knows(token) and not all(map(knows, _say(token, knows)))}
+
+    def is_entry(group: list[str]) -> bool:
+        is_needed = not lacking.isdisjoint(group)
+        entry = (is_needed or preferred) and _known_form("_".join(group).translate(_PLAIN_MARKS), knows)
+        # Punctuation that stands alone is trimmed from the entry, and so is no part of it.
+        return bool(entry and entry.count("_") >= len(group) - 1 and (is_needed or fold(entry) in preferred))
+
+    start = 0
+    while start < len(tokens):
+        ahead = tokens[start : start + _LONGEST_ENTRY]
+        sizes = range(len(ahead), 1, -1) if preferred or not lacking.isdisjoint(ahead) else ()
+        size = next((size for size in sizes if is_entry(ahead[:size])), 1)
+        yield ahead[:size]
+        start += size
 
 
 def lexicon_words(typed: Iterable[str], knows: Knows) -> list[str]:
@@ -29,7 +53,7 @@ def lexicon_words(typed: Iterable[str], knows: Knows) -> list[str]:
     A token that it has, and a tag such as [noise], stay as they are. A word that it lacks stays too, without
     its punctuation. Applying this to its own result changes nothing.
     """
-    tokens = list(typed)
+    tokens = ["_".join(group) if group[1:] else group[0] for group in as_entries(list(typed), knows)]
     words: list[str] = []
     unit: list[str] = []
     for token, following in zip(tokens, [*tokens[1:], ""]):

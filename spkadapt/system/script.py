@@ -1,12 +1,15 @@
 """A text that was read aloud, as tokens and as a graph in which the reader may depart from it."""
 
+import functools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from spkadapt.graph.extra_words import ExtendedLang
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.networks import Network
+from spkadapt.graph.typed_text import as_entries
 from spkadapt.search.garbage import graph_with_garbage
 from spkadapt.search.layout import SearchGraph
 from spkadapt.system.system import System
@@ -22,7 +25,7 @@ _EDGE_COST, _EDGE_COST_BETWEEN_SENTENCES = 8.0, 3.0  # Of leaving the text, and 
 
 @dataclass(frozen=True)
 class Token:
-    """What was typed between two spaces, and the words that it stands for in the lexicon's spelling."""
+    """A typed word, or several that are one entry, and the words that it stands for in the lexicon."""
 
     typed: str
     words: list[str]
@@ -41,12 +44,15 @@ def tokens_of(typed: Iterable[str], lang: Lang) -> list[Token]:
     """The tokens that are spoken. Punctuation that stands alone only ends a sentence."""
     parts = [part for text in typed for word in text.split() for part in _AFTER_DASH.split(word)]
     parts = [part for part in parts if part.lower() not in ("<s>", "</s>")]
-    readings, tokens = [lang.lexicon_words([part]) for part in parts], list[Token]()
+    compounds = lang.compounds if isinstance(lang, ExtendedLang) else ()
+    parts = [" ".join(group) for group in as_entries(parts, lang.find_word, compounds)]
+    said = functools.cache(lambda text: lang.lexicon_words(text.split()))
+    readings, tokens = list(map(said, parts)), list[Token]()
     for place, part in enumerate(parts):
         words = readings[place]
         # "$5 million" puts its unit after the next token.
-        if len(words) > 1 and place + 1 < len(parts) and words == lang.lexicon_words([part]):
-            both = lang.lexicon_words(parts[place : place + 2])
+        if len(words) > 1 and place + 1 < len(parts) and words == said(part):
+            both = said(" ".join(parts[place : place + 2]))
             if both[: len(words)] != words:
                 words, readings[place + 1] = both[: len(words) - 1], both[len(words) - 1 :]
         if words:

@@ -25,6 +25,15 @@ def entries(tmp_path, text):
         ("a 1 2 3 4 5\nb 7", [("a", "1 2 3 4 5", 1), ("b", "7", 1)]),
         ("a 0.5 1 2\nb 1.0 7", [("a", "1 2", 0.5), ("b", "7", 1)]),
         ("[NOISE] [noise]\na ah", [("[NOISE]", "[noise]", 1), ("a", "ah", 1)]),
+        ("new york\tn uw y", [("new_york", "n uw y", 1)]),
+        ("new york\t0.5\tn y\nnew york(2) 0.2\tn k", [("new_york", "n k", 0.2), ("new_york", "n y", 0.5)]),
+        ("a ah\nroute 66\t1\t0.1\t1.0\t1.0\tr t", [("a", "ah", 1), ("route_66", "r t", 1)]),
+        ("be\tb iy\nplan b\tp b iy", [("be", "b iy", 1), ("plan_b", "p b iy", 1)]),
+        ("A  AH\nNEW YORK  N Y", [("A", "AH", 1), ("NEW_YORK", "N Y", 1)]),
+        ('"new york" n y\n"quote k w', [('"quote', "k w", 1), ("new_york", "n y", 1)]),
+        ("NEW YORK [New York]\tn y sp", [("NEW_YORK", "n y", 1)]),
+        ("at ae\tt\ncat k ae  t\t# a pet", [("at", "ae t", 1), ("cat", "k ae t", 1)]),
+        ("a 1\tah\nb 0.5\tb", [("a", "ah", 1), ("b", "b", 0.5)]),
     ],
 )
 def test_styles_of_dictionary(tmp_path, text, expected):
@@ -43,6 +52,23 @@ def test_styles_of_dictionary(tmp_path, text, expected):
 def test_a_bad_line_is_named(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         entries(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("typed", "words"),
+    [
+        ("to New York, to York", "to new_york to York"),
+        ("New York City", "new_york_city"),
+        ("new. York", "new York"),
+        ("(St. Louis)", "st._louis"),
+        ("to new", "to new"),
+    ],
+)
+def test_typed_words_become_an_entry_if_the_lexicon_lacks_one_of_them(tmp_path, typed, words):
+    text = "to\tt\nnew\tn\nnew york\tn y\nnew york city\tn y s\nst. louis\ts l\nto_new\tt n"
+    (tmp_path / "lexicon").write_text(text)
+    lang = make_lang(read_lexicon(tmp_path / "lexicon"), tmp_path / "lang", LangOptions())
+    assert lang.lexicon_words(typed.split()) == words.split()
 
 
 def test_a_forced_aligners_dictionary(shared, tmp_path):
