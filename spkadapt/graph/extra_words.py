@@ -12,7 +12,7 @@ from spkadapt.core.parallel import once
 from spkadapt.graph.lang import Lang, LexiconIndex, plain_name
 from spkadapt.graph.lexicon import Pronunciation, is_phone, mark_positions, read_lexicon
 from spkadapt.graph.typed_text import as_entries
-from spkadapt.io.fst import Fst
+from spkadapt.io.fst import ILABEL, OLABEL, TARGET, WEIGHT, Fst
 from spkadapt.io.streams import Location
 from spkadapt.io.symbols import Symbols, fold
 
@@ -104,6 +104,12 @@ def with_arcs(fst: Fst, columns: Array, new_states: int = 0) -> Fst:
 
     `columns` (5 x arcs) are sources, targets, input labels, output labels and weights.
     """
-    old = fst.sources, fst.targets, fst.ilabels, fst.olabels, fst.weights
-    joined = (np.append(before, np.asarray(after, before.dtype)) for before, after in zip(old, columns))
-    return Fst.from_arcs(fst.start, np.append(fst.finals, np.full(new_states, np.inf)), *joined)
+    sources, targets, ilabels, olabels, weights = columns[:, np.argsort(columns[0], kind="stable")]
+    rows = np.empty((len(sources), 4), np.int32)
+    rows[:, TARGET], rows[:, ILABEL], rows[:, OLABEL] = targets, ilabels, olabels
+    rows.view(np.float32)[:, WEIGHT] = weights
+    # The old arcs may be many millions, so they are copied once, and not sorted again.
+    offsets = np.pad(fst.offsets, (0, new_states), "edge")
+    arcs = np.insert(fst.arcs, offsets[sources.astype(np.int64) + 1], rows, axis=0)
+    offsets += sources.searchsorted(np.arange(len(offsets)))
+    return Fst(fst.start, np.pad(fst.finals, (0, new_states), constant_values=np.inf), offsets, arcs)

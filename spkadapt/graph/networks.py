@@ -1,5 +1,6 @@
 """Small graphs that are written down arc by arc, and compiled without determinising."""
 
+from array import array
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,8 +23,9 @@ class Network:
     def __init__(self, tree: Tree, transitions: Transitions, silence: int) -> None:
         self._tree, self.transitions, self.silence = tree, transitions, silence
         self.finals: dict[int, float] = {}
-        self._rows: list[tuple[int, int, int, int, float]] = []
-        self._branches: dict[tuple[int, int], int] = {}
+        # A long list of phrases has millions of arcs, which as tuples would take ten times the memory.
+        self._arcs, self._costs = array("i"), array("f")
+        self._branches: dict[int, int] = {}  # By source << 32 | phone.
         self._count = 1
 
     def new_state(self) -> int:
@@ -31,30 +33,49 @@ class Network:
         self._count += 1
         return self._count - 1
 
+    def _add_arc(self, source: int, target: int, phone: int, label: int, cost: float) -> None:
+        self._arcs.extend((source, target, phone, label))
+        self._costs.append(cost)
+
     def add(
         self, source: int, target: int, phones: Sequence[int] = (), label: int = 0, cost: float = 0.0
     ) -> None:
         """A path whose last arc has the label and the cost. Paths that start alike share their arcs."""
         for phone in phones[:-1]:
-            if (source, phone) not in self._branches:
-                self._branches[source, phone] = self.new_state()
-                self._rows.append((source, self._branches[source, phone], phone, 0, 0.0))
-            source = self._branches[source, phone]
-        self._rows.append((source, target, phones[-1] if phones else 0, label, cost))
+            if (branch := source << 32 | phone) not in self._branches:
+                self._branches[branch] = self.new_state()
+                self._add_arc(source, self._branches[branch], phone, 0, 0.0)
+            source = self._branches[branch]
+        self._add_arc(source, target, phones[-1] if phones else 0, label, cost)
 
     def after_break(self, source: int, cost: float = 0.0) -> int:
         """A new state that follows `source` at once, and at which the phones before it are forgotten."""
         for place in range(max(self._tree.width - 1, 1)):
-            self._rows.append((source, source := self.new_state(), _BREAK, 0, 0.0 if place else cost))
+            self._add_arc(source, source := self.new_state(), _BREAK, 0, 0.0 if place else cost)
         return source
+
+    def after_optional_pause(self, source: int, cost: float) -> int:
+        """A new state that follows `source` at once, or after silence at this cost.
+
+        Between breaks, the large HMM of silence is needed once, and not for each pair of neighbours.
+        """
+        paused, target = self.new_state(), self.new_state()
+        self.add(source, target)
+        self.add(self.after_break(source, cost), paused, [self.silence])
+        self.add(self.after_break(paused), target)
+        return target
 
     def add_garbage(self, source: int, target: int, label: int = 0, cost: float = 0.0) -> None:
         """A stretch of any speech. Every path to `source` must end in a break, or in garbage."""
-        self._rows.append((source, target, 0, GARBAGE + label, cost))
+        self._add_arc(source, target, 0, GARBAGE + label, cost)
 
     def compile(self) -> Fst:
         """The graph from transition-ids to labels, with its transition costs."""
-        index = LexiconIndex(Fst.from_rows(0, self.finals, self._rows), by_word=False)
+        self._branches.clear()  # They only save arcs, and their memory is needed now.
+        finals = np.full(self._count, np.inf)
+        finals[list(self.finals)] = list(self.finals.values())
+        columns = *np.array(self._arcs).reshape(-1, 4).T, np.array(self._costs)
+        index = LexiconIndex(Fst.from_arcs(0, finals, *columns), by_word=False)
         compiler = GraphCompiler(self._tree, self.transitions, index, 1.0, SELF_LOOP_SCALE)
         return compiler.compile_whole(self._with_silent_edges)
 

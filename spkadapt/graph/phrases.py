@@ -15,6 +15,7 @@ from spkadapt.io.text import normalise
 from spkadapt.io.transcripts import read_text_lines
 
 PhraseSource = str | os.PathLike[str] | Iterable[str]
+MOST_WORDS = 400_000  # In all the phrases. Each takes about 6 kB while the graph is built.
 _EXAMPLES = 8
 _SILENCE_COST, _PHRASE_COST, _GARBAGE_COST = 0.7, 2.0, 6.0
 _RAREST = 1e-4  # No phrase is less likely than this share of the likeliest, whatever a language model says.
@@ -35,12 +36,18 @@ def read_phrases(source: PhraseSource, lang: Lang) -> list[Phrase]:
     else:
         name, lines = "the list of phrases", list(enumerate(map(normalise, source), 1))
     phrases, unknown = dict[tuple[int, ...], Phrase](), dict[str, int]()
+    count = 0
     for number, line in lines:
         words = [word for word in lang.lexicon_words(line.split()) if word.lower() not in ("<s>", "</s>")]
         ids = tuple(lang.find_word(word) or 0 for word in words)
         unknown |= {word: number for word, word_id in zip(words, ids) if not word_id and word not in unknown}
-        if ids:
-            phrases.setdefault(ids, Phrase(" ".join(line.split()), ids))
+        if ids and ids not in phrases:
+            phrases[ids], count = Phrase(" ".join(line.split()), ids), count + len(ids)
+        require(
+            count <= MOST_WORDS,
+            f"{name} passes the limit of {MOST_WORDS} words at line {number}; "
+            "make a language model of so much text with make-lm, and give that as --lm",
+        )
     named = ", ".join(f"'{word}' (line {number})" for word, number in list(unknown.items())[:_EXAMPLES])
     require(
         not unknown,
@@ -81,8 +88,8 @@ def add_phrases(network: Network, phrases: Sequence[Phrase], costs: Sequence[flo
         state = root
         for word in phrase.words[:-1]:
             if (state, word) not in branches:
-                branches[state, word] = following = network.new_state()
-                network.add(following, following, [silence], cost=_SILENCE_COST)
+                following = network.new_state()
+                branches[state, word] = network.after_optional_pause(following, _SILENCE_COST)
                 for phones in pronunciations[word]:
                     network.add(state, following, phones, word)
             state = branches[state, word]

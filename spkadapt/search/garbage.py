@@ -66,7 +66,8 @@ def graph_with_garbage(network: Network) -> SearchGraph:
     sources, targets = np.append(states, loops), np.append(np.column_stack([states[:, 1:], exits]), loops)
     labels = np.append(np.tile(ids, len(exits)), np.full(len(exits), ids[loop_place]))
     columns = np.array([sources, targets, labels, 0 * labels, np.full(len(labels), _FRAME_COST)])
-    graph = SearchGraph(with_arcs(fst, columns, states.size), transitions)
+    fst = with_arcs(fst, columns, states.size)
+    graph = SearchGraph(fst, transitions)
     graph.arcs[graph.bounds[2 * old_states] :, COLUMN] = (
         graph.num_pdfs if graph.pdfs is None else len(graph.pdfs)
     )

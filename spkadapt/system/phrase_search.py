@@ -19,6 +19,7 @@ from spkadapt.system.system import System
 
 SHORTFALL = 5.0
 _BEAM, _RETRY_BEAM = 25.0, 1000.0
+_RETRY_ACTIVE = 100_000  # Every state of a short list, but not the millions of a long one.
 
 
 class PhraseList:
@@ -83,7 +84,7 @@ class PhraseRecogniser(Recogniser):
         graph, search = self._phrases.graph, self.system.settings.search
         garbage = self.for_graph(scorer, features)
         # Speech that stops inside a phrase can push every complete path out of the beam.
-        for beam, most in ((max(search.beam, _BEAM), search.max_active), (_RETRY_BEAM, 2**31 - 1)):
+        for beam, most in ((max(search.beam, _BEAM), search.max_active), (_RETRY_BEAM, _RETRY_ACTIVE)):
             options = replace(search, beam=beam, max_active=most, allow_partial=False)
             try:
                 if lattice:

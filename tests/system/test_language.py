@@ -10,6 +10,7 @@ from readings import extra_lexicon, join, sentences, typed
 
 import spkadapt
 from spkadapt.corpora.ngram import kneser_ney, write_arpa
+from spkadapt.corpora.task import PHONES_OF
 from spkadapt.io.audio import read_audio, write_audio
 from spkadapt.io.lattice import LATTICE
 from spkadapt.search.paths import arc_costs, lattice_best_path
@@ -40,6 +41,20 @@ def test_only_listed_phrases_are_printed(read):
     assert outcome.out.splitlines() == [" ".join([u.key, *u.words]) for u in read[:3]]
     assert outcome.err.count("holds none of the phrases") == 2 and "hiss holds no speech" in outcome.err
     assert len(words(f"--phrases=phrases.txt --tolerance=100 system {read[4].audio}")) == 7
+
+
+def test_a_list_past_the_limit_is_refused_at_its_line(read, monkeypatch):
+    monkeypatch.setattr("spkadapt.graph.phrases.MOST_WORDS", 14)
+    message = refusal(f"transcribe --phrases=phrases.txt system {read[0].audio}")
+    assert "the limit of 14 words at line 3" in message and "make-lm" in message
+
+
+def test_an_extra_entry_stands_for_its_words_even_if_they_are_known(read):
+    first, *rest = read[0].words
+    Path("extra.txt").write_text(f"{rest[-1]} {first}\t0.9\t{' '.join(PHONES_OF[first])}\n")
+    Path("phrases.txt").write_text(" ".join([rest[-1], first, *rest]).lower())
+    said = words(f"--phrases=phrases.txt --lexicon=extra.txt system {read[0].audio}")
+    assert said == [f"{rest[-1]}_{first}", *rest]
 
 
 def test_several_phrases_among_other_speech_come_with_their_times(read):
