@@ -27,11 +27,13 @@ from spkadapt.system.enrolment import Enrolment
 from spkadapt.system.following import Piece, Step, Stretch, follow
 from spkadapt.system.profiles import Profile
 from spkadapt.system.recogniser import Recogniser
-from spkadapt.system.script import Token, tokens_of
+from spkadapt.system.script import tokens_of
+from spkadapt.system.seeking import Seeker
 from spkadapt.system.system import System
 
 log = logging.getLogger("spkadapt")
 _LEAST_SHARE = 0.5  # Of the text or of the speech. With less of both aligned, the matches are chance.
+MOST_WORDS = 1_000_000  # Of one recording's text: over a hundred hours of reading.
 _EXAMPLES = 8
 
 
@@ -39,7 +41,7 @@ _EXAMPLES = 8
 class _Reading:
     """How far an utterance has been aligned."""
 
-    tokens: list[Token]
+    text: Seeker
     position: int = 0
     pieces: list[Piece] = field(default_factory=list)
 
@@ -66,8 +68,12 @@ class Aligner:
         """Utterances that have no text, or that are not a reading of it, are skipped."""
         system, tally = self._system, self._tally
         for utterance in utterances:
-            if tokens := tokens_of(utterance.words or (), system.lang):
-                self._readings[utterance.key] = _Reading(tokens)
+            typed = utterance.words or ()
+            if (count := sum(len(word) > 1 or word.isalnum() for word in typed)) > MOST_WORDS:
+                cause = f"its text has {count} words, and the limit is {MOST_WORDS}"
+                tally.skip(utterance.key, f"{cause}; give only the part that was read")
+            elif tokens := tokens_of(typed, system.lang):
+                self._readings[utterance.key] = _Reading(Seeker(system, tokens))
             else:
                 tally.skip(utterance.key, "it has no text to align")
         usable = [utterance for utterance in utterances if utterance.key in self._readings]
@@ -95,7 +101,7 @@ class Aligner:
             passages, reading = list(group), self._readings[key]
             stretch = Stretch(passages, [scored[passage.key] for passage in passages], key in endings)
             try:
-                steps[key] = follow(self._system, reading.tokens, reading.position, stretch, thorough)
+                steps[key] = follow(self._system, reading.text, reading.position, stretch, thorough)
             except UtteranceError as error:
                 self._tally.skip(key, error)
         return steps
@@ -121,7 +127,9 @@ class Aligner:
     def _finished(self, last: Passage) -> Alignment | None:
         key, step = last.utterance.key, last.activity.frame_seconds
         reading = self._readings.pop(key)
-        alignment = alignment_of(key, reading.tokens, reading.pieces, self._system.lang, step, last.span.stop)
+        alignment = alignment_of(
+            key, reading.text.tokens, reading.pieces, self._system.lang, step, last.span.stop
+        )
         if fault := _fault(alignment, reading):
             self._tally.skip(key, fault)
         if key in self._tally.skipped:
@@ -150,8 +158,8 @@ def _fault(alignment: Alignment, reading: _Reading) -> str:
     if alignment.words and not matched:
         return f"the lexicon has none of its words, such as '{alignment.unknown[0]}'; --lexicon adds words"
     of_speech = sum(len(piece.frames) for piece in matched) / max(sum(len(p.frames) for p in spoken), 1)
-    if max(of_speech, len(alignment.words) / len(reading.tokens)) < _LEAST_SHARE:
-        count = f"{len(alignment.words)} of its {len(reading.tokens)} words"
+    if max(of_speech, len(alignment.words) / len(reading.text.tokens)) < _LEAST_SHARE:
+        count = f"{len(alignment.words)} of its {len(reading.text.tokens)} words"
         return f"its text does not seem to be what was said: only {count} match the speech"
     return ""
 

@@ -16,7 +16,8 @@ from spkadapt.frontend.passages import Passage
 from spkadapt.model.scoring import Scorer
 from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.garbage import GarbageScorer
-from spkadapt.system.script import OTHER_SPEECH, PAUSE, Token, Unit, script_graph
+from spkadapt.system.script import OTHER_SPEECH, PAUSE, Unit, script_graph
+from spkadapt.system.seeking import Seeker
 from spkadapt.system.system import System
 
 _SHORTFALL, _ACOUSTIC_SCALE = 7.0, 0.1
@@ -35,7 +36,7 @@ class _Effort(NamedTuple):
 
 
 # A reader who keeps to the text is followed cheaply. Only one who does not is given more effort.
-_CLOSE, _NEAR, _FAR = _Effort(18.0, 10), _Effort(28.0, 100), _Effort(24.0, 5000)
+_CLOSE, _NEAR = _Effort(18.0, 10), _Effort(28.0, 100)
 _FORCED = _Effort(2000.0, 0)
 _COST_OF_REACH, _LANDING_BEAM = 8.0, 50.0
 
@@ -65,11 +66,11 @@ class Step(NamedTuple):
     waiting: list[Passage]
 
 
-def follow(system: System, tokens: Sequence[Token], position: int, stretch: Stretch, thorough: bool) -> Step:
+def follow(system: System, text: Seeker, position: int, stretch: Stretch, thorough: bool) -> Step:
     """Align a stretch to the tokens from `position` on. Unless `thorough`, only most words need be right."""
     if not stretch.passages:
         return Step([], position, [])
-    search, count = _Search(system, tokens, stretch), stretch.passages[0].activity.count
+    search, count = _Search(system, text, stretch), stretch.passages[0].activity.count
     frames = search.frames
     effort = _CLOSE if system.settings.enrolment.check_text else _FORCED
     pieces = search.run(search.window(position, effort), effort)
@@ -78,7 +79,7 @@ def follow(system: System, tokens: Sequence[Token], position: int, stretch: Stre
         pieces = search.after_jump(search.run(search.window(position, _NEAR), _NEAR), position)
     pieces = _without_chance_matches(pieces, position)
     if stretch.is_last:
-        return Step(pieces, len(tokens), [])
+        return Step(pieces, len(text.tokens), [])
     kept = pieces[: _anchored(pieces)]
     first = sum(len(piece.frames) for piece in kept)
     if (excess := len(frames) - count(_WAITING_SECONDS) - first) > 0:
@@ -91,8 +92,8 @@ def follow(system: System, tokens: Sequence[Token], position: int, stretch: Stre
 class _Search:
     """Aligns one stretch to windows of the text."""
 
-    def __init__(self, system: System, tokens: Sequence[Token], stretch: Stretch) -> None:
-        self._system, self._tokens, self._stretch = system, tokens, stretch
+    def __init__(self, system: System, text: Seeker, stretch: Stretch) -> None:
+        self._system, self._text, self._tokens, self._stretch = system, text, text.tokens, stretch
         self._scorer = GarbageScorer(stretch.scored, _SHORTFALL)
         self._activity = stretch.passages[0].activity
         self.frames = np.concatenate([passage.frames for passage in stretch.passages])
@@ -130,15 +131,26 @@ class _Search:
         if lost < patience or len(self._tokens) - departure <= _NEAR.reach:
             return pieces
         # The last speech is sought far ahead, and the reading is then traced back to where it resumed.
-        window, effort, landing, first_lost = self.window(departure, _FAR), _FAR, -1, row - lost
+        first_lost = row - lost
+        scorer = self._scorer.of_rows(slice(max(row - probe, first_lost), row))
+        for end in self._text.likely_ends(scorer, departure):
+            if resumption := self._traced_back(end, departure, first_lost):
+                return self._across(position, departure, *resumption)
+        return pieces
+
+    def _traced_back(self, end: int, departure: int, first_lost: int) -> tuple[int, int] | None:
+        """A token and a row before the reading that ends near the token `end`; None if it does not."""
+        row, probe = len(self.frames), self._activity.count(_PROBE_SECONDS)
+        around, landing = self._most_tokens(probe), None
+        window = range(max(end - around, departure), min(end + around, len(self._tokens)))
         while row > first_lost:
             rows = slice(max(row - probe, first_lost), row)
-            matches, row = self.run(window, effort, rows), rows.start
+            matches, row = self.run(window, _NEAR, rows), rows.start
             if not (end := _position_after(matches[: _anchored(matches)], 0)):
                 break
-            landing = max(end - self._most_tokens(probe), departure)
-            window, effort = range(max(landing - self._most_tokens(probe), departure), end), _NEAR
-        return pieces if landing < 0 else self._across(position, departure, landing, row)
+            landing = max(end - around, departure)
+            window = range(max(landing - around, departure), end)
+        return None if landing is None else (landing, row)
 
     def _across(self, position: int, departure: int, landing: int, row: int) -> list[Piece]:
         """With the text between two tokens out of the way. The reader lands no earlier than at this row.

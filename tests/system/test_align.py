@@ -15,6 +15,7 @@ import spkadapt
 from spkadapt.corpora.task import PHONES_OF, draw_sentences
 from spkadapt.graph.lang import LangOptions, make_lang
 from spkadapt.graph.lexicon import Pronunciation
+from spkadapt.system import following
 from spkadapt.system.script import tokens_of
 
 WORDS = 7  # In a sentence.
@@ -121,6 +122,34 @@ def test_a_long_reading_with_silences_an_aside_and_a_skipped_chapter(studio, rng
     assert [len(part.text.split()) for part in alignment.skipped] == [50 * WORDS, 150 * WORDS]
     assert np.abs(edges(alignment.untranscribed) - [spans[40][0], spans[64][1]]).max() < 1
     assert (edges(alignment.words) @ [-1, 1]).max() < 1
+
+
+def test_a_passage_is_found_far_into_a_book_without_a_graph_of_the_book(talk, rng, monkeypatch):
+    read, spans = talk
+    sizes, build = [], following.script_graph
+    monkeypatch.setattr(
+        following, "script_graph", lambda *given: sizes.append(len(given[2])) or build(*given)
+    )
+    alignment = aligned(unread(rng, 3000) + typed(read) + unread(rng, 500))
+    assert_within(alignment.words, spans)
+    assert alignment.words[0].index == 3000 * WORDS and max(sizes) < 500
+
+
+def test_a_text_past_the_limit_is_refused(talk, monkeypatch):
+    monkeypatch.setattr("spkadapt.system.aligner.MOST_WORDS", 34)
+    outcome = attempt("align system talk.wav talk.txt out.ctm")
+    assert outcome.status and "has 35 words, and the limit is 34" in outcome.err
+
+
+def test_an_entry_of_two_words_is_aligned_as_one(talk):
+    tokens = typed(talk[0]).split()
+    phones, tokens[9] = PHONES_OF[tokens[9].upper()], "New York,"
+    Path("extra.txt").write_text(f"new york\t{' '.join(phones)}\n")
+    (alignment,) = spkadapt.align(
+        spkadapt.with_language("system", lexicon="extra.txt"), "talk.wav", " ".join(tokens)
+    )
+    assert [word.text for word in alignment.words] == tokens and not alignment.unknown
+    assert tuple(phone.text for phone in alignment.words[9].phones) == phones
 
 
 def test_a_recording_that_stops_early_leaves_the_rest_out(talk, rng):
