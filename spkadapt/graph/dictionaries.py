@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from spkadapt.core.errors import require
 from spkadapt.io.labels import Lines
 from spkadapt.io.master_labels import unescaped
 from spkadapt.io.streams import Location
@@ -18,6 +19,8 @@ _OUTPUT_SYMBOL = re.compile(r"(\[\S*\]|\[[^\[\]]+\])(?= |$)")
 _QUOTED = re.compile(r"""(["'])((?:\\.|(?!\1).)+)\1(?= |$)""")
 _QUOTED_WORDS = re.compile(r'"(\w[^"\t]* [^"\t]*[\w.])"(\s.*)')
 _COMMENT = re.compile(r"^;;;.*|^#$|\s#(\s.*)?$")
+_SPREADSHEET_ROW = re.compile(r'[^\s,;]+[,;][^\s,;].*|"[^"]+"[\t,;]".+"')
+_MOST_LINES = 0.75
 _WITH_SILENCE = 4  # Numbers on a line: its probability, that of silence after it, and two corrections.
 
 
@@ -33,9 +36,14 @@ class Entry(NamedTuple):
 def read_entries(location: Location) -> list[Entry]:
     """Each line's word, phones and probability. The style is told from the whole file."""
     lines = [(number, _without_comment(line)) for number, line in read_lines(location)]
+    lines = [(number, line) for number, line in lines if line]
+    require(
+        len(lines) < 2 or not all(_SPREADSHEET_ROW.fullmatch(line) for _, line in lines),
+        f"{location} has commas, semicolons or quotes around its cells; put a tab between word and phones",
+    )
     entries = [
         Entry(number, _VARIANT.sub("", word) if word[-1] == ")" else word, rest)
-        for number, (word, *rest) in _fields([line for line in lines if line[1]], location)
+        for number, (word, *rest) in _fields(lines, location)
     ]
     endings = Counter(entry.phones[-1] for entry in entries if entry.phones[1:])
     paused = endings["sp"] > 0 and 2 * (endings["sp"] + endings["sil"]) >= len(entries)
@@ -59,7 +67,8 @@ def _fields(lines: Lines, location: Location) -> Iterator[tuple[int, list[str]]]
     split = {number: line.partition(gap) for number, line in lines if gap in line}
     heads = {number: _leading_words(head.split()) for number, (head, _, _) in split.items()}
     several = {number: words for number, words in heads.items() if words[1:]}
-    in_columns = len(split) == len(lines) > 1 and 2 * len(several) <= len(lines)
+    is_tidy = not any(gap in rest.lstrip("0123456789.,\t ") for _, _, rest in split.values())
+    in_columns = is_tidy and len(split) > max(_MOST_LINES * len(lines), 2 * len(several) - 1)
     phones = set[str]()
     for number, line in lines if several else ():
         phones.update(split[number][2].split() if number in split else line.split()[1:])

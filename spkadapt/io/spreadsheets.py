@@ -116,7 +116,7 @@ def _columns(
             cells[words:] = [delimiter.join(cells[words:]).rstrip(delimiter)] if cells[words:] else []
         require(not any(cells[count:]), f"{source}, line {number}: more columns than the header has")
         cells += [""] * count
-        if any(cells):
+        if cells[name].strip() or cells[words].strip():
             yield number, f"{cells[name]}\t{cells[words]}"
 
 

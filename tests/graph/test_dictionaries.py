@@ -46,6 +46,7 @@ def test_styles_of_dictionary(tmp_path, text, expected):
         ("a ah\nb 0.5 0.1 b", "line 2: '0.1' cannot be a phone; one number or four"),
         ("a [A] ah\nb []", "line 2: 'b' has no pronunciation"),
         ("a [A] ah\nb [B]", "line 2: 'b' has no pronunciation"),
+        ("cat,k ae t\nup,ah p", "put a tab between word and phones"),
         ("a 1.5 0.1 1.0 1.0 ah", "probability must be"),
     ],
 )

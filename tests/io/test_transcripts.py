@@ -75,6 +75,7 @@ def test_a_converted_copy_stands_for_its_source(caplog):
         "name,clip,normalized_text\nAnn,a.wav,GO ON\nBob,b.wav,NO",
         "Recordings, March\nfile,text\na.wav,GO ON\nb.wav,NO",
         "file,label\na.wav,GO ON\nb.wav,NO",
+        "speaker,file,text\nAnn,a.wav,GO ON\nEve,,\nBob,b.wav,NO",
         "file text\na.wav GO ON\nb.wav NO",
         "c,OTHER\na,GO ON\nb,NO",
     ],
