@@ -20,6 +20,7 @@ _FAINT = 30.0  # Below the peak. A sound so faint is speech only beside a louder
 _SPEECH_SHARE = 0.3  # Speech lies this far up from the floor to the peak.
 _PITCHES, _HARMONICS = (60.0, 500.0), 1500.0  # In Hz. Above the second, noise hides the harmonics.
 _VOICED = 0.15
+_LEAST_PAUSE_SECONDS = 0.2  # With less, the quietest frames are the edges of words.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,12 @@ class Activity:
         loudness = self.loudness()
         floor, peak = self._floor_and_peak(loudness)
         return widened(loudness >= floor + max(_SPEECH_SHARE * (peak - floor), margin), self.count(0.03))
+
+    def speech_or_all(self) -> Mask:
+        """The same, but all frames of speech that was trimmed so closely that it has no pause."""
+        speech = self.speech()
+        has_pauses = np.count_nonzero(~speech) >= self.count(_LEAST_PAUSE_SECONDS)
+        return speech if has_pauses else np.ones_like(speech)
 
     def _steady(self, levels: F32) -> Mask:
         """Frames in stretches of any steady sound: hiss, hum, a room. At the ends, a shorter one will do."""
@@ -114,18 +121,24 @@ def _analysis_bands(options: FrameOptions) -> FbankOptions:
     return FbankOptions(num_mel_bins=_GROUPS * per_group, low_freq=min(100.0, options.rate / 8))
 
 
-def has_speech(activity: Activity, spectra: Spectra, options: FrameOptions, swing: float) -> bool:
-    """Whether the vowels' bands rise and fall by `swing` dB, and the sound changes colour or has a pitch."""
+def has_speech(
+    activity: Activity, spectra: Spectra, options: FrameOptions, swing: float, is_brief: bool = False
+) -> bool:
+    """Whether the vowels' bands rise and fall by `swing` dB, and the sound changes colour or has a pitch.
+
+    A recording that `is_brief` may be one syllable with no silence to rise from, so one sign is enough.
+    """
     if not len(activity.dead):
         return False
     levels, frames = smoothed(activity.levels, activity.count(0.02)), activity.count(0.08)
     low, colour = (
         peak_of(x, frames) - _quantile(x, 0.05) for x in (levels[:, 0], levels[:, 0] - levels[:, -1])
     )
-    return bool(
-        low >= swing
-        and (colour >= swing or peak_of(voicing(spectra, options) * activity.speech(), frames) > _VOICED)
-    )
+    if is_brief and low >= swing:
+        return True
+    if not is_brief and low < swing:
+        return False
+    return bool(colour >= swing or peak_of(voicing(spectra, options) * activity.speech(), frames) > _VOICED)
 
 
 def voicing(spectra: Spectra, options: FrameOptions) -> F32:

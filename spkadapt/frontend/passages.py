@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -21,6 +20,8 @@ from spkadapt.io.datadir import AudioReader, Utterance
 LONGEST_SECONDS = 40.0  # Of an utterance that is not cut.
 _PASSAGE_SECONDS = 5.0, 20.0  # Between these, a passage ends at the longest pause; sooner at a long one.
 _LONG_PAUSE_SECONDS = 0.8
+_WORD_GAP_SECONDS = 0.25  # Of dropped silence, such as a stop's, that a word may span.
+_WORD_EDGE_SECONDS = 0.5  # Of weak sound that a word may start or end with.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,27 @@ class Passage:
             self, frames=self.frames[rows], spectra=self.spectra[rows], activity=self.activity[rows]
         )
 
+    def word_times(self, spans: Iterable[tuple[int, int]]) -> Iterator[tuple[float, float]]:
+        """The seconds within the utterance of words that lie on these rows.
+
+        A word keeps to its loudest side of any silence that was dropped, and loses long, weak edges.
+        """
+        activity, step = self.activity, self.activity.frame_seconds
+        gap, edge = activity.count(_WORD_GAP_SECONDS), activity.count(_WORD_EDGE_SECONDS)
+        loudness = activity.loudness()
+        for start, end in spans:
+            if start >= end:
+                time = (self.frames[start] if start < len(self.frames) else self.frames[-1] + 1) * step
+                yield float(time), float(time)
+                continue
+            rows, frames = np.arange(start, end), self.frames[start:end]
+            sides = np.split(rows, np.flatnonzero(np.diff(frames) > gap) + 1)
+            rows = max(sides, key=lambda side: np.sum(10 ** (loudness[side] / 10)))
+            loud = rows[activity[rows].speech()] if len(rows) > edge else rows
+            first = loud[0] if loud[0] - rows[0] > edge else rows[0]
+            last = loud[-1] if rows[-1] - loud[-1] > edge else rows[-1]
+            yield int(self.frames[first]) * step, (int(self.frames[last]) + 1) * step
+
     def parallel(self, source: str, options: FrameOptions) -> Spectra:
         """The same frames of a recording that runs beside this one, such as its clean speech."""
         audio = AudioReader().read(self.utterance, source).cut(self.origin, None)
@@ -86,10 +108,12 @@ def read_passages(
     options: FrameOptions,
     longest: float = LONGEST_SECONDS,
     levelled: bool = True,
+    cuts_turns: bool = True,
 ) -> Iterator[Passage]:
     """An utterance's passages, from its audio in blocks. Only about `longest` seconds are held at a time.
 
-    If that is infinite there is one passage. Unless `levelled`, the audio keeps the level that it has.
+    Unless `levelled`, the audio keeps the level that it has. Unless it `cuts_turns`, a recording of up to
+    `longest` seconds is one passage, though each turn in it still has its own gain.
     """
     waiting: list[Array] = []
     position = covered = rate = 0  # Samples before `waiting`, and frames that passages stand for.
@@ -115,7 +139,7 @@ def read_passages(
     turns = _turns(utterance, Audio(samples, rate), options, position / rate, levelled)
     turns[-1] = turns[-1].keeping(slice(max(total - turns[-1].span.start, 1)))
     parts = list(_parts(turns, options, covered > 0))
-    *parts, last = [_joined(parts)] if math.isinf(longest) else parts
+    *parts, last = parts if cuts_turns or covered else [_joined(parts)]
     for part in parts:
         yield replace(part, span=range(covered, covered := part.span.stop), is_last=False)
     yield replace(last, span=range(covered, total))

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spkadapt.core.arrays import F32, F64, Mask
+from spkadapt.core.parallel import once
 from spkadapt.frontend.activity import Activity, highest, peak_of, runs, smoothed, voicing, widened
 from spkadapt.frontend.bandwidth import spectrum_edge
 from spkadapt.frontend.options import FrameOptions
@@ -24,7 +25,8 @@ _SENTENCE_STEP, _WORD_STEP = 12.0, 16.0  # In dB, between two turns.
 _SENTENCE_VOICING, _WORD_VOICING = 0.15, 0.2
 _TREBLE_STEP, _TREBLE_MARGIN = 15.0, 600.0  # A wider band has this many dB more, so many Hz past the edge.
 _ROOM_SECONDS, _ROOM_MARGIN_SECONDS = 1.0, 0.5
-_NEAR_PEAK, _BURST_NEAR_PEAK = 10.0, 20.0  # In dB. Any sound, or any burst, that is so loud may be speech.
+_NEAR_PEAK = 10.0  # In dB. Any sound that is so loud may be speech.
+_SWELL, _SWELL_NEAR_PEAK = 5.0, 20.0  # So may a fainter one that rises a little, like a voice in noise.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +38,17 @@ class _Speech:
     seconds: float
     peak: float
     power: F64
+    options: FrameOptions
+
+    @once
+    def edge(self) -> float | None:
+        """In Hz, where a narrow band ends."""
+        return spectrum_edge(self.power, self.options, self.options.rate)
 
     def joined(self, later: "_Speech") -> "_Speech":
+        """Both as one."""
         seconds, peak = self.seconds + later.seconds, max(self.peak, later.peak)
-        return _Speech(self.start, later.end, seconds, peak, self.power + later.power)
+        return _Speech(self.start, later.end, seconds, peak, self.power + later.power, self.options)
 
 
 class Bursts:
@@ -49,7 +58,7 @@ class Bursts:
         self._activity, self._spectra, self._options = activity, spectra, options
         self._top, reach = activity.count(_TOP_SECONDS), activity.count(_PAUSE_SECONDS / 2)
         self._level = smoothed(activity.levels[:, 0], activity.count(0.02))
-        rise = self._level - _floor(self._level, activity.count(_SYLLABLE_SECONDS))
+        rise = self._rise = self._level - _floor(self._level, activity.count(_SYLLABLE_SECONDS))
         self._bursts = []
         for start, end in runs(widened(rise > _RISE, reach)).tolist():
             if peak_of(rise[start:end], self._top) >= _PROMINENCE:
@@ -59,11 +68,14 @@ class Bursts:
     def _burst(self, start: int, end: int) -> _Speech:
         power = self._spectra.power[start:end].sum(axis=0).astype(np.float64)
         peak = peak_of(self._level[start:end], self._top)
-        return _Speech(start, end, (end - start) * self._activity.frame_seconds, peak, power)
+        return _Speech(start, end, (end - start) * self._activity.frame_seconds, peak, power, self._options)
+
+    def _voicing(self, burst: _Speech) -> float:
+        return peak_of(voicing(self._spectra[burst.start : burst.end], self._options), self._top)
 
     def _is_voiced(self, burst: _Speech) -> bool:
         least = _SENTENCE_VOICING if burst.seconds >= _SENTENCE_SECONDS else _WORD_VOICING
-        return peak_of(voicing(self._spectra[burst.start : burst.end], self._options), self._top) > least
+        return self._voicing(burst) > least
 
     def turn_starts(self) -> list[int]:
         """The frames at which turns start, from 0."""
@@ -93,9 +105,8 @@ class Bursts:
 
     def _extra_treble(self, narrow: _Speech, wide: _Speech) -> float:
         """In dB, what `wide` has beyond the edge of `narrow`; 0 unless that alone has an edge."""
-        options = self._options
-        edge = spectrum_edge(narrow.power, options, options.rate)
-        if edge is None or spectrum_edge(wide.power, options, options.rate) is not None:
+        options, edge = self._options, narrow.edge
+        if edge is None or wide.edge is not None:
             return 0.0
         beyond = np.arange(options.num_bins) * options.rate / options.fft_size > edge + _TREBLE_MARGIN
         if not beyond.any():
@@ -111,17 +122,24 @@ class Bursts:
 
     def room_sound(self) -> Mask:
         """Long stretches, steady or not, that are quieter than the speech and hold no voice."""
-        count, room = self._activity.count, np.zeros(len(self._level), bool)
-        if not self._bursts:
+        room = self._far_from([], peak_of(self._level, self._top))
+        if not room.any():  # As is usual, and then no pitch need be sought.
             return room
-        peak = peak_of(self._level, self._top)
-        speech = self._level > peak - _NEAR_PEAK
-        for burst in self._bursts:
-            if burst.peak > peak - _BURST_NEAR_PEAK or self._is_voiced(burst):
-                speech[burst.start : burst.end] = True
+        voiced = [burst for burst in self._bursts if self._voicing(burst) > _SENTENCE_VOICING]
+        if not voiced:  # The peak may be a bang's, and then says nothing of the speech.
+            return np.zeros_like(room)
+        return self._far_from(voiced, max(burst.peak for burst in voiced))
+
+    def _far_from(self, bursts: list[_Speech], peak: float) -> Mask:
+        """Long stretches with none of these bursts, and no sound near this peak."""
+        depth, count = peak - self._level, self._activity.count
+        speech = (depth < _NEAR_PEAK) | ((depth < _SWELL_NEAR_PEAK) & (self._rise > _SWELL))
+        for burst in bursts:
+            speech[burst.start : burst.end] = True
+        far = np.zeros_like(speech)
         for start, end in runs(~widened(speech, count(_ROOM_MARGIN_SECONDS))):
-            room[start:end] = end - start >= count(_ROOM_SECONDS)
-        return room
+            far[start:end] = end - start >= count(_ROOM_SECONDS)
+        return far
 
 
 def _floor(level: F32, width: int) -> F32:

@@ -16,12 +16,14 @@ from spkadapt.frontend.pipeline import Views
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.datadir import AudioReader, Utterance
 from spkadapt.system import normalisation
+from spkadapt.system.language import phrases_of
 from spkadapt.system.normalisation import SpeechMean
 from spkadapt.system.system import System
 
 log = logging.getLogger("spkadapt")
 # In dB, what `has_speech` asks for. Faint speech is still worth decoding, but would teach only the noise.
 SWING_TO_DECODE, SWING_TO_ENROL = 4.0, 8.0
+_BRIEF_SECONDS = 0.5  # A recording so short is a single word at most.
 # Of a long recording, this much is normalised and adapted on together, and is all that is held in memory.
 _BATCH_SECONDS = 60.0
 ADAPTED_SECONDS = 900.0  # The same of a speaker's many utterances, when they teach the system as one.
@@ -38,12 +40,15 @@ def passages_of(
     options, ignores_level = front_end.frames, front_end.subtracts_mean or bool(front_end.bands.power_mean)
 
     def read(utterance: Utterance) -> Iterator[Passage]:
-        longest = math.inf if aligning and utterance.words is not None else LONGEST_SECONDS
+        is_aligned = aligning and utterance.words is not None
+        longest = math.inf if is_aligned else LONGEST_SECONDS
+        cuts_turns = not (is_aligned or phrases_of(system))  # A cut could fall within a phrase.
         # A recording that runs beside this one would not get the same gain.
         levelled = ignores_level and not (utterance.clean_audio or utterance.noise_audio)
         try:
             if system.settings.enrolment.condition_audio:
-                yield from read_passages(utterance, reader.stream(utterance), options, longest, levelled)
+                blocks = reader.stream(utterance)
+                yield from read_passages(utterance, blocks, options, longest, levelled, cuts_turns)
             else:
                 yield whole_passage(utterance, reader.read(utterance), options)
         except UtteranceError as error:
@@ -54,8 +59,9 @@ def passages_of(
 
 def holds_speech(system: System, passage: Passage, swing: float) -> bool:
     """Whether to go on with a passage. A system that takes audio as it is goes on with all."""
+    is_brief = passage.is_whole and len(passage.span) * passage.activity.frame_seconds < _BRIEF_SECONDS
     return not system.settings.enrolment.condition_audio or has_speech(
-        passage.activity, passage.spectra, system.acoustics.front_end.frames, swing
+        passage.activity, passage.spectra, system.acoustics.front_end.frames, swing, is_brief
     )
 
 
@@ -73,7 +79,7 @@ class ConditionedSpeech(Speech):
         self._conditioning = system.settings.enrolment.condition_audio
         self.passages = {passage.key: passage for passage in passages}
         self.utterances = {key: passage.utterance for key, passage in self.passages.items()}
-        self._speech = {key: passage.activity.speech() for key, passage in self.passages.items()}
+        self._speech = {key: passage.activity.speech_or_all() for key, passage in self.passages.items()}
         frames = self.front_end.frames
         edges = ((p.key, upper_edge(p.spectra, frames, p.rate)) for p in passages if self._conditioning)
         self.edges = {key: edge for key, edge in edges if edge and self._lacks_bands(edge)}

@@ -51,20 +51,27 @@ class SpeakerDecoding:
     ) -> Iterator[Transcript]:
         """The next batch is read while threads finish the one before."""
         transcriber, hypotheses = Transcriber(self._recogniser, times, lattices), dict[str, Hypothesis]()
-        steps = self._steps(utterances, times, threads)
+        steps, has_speech = self._steps(utterances, times, threads), False
         for done in map_ordered(lambda step: step if isinstance(step, _BatchEnd) else step(), steps, threads):
             if not isinstance(done, _BatchEnd):
                 hypotheses |= done
                 continue
             for passage in done.passages:
                 transcript = transcriber.add(passage, hypotheses.pop(passage.key, None))
-                if passage.is_whole and passage.key not in done.spoken:
-                    log.warning("%s holds no speech, only silence or noise", passage.key)
-                elif transcript and not transcript.words and phrases_of(self._system):
-                    log.warning("%s holds none of the phrases", transcript.key)
+                has_speech = passage.key in done.spoken or (has_speech and passage.span.start > 0)
                 if transcript and transcript.key not in self._tally.skipped:
+                    if not transcript.words:
+                        self._warn_of_no_words(transcript.key, has_speech)
                     yield transcript
         warn_of_narrow_band(self._edges)
+
+    def _warn_of_no_words(self, key: str, has_speech: bool) -> None:
+        if not has_speech:
+            log.warning("%s holds no speech, only silence or noise", key)
+        elif phrases_of(self._system):
+            log.warning("%s holds none of the phrases", key)
+        else:
+            log.warning("%s: no word was recognised, though it may hold speech", key)
 
     def _steps(self, utterances: list[Utterance], times: bool, threads: int) -> Iterator[Task | _BatchEnd]:
         system, profile, tally = self._system, self._profile, self._tally

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spkadapt.core.arrays import F32, F64, Array, Mask
+from spkadapt.frontend.activity import peak_of
 from spkadapt.system.reference import Reference
 
 _PRIOR_FRAMES = 200.0  # What other speech of the same speaker is worth, against an utterance's own.
@@ -20,6 +21,8 @@ _NEIGHBOURS = 20  # On each side.
 _FRAMES_A_SOUND = 12.0  # Frames are far from independent.
 _ALIKE = 2.5  # The mean square of two means' difference, in its deviations, at which they may be one.
 _QUIETEST_DB = 12.0  # Below training's pauses. A quieter frame is like nothing that the model knows.
+_WORD_FRAMES = 150  # Longer speech has weak sounds of its own.
+_PEAK_FRAMES, _PEAK_DEVIATIONS = 8, 1.3  # A word's vowel lies so far above the mean level of all speech.
 
 
 class SpeechMean(NamedTuple):
@@ -56,17 +59,28 @@ def normalised(
     """
     means = [speech_mean([part], [mask]) for part, mask in zip(statics, speech)]
     contrast, results = (reference.pause - reference.speech) * scale, []
-    decibels = reference.louder / (reference.louder @ reference.louder)
     for place, (part, mask) in enumerate(zip(statics, speech)):
         others = [*means[max(place - _NEIGHBOURS, 0) : place + _NEIGHBOURS + 1], *filter(None, [prior])]
         mean = _steadied(means[place], others, reference, scale)
+        if len(mask) < _WORD_FRAMES and mask.all():
+            mean = mean - _excess_level(part, mean, reference, scale) * reference.louder
         typical = (mean + contrast).astype(np.float32)
-        part = np.where(((part - typical) @ decibels < -_QUIETEST_DB)[:, None], typical, part)
+        part = np.where(((part - typical) @ reference.decibels < -_QUIETEST_DB)[:, None], typical, part)
         pauses = part[~mask]
         pause = (pauses.sum(axis=0) + _PAUSE_PRIOR_FRAMES * typical) / (len(pauses) + _PAUSE_PRIOR_FRAMES)
         centre = reference.pause_share * pause + (1 - reference.pause_share) * mean
         results.append(((part - centre) / scale).astype(np.float32))
     return results
+
+
+def _excess_level(statics: F32, mean: F64, reference: Reference, scale: Array | float) -> float:
+    """In dB, how far the mean of closely trimmed speech is too loud, for lack of its weak sounds.
+
+    With that mean subtracted, a word would be faint enough to pass for silence.
+    """
+    deviation = np.nan_to_num(reference.spread * scale, posinf=0) @ np.abs(reference.decibels)
+    peak = peak_of((statics - mean) @ reference.decibels, _PEAK_FRAMES)
+    return max(float(_PEAK_DEVIATIONS * deviation) - peak, 0.0)
 
 
 def _steadied(

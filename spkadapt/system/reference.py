@@ -25,6 +25,11 @@ class Reference:
     louder: F64
     pause_share: float
 
+    @property
+    def decibels(self) -> F64:
+        """The weights that read a level in dB off statics."""
+        return self.louder / (self.louder @ self.louder)
+
     @staticmethod
     def of(model: AcousticModel, front_end: FrontEnd, silence_phones: list[int]) -> "Reference":
         """A model records no counts, but a tree gives a phone about as many pdfs as its share of speech."""

@@ -16,6 +16,7 @@ from spkadapt.io.lattice import LATTICE
 from spkadapt.search.paths import arc_costs, lattice_best_path
 from spkadapt.system.conditioned import speech_to_enrol
 from spkadapt.system.normalisation import SpeechMean, normalised
+from spkadapt.system.recogniser import Recogniser
 from spkadapt.system.reference import Reference
 
 
@@ -98,8 +99,9 @@ def test_a_profile_steadies_a_short_file_at_any_gain_but_not_through_another_mic
     alone, steadied = (
         statics[0] - normalised([statics], [mask], REFERENCE, prior=p)[0][0] for p in (None, prior)
     )
+    assert steadied[0] == pytest.approx(alone[0], abs=0.05)
     assert (
-        np.abs(steadied).max() < 0.7 < 1.5 < np.abs(alone).max()
+        np.abs(steadied[1:]).max() < 0.7 < 1.5 < np.abs(alone[1:]).max()
         if helps
         else np.allclose(steadied, alone, atol=0.05)
     )
@@ -237,3 +239,20 @@ def test_other_normalisations_bear_silence_too(rng, test_set, options):
     spk("make-system other data/lm.arpa system")
     padded = changed(test_set, lambda x: np.concatenate([rng.normal(0, 2, 32000), x, np.zeros(64000)]))
     assert wer(padded) <= wer(test_set, condition_audio=False) + 2
+
+
+def test_a_closely_trimmed_word_is_not_normalised_down_to_silence(rng):
+    statics, mask = drawn(rng, 30, 0, np.zeros(4))
+    (result,) = normalised([statics + np.float32([25, 0, 0, 0])], [mask], REFERENCE)
+    assert np.sort(result[:, 0])[-8] == pytest.approx(
+        REFERENCE.speech[0] + 1.3 * REFERENCE.spread[0], abs=0.1
+    )
+
+
+def test_an_empty_hypothesis_comes_with_a_warning(test_set, caplog, monkeypatch):
+    def as_silence(recogniser, features, model, *_):
+        return recogniser.recognise(model.scorer, features, [])
+
+    monkeypatch.setattr(Recogniser, "_decoded", as_silence)
+    assert recognised(spkadapt.DataDir(test_set.utterances[:1])) == {test_set.utterances[0].key: []}
+    assert f"{test_set.utterances[0].key}: no word was recognised" in caplog.text

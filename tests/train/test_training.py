@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import speakers
@@ -147,3 +149,15 @@ def test_mllr_sat_with_classes_removes_what_one_transform_cannot(rng, update):
     np.testing.assert_allclose(canonical.model.variances, truth.variances, rtol=0.25)
     assert (single.model.variances / truth.variances).mean() > 1.5
     assert canonical.starts.shape == (10, 3, 4)
+
+
+def test_an_utterance_too_short_to_align_does_not_stop_training(trained):
+    system, data = System(trained / "system"), read_data_dir(trained / "data/train")
+    first, second = next(iter(data.by_speaker().values()))[:2]
+    counts = []
+    for utterances in ([first], [first, replace(second, words=second.words * 100)]):
+        workers = Workers(replace(data, utterances=utterances), system.lang)
+        realign(workers, system.acoustics)
+        stats = workers.total(accumulate, system.acoustics.front_end, system.acoustics.model)
+        counts.append(stats.transition_counts.sum())
+    assert counts[0] == counts[1] > 0
