@@ -100,11 +100,11 @@ class Transcriber:
         except UtteranceError as error:
             log.warning("%s has no word times: %s", passage.key, error)
             return []
-        step, frames = passage.activity.frame_seconds, passage.frames.tolist()
-        starts, ends = [*frames, frames[-1] + 1], [frames[0], *(frame + 1 for frame in frames)]
         return [
-            Timed(word, starts[start] * step, max(ends[end], starts[start]) * step, confidence)
-            for word, (start, end), confidence in zip(words, spans, hypothesis.confidences())
+            Timed(word, start, end, confidence)
+            for word, (start, end), confidence in zip(
+                words, passage.word_times(spans), hypothesis.confidences()
+            )
         ]
 
     def _spanning(self, passage: Passage, hypothesis: Hypothesis | None) -> list[Lattice]:
