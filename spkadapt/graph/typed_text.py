@@ -34,7 +34,9 @@ def as_entries(tokens: list[str], knows: Knows, preferred: Collection[str] = ())
 
     def is_entry(group: list[str]) -> bool:
         is_needed = not lacking.isdisjoint(group)
-        entry = (is_needed or preferred) and _known_form("_".join(group).translate(_PLAIN_MARKS), knows)
+        if not (is_needed or preferred):
+            return False
+        entry = _known_form("_".join(group).translate(_PLAIN_MARKS), knows)
         # Punctuation that stands alone is trimmed from the entry, and so is no part of it.
         return bool(entry and entry.count("_") >= len(group) - 1 and (is_needed or fold(entry) in preferred))
 
