@@ -11,6 +11,7 @@ from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.activity import has_speech
 from spkadapt.frontend.bandwidth import missing_directions, upper_edge
+from spkadapt.frontend.music import without_music
 from spkadapt.frontend.passages import LONGEST_SECONDS, Passage, read_passages, whole_passage
 from spkadapt.frontend.pipeline import Views
 from spkadapt.frontend.speech import Speech
@@ -47,7 +48,7 @@ def passages_of(
         levelled = ignores_level and not (utterance.clean_audio or utterance.noise_audio)
         try:
             if system.settings.enrolment.condition_audio:
-                blocks = reader.stream(utterance)
+                blocks = without_music(reader.stream(utterance), utterance.key, options.channel)
                 yield from read_passages(utterance, blocks, options, longest, levelled, cuts_turns)
             else:
                 yield whole_passage(utterance, reader.read(utterance), options)
@@ -170,5 +171,5 @@ def speech_to_enrol(
             if spoken:
                 break
             if batch[-1].is_last:
-                tally.skip(batch[0].utterance.key, "it holds no speech, only silence or noise")
+                tally.skip(batch[0].utterance.key, "it holds no speech, only silence, noise or music")
     return ConditionedSpeech(system, chosen, tally)

@@ -67,7 +67,7 @@ class SpeakerDecoding:
 
     def _warn_of_no_words(self, key: str, has_speech: bool) -> None:
         if not has_speech:
-            log.warning("%s holds no speech, only silence or noise", key)
+            log.warning("%s holds no speech, only silence, noise or music", key)
         elif phrases_of(self._system):
             log.warning("%s holds none of the phrases", key)
         else:
