@@ -26,13 +26,13 @@ def by_channel(items: Iterable[Timed]) -> dict[int | None, list[Timed]]:
     return groups
 
 
-def format_ctm(key: str, items: Iterable[Timed], confidence_digits: int = 2) -> str:
+def format_ctm(key: str, items: Iterable[Timed]) -> str:
     """One utterance's lines of a CTM file, in which channels count from 1."""
     lines = []
     for item in items:
-        confidence = "" if item.confidence is None else f" {item.confidence:.{confidence_digits}f}"
+        confidence = "" if item.confidence is None else f" {item.confidence:.2f}"
         times = f"{item.start:.3f} {item.end - item.start:.3f}"
-        lines.append(f"{key} {(item.channel or 0) + 1} {times} {item.text}{confidence}\n")
+        lines.append(f"{key} {(item.channel or 0) + 1} {times} {'_'.join(item.text.split())}{confidence}\n")
     return "".join(lines)
 
 

@@ -96,7 +96,8 @@ def with_text(data: DataDir, texts: Sequence[str]) -> DataDir:
     for text, is_file in zip(texts, files):
         require(is_file or not names_text_file(text), f"--text={text}: no such file")
     if len(texts) == 1 and files[0]:
-        transcripts = match_transcripts(read_text_lines(texts[0]), texts[0], paths, in_order=True)
+        listed = read_text_lines(texts[0], master_labels=True)
+        transcripts = match_transcripts(listed, texts[0], paths, in_order=True)
     elif not any(files) and any(has_audio_suffix(word) for text in texts for word in text.split()[:1]):
         lines = [(number, normalise(text)) for number, text in enumerate(texts, 1) if text.strip()]
         transcripts = match_transcripts(lines, "--text", paths, in_order=True)

@@ -24,6 +24,9 @@ _WORDS_COLUMNS = (  # The likeliest first.
     re.compile(r"words?|wrd|orthography"),
     _DOUBTFUL_COLUMN,
 )
+_OTHER_COLUMN = re.compile(
+    r"speaker|talker|reader|name|author|title|note|comment|remark|descri|translat|place|locat|date|device"
+)
 _HEADER_LINES, _SAMPLE_ROWS = 3, 1000
 
 
@@ -42,7 +45,7 @@ def without_other_columns(lines: Lines, source: Location, names_file: NamesFile)
     headers = list(_headers(lines, names_file))
     for place, delimiter, cells, name, words in headers:
         if words is not None:
-            if _DOUBTFUL_COLUMN.fullmatch(_title(cells[words])):
+            if not any(kind.fullmatch(_title(cells[words])) for kind in _WORDS_COLUMNS[:-1]):
                 log.warning("%s: the column '%s' is taken for the transcripts", source, cells[words])
             return list(_columns(lines[place + 1 :], delimiter, len(cells), name, words, source))
     if headers:
@@ -86,11 +89,19 @@ def _titled_columns(
     words = next((c for kind in _WORDS_COLUMNS for c in others if kind.fullmatch(titles[c])), None)
     if is_titled[name] and words is not None:
         return name, words
+    if words is None:
+        words = _only_sentences([c for c in others if not _OTHER_COLUMN.search(titles[c])], rows)
     if not named[name] or not _LIKE_A_TITLE.fullmatch(cells[name]) or names_file(cells[name]):
         return None
     # Among names such as yes and no, an unknown one is that of a file that is missing.
     stands_out = not any(map(_LIKE_A_TITLE.fullmatch, named[name]))
     return (name, words) if is_titled[name] or words is not None or stands_out else None
+
+
+def _only_sentences(columns: list[int], rows: list[list[str]]) -> int | None:
+    """Under titles that we do not know, the one column whose cells are mostly longer than a name."""
+    long = [c for c in columns if 2 * sum(len("".join(r[c : c + 1]).split()) > 2 for r in rows) > len(rows)]
+    return long[0] if len(long) == 1 else None
 
 
 def _refuse_spaced_columns(lines: Lines, source: Location, names_file: NamesFile) -> None:

@@ -186,6 +186,11 @@ def test_kaldis_ctm_has_one_number_of_decimals(workspace, options, decimals):
     assert [len(number.partition(".")[2]) for number in (start, length, confidence)] == decimals
 
 
+def test_a_launcher_gives_times_kaldis_two_decimals(workspace):
+    spk("link-kaldi launchers")
+    assert "--exact-times=false" in Path("launchers/lattice-to-ctm-conf").read_text()
+
+
 def test_the_least_risk_is_not_always_the_best_path():
     sentences = {(1, 2): 0.4, (3, 4): 0.3, (3, 5): 0.3}
     rows = []

@@ -76,6 +76,7 @@ def test_a_converted_copy_stands_for_its_source(caplog):
         "Recordings, March\nfile,text\na.wav,GO ON\nb.wav,NO",
         "file,label\na.wav,GO ON\nb.wav,NO",
         "speaker,file,text\nAnn,a.wav,GO ON\nEve,,\nBob,b.wav,NO",
+        '#!MLF!#\n"*/b.lab"\nNO\n.\n"*/a.lab"\nGO\nON\n.',
         "file text\na.wav GO ON\nb.wav NO",
         "c,OTHER\na,GO ON\nb,NO",
     ],
@@ -108,6 +109,7 @@ def test_a_sentence_that_starts_like_a_files_name_keeps_its_words():
         ('a.wav,"GO, ON",1.5\nb.wav,NO,2.5', "3 columns; add a header"),
         ("a.wav|GO ON|7\nb.wav|NO|8", "3 columns; add a header"),
         ("file,speaker\na.wav,Ann Lee\nb.wav,Bob", "no column of transcripts, only file, speaker"),
+        ("file,speaker\na.wav,Ann Mary Lee\nb.wav,Bob van Dam", "no column of transcripts"),
         ("Speaker\tID\nAnn\ta\nBob\tb", "no column of transcripts"),
         ("Aufnahme;Dauer (s)\na.wav;1,5\nb.wav;2", "no column of transcripts"),
         ("file speaker text\na.wav Ann GO ON\nb.wav Bob NO", "part them with tabs"),
@@ -120,6 +122,12 @@ def test_a_sentence_that_starts_like_a_files_name_keeps_its_words():
 def test_names_never_become_words(text, message):
     with pytest.raises(InputError, match=message):
         listed(text)
+
+
+def test_sentences_under_an_unknown_title_are_taken_with_a_warning(caplog):
+    table = "Datei;Sprecher;Satz\na.wav;Ann Lee;GO ON NOW\nb.wav;Bob;NO NOT YET"
+    assert listed(table) == {"a": ["GO", "ON", "NOW"], "b": ["NO", "NOT", "YET"]}
+    assert "the column 'Satz' is taken" in caplog.text
 
 
 def beside(name, text, encoding="utf-8"):

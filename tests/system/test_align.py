@@ -150,6 +150,8 @@ def test_an_entry_of_two_words_is_aligned_as_one(talk):
     )
     assert [word.text for word in alignment.words] == tokens and not alignment.unknown
     assert tuple(phone.text for phone in alignment.words[9].phones) == phones
+    spkadapt.write_results("out.ctm", alignment)
+    assert Path("out.ctm").read_text().split()[4::5][9] == "New_York,"
 
 
 def test_a_recording_that_stops_early_leaves_the_rest_out(talk, rng):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from spkadapt.cli.framework.command import command
-from spkadapt.cli.framework.flags import BINARY, flag
+from spkadapt.cli.framework.flags import BINARY, fixed, flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.objects import INTEGER, copy_objects
 from spkadapt.core.arrays import Array, softmax
@@ -31,6 +31,7 @@ _SCALE = flag("scale", 1.0, "Factor to multiply by.", low=-1e30, high=1e30)
 @flag("compress", False, "Write compressed matrices; text is never compressed.")
 @flag("compression-method", 1, "Kaldi's method of compression; 1 chooses by size.", low=1, high=7)
 @flag("htk-in", False, "Read HTK feature files.")
+@fixed("sphinx-in", False, "Sphinx's feature files are not read")
 @flag("write-num-frames", None, "Also write each utterance's number of frames.", metavar="WSPECIFIER")
 @BINARY
 def copy_feats(

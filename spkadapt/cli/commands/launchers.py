@@ -23,7 +23,10 @@ _OURS = {
     "lattice-to-confident-post",
 }
 # Where our defaults are not Kaldi's. Its programs succeed as long as one item does.
-_AS_KALDI = {"compute-wer": " --ignore-case=false --interval=false"}
+_AS_KALDI = {
+    "compute-wer": " --ignore-case=false --interval=false",
+    "lattice-to-ctm-conf": " --exact-times=false",
+}
 _ANY_SKIPPED = "--max-skipped=100%"
 
 
