@@ -21,12 +21,14 @@ _HISTORY_SECONDS = 20.0  # The levels of speech and background are judged on so 
 _LEAD_SECONDS, _TAIL_SECONDS = 0.5, 0.2  # Of the pauses before and after an utterance that belong to it.
 _LEAST_SECONDS = 0.1  # Of sound that starts an utterance, or ends a pause. A click is shorter.
 _ABOVE_FLOOR = 4.0  # In dB. Steady noise varies by less.
+# Digital silence is below the rounding of 16 bits, and this far below the peak in a quiet stream. In dB.
+_ROUNDING, _DYNAMIC_RANGE, _NOTHING = -1.5, 60.0, -90.0
 LONGEST_SECONDS = 10.0
 _FORCED_CUT_SECONDS = 3.0, 7.0
 
 
 class Blocks:
-    """Turns pieces of any size into equal blocks of the loudest channel, at the rate that features need."""
+    """Turns pieces of any size into equal blocks (time x channels), at the rate that features need."""
 
     def __init__(self, rate: int, new_rate: int, channels: int) -> None:
         self._rates, (self._up, self._down) = (rate, new_rate), resampling_ratio(rate, new_rate)
@@ -34,7 +36,7 @@ class Blocks:
         self._margin, self._size = (
             int(-(-count // self._down)) * self._down for count in (reach, _BLOCK_SECONDS * rate)
         )
-        self._waiting, self._powers = np.zeros((self._margin, channels), np.float32), np.zeros(channels)
+        self._waiting = np.zeros((self._margin, channels), np.float32)
 
     def feed(self, samples: F32, is_last: bool = False) -> Iterator[F32]:
         """The blocks that these samples (time x channels) complete. The very last may be shorter."""
@@ -44,9 +46,8 @@ class Blocks:
             is_last and size > 0
         ):
             block, self._waiting = self._waiting[: size + 2 * margin], self._waiting[size:]
-            self._powers += block.var(axis=0)
             first, count = (length * self._up // self._down for length in (margin, size))
-            yield resample(block[:, self._powers.argmax()], *self._rates)[first : first + count]
+            yield resample(block, *self._rates)[first : first + count]
 
 
 class Stretch(NamedTuple):
@@ -70,10 +71,11 @@ class Endpointer:
 
     def __init__(self, options: FrameOptions, pause: float) -> None:
         self._options, self._pause = options, pause
-        self._framing = replace(options, snip_edges=True)
+        self._framing = replace(options, snip_edges=True, dither=0.0)  # Dither would drown quiet speech.
         self._activity = Activity(
             np.zeros((0, 3), np.float32), np.zeros(0, bool), options.shift_size / options.rate
         )
+        self._energies = np.zeros(0, np.float32)  # In dB, of a sample in each frame of the history.
         self._samples, self._origin = np.zeros(0, np.float32), 0  # They start at this frame.
         self._frames = self._start = 0
         self._speech_end: int | None = None
@@ -90,6 +92,15 @@ class Endpointer:
             (frame - self._origin) * self._options.shift_size for frame in (stretch.start, stretch.end - 1)
         )
         return self._samples[first : last + self._options.window_size]
+
+    @property
+    def is_pausing(self) -> bool:
+        """Whether the latest audio is not speech."""
+        return self._speech_end is None or self._frames > self._speech_end
+
+    def speech(self, stretch: Stretch) -> Mask:
+        """Which frames of such a stretch are speech."""
+        return self._speech().take(np.arange(*stretch) - self._frames + len(self._energies), mode="clip")
 
     def step(self, block: F32) -> Status:
         """Take the next block."""
@@ -115,7 +126,7 @@ class Endpointer:
         return Status(Stretch(self._start, self._frames), self._likely if quiet >= tail else None)
 
     def finish(self) -> Status:
-        """The audio has ended, and with it any utterance."""
+        """The audio has ended or stalled, and with it any utterance."""
         return Status() if self._speech_end is None else self._end(Stretch(self._start, self._frames))
 
     def _end(self, stretch: Stretch) -> Status:
@@ -128,14 +139,13 @@ class Endpointer:
         self._origin = self._start
         unframed = self._samples[(self._frames - self._origin) * shift :]
         if len(unframed) >= self._options.window_size:
-            new = Activity.of(power_spectra(unframed, self._framing, str(self._frames)), self._framing)
-            joined = Activity(
-                np.vstack([old.levels, new.levels]), np.append(old.dead, new.dead), old.frame_seconds
-            )
-            self._activity, self._frames = (
-                joined[-old.count(_HISTORY_SECONDS) :],
-                self._frames + len(new.dead),
-            )
+            spectra, kept = power_spectra(unframed, self._framing), old.count(_HISTORY_SECONDS)
+            levels = np.vstack([old.levels, Activity.of(spectra, self._framing).levels])[-kept:]
+            energies = (spectra.log_energy - np.log(self._options.window_size)) * (10 / np.log(10))
+            self._energies = np.append(self._energies, energies)[-kept:]
+            silent = np.clip(self._energies.max() - _DYNAMIC_RANGE, _NOTHING, _ROUNDING)
+            self._activity = Activity(levels, self._energies < silent, old.frame_seconds)
+            self._frames += len(energies)
 
     def _speech(self) -> Mask:
         """Of the frames in the history. Digital silence says nothing of the background."""

@@ -149,6 +149,15 @@ def stream_bytes(data: bytes, name: str, salvage: bool = True, track: int | None
     return _in_blocks(_decode(decoder, Span(io.BytesIO(data), 0, len(data)), name, version))
 
 
+def stream_file(chunks: Iterable[bytes], name: str, track: int | None = None) -> Iterator[Audio]:
+    """The same for a file that comes in `chunks`, and may be too large for memory."""
+    with tempfile.SpooledTemporaryFile(SPOOL_BYTES) as copy:
+        for chunk in chunks:
+            copy.write(chunk)
+        decoder = Decoder(name, True, True, _STREAMED_SAMPLES, track)
+        yield from _in_blocks(_decode(decoder, Span(cast(BinaryIO, copy), 0, copy.tell()), name, object()))
+
+
 def _in_blocks(pieces: Iterable[Piece]) -> Iterator[Audio]:
     waiting: list[Piece] = []
     count, started = 0, False

@@ -14,6 +14,7 @@ import numpy as np
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError
 from spkadapt.io import framing
+from spkadapt.io.bare import Layout
 from spkadapt.io.framing import CUT_OFF, DAMAGED, Span
 from spkadapt.io.mpeg import Run, adts_frame, mpeg_frame, split_mpeg
 from spkadapt.io.ogg import Link, split_ogg
@@ -142,7 +143,13 @@ class Decoder:
     def _wave(self, wave: Wave) -> Iterator[Piece]:
         self._require_first_track()
         self._check(wave.rate, wave.channels)
-        if wave.subtype == "PCM_16":
+        # Other writers than arecord put 24 bits in the high three of four bytes.
+        if wave.is_padded and set(wave.data.at(0, SPOOL_BYTES)[3::4]) <= {0, 255}:
+            layout = Layout(wave.rate, wave.channels, "S24_LE")
+            step = layout.frame_bytes * max(min(self._most_samples, _MOST_SAMPLES) // wave.channels, 1)
+            for position in range(0, wave.data.size or 1, step):
+                yield self._scaled(layout.samples(wave.data.at(position, step))), wave.rate
+        elif wave.subtype == "PCM_16":
             frame = 2 * wave.channels
             step = frame * max(self._most_samples // wave.channels, 1)
             for position in range(0, wave.data.size or 1, step):
@@ -150,8 +157,8 @@ class Decoder:
                 samples = np.frombuffer(data, "<i2", len(data) // frame * wave.channels)
                 yield samples.reshape(-1, wave.channels).astype(np.float32), wave.rate
         elif wave.subtype:
-            layout = {"samplerate": wave.rate, "channels": wave.channels, "subtype": wave.subtype}
-            yield from self._libsndfile(wave.data, format="RAW", endian="LITTLE", **layout)
+            raw = {"samplerate": wave.rate, "channels": wave.channels, "subtype": wave.subtype}
+            yield from self._libsndfile(wave.data, format="RAW", endian="LITTLE", **raw)
         elif wave.encoding in _MPEG_ENCODINGS:
             for recording in self._mpeg_recordings(wave.data):
                 yield from recording()

@@ -1,70 +1,57 @@
-"""Audio that is still being recorded: WAV or bare samples, from a pipe."""
+"""Audio that is still being recorded: WAV, bare samples or any other format, from a pipe."""
 
 import io
+import itertools
+import logging
 import os
 import queue
 import re
+import stat
 import struct
 import threading
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 import numpy as np
 
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import InputError, require
+from spkadapt.io.audio import stream_file
+from spkadapt.io.bare import Layout
 from spkadapt.io.decoding import FULL_SCALE
-from spkadapt.io.framing import Span
+from spkadapt.io.framing import Span, no_such_track
+from spkadapt.io.mpeg import adts_frame, mpeg_frame, starts_run
 from spkadapt.io.wave import PLAIN_FORMAT, STREAMED_SIZE, is_wave, parse_format
 
+log = logging.getLogger("spkadapt")
+Item = TypeVar("Item")
+_NAME = "standard input"
 _READ_BYTES, _MOST_READS = 1 << 13, 1 << 10
 _PATIENCE = 0.1  # Seconds between looks at whether to stop.
 _OTHER_FORMATS = re.compile(
-    rb"fLaC|OggS|ID3[\2-\4]|NIST_1A|FORM|RIFX|caff|\.snd|\x1aE\xdf\xa3|....ftyp", re.DOTALL
+    rb"fLaC|OggS|ID3[\2-\4]|NIST_1A|FORM|RIFX|RIFF|riff|caff|\.snd|\x1aE\xdf\xa3|....ftyp|FLV\x01|#!AMR|wvpk"
+    rb"|\x30\x26\xb2\x75|\x00\x00\x01\xba|\x0b\x77...[\x30-\x47\x80-\x87]|\x1f\x8b\x08|Creative Vo",
+    re.DOTALL,
 )
-_CHUNKS = (
-    b"fmt ",
-    b"data",
-    b"LIST",
-    b"id3 ",
-    b"ID3 ",
-    b"cue ",
-    b"fact",
-    b"bext",
-    b"JUNK",
-    b"iXML",
-    b"smpl",
-    b"_PMX",
-)
-
-
-class Layout(NamedTuple):
-    """How bytes are samples. `subtype` is libsndfile's name of the encoding, and `width` a sample's bytes."""
-
-    rate: int
-    channels: int = 1
-    subtype: str = "PCM_16"
-    width: int = 2
-
-    def samples(self, data: bytes) -> F32:
-        """Time x channels, within plus and minus one."""
-        if self.subtype == "PCM_16":
-            return np.frombuffer(data, "<i2").reshape(-1, self.channels) / np.float32(FULL_SCALE)
-        import soundfile
-
-        raw = {
-            "samplerate": self.rate,
-            "channels": self.channels,
-            "subtype": self.subtype,
-            "endian": "LITTLE",
-        }
-        return soundfile.read(io.BytesIO(data), dtype="float32", always_2d=True, format="RAW", **raw)[0]
+_TRANSPORT_STREAM = re.compile(rb"(?:\x47[\x00-\x46\x48-\x7f].{186}){4}", re.DOTALL)
+_CHUNKS = tuple(b"fmt ,data,LIST,id3 ,ID3 ,cue ,fact,bext,JUNK,iXML,smpl,_PMX".split(b","))
+_WAVE_FORMATS = {  # By libsndfile's names.
+    "PCM_U8": "U8",
+    "PCM_16": "S16_LE",
+    "PCM_24": "S24_3LE",
+    "PCM_32": "S32_LE",
+    "FLOAT": "FLOAT_LE",
+    "DOUBLE": "FLOAT64_LE",
+    "ALAW": "A_LAW",
+    "ULAW": "MU_LAW",
+}
 
 
 class LiveAudio:
     """Reads a file descriptor on a thread, so that a recorder need not wait, until `is_stopped`."""
 
     def __init__(self, descriptor: int, is_stopped: Callable[[], bool]) -> None:
+        self.is_file = stat.S_ISREG(os.fstat(descriptor).st_mode)
         self._reads: queue.Queue[bytes | OSError] = queue.Queue(_MOST_READS)
         self._buffer, self._is_open, self._is_stopped = b"", True, is_stopped
         threading.Thread(target=self._drain, args=[descriptor], daemon=True).start()
@@ -93,32 +80,64 @@ class LiveAudio:
         data, self._buffer = self._peek(count)[:count], self._buffer[count:]
         return data
 
-    def has_header(self) -> bool:
-        """Whether it is WAV. Other kinds of file are refused, since as samples they would be noise."""
-        head = self._peek(12)
-        require(
-            not _OTHER_FORMATS.match(head),
-            "the audio is neither WAV nor bare samples; use transcribe, or: ffmpeg -i FILE -f wav -",
-        )
-        return is_wave(head)
+    def read(self, count: int = _READ_BYTES) -> bytes:
+        """As a pipe's: what has come, up to `count` bytes, and nothing only at the end."""
+        return self._take(min(len(self._peek(1)), count))
 
-    def pieces(self, bare: Layout) -> Iterator[tuple[Layout, F32]]:
-        """Samples as they come. `bare` is their layout if there is no header."""
-        if not self.has_header():
-            yield from self._samples(bare, np.inf)
+    def pieces(self, bare: Layout, track: int | None = None) -> Iterator[tuple[Layout, F32, bytes | None]]:
+        """Samples as they come, within plus and minus one, with their layout.
+
+        Without a header that is `bare`, which may be wrong, and so their bytes come too.
+        """
+        if not is_wave(self._peek(12)) and self._is_encoded():
+            for samples, rate in self._decoded(track):
+                yield Layout(rate, samples.shape[1], "FLOAT_LE"), np.clip(samples, -4, 4), None
+        elif track:
+            raise no_such_track(_NAME, track)
+        elif is_wave(self._peek(12)):
+            yield from ((layout, layout.samples(data), None) for layout, data in self._wave_data())
+        else:
+            yield from ((bare, bare.samples(data), data) for _, data in self._frames(bare, np.inf))
+
+    def _is_encoded(self) -> bool:
+        head = self._peek(12)
+        if _OTHER_FORMATS.match(head) or (head[:1] == b"G" and _TRANSPORT_STREAM.match(self._peek(4 * 188))):
+            return True
+        for parse in (mpeg_frame, adts_frame):
+            if frame := parse(head):
+                data = self._peek(_READ_BYTES + frame.size)
+                return starts_run(Span(io.BytesIO(data), 0, len(data)), 0, parse)
+        return False
+
+    def _decoded(self, track: int | None) -> Iterator[tuple[F32, int]]:
+        """A file, and a format that is not made for pipes, are read whole first."""
+        head = self._peek(12)
+        lacks_index = head[4:8] == b"ftyp" and b"mvex" not in self._peek(_READ_BYTES // 2)
+        if self.is_file or lacks_index or head.startswith(b"NIST_1A"):
+            blocks = stream_file(iter(self.read, b""), _NAME, track)
+            for block in itertools.takewhile(lambda _: not self._is_stopped(), blocks):
+                yield block.samples / np.float32(FULL_SCALE), block.rate
             return
+        from spkadapt.io.media import decode_pipe
+
+        faults: set[str] = set()
+        yield from decode_pipe(self, _NAME, faults, track)
+        if faults and not self._is_stopped():
+            log.warning("%s %s", _NAME, " and ".join(sorted(faults)))
+
+    def _wave_data(self) -> Iterator[tuple[Layout, bytes]]:
         layout, has_data = None, False
         while len(head := self._peek(12)) >= 8:
             if is_wave(head):  # Another file may follow the first.
                 self._take(12)
                 has_data = False
             elif layout and has_data and not head.startswith(_CHUNKS):  # The header declared too little.
-                yield from self._samples(layout, np.inf)
+                yield from self._frames(layout, np.inf)
                 return
             else:
                 name, size = struct.unpack("<4sI", self._take(8))
                 if name == b"data" and layout:
-                    yield from self._samples(layout, size if 0 < size < STREAMED_SIZE else np.inf)
+                    yield from self._frames(layout, size if 0 < size < STREAMED_SIZE else np.inf)
                     has_data = True
                 else:
                     require(size < 1 << 26, "the audio's WAV header is damaged")
@@ -128,11 +147,11 @@ class LiveAudio:
                     self._take(1)
         require(has_data or self._is_stopped(), "the audio's WAV header is cut short or damaged")
 
-    def _samples(self, layout: Layout, size: float) -> Iterator[tuple[Layout, F32]]:
-        frame = layout.channels * layout.width
+    def _frames(self, layout: Layout, size: float) -> Iterator[tuple[Layout, bytes]]:
+        frame = layout.frame_bytes
         while count := int(min(len(self._peek(frame)), size)) // frame * frame:
             size -= count
-            yield layout, layout.samples(self._take(count))
+            yield layout, self._take(count)
             if size < frame:
                 return
 
@@ -140,7 +159,36 @@ class LiveAudio:
 def _layout(chunk: bytes) -> Layout:
     require(len(chunk) >= PLAIN_FORMAT.size, "the audio's WAV header is cut short or damaged")
     wave = parse_format(chunk, Span(io.BytesIO(), 0, 0))
+    sample_format = "S24_LE" if wave.is_padded else _WAVE_FORMATS.get(str(wave.subtype))
     require(
-        wave.subtype, "the audio is a compressed WAV file; use transcribe, or convert it to plain samples"
+        sample_format, "the audio is a compressed WAV file; use transcribe, or convert it to plain samples"
     )
-    return Layout(wave.rate, wave.channels, str(wave.subtype), PLAIN_FORMAT.unpack_from(chunk)[-1] // 8)
+    return Layout(wave.rate, wave.channels, str(sample_format))
+
+
+def with_waits(items: Iterable[Item]) -> Iterator[Item | float]:
+    """The items and, ten times a second while the next is late, the seconds for which it has been."""
+    ready: queue.Queue[list[Item] | Exception] = queue.Queue(4)
+
+    def fetch() -> None:
+        try:
+            for item in items:
+                ready.put([item])
+            ready.put([])
+        except Exception as error:
+            ready.put(error)
+
+    threading.Thread(target=fetch, daemon=True).start()
+    waited = 0.0
+    while True:
+        try:
+            fetched = ready.get(timeout=_PATIENCE)
+        except queue.Empty:
+            yield (waited := waited + _PATIENCE)
+            continue
+        if isinstance(fetched, Exception):
+            raise fetched
+        if not fetched:
+            return
+        waited = 0.0
+        yield fetched[0]

@@ -18,6 +18,7 @@ _FORMATS = (
     "aac,ac3,aiff,amr,ape,asf,au,avi,caf,dss,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,mxf,ogg,rm,tta,"
     "w64,wav,wv"
 )
+_UNKNOWN = "it is damaged, or not in a known format of audio or video"
 _CONFINED = {"format_whitelist": _FORMATS, "protocol_whitelist": "none"}
 _LONGEST_PACKET, _LONGEST_DELAY = 2, 0.5  # Seconds.
 # Before version 19, PyAV refuses a file whose tags are not UTF-8 unless it is told otherwise.
@@ -34,11 +35,7 @@ def _open(span: Span, name: str, demuxer: str | None = None) -> Any:
         file: Any = span.part()
         return av.open(file, "r", demuxer, container_options=_CONFINED, io_open=_refuse_to_open, **_ANY_TAGS)
     except av.FFmpegError:
-        cause = (
-            "it is cut off, and its index is lost"
-            if is_cut_off(span)
-            else "it is damaged, or not in a known format of audio or video"
-        )
+        cause = "it is cut off, and its index is lost" if is_cut_off(span) else _UNKNOWN
         raise UtteranceError(f"{name} cannot be read as audio: {cause}") from None
 
 
@@ -57,8 +54,6 @@ def decode_media(
             faults.add(CUT_OFF)
         if is_damaged_matroska(span):
             faults.add(DAMAGED)
-        if not container.streams.audio:
-            raise UtteranceError(f"{name} has no sound track" + f"; it {CUT_OFF}" * (CUT_OFF in faults))
         stream = _sound_track(container, name, track, faults)
         endless = b"data" + b"\xff" * 8 in span.at(0, 4096)  # CAF on a pipe: its last packet is short.
         frames = _frames(container, stream, endless, faults)
@@ -71,8 +66,21 @@ def decode_media(
             raise UtteranceError(f"{name} cannot be read as audio: {cause}")
 
 
+def decode_pipe(pipe: Any, name: str, faults: set[str], track: int | None) -> Iterator[tuple[F32, int]]:
+    """The same as it arrives, from an object that can only `read`."""
+    options = _CONFINED | {"analyzeduration": "500000"}  # Microseconds that pass before the first sound.
+    try:
+        container = av.open(pipe, "r", container_options=options, io_open=_refuse_to_open, **_ANY_TAGS)
+    except av.FFmpegError:
+        raise UtteranceError(f"{name} cannot be read as audio: {_UNKNOWN}") from None
+    with container:
+        frames = _frames(container, _sound_track(container, name, track, faults), True, faults)
+        yield from on_timeline(frames, container.format.name, faults)
+
+
 def _sound_track(container: Any, name: str, track: int | None, faults: set[str]) -> Any:
-    streams = list(container.streams.audio)
+    if not (streams := list(container.streams.audio)):
+        raise UtteranceError(f"{name} has no sound track" + (f"; it {CUT_OFF}" if CUT_OFF in faults else ""))
     labels = [_label(number, stream) for number, stream in enumerate(streams)]
     if track is None:
         track = streams.index(container.streams.best("audio") or streams[0])

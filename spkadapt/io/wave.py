@@ -35,6 +35,7 @@ class Wave:
     channels: int
     rate: int
     subtype: str | None  # libsndfile's name, if the bytes are plain samples.
+    is_padded: bool  # 24 bits in four bytes, as from `arecord -f S24_LE`.
 
     def true_header(self) -> bytes:
         """A header with the right sizes, for decoders that believe them."""
@@ -104,4 +105,6 @@ def parse_format(layout: bytes, data: Span) -> Wave:
     if encoding == _EXTENSIBLE:
         encoding = int.from_bytes(layout[24:26], "little")
     plain = channels and (8 * frame == channels * bits or (encoding, bits) == (1, 16))
-    return Wave(layout, data, encoding, channels, rate, _SUBTYPES.get((encoding, bits)) if plain else None)
+    subtype = _SUBTYPES.get((encoding, bits)) if plain else None
+    is_padded = (encoding, bits, frame) == (1, 24, 4 * channels) and channels > 0
+    return Wave(layout, data, encoding, channels, rate, subtype, is_padded)

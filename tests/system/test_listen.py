@@ -6,9 +6,12 @@ import json
 import os
 import pty
 import signal
+import struct
 import subprocess
 from pathlib import Path
+from unittest.mock import Mock
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -19,6 +22,7 @@ from spkadapt import InputError, Listener, read_profiles
 from spkadapt.frontend.endpoints import LONGEST_SECONDS, Blocks
 from spkadapt.io.audio import Audio, encode_wave, read_audio, resample
 from spkadapt.search.decoder import RunningSearch, best_path
+from spkadapt.system.live_channel import LiveChannel
 
 RATE = 16000
 
@@ -81,7 +85,7 @@ def test_the_sizes_of_the_pieces_do_not_matter(talk, rng, rate):
 def test_blocks_are_the_whole_resampled(rng, rate):
     samples = rng.normal(0, [1, 100], (rate // 2 + 7, 2)).astype("f4")
     joined = np.concatenate(list(Blocks(rate, RATE, 2).feed(samples, is_last=True)))
-    np.testing.assert_allclose(joined, resample(samples[:, 1], rate, RATE)[: len(joined)], atol=1e-3)
+    np.testing.assert_allclose(joined, resample(samples, rate, RATE)[: len(joined)], atol=1e-3)
     assert len(joined) == len(samples) * RATE // rate
 
 
@@ -144,7 +148,11 @@ def test_every_form_of_the_stream_gives_the_same_lines(talk):
     wave, half = Path("talk.wav").read_bytes(), len(samples) // 2
     wide = io.BytesIO()
     soundfile.write(wide, np.c_[0 * samples, samples], RATE, "PCM_24", format="WAVEX")
+    soundfile.write(flac := io.BytesIO(), samples, RATE, format="FLAC")
+    padded = (samples.astype("<i4") << 8).tobytes()  # As from arecord -f S24_LE.
     forms = {
+        "flac": flac.getvalue(),
+        "padded": wave[:32] + struct.pack("<HH", 4, 24) + b"data\0\0\0\x80" + padded,
         "bare": samples.tobytes(),
         "endless": wave[:40] + b"\0\0\0\x80" + wave[44:],
         "understated": wave[:40] + b"\x10\0\0\0" + wave[44:],
@@ -158,13 +166,17 @@ def test_every_form_of_the_stream_gives_the_same_lines(talk):
     assert wer(said, map(str.split, expected.splitlines())) < 25
     for name, data in forms.items():
         Path(name).write_bytes(data)
-        assert shell(f"cat {name} | spkadapt listen system").out == expected, name
+        outcome = shell(f"cat {name} | spkadapt listen system")
+        assert outcome.out == expected and "warning" not in outcome.err, name
+    np.testing.assert_array_equal(read_audio("padded").channel(0), samples)
 
 
 def test_wrong_streams_and_files_are_refused_at_once(talk):
     soundfile.write("talk.flac", talk[0], RATE)
     for line, cause in (
-        ("< talk.flac", "neither WAV nor"),
+        ("< <(head -c 30 talk.flac)", "cannot be read as audio"),
+        ("--track=1 < talk.wav", "only track 0"),
+        ("--channel=1 < talk.wav", "no channel 1"),
         ("< /dev/null", "no audio"),
         ("< <(head -c 30 talk.wav)", "cut short"),
         ("--save-profiles=talk.flac < talk.wav", "holds no profiles"),
@@ -193,6 +205,49 @@ def test_ctrl_c_ends_the_utterance_and_saves_the_voice(talk):
     )
     assert list(read_profiles("me")) == ["ann", "other"]
     assert "--speaker" in shell("spkadapt listen --profiles=me system < talk.wav").err
+
+
+def test_a_stall_ends_the_utterance_and_listening_goes_on(talk):
+    samples, _, spans = talk
+    cut = round((spans[0][1] - 0.9) * RATE)
+    whole = run(Listener("system"), [samples])
+    listener = Listener("system")
+    assert listener.feed(samples[:cut]) == listener.wait(0.6) == []
+    results = listener.wait(3) + listener.wait(4) + run(listener, [samples[cut:]])
+    assert [one.words for one in results] == [one.words for one in whole]
+    assert results[-1].timed[0].start == pytest.approx(whole[-1].timed[0].start, abs=0.03)
+    with subprocess.Popen(
+        [*PROGRAM, "listen", "system"], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as process:
+        process.stdin.write(samples[:cut].tobytes())
+        process.stdin.flush()
+        assert process.stdout.readline().decode().split() == whole[0].words
+
+
+def test_level_does_not_matter(talk):
+    loud, quiet = (run(Listener("system"), [talk[0] / 32768 * gain]) for gain in (1, 1e-4))
+    assert [one.words for one in quiet] == [one.words for one in loud]
+
+
+def test_a_system_is_warmed_up_once(studio, monkeypatch):
+    monkeypatch.setattr(LiveChannel, "warm_up", warm_up := Mock())
+    system = spkadapt.System("system")
+    Listener(system), Listener(system, rate=44100, channels=2)
+    assert warm_up.call_count == 1
+
+
+def test_a_track_of_a_container_is_chosen(talk):
+    with av.open("two.mka", "w", "matroska") as file:
+        tracks = [file.add_stream("flac", RATE, layout="mono") for _ in range(2)]
+        for track, samples in zip(tracks, (0 * talk[0], talk[0])):
+            frame = av.AudioFrame.from_ndarray(samples[None], "s16", "mono")
+            frame.sample_rate, frame.pts = RATE, 0
+            file.mux([*track.encode(frame), *track.encode(None)])
+    for line in (
+        "spkadapt listen --track=1 system < two.mka",
+        "cat two.mka | spkadapt listen --track=1 system",
+    ):
+        assert wer(talk[1], map(str.split, shell(line).out.splitlines())) < 25
 
 
 def test_a_terminal_shows_words_early_and_only_phrases_are_taken(talk):

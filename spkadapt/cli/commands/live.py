@@ -1,16 +1,14 @@
 """The command that recognises speech while it is spoken."""
 
 import contextlib
-import functools
 import json
 import logging
 import os
 import shutil
 import signal
-import stat
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -20,17 +18,22 @@ from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
-from spkadapt.io.live import Layout, LiveAudio
+from spkadapt.io.bare import SAMPLE_FORMATS, Layout
+from spkadapt.io.live import LiveAudio, with_waits
 from spkadapt.io.sources import UNNAMED
 from spkadapt.io.text import normalise
+from spkadapt.system.channels import speaker_on, speaker_without_channel
 from spkadapt.system.language import with_language
+from spkadapt.system.layout_check import LayoutCheck, describe
 from spkadapt.system.listener import PAUSE, Listener, LiveResult
 from spkadapt.system.outputs import JSON_VERSION, json_item
 from spkadapt.system.phrase_search import SHORTFALL
 from spkadapt.system.profiles import Profile, existing_profiles, read_profiles, update_profiles
+from spkadapt.system.system import System
 
 STAGE = "systems"
 log = logging.getLogger("spkadapt")
+_MOST_CHANNELS = 64
 _ERASE = "\r\x1b[K"
 
 
@@ -60,7 +63,16 @@ _ERASE = "\r\x1b[K"
     low=1000,
     high=768000,
 )
-@flag("channels", 1, "Channels of audio without a header.", low=1, high=64)
+@flag("channels", 1, "Channels of audio without a header.", low=1, high=_MOST_CHANNELS)
+@flag(
+    "sample-format",
+    "S16_LE",
+    "Encoding of audio without a header, by arecord's name.",
+    choices=tuple(SAMPLE_FORMATS),
+    metavar="NAME",
+)
+@flag("channel", None, "Take only this channel, counted from 0; by default all with speech.", kind=int, low=0)
+@flag("track", None, "Take this sound track, counted from 0; by default the main one.", kind=int, low=0)
 @flag("adapt", True, "Learn the voice from what is recognised.")
 @METHOD
 @overrides
@@ -78,18 +90,22 @@ def listen(
     pause: float,
     rate: int | None,
     channels: int,
+    sample_format: str,
+    channel: int | None,
+    track: int | None,
     adapt: bool,
     method: str,
     **changes: Any,
 ) -> None:
     """Recognise live speech from standard input, and learn the voice meanwhile.
 
-    The audio is WAV, or bare 16-bit little-endian samples. Each utterance is printed when it ends; on a
-    terminal, and in JSON, its words also show while it is spoken. Ctrl-C ends the input, and nothing is lost.
+    The audio is WAV, bare samples, or any format that transcribe reads. Each utterance is printed when it
+    ends; on a terminal, and in JSON, its words also show while it is spoken. Channels with different speech
+    are different speakers. Ctrl-C ends the input, and nothing is lost.
     """
     require(
         not sys.stdin.isatty(),
-        "it reads audio from standard input, as in: arecord -f S16_LE | spkadapt listen ...",
+        "it reads audio from standard input, as in: arecord -f S16_LE -r 16000 | spkadapt listen ...",
     )
     require(phrases or tolerance == SHORTFALL, "--tolerance is only for --phrases")
     speaker, profile = _whose(read_profiles(Path(profiles)) if profiles else {}, speaker, profiles)
@@ -104,54 +120,70 @@ def listen(
     system = with_language(
         open_system(directory, **changes), phrases=phrases, lm=lm, lexicon=lexicon, tolerance=tolerance
     )
-    bare = Layout(rate or system.acoustics.front_end.frames.rate, channels)
-    is_file, on_terminal = stat.S_ISREG(os.fstat(sys.stdin.fileno()).st_mode), sys.stdout.isatty()
-    options: dict[str, Any] = {"pause": pause, "adapt": adapt, "method": method, "is_live": not is_file}
+    bare = Layout(rate or system.acoustics.front_end.frames.rate, channels, sample_format)
+    on_terminal, check = sys.stdout.isatty(), LayoutCheck(system, bare)
+    options: dict[str, Any] = {"pause": pause, "adapt": adapt, "method": method, "is_live": not audio.is_file}
     options["partials"] = format == "json" or on_terminal
-    listener_for = functools.cache(
-        lambda rate, channels: Listener(system, profile, rate=rate, channels=channels, **options)
-    )
-    listener, first = listener_for(bare.rate, bare.channels), None  # Ready before the audio comes.
+    listener, first = Listener(system, profile, **options), None  # It warms up before the audio comes.
 
-    def show(results: list[LiveResult]) -> None:
+    def show(results: list[LiveResult], doubts: Iterable[str] = ()) -> None:
+        for doubt in doubts:
+            log.warning("%s", doubt)
         for result in results:
             _write(stream, _as_json(result) if format == "json" else _as_text(result, on_terminal))
             job.tally.succeed(result.is_final and bool(result.words))
 
     with _ending_input_on_signals(stopped.set):
         try:
-            for layout, samples in audio.pieces(bare):
+            pieces = audio.pieces(bare, track)
+            for piece in pieces if audio.is_file else with_waits(pieces):
+                if isinstance(piece, float):
+                    results = listener.wait(piece)
+                    show(results, check.feed(b"", is_last=bool(results)))
+                    continue
+                layout, samples, bare_bytes = piece
                 if first is None:
-                    first, listener = layout, listener_for(layout.rate, layout.channels)
-                    log.info(
-                        "listening to %s at %d Hz",
-                        "bare 16-bit samples" if layout is bare else "WAV",
-                        layout.rate,
-                    )
+                    options |= {"rate": layout.rate, "channels": layout.channels, "channel": channel}
+                    first, listener = layout, Listener(system, profile, **options)
+                    kind = f"bare samples, {describe(layout)}" if bare_bytes else f"audio at {layout.rate} Hz"
+                    log.info("listening to %s", kind)
                 require(layout[:2] == first[:2], "the audio changes its rate or its channels")
-                show(listener.feed(samples))
+                show(listener.feed(samples), check.feed(bare_bytes or b""))
             require(first or stopped.is_set(), "standard input holds no audio")
-            show(listener.finish())
+            show(listener.finish(), check.feed(b"", is_last=True))
         finally:
-            if save_profiles and listener.profile:
-                update_profiles(save_profiles, {speaker: listener.profile}, system)
-                job.remark = f"saved a profile from {listener.profile.seconds:.0f} s of speech"
-            elif save_profiles:
-                log.warning(
-                    "there was too little speech to learn from, so %s is left as it was", save_profiles
-                )
+            if save_profiles:
+                job.remark = _save(listener, speaker, save_profiles, system)
 
 
-def _whose(known: Mapping[str, Profile], speaker: str | None, file: str | None) -> tuple[str, Profile | None]:
-    names = " ".join(list(known)[:5])
+def _save(listener: Listener, speaker: str, file: str, system: System) -> str:
+    """Returns what there is to say of it. Several speakers are named after their channels."""
+    if not listener.profile:
+        log.warning("there was too little speech to learn from, so %s is left as it was", file)
+        return ""
+    profiles = {speaker_on(speaker, channel): profile for channel, profile in listener.profiles.items()}
+    if len(profiles) < 2:
+        profiles = {speaker: listener.profile}
+    saved = update_profiles(file, profiles, system)
+    return ", ".join(f"saved a profile from {profiles[name].seconds:.0f} s of speech" for name in saved)
+
+
+def _whose(
+    known: Mapping[str, Profile], speaker: str | None, file: str | None
+) -> tuple[str, Profile | dict[int, Profile] | None]:
+    """The speaker's name, and their profile or those of their channels."""
+    speakers = list(dict.fromkeys(map(speaker_without_channel, known)))
     require(
-        speaker or len(known) < 2,
-        f"{file} holds {len(known)} speakers ({names}); say with --speaker who talks",
+        speaker or len(speakers) < 2,
+        f"{file} holds {len(speakers)} speakers ({' '.join(speakers[:5])}); say with --speaker who talks",
     )
-    name = normalise(speaker) if speaker else next(iter(known), UNNAMED)
-    if known and name not in known and list(known) != [UNNAMED]:
+    name = normalise(speaker) if speaker else next(iter(speakers), UNNAMED)
+    key = UNNAMED if speakers == [UNNAMED] else name
+    sides = {index: speaker_on(key, index) for index in range(_MOST_CHANNELS)}
+    by_channel = {index: known[side] for index, side in sides.items() if side in known}
+    if known and key not in known and not by_channel:
         log.warning("%s has no profile of %s, who starts without one", file, name)
-    return name, known[UNNAMED] if list(known) == [UNNAMED] else known.get(name)
+    return name, known.get(key) or by_channel or None
 
 
 @contextlib.contextmanager
@@ -196,6 +228,8 @@ def _as_json(result: LiveResult) -> str:
         "text": " ".join(result.words),
     }
     fields |= {name: round(getattr(result, name), 3) for name in ("start", "end", "reached")}
+    if result.channel is not None:
+        fields["channel"] = result.channel
     if result.is_final:
         fields["words"] = [json_item(word, "word") for word in result.timed]
     if result.phrases is not None:
