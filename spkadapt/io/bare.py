@@ -41,8 +41,8 @@ class SampleFormat(NamedTuple):
 # The usual ones are first, and win a tie.
 SAMPLE_FORMATS = {
     "S16_LE": SampleFormat("i", 2, 16),
-    "S32_LE": SampleFormat("i", 4, 32),
     "S24_LE": SampleFormat("i", 4, 24),
+    "S32_LE": SampleFormat("i", 4, 32),
     "S24_3LE": SampleFormat("i", 3, 24),
     "FLOAT_LE": SampleFormat("f", 4, 32),
     "FLOAT64_LE": SampleFormat("f", 8, 64),
@@ -52,8 +52,8 @@ SAMPLE_FORMATS = {
     "A_LAW": SampleFormat("ALAW", 1, 8),
     "U16_LE": SampleFormat("u", 2, 16),
     "S16_BE": SampleFormat("i", 2, 16, ">"),
-    "S32_BE": SampleFormat("i", 4, 32, ">"),
     "S24_BE": SampleFormat("i", 4, 24, ">"),
+    "S32_BE": SampleFormat("i", 4, 32, ">"),
     "S24_3BE": SampleFormat("i", 3, 24, ">"),
     "FLOAT_BE": SampleFormat("f", 4, 32, ">"),
 }
@@ -105,6 +105,8 @@ def _description_length(data: bytes, layout: Layout) -> float:
     data = data[: len(data) // block * block]
     if not data:
         return np.inf
+    if form.bits < 8 * form.width and not set(data[3 if form.order == "<" else 0 :: 4]) <= {0, 255}:
+        return np.inf
     raw = form.values(data)
     if not (np.abs(raw) <= _LOUDEST).all() or 0 < np.abs(raw).max() < _FAINTEST:
         return np.inf
@@ -114,9 +116,6 @@ def _description_length(data: bytes, layout: Layout) -> float:
     copied = np.diff(values, axis=2, prepend=np.inf)[:, 2:]
     spreads = np.min([np.abs(error).mean(axis=1) for error in (*errors, copied)], axis=0)
     bits = np.log2(1 + 2 * np.e * spreads[:, None] / steps).mean()  # Of a Laplace distribution.
-    if form.bits < 8 * form.width:
-        padding = np.frombuffer(data, np.uint8)[3 if form.order == "<" else 0 :: 4]
-        bits += 8 * np.isin(padding, (0, 255), invert=True).mean()
     return float(bits) / (8 * form.width)
 
 
