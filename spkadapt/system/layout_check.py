@@ -20,6 +20,7 @@ from spkadapt.system.system import System
 # In nats a frame: what each rate has to make up for being rare, and any rate to beat the given one.
 _RATES = {8000: 0, 16000: 0, 44100: 0, 48000: 0, 22050: 1, 24000: 1, 11025: 2, 32000: 2, 96000: 2}
 _CLEARLY_BETTER = 3.0
+_LIKE_SPEECH = 6.5  # Noise, music and synthetic speech fit worse than this, at any rate.
 _TWINS = {44100: 48000, 48000: 44100, 22050: 24000, 24000: 22050}  # Voices differ by more than these do.
 _EVERY_SECONDS = 4.0
 _MOST_SAMPLES = 1 << 18  # Of each channel, that are judged.
@@ -35,7 +36,7 @@ class LayoutCheck:
     def __init__(self, system: System, given: Layout) -> None:
         self._system, self._given = system, given
         self._data, self._unjudged = bytearray(), 0
-        self._trials = _MOST_TRIALS
+        self._trials: float = _MOST_TRIALS
 
     def feed(self, data: bytes, is_last: bool = False) -> Iterator[str]:
         """Take more bytes. At most once, this gives a warning that says what the stream seems to be."""
@@ -59,10 +60,13 @@ class LayoutCheck:
         fits = {rate: self._fit(samples, rate) for rate in handicaps}
         scores = {rate: fit - handicaps[rate] for rate, (fit, _) in fits.items()}
         best = max(scores, key=scores.__getitem__)
-        _, seconds = fits[best]
+        fit, seconds = fits[best]
         if seconds < _LEAST_SPEECH:
             return self._given
-        self._trials -= 1
+        if fit < _LIKE_SPEECH:  # It says nothing of the rate, and speech may yet come.
+            self._trials -= 0.25
+            return layout if is_last or seconds >= _ENOUGH_SPEECH else self._given
+        self._trials = max(self._trials - 1, 0)
         is_sure = seconds >= _ENOUGH_SPEECH or is_last or not self._trials
         return layout._replace(rate=best) if is_sure else self._given
 

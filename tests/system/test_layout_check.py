@@ -51,7 +51,7 @@ def test_the_options_to_give_are_named_once(english, shared, rate, channels, nam
     assert advice in warning
 
 
-@pytest.mark.parametrize("file", ["librispeech/audio/237/237-126133-0003.opus", "noise/babble.flac"])
+@pytest.mark.parametrize("file", ["librispeech/audio/237/237-126133-0003.opus", "noise/restaurant.flac"])
 def test_right_input_gets_no_warning(english, shared, file):
     audio = read_audio(shared / "corpora" / file).cut(0, 8)
     assert warnings(resample(audio.samples, audio.rate, RATE).astype("<i2").tobytes()) == []

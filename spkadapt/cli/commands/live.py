@@ -22,7 +22,7 @@ from spkadapt.io.bare import SAMPLE_FORMATS, Layout
 from spkadapt.io.live import LiveAudio, with_waits
 from spkadapt.io.sources import UNNAMED
 from spkadapt.io.text import normalise
-from spkadapt.system.channels import speaker_on, speaker_without_channel
+from spkadapt.system.channels import on_channel, speaker_without_channel
 from spkadapt.system.language import with_language
 from spkadapt.system.layout_check import LayoutCheck, describe
 from spkadapt.system.listener import PAUSE, Listener, LiveResult
@@ -161,7 +161,7 @@ def _save(listener: Listener, speaker: str, file: str, system: System) -> str:
     if not listener.profile:
         log.warning("there was too little speech to learn from, so %s is left as it was", file)
         return ""
-    profiles = {speaker_on(speaker, channel): profile for channel, profile in listener.profiles.items()}
+    profiles = {on_channel(speaker, channel): profile for channel, profile in listener.profiles.items()}
     if len(profiles) < 2:
         profiles = {speaker: listener.profile}
     saved = update_profiles(file, profiles, system)
@@ -179,7 +179,7 @@ def _whose(
     )
     name = normalise(speaker) if speaker else next(iter(speakers), UNNAMED)
     key = UNNAMED if speakers == [UNNAMED] else name
-    sides = {index: speaker_on(key, index) for index in range(_MOST_CHANNELS)}
+    sides = {index: on_channel(key, index) for index in range(_MOST_CHANNELS)}
     by_channel = {index: known[side] for index, side in sides.items() if side in known}
     if known and key not in known and not by_channel:
         log.warning("%s has no profile of %s, who starts without one", file, name)
