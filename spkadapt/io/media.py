@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import av
 import numpy as np
@@ -173,7 +173,7 @@ def _samples(frame: Any) -> F32:
     planes = channels if frame.format.is_planar else 1
     count = frame.samples * channels // planes
     values = np.column_stack(
-        [np.frombuffer(AudioPlane(frame, plane), kind, count) for plane in range(planes)]
+        [np.frombuffer(cast(Any, AudioPlane(frame, plane)), kind, count) for plane in range(planes)]
     ).reshape(frame.samples, channels)
     if values.dtype.kind == "f":
         return values.astype(np.float32, order="C")
