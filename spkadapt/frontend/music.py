@@ -28,14 +28,14 @@ _PITCHES = 70.0, 400.0
 _GLIDE_RATIO, _GLIDES = 1.007, range(2, 16)  # In two steps, a voice's pitch moves by a power of this ratio.
 _BEATS, _BAR = np.arange(20, 71), 200  # The periods of a rhythm, and the time in which it must repeat.
 
-# A step scores from 0 to 1 as its cues rise through these ranges, less a doubt and any sign of a voice.
-_HELD, _RHYTHMIC, _RHYTHM_WEIGHT = (0.26, 0.57), (0.28, 0.38), 0.44
-_DOUBT = 0.17
-_GLIDING, _GLIDE_WEIGHT = 0.007, 85.0
-_HARMONIC, _HARMONIC_WEIGHT = 0.42, 5.0
-_NEAR, _VOICED = 25, (0.03, 0.2)  # A beat counts for less as the mean sign of a voice so near rises.
-_SWITCH, _SHORTEST = 21.0, 50  # The cost of a start or an end of music, and its least length.
-_BEHIND, _MARGIN = 0.35, 15  # Music that goes on behind speech with this score hides so much weak sound.
+# Each pair is a range through which a cue goes from counting for nothing to counting in full.
+_HELD, _RHYTHMIC, _PITCHED, _VOICED = (0.26, 0.53), (0.25, 0.35), (0.32, 0.5), (0.02, 0.4)
+_RHYTHM_WEIGHT = 0.45  # Beside held partials, which score 1 a step.
+_GLIDING, _GLIDE_WEIGHT = 0.005, 62.0  # Above these thresholds, the signs of a voice take from the score.
+_HARMONIC, _HARMONIC_WEIGHT = 0.43, 9.0
+_DOUBT, _DOUBT_NEAR_VOICE, _NEAR = 0.15, 0.12, 25
+_SWITCH, _PROOF = 11.0, 28.0  # The cost of a start or an end of music, and the least sum of its scores.
+_BEHIND, _MARGIN = 0.45, 15  # Music that goes on behind speech with this score hides so much weak sound.
 
 
 class _Cues(NamedTuple):
@@ -115,9 +115,7 @@ def _cues(magnitudes: F32) -> _Cues:
     floor = 0.1 * _mean(magnitudes.T, _ENVELOPE_BINS).T
     passing = np.maximum(magnitudes - 1.5 * _lasting(magnitudes, _SYLLABLE), 0)
     ripple = _ripple(np.sqrt(passing + floor), _ENVELOPE_BINS)
-    harmonicity = _harmonicity(ripple)
-    glide = np.maximum(_glide(ripple), 0) * _ramp(harmonicity, (0.3, 0.6))
-    return _Cues(_held(magnitudes, floor), _rhythm(magnitudes), _mean(glide, 1), _mean(harmonicity, 1))
+    return _Cues(_held(magnitudes, floor), _rhythm(magnitudes), _glide(ripple), _harmonicity(ripple))
 
 
 def _held(magnitudes: F32, floor: F32) -> F32:
@@ -170,15 +168,16 @@ def _glide(ripple: F32) -> F32:
 
 
 def _music(cues: _Cues) -> Mask:
-    tones = _ramp(cues.held, _HELD)
-    voice = _GLIDE_WEIGHT * np.maximum(cues.glide - _GLIDING, 0)
-    voice += _HARMONIC_WEIGHT * np.maximum(cues.harmonicity - _HARMONIC, 0)
-    # Words can be said in time too, so a beat counts only away from any voice.
-    beat = _ramp(cues.rhythm, _RHYTHMIC) * (1 - _ramp(_mean(voice, _NEAR), _VOICED))
-    musical = np.maximum(tones, _RHYTHM_WEIGHT * beat)
-    music = _best_path(musical - voice - _DOUBT)
+    gliding = _mean(np.maximum(cues.glide, 0) * _ramp(cues.harmonicity, _PITCHED), 1)
+    voice = _GLIDE_WEIGHT * np.maximum(gliding - _GLIDING, 0)
+    voice += _HARMONIC_WEIGHT * np.maximum(_mean(cues.harmonicity, 1) - _HARMONIC, 0)
+    # Near a voice more proof is needed, and a beat is none, since words can be said in time too.
+    near = _ramp(_mean(voice, _NEAR), _VOICED)
+    musical = np.maximum(_ramp(cues.held, _HELD), _RHYTHM_WEIGHT * _ramp(cues.rhythm, _RHYTHMIC) * (1 - near))
+    scores = musical - voice - _DOUBT - _DOUBT_NEAR_VOICE * near
+    music = _best_path(scores)
     for start, end in runs(music):
-        if end - start < _SHORTEST:
+        if scores[start:end].sum() < _PROOF:
             music[start:end] = False
         if start and musical[max(start - 2 * _MARGIN, 0) : start].mean() > _BEHIND:
             music[start : start + _MARGIN] = False
