@@ -24,6 +24,7 @@ _STEP_SECONDS, _WINDOW_SECONDS = 0.02, 0.064
 _BIN_HERTZ, _LOWEST_BIN, _BINS = 0.5 / _WINDOW_SECONDS, 6, 450  # Up to 3.5 kHz, which a telephone has too.
 _PARTIAL_BINS, _ENVELOPE_BINS = 6, 16  # To each side: the width of one partial, and of a few harmonics.
 _NOTE, _SYLLABLE = 8, 13  # A note lasts the first at least, and a syllable's harmonic the second at most.
+_SHORTEST = 50  # Of audio that is judged at all.
 _PITCHES = 70.0, 400.0
 _GLIDE_RATIO, _GLIDES = 1.007, range(2, 16)  # In two steps, a voice's pitch moves by a power of this ratio.
 _BEATS, _BAR = np.arange(20, 71), 200  # The periods of a rhythm, and the time in which it must repeat.
@@ -31,10 +32,11 @@ _BEATS, _BAR = np.arange(20, 71), 200  # The periods of a rhythm, and the time i
 # Each pair is a range through which a cue goes from counting for nothing to counting in full.
 _HELD, _RHYTHMIC, _PITCHED, _VOICED = (0.26, 0.53), (0.25, 0.35), (0.32, 0.5), (0.02, 0.4)
 _RHYTHM_WEIGHT = 0.45  # Beside held partials, which score 1 a step.
-_GLIDING, _GLIDE_WEIGHT = 0.005, 62.0  # Above these thresholds, the signs of a voice take from the score.
-_HARMONIC, _HARMONIC_WEIGHT = 0.43, 9.0
+_GLIDING, _GLIDE_WEIGHT = 0.005, 57.0  # Above these thresholds, the signs of a voice take from the score.
+_HARMONIC, _HARMONIC_WEIGHT = 0.43, 12.0
 _DOUBT, _DOUBT_NEAR_VOICE, _NEAR = 0.15, 0.12, 25
-_SWITCH, _PROOF = 11.0, 28.0  # The cost of a start or an end of music, and the least sum of its scores.
+_SWITCH, _PROOF = 9.0, 28.0  # The cost of a start or an end of music, and the least sum of its scores.
+_GAP = 100  # A shorter one, in music or at its edge, is part of it unless it has a voice.
 _BEHIND, _MARGIN = 0.45, 15  # Music that goes on behind speech with this score hides so much weak sound.
 
 
@@ -135,12 +137,16 @@ def _rhythm(magnitudes: F32) -> F32:
         return best
     bands = np.sqrt(np.add.reduceat(magnitudes, [0, 16, 32, 64, 128, 200, 300], axis=1))
     starts = np.arange(0, len(best) - _BAR + 1, 10)
-    bars = sliding_window_view(_mean(np.diff(bands, axis=0, prepend=bands[:1]), 1), _BAR, axis=0)[starts]
+    changes = _mean(np.diff(bands, axis=0, prepend=bands[:1]), 1)
+    bars = sliding_window_view(changes, _BAR, axis=0)[starts]
     products = np.fft.irfft(np.square(np.abs(np.fft.rfft(bars, 2 * _BAR))).sum(axis=1))[:, :_BAR]
     correlations = products / (1 - np.arange(_BAR) / _BAR) / (products[:, :1] + 1e-20)
     regularity = (correlations[:, _BEATS] + correlations[:, 2 * _BEATS]).max(axis=1) / 2
+    motion = _mean(np.vecdot(changes, changes), _BEATS[0])
     for start, value in zip(starts, regularity):
-        best[start : start + _BAR] = np.maximum(best[start : start + _BAR], value)
+        bar = slice(start, start + _BAR)
+        takes_part = motion[bar] > 0.25 * motion[bar].mean()  # A lull beside a rhythm does not.
+        best[bar] = np.maximum(best[bar], np.where(takes_part, value, 0))
     return best
 
 
@@ -179,6 +185,14 @@ def _music(cues: _Cues) -> Mask:
     for start, end in runs(music):
         if scores[start:end].sum() < _PROOF:
             music[start:end] = False
+    pitch = _mean(cues.harmonicity, 2)
+    for start, end in runs(~music):
+        gap = slice(start, end)
+        # A bent note looks like a word, but has less pitch and keeps the beat.
+        is_note = cues.rhythm[gap].mean() > _RHYTHMIC[1] and pitch[gap].max() < _PITCHED[1]
+        if end - start < _GAP and music.any() and (is_note or voice[gap].sum() < 1):
+            music[gap] = True
+    for start, end in runs(music):
         if start and musical[max(start - 2 * _MARGIN, 0) : start].mean() > _BEHIND:
             music[start : start + _MARGIN] = False
         if end < len(music) and musical[end : end + 2 * _MARGIN].mean() > _BEHIND:

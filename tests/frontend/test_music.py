@@ -68,6 +68,13 @@ def test_music_around_speech_is_marked_and_the_speech_is_not(rng, decibels, paus
     assert max(masks[i].mean() for i in (2, 6)) < 0.02
 
 
+def test_one_word_between_stretches_of_music_is_kept(rng):
+    word = np.pad(voice(rng, 0.5), RATE // 8)
+    mask = music_mask(joined(chords(rng, 4), word, chords(rng, 4)), RATE)
+    assert mask.mean() > 0.8
+    assert not mask[4 * RATE : 4 * RATE + len(word)][word != 0].any()
+
+
 def test_drums_alone_are_music(rng):
     assert music_mask(drums(rng, 10), RATE).mean() > 0.9
 
@@ -129,7 +136,7 @@ def test_real_music_is_marked():
     if not tracks:
         pytest.skip("it needs Debian's asterisk-moh-opsound-wav")
     for track in tracks:
-        audio = read_audio(str(track)).cut(20, 35)
+        audio = read_audio(str(track)).cut(0, 30)
         assert music_mask(audio.channel(0), audio.rate).mean() > 0.8, track.name
 
 
