@@ -148,8 +148,10 @@ class Lang:
         )
 
     def __getstate__(self) -> dict[str, object]:
-        """Without what it has read, unless it is of a subclass, which may differ from its files."""
-        return {"directory": self.directory.absolute()} if type(self) is Lang else vars(self)
+        """Without what it has read. A subclass may have other symbols than its files, so it keeps those."""
+        if type(self) is Lang:
+            return {"directory": self.directory.absolute()}
+        return {name: value for name, value in vars(self).items() if name != "lexicon"}
 
     def integers(self, name: str) -> list[list[int]]:
         """The lines of one of its files of ids."""

@@ -116,6 +116,13 @@ def test_without_a_record_nothing_is_deleted_and_nothing_stale_stays(record):
     assert held("d") == {"wav.scp": "3", "utt2spk": "3", "a.wav": "sound"} | backups
 
 
+def test_a_record_of_version_1_is_read():
+    record = '{"files": {"text": "6b86b273ff34fce19d6b804eff5a3f57"}, "version": 1}'
+    put("d", {".spkadapt-data.json": record, "text": "1"})
+    write("d", "data", {"wav.scp": "2"})
+    assert held("d") == {"wav.scp": "2"}
+
+
 def test_a_later_record_is_refused():
     put("d", {".spkadapt-data.json": json.dumps({"version": 2}), "text": "1"})
     with pytest.raises(InputError, match="later spkadapt"):

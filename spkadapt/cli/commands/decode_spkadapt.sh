@@ -52,12 +52,24 @@ split_data.sh "$data" "$nj"
 echo "$nj" >"$dir/num_jobs"
 
 import=(spkadapt import-kaldi ${mfcc_config:+"--mfcc-config=$mfcc_config"} "$model" "$graph" "$graph")
+# Removes the jobs' files of an earlier run, which may have had more jobs.
+remove_numbered() {
+  for ((job = 1; ; job++)); do
+    [ -e "$dir/$1$job$2" ] || [ "$job" -le "$nj" ] || break
+    rm -f "$dir/$1$job$2"
+  done
+}
+
 if [ "$stage" -le 0 ]; then
   if [ -n "$train_data" ] && [ ! -f "$learnt/done" ]; then
     $cmd "${threads[@]}" "$dir/log/learn_bases.log" \
       "${import[@]}" "$learnt" '&&' spkadapt learn-bases "${threads[@]}" "$train_data" "$learnt"
     touch "$learnt/done"
   fi
+  # What an earlier run copied in would pass for the user's edits, and be backed up each time.
+  for file in "$learnt/system.json" "$learnt"/bases/*; do
+    if cmp -s "$file" "$system/${file#"$learnt"/}"; then rm "$system/${file#"$learnt"/}"; fi
+  done
   $cmd "$dir/log/import.log" "${import[@]}" "$system"
   if [ -f "$learnt/done" ]; then
     cp -R "$learnt/bases" "$learnt/system.json" "$system"
@@ -66,13 +78,13 @@ fi
 
 search=("${threads[@]}" "--acoustic-scale=$acwt" "--beam=$beam" "--max-active=$max_active" "--lattice-beam=$lattice_beam")
 if [ "$stage" -le 1 ]; then
-  rm -f "$dir"/profiles.*
+  remove_numbered profiles. ""
   $cmd "${threads[@]}" JOB=1:"$nj" "$dir/log/enrol.JOB.log" \
     spkadapt enrol "${search[@]}" --unsupervised "--method=$method" "$system" "$shards/JOB" "$dir/profiles.JOB"
 fi
 
 if [ "$stage" -le 2 ]; then
-  rm -f "$dir"/lat.*.gz
+  remove_numbered lat. .gz
   $cmd "${threads[@]}" JOB=1:"$nj" "$dir/log/decode.JOB.log" \
     spkadapt transcribe "${search[@]}" "--profiles=$dir/profiles.JOB" "--lattices=ark:$dir/lat.JOB.gz" \
     "$system" "$shards/JOB"
