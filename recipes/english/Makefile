@@ -32,8 +32,8 @@ data $(EXP)/lda-mllt/system.json: $(EXP)/mixture/text
 .PHONY: packed
 packed: $(EXP)/english/packing
 ifdef PACKAGED
-	@test -f '$(PACKAGED)/packing' || test -z "$$(ls -A '$(PACKAGED)' 2>/dev/null)" || \
-		{ echo '$(PACKAGED) is neither empty nor a packed system; name another PACKAGED' >&2; exit 1; }
+	@test -f '$(PACKAGED)/packing' || for name in $$(ls $(EXP)/english); do test ! -e '$(PACKAGED)'/$$name || \
+		{ echo "$(PACKAGED) is not a packed system, and its $$name would be lost" >&2; exit 1; }; done
 	rm -f '$(PACKAGED)'/bases/*
 	mkdir -p '$(PACKAGED)' && cp -R $(EXP)/english/* '$(PACKAGED)'
 endif

@@ -174,7 +174,8 @@ def test_a_directory_gets_a_file_for_each_utterance(talk):
     shutil.copy("talk.wav", "folder/untold.wav")
     outcome = attempt("align system folder out")
     assert outcome.status and "skipping untold: it has no text" in outcome.err
-    assert [path.name for path in Path("out").glob("[!.]*")] == ["talk.TextGrid"]
+    assert [path.name for path in Path("out").glob("*.TextGrid")] == ["talk.TextGrid"]
+    assert len(list(Path("out").glob("*.ctm"))) > 1
 
 
 def test_the_model_is_fitted_to_the_speaker(talk, monkeypatch):
