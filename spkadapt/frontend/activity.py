@@ -158,7 +158,7 @@ def runs(mask: Mask) -> I64:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
-def peak_of(loudness: F32, frames: int) -> float:
+def peak_of(loudness: Array, frames: int) -> float:
     """The level that this many frames reach, which a click does not."""
     return float(np.sort(loudness)[-min(frames, len(loudness))])
 

@@ -6,6 +6,7 @@ from spkadapt.core.arrays import F32
 
 # In dB above one step of 16 bits, whose full scale is at 90.
 _ORDINARY_LEVELS, _TARGET_LEVEL = (63.0, 88.0), 72.0
+_FAINT_LEVEL = 52.0
 _BLOCK_SECONDS, _PEAK_BLOCKS = 0.01, 10
 
 
@@ -15,6 +16,12 @@ def peak_level(samples: F32, rate: int) -> float | None:
     powers = samples[: len(samples) // size * size].reshape(-1, size).var(axis=1, dtype=np.float64)
     peak = np.sort(powers)[-_PEAK_BLOCKS:][:1]
     return float(10 * np.log10(peak[0])) if peak.any() else None
+
+
+def is_faint(samples: F32, rate: int) -> bool:
+    """Whether even its peak is far below that of usual speech."""
+    level = peak_level(samples, rate)
+    return level is None or level < _FAINT_LEVEL
 
 
 def at_target_level(samples: F32, rate: int) -> F32:

@@ -10,7 +10,7 @@ import numpy as np
 from spkadapt.core.arrays import F32, I64, Array, Mask
 from spkadapt.core.errors import UtteranceError
 from spkadapt.frontend.activity import Activity
-from spkadapt.frontend.gain import at_ordinary_level, at_target_level
+from spkadapt.frontend.gain import at_ordinary_level, at_target_level, is_faint
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.spectrum import Spectra, conform, frame_count, power_spectra
 from spkadapt.frontend.turns import Bursts
@@ -125,7 +125,8 @@ def read_passages(
         waiting += [samples] * bool(len(samples))
         if sum(map(len, waiting)) > longest * rate:
             audio = Audio(np.concatenate(waiting), rate)
-            *parts, rest = _parts(_turns(utterance, audio, options, position / rate, levelled), options, True)
+            turns = _turns(utterance, audio, options, position / rate, levelled, is_long=True)
+            *parts, rest = _parts(turns, options, is_long=True)
             for part in parts:
                 span = range(covered, covered := max(part.span.stop, covered + 1))
                 yield replace(part, span=span, is_last=False)
@@ -136,7 +137,7 @@ def read_passages(
     total = frame_count(-(-(position + len(samples)) * options.rate // rate), options)
     samples, least = samples[: _sounding(samples).stop], 2 * options.window_size * rate // options.rate
     samples = np.pad(samples, ((0, least - len(samples)), (0, 0))) if len(samples) < least else samples
-    turns = _turns(utterance, Audio(samples, rate), options, position / rate, levelled)
+    turns = _turns(utterance, Audio(samples, rate), options, position / rate, levelled, covered > 0)
     turns[-1] = turns[-1].keeping(slice(max(total - turns[-1].span.start, 1)))
     parts = list(_parts(turns, options, covered > 0))
     *parts, last = parts if cuts_turns or covered else [_joined(parts)]
@@ -146,14 +147,17 @@ def read_passages(
 
 
 def _turns(
-    utterance: Utterance, audio: Audio, options: FrameOptions, origin: float, levelled: bool
+    utterance: Utterance, audio: Audio, options: FrameOptions, origin: float, levelled: bool, is_long: bool
 ) -> list[Passage]:
     """All frames of some audio, cut where its level or its band changes. Each turn has its own gain."""
     samples, rate, shift = conform(audio, options, True), options.rate, options.shift_size
     if not levelled:
         return [_analysed(utterance, samples, options, origin, audio.rate)]
     window = _analysed(utterance, at_ordinary_level(samples, rate), options, origin, audio.rate)
-    starts = Bursts(window.activity, window.spectra, options).turn_starts()
+    bursts = Bursts(window.activity, window.spectra, options)
+    if is_long and not bursts and is_faint(samples, rate):  # A lull, whose room sound the gain has raised.
+        return [replace(window, activity=replace(window.activity, dead=np.ones_like(window.activity.dead)))]
+    starts = bursts.turn_starts()
     if len(starts) == 1:
         return [window]
     turns = []

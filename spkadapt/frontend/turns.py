@@ -65,6 +65,9 @@ class Bursts:
                 first, last = (start + np.flatnonzero(rise[start:end] > _RISE)[[0, -1]]).tolist()
                 self._bursts.append(self._burst(first, last + 1))
 
+    def __len__(self) -> int:
+        return len(self._bursts)
+
     def _burst(self, start: int, end: int) -> _Speech:
         power = self._spectra.power[start:end].sum(axis=0).astype(np.float64)
         peak = peak_of(self._level[start:end], self._top)

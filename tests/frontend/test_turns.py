@@ -86,6 +86,12 @@ def test_unsteady_room_sound_is_dropped(rng, sentences):
     assert len(passage.frames) <= len(sentences[0]) / 160 + 100
 
 
+def test_the_room_sound_of_a_long_lull_is_not_raised_to_the_level_of_speech(rng, sentences):
+    parts = passages(room(rng, 60, 10), sentences[0], room(rng, 60, 10))
+    frames, spoken = np.concatenate([part.frames for part in parts]), len(sentences[0]) / 160
+    assert len(frames) > spoken / 2 and 5940 < frames.min() < frames.max() < 6060 + spoken
+
+
 def test_a_word_neither_spans_dropped_silence_nor_swallows_room_sound(rng):
     passage = whole_passage(UTTERANCE, audio_of(room(rng, 3, 10), room(rng, 1, 3000)), OPTIONS)
     (swallowing, short, empty) = passage.word_times([(0, 350), (280, 350), (398, 398)])
