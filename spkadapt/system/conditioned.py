@@ -155,7 +155,7 @@ def warn_of_narrow_band(edges: Mapping[str, float]) -> None:
 
 
 def speech_to_enrol(
-    system: System, utterances: list[Utterance], supervised: bool, tally: Tally
+    system: System, utterances: Iterable[Utterance], supervised: bool, tally: Tally
 ) -> ConditionedSpeech:
     """Utterances without speech are skipped, and only the start of a long one is read."""
     chosen = []

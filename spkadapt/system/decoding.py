@@ -3,7 +3,7 @@
 import itertools
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from spkadapt.core.parallel import map_ordered
@@ -47,7 +47,7 @@ class SpeakerDecoding:
         self._edges: dict[str, float] = {}
 
     def run(
-        self, utterances: list[Utterance], times: bool, lattices: bool, threads: int
+        self, utterances: Iterable[Utterance], times: bool, lattices: bool, threads: int
     ) -> Iterator[Transcript]:
         """The next batch is read while threads finish the one before."""
         transcriber, hypotheses = Transcriber(self._recogniser, times, lattices), dict[str, Hypothesis]()
@@ -73,7 +73,9 @@ class SpeakerDecoding:
         else:
             log.warning("%s: no word was recognised, though it may hold speech", key)
 
-    def _steps(self, utterances: list[Utterance], times: bool, threads: int) -> Iterator[Task | _BatchEnd]:
+    def _steps(
+        self, utterances: Iterable[Utterance], times: bool, threads: int
+    ) -> Iterator[Task | _BatchEnd]:
         system, profile, tally = self._system, self._profile, self._tally
         adapted, prior = (
             (profile.adapted(system), profile.prior(system)) if profile else (system.unadapted, None)
