@@ -23,6 +23,8 @@ _LEAST_SECONDS = 0.1  # Of sound that starts an utterance, or ends a pause. A cl
 _ABOVE_FLOOR = 4.0  # In dB. Steady noise varies by less.
 # Digital silence is below the rounding of 16 bits, and this far below the peak in a quiet stream. In dB.
 _ROUNDING, _DYNAMIC_RANGE, _NOTHING = -1.5, 60.0, -90.0
+# A voice that is so many dB quieter than the one before is judged by the latest seconds alone.
+_RECENT_SECONDS, _QUIETER, _VOICE_RANGE = 1.0, 15.0, 15.0
 LONGEST_SECONDS = 10.0
 _FORCED_CUT_SECONDS = 3.0, 7.0
 
@@ -151,7 +153,12 @@ class Endpointer:
         """Of the frames in the history. Digital silence says nothing of the background."""
         speech, alive = np.zeros(len(self._activity.dead), bool), ~self._activity.dead
         if alive.any():
-            speech[alive] = self._activity[alive].speech(_ABOVE_FLOOR)
+            history = self._activity[alive]
+            marked, recent = history.speech(_ABOVE_FLOOR), history[-history.count(_RECENT_SECONDS) :]
+            is_quieter = recent.loudness().max() < history.loudness().max() - _QUIETER
+            if is_quieter and recent.range() > _VOICE_RANGE:
+                marked[-len(recent.dead) :] |= recent.speech(_ABOVE_FLOOR)
+            speech[alive] = marked
         return speech
 
     def _until_quietest(self) -> Stretch:

@@ -33,6 +33,7 @@ _OTHER_FORMATS = re.compile(
     rb"|\x30\x26\xb2\x75|\x00\x00\x01\xba|\x0b\x77...[\x30-\x47\x80-\x87]|\x1f\x8b\x08|Creative Vo",
     re.DOTALL,
 )
+_NOT_FOR_PIPES = b"NIST_1A", b"\x00\x00\x01\xba"  # SPHERE; and MPEG-PS, which does not list its tracks.
 _TRANSPORT_STREAM = re.compile(rb"(?:\x47[\x00-\x46\x48-\x7f].{186}){4}", re.DOTALL)
 _CHUNKS = tuple(b"fmt ,data,LIST,id3 ,ID3 ,cue ,fact,bext,JUNK,iXML,smpl,_PMX".split(b","))
 _WAVE_FORMATS = {  # By libsndfile's names.
@@ -113,7 +114,7 @@ class LiveAudio:
         """A file, and a format that is not made for pipes, are read whole first."""
         head = self._peek(12)
         lacks_index = head[4:8] == b"ftyp" and b"mvex" not in self._peek(_READ_BYTES // 2)
-        if self.is_file or lacks_index or head.startswith(b"NIST_1A"):
+        if self.is_file or lacks_index or head.startswith(_NOT_FOR_PIPES):
             blocks = stream_file(iter(self.read, b""), _NAME, track)
             for block in itertools.takewhile(lambda _: not self._is_stopped(), blocks):
                 yield block.samples / np.float32(FULL_SCALE), block.rate

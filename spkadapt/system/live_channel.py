@@ -165,6 +165,9 @@ class LiveChannel:
         decoded, was_shown = self._decode_without_crosstalk(stretch), bool(self._shown)
         self._running, self._searched, self._shown, self._decoded = None, 0, [], None
         self.talking_since = None
+        if decoded and self._crosstalk:
+            first, last = np.flatnonzero(~self._crosstalk.muted(self._index, stretch))[[0, -1]].tolist()
+            stretch = Stretch(stretch.start + first, stretch.start + last + 1)
         words, timed, listed = list[str](), list[Timed](), phrases_of(self._system)
         if decoded and (hypothesis := decoded[1]):
             words = self._system.lang.words.spell(hypothesis.path.words.tolist())

@@ -229,6 +229,13 @@ def test_level_does_not_matter(talk):
     assert [one.words for one in quiet] == [one.words for one in loud]
 
 
+def test_a_quiet_voice_after_a_loud_one_is_kept_whole(talk):
+    samples, said, spans = talk
+    gains = np.where(np.arange(len(samples)) < spans[0][1] * RATE, 1, 0.03)
+    results = run(Listener("system"), [samples * gains / 32768])
+    assert len(results) == len(said) and wer(said, [one.words for one in results]) < 25
+
+
 def test_a_system_is_warmed_up_once(studio, monkeypatch):
     monkeypatch.setattr(LiveChannel, "warm_up", warm_up := Mock())
     system = spkadapt.System("system")

@@ -41,7 +41,9 @@ def assert_are(results, turns):
 @pytest.mark.parametrize("leak", [0, 0.2])
 def test_each_speaker_is_recognised_once_and_in_order(call, leak):
     samples, turns = call
-    assert_are(listen(samples + leak * np.roll(samples[:, ::-1], 80, axis=0), partials=True), turns)
+    results = listen(samples + leak * np.roll(samples[:, ::-1], 80, axis=0), partials=True)
+    assert_are(results, turns)
+    assert all(0 <= result.timed[0].start - result.start < 1.5 for result in results)
 
 
 def test_a_short_remark_waits_for_the_utterance_that_it_interrupts(call):
