@@ -10,8 +10,9 @@ from spkadapt.core.errors import UtteranceError
 from spkadapt.core.options import Options, option
 from spkadapt.io.fst import Fst
 from spkadapt.model.scoring import Scorer, separate_mixtures
-from spkadapt.search.decoder import BestPath, SearchOptions, best_path
+from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.layout import SearchGraph
+from spkadapt.search.paths import BestPath
 
 
 @dataclass(frozen=True)

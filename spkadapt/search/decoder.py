@@ -16,6 +16,7 @@ from spkadapt.model.scoring import Scorer, separate_mixtures, work_rows
 from spkadapt.search import kernels, tracing
 from spkadapt.search.kernels import ARC, COST, PREVIOUS, STATE, UNREACHED
 from spkadapt.search.layout import WORD, SearchGraph
+from spkadapt.search.paths import BestPath
 from spkadapt.search.thinning import needed_links
 
 _CHUNK_FRAMES = 2048  # Tokens are thinned to the surviving paths after each chunk, so memory stays small.
@@ -36,17 +37,6 @@ class SearchOptions(Options):
     lattice_beam: float = option(10.0, "Beam of lattices.", low=1e-3, high=1e6)
     word_ins_penalty: float = option(0.0, "Cost added for each word.", low=-1e3, high=1e3)
     allow_partial: bool = option(True, "Give the best path even if it reaches no final state.")
-
-
-@dataclass(frozen=True, eq=False)
-class BestPath:
-    """One path: a transition-id for each frame, its words' ids, and its unscaled scores."""
-
-    alignment: I32
-    words: I32
-    log_likelihood: float
-    graph_cost: float
-    complete: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,10 @@ from spkadapt.io.fst import WEIGHT
 from spkadapt.io.lattice import END, Lattice
 from spkadapt.model.scoring import Scorer
 from spkadapt.model.transitions import Transitions
-from spkadapt.search.decoder import BestPath, SearchOptions, Trellis, best_path, link_into, search
+from spkadapt.search.decoder import SearchOptions, Trellis, best_path, link_into, search
 from spkadapt.search.determinise import determinised
 from spkadapt.search.layout import WORD, SearchGraph
-from spkadapt.search.paths import arc_costs, lattice_best_path
+from spkadapt.search.paths import BestPath, arc_costs, lattice_best_path
 from spkadapt.search.tracing import follow
 
 

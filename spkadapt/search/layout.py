@@ -1,7 +1,6 @@
 """A graph laid out for token passing."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,9 +10,7 @@ from spkadapt.core.native.jit import kernel
 from spkadapt.io.fst import ILABEL, OLABEL, TARGET, WEIGHT, Fst
 from spkadapt.io.store import load_mapped, save
 from spkadapt.model.transitions import Transitions
-
-if TYPE_CHECKING:
-    from spkadapt.search.rescore import Rescoring
+from spkadapt.search.rescore import Rescoring
 
 COLUMN, WORD = ILABEL, OLABEL  # In place of its transition-id, an arc has its column of the likelihoods.
 _CACHED = "num_pdfs", "start", "finals", "arcs", "transition_ids", "bounds", "pdfs", "_word_penalty"
@@ -26,7 +23,7 @@ class SearchGraph:
     pdf of each column, or is None if every pdf has one. With `rescoring`, what is decoded is rescored.
     """
 
-    rescoring: "Rescoring | None" = None
+    rescoring: Rescoring | None = None
 
     def __init__(
         self, fst: Fst, transitions: Transitions, costs: F32 | None = None, word_penalty: float = 0.0

@@ -1,5 +1,7 @@
 """Paths through a lattice: the best one, and the posteriors of arcs and frames."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from spkadapt.core.arrays import F64, I32, I64, spans
@@ -7,9 +9,19 @@ from spkadapt.core.errors import UtteranceError
 from spkadapt.core.native.jit import kernel
 from spkadapt.io.codecs import Posterior
 from spkadapt.io.lattice import Lattice
-from spkadapt.search.decoder import BestPath
 
 _LEAST_POSTERIOR = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class BestPath:
+    """One path: a transition-id for each frame, its words' ids, and its unscaled scores."""
+
+    alignment: I32
+    words: I32
+    log_likelihood: float
+    graph_cost: float
+    complete: bool = True
 
 
 def _sweep(sources: I32, targets: I32, costs: F64, states: int, first: int, summing: bool) -> F64:

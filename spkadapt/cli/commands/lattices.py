@@ -22,8 +22,8 @@ from spkadapt.io.lattice import LATTICE, Lattice
 from spkadapt.io.tables import read_table
 from spkadapt.io.text import read_fields
 from spkadapt.search import paths
-from spkadapt.search.decoder import BestPath
 from spkadapt.search.determinise import Limits, determinised
+from spkadapt.search.paths import BestPath
 
 STAGE = "decoding"
 _BEAM = flag("beam", 10.0, "How much more than the best a path may cost, after scaling.", low=1e-6, high=1e30)

@@ -24,11 +24,11 @@ from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer, Scorer
 from spkadapt.search.acoustic_costs import pair_likelihoods, scored_anew
 from spkadapt.search.align import AlignOptions, align, with_dead_end
-from spkadapt.search.decoder import BestPath, SearchOptions, best_path
+from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.determinise import Limits, determinised
 from spkadapt.search.lattices import PhoneLabels, decode_lattice
 from spkadapt.search.layout import SearchGraph
-from spkadapt.search.paths import arc_costs, lattice_best_path
+from spkadapt.search.paths import BestPath, arc_costs, lattice_best_path
 
 STAGE = "decoding"
 log = logging.getLogger("spkadapt")
