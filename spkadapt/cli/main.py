@@ -1,4 +1,4 @@
-"""The `spkadapt` program: finds a command, runs it, and turns its end into an exit status."""
+"""The `spkadapt` process: runs a command line, and turns its end into an exit status."""
 
 import contextlib
 import gc
@@ -10,10 +10,9 @@ from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 import click
-from click.shell_completion import CompletionItem
 
-from spkadapt import __version__
 from spkadapt.cli.framework import catalogue
+from spkadapt.cli.program import program
 from spkadapt.core.errors import SpkadaptError
 from spkadapt.core.native.signature import on_first_compilation
 
@@ -21,47 +20,6 @@ _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _RECOGNISING_STAGES = ("systems", "training", "experiments")
 _CLOSED_PIPE = 128 + signal.SIGPIPE
-
-
-class _Program(click.Group):
-    """Lists commands from the index, and imports only the family of the one that runs."""
-
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(catalogue.index())
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        command = catalogue.load(cmd_name)
-        if command is None and not ctx.resilient_parsing:
-            import difflib
-
-            near = " or ".join(difflib.get_close_matches(cmd_name, catalogue.index()))
-            ctx.fail(f"there is no command '{cmd_name}'" + (f"; did you mean {near}?" if near else ""))
-        return command
-
-    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        entries = catalogue.index().values()
-        width = max((len(entry.name) for entry in entries), default=0)
-        for stage in catalogue.STAGES:
-            rows = [(entry.name.ljust(width), entry.summary) for entry in entries if entry.stage == stage]
-            if rows:
-                with formatter.section(stage.capitalize()):
-                    formatter.write_dl(rows, col_max=width)
-
-    def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
-        entries = [entry for entry in catalogue.index().values() if entry.name.startswith(incomplete)]
-        names = [CompletionItem(entry.name, help=entry.summary) for entry in entries]
-        return names + click.Command.shell_complete(self, ctx, incomplete)
-
-
-@click.group(cls=_Program, context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 110})
-@click.version_option(__version__, message="spkadapt %(version)s")
-def program() -> None:
-    """Speaker adaptation and noise compensation for GMM-HMM recognisers, in Kaldi's formats.
-
-    \b
-    Help and an example:  spkadapt COMMAND --help
-    Completion in bash:   eval "$(_SPKADAPT_COMPLETE=bash_source spkadapt)"  (or zsh_source, fish_source)
-    """
 
 
 def run(arguments: Sequence[str]) -> int:

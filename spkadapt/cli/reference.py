@@ -29,7 +29,8 @@ spkadapt COMMAND [--options] INPUTS... OUTPUT
 ```
 
 With `bin/` on `PATH`, `spk-COMMAND` is the same. A command that has a twin in Kaldi has its name, argument
-order, option spellings and defaults. An option that spkadapt lacks is an error.
+order, option spellings and defaults. An option that spkadapt lacks is an error. `spkadapt help FAMILY` lists
+one of the families below, and `spkadapt help all` every command.
 
 - **Options** are `--name=value`. A bare boolean such as `--norm-vars` means true, and `_` may stand for `-`.
 - **Tables** are named by Kaldi's specifiers: `ark:FILE`, `scp:FILE`, `ark,t:-`, `ark,scp:A.ark,A.scp`,
@@ -85,10 +86,10 @@ def derived_files() -> dict[Path, str]:
     for family in catalogue.families():
         for name, command in catalogue.commands_of(family).items():
             if command.stage not in catalogue.STAGES:
-                raise ValueError(f"the stage of {name} is not one of {catalogue.STAGES}")
+                raise ValueError(f"the stage of {name} is not one of {list(catalogue.STAGES)}")
             if commands.setdefault(name, (family, command))[1] is not command:
                 raise ValueError(f"{name} is in both {commands[name][0]}.py and {family}.py")
-    ordered = sorted(commands.values(), key=lambda pair: catalogue.STAGES.index(pair[1].stage))
+    ordered = sorted(commands.values(), key=lambda pair: list(catalogue.STAGES).index(pair[1].stage))
     rows = [f"{one.name}\t{family}\t{one.stage}\t{one.summary}\n" for family, one in ordered]
     return {
         Path(catalogue.INDEX): "".join([f"# {_NOTICE}\n", *rows]),

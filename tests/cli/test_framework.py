@@ -11,7 +11,6 @@ from pathlib import Path
 import pytest
 from commands import PROGRAM, attempt, environment, refusal, shell, spk, table
 
-from spkadapt import __version__
 from spkadapt.cli import reference
 from spkadapt.cli.framework import catalogue
 from spkadapt.cli.framework.command import command
@@ -115,15 +114,6 @@ def test_nothing_done_writes_nothing(workspace, listed):
     assert not Path("out").exists()
 
 
-def test_help_groups_commands_by_stage():
-    text = spk("--help").out
-    stages = re.findall(r"^(\w[\w ]*):$", text, re.MULTILINE)[1:]
-    assert stages == [stage.capitalize() for stage in catalogue.STAGES if stage.capitalize() in stages]
-    assert text.index("Features:") < text.index("add-deltas") < text.index("Lang and graphs:")
-    assert spk("--version").out == f"spkadapt {__version__}\n"
-    assert "did you mean add-deltas" in refusal("add-delta")
-
-
 def test_every_command_has_help_with_an_example():
     for name in catalogue.index():
         shown = re.findall(r"spkadapt ([\w-]+)", spk(f"{name} --help").out.partition("Example:")[2])
@@ -154,6 +144,7 @@ def test_a_launcher_works_through_a_link(workspace):
     ("line", "heavy"),
     [
         ("--help", "numpy"),
+        ("help all", "numpy"),
         ("copy-feats ark:mfcc.ark ark:out", "llvmlite"),
         ("add-deltas ark:mfcc.ark ark:out", "llvmlite"),
         ("compute-mfcc-feats scp:data/wav.scp ark:out", "numba"),

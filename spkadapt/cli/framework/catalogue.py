@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     from spkadapt.cli.framework.command import Command
 
-STAGES = (
-    "data",
-    "features",
-    "noise",
-    "lang and graphs",
-    "training",
-    "alignment",
-    "adaptation",
-    "decoding",
-    "scoring",
-    "systems",
-    "experiments",
-)
+STAGES = {
+    "data": "Data directories, corpora, audio files and Kaldi archives",
+    "features": "MFCCs, filter banks, CMVN, deltas and transforms",
+    "noise": "pHEQ, speech enhancement, VTS and PMC, and adding noise",
+    "lang and graphs": "Lexicons, n-gram language models and WFST decoding graphs",
+    "training": "GMM-HMM acoustic models: triphones, LDA, SAT and MMI",
+    "alignment": "Forced alignment of features, posteriors, CTM and TextGrid",
+    "adaptation": "fMLLR (CMLLR), MLLR, MAP, VTLN, eigenvoices and NMF",
+    "decoding": "Beam search, lattices, rescoring and confidences",
+    "scoring": "Word error rate (WER) and its significance",
+    "systems": "Whole recognisers: make, use, import and export them",
+    "experiments": "Recipes, evaluation and reports",
+}
 _FOLDER = os.path.join(os.path.dirname(os.path.dirname(__file__)), "commands")
 INDEX = os.path.join(_FOLDER, "index.tsv")
 
