@@ -80,7 +80,7 @@ bench: WHERE = $(or $(EXP),exp/speechocean)
 bench: $(VENV)/.bench
 	@$(MAKE) --no-print-directory -f recipes/speechocean/Makefile SPKADAPT="$(BIN)/spkadapt" \
 		system $(WHERE)/stages/lda-mllt/HCLG.fst
-	$(BIN)/python tests/bench/run.py --exp=$(WHERE) $(BENCH)
+	$(BIN)/python benchmarks/run.py --exp=$(WHERE) $(BENCH)
 
 docs: $(VENV)/.plot
 	$(BIN)/python -m spkadapt.cli.reference

@@ -20,16 +20,16 @@ if TYPE_CHECKING:
     from spkadapt.core.errors import InputError, SpkadaptError
     from spkadapt.core.tally import Tally
     from spkadapt.evaluate.wer import count_errors
-    from spkadapt.io.datadir import DataDir, Utterance, data_from_files, read_data_dir
-    from spkadapt.io.matrices import read_matrices, write_matrices
-    from spkadapt.system.alignments import Alignment
+    from spkadapt.io.data.datadir import DataDir, Utterance, data_from_files, read_data_dir
+    from spkadapt.io.kaldi.matrices import read_matrices, write_matrices
+    from spkadapt.system.align.alignments import Alignment
+    from spkadapt.system.directory.system import System
+    from spkadapt.system.enrol.profiles import Profile, read_profiles, write_profiles
     from spkadapt.system.jobs import align, enrol, transcribe
-    from spkadapt.system.language import with_language
-    from spkadapt.system.listener import Listener, LiveResult
     from spkadapt.system.outputs import write_results
-    from spkadapt.system.profiles import Profile, read_profiles, write_profiles
-    from spkadapt.system.system import System
-    from spkadapt.system.transcripts import Transcript
+    from spkadapt.system.recognise.language import with_language
+    from spkadapt.system.transcribe.listener import Listener, LiveResult
+    from spkadapt.system.transcribe.transcript import Transcript
 
 __all__ = [
     "Alignment",
@@ -61,14 +61,14 @@ __all__ = [
 _MODULES = (
     "core.errors",
     "core.tally",
-    "io.matrices",
-    "io.datadir",
+    "io.kaldi.matrices",
+    "io.data.datadir",
     "evaluate.wer",
-    "system.profiles",
-    "system.language",
+    "system.enrol.profiles",
+    "system.recognise.language",
     "system.outputs",
     "system.jobs",
-    "system.listener",
+    "system.transcribe.listener",
 )
 
 

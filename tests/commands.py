@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from spkadapt.cli.main import run
-from spkadapt.io.codecs import MATRIX
-from spkadapt.io.tables import TableWriter, read_table
+from spkadapt.io.kaldi.codecs import MATRIX
+from spkadapt.io.kaldi.tables import TableWriter, read_table
 
 PROGRAM = [sys.executable, "-m", "spkadapt"]
 

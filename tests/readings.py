@@ -3,7 +3,7 @@
 import numpy as np
 
 from spkadapt import read_data_dir
-from spkadapt.io.audio import read_audio, write_audio
+from spkadapt.io.audio.recording import read_audio, write_audio
 
 RATE = 16000
 

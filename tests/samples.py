@@ -11,9 +11,9 @@ import numpy as np
 
 import spkadapt
 from spkadapt.experiment.rows import read_rows
-from spkadapt.io.audio import Audio, write_audio
-from spkadapt.io.store import kind_of, load, stored_codec
-from spkadapt.io.tables import read_table
+from spkadapt.io.audio.recording import Audio, write_audio
+from spkadapt.io.kaldi.tables import read_table
+from spkadapt.io.store.container import kind_of, load, stored_codec
 from spkadapt.model.stats import SpeakerStats
 
 

@@ -6,7 +6,7 @@ import toy
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.method import Input
-from spkadapt.io.codecs import Posterior
+from spkadapt.io.kaldi.codecs import Posterior
 
 
 def evidence(rng, model, frames):

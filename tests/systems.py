@@ -9,8 +9,8 @@ import pytest
 from spkadapt import System, Tally, read_data_dir, read_profiles
 from spkadapt.corpora.synthetic import SyntheticOptions
 from spkadapt.experiment.demo import run_demo
-from spkadapt.system.conditioned import speech_to_enrol
-from spkadapt.system.recogniser import Recogniser
+from spkadapt.system.prepare.preparation import speech_to_enrol
+from spkadapt.system.recognise.recogniser import Recogniser
 
 
 @functools.cache

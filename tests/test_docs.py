@@ -9,8 +9,8 @@ from commands import shell
 from recorder import record
 
 import spkadapt
-from spkadapt.io.audio import read_audio
-from spkadapt.io.transcripts import read_transcript
+from spkadapt.io.audio.recording import read_audio
+from spkadapt.io.data.transcript_files import read_transcript
 from spkadapt.methods.registry import ENTRIES
 
 ROOT = Path(__file__).parents[1]

@@ -14,8 +14,8 @@ import pytest
 from recorder import record
 
 import spkadapt
-from spkadapt.io.audio import read_audio, write_audio
-from spkadapt.io.transcripts import read_transcript
+from spkadapt.io.audio.recording import read_audio, write_audio
+from spkadapt.io.data.transcript_files import read_transcript
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]

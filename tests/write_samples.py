@@ -18,9 +18,9 @@ from samples import behaviour, sound
 
 from spkadapt.frontend.options import FbankOptions
 from spkadapt.frontend.pipeline import FrontEnd
-from spkadapt.io.audio import write_audio
-from spkadapt.io.store import save
-from spkadapt.system.packed import Packing
+from spkadapt.io.audio.recording import write_audio
+from spkadapt.io.store.container import save
+from spkadapt.system.directory.packed import Packing
 
 CHAINS = "vtln+sat+basis-fmllr+eigenvoice+nmf mllr-sat+mllr-diag+map fmllr-diag kev ekev rsw weight-subspace"
 SIZES = "basis-fmllr.size eigenvoice.num-voices nmf.rank references.num-voices regression-tree.num-classes"

@@ -5,7 +5,7 @@ TITLE = The papers on LibriSpeech
 REFINE ?= false
 PLAN ?= sat+nmf
 LEARN_OPTIONS ?=
-# Models that only the studies of tests/bench use.
+# Models that only the studies of benchmarks use.
 OTHER_CHAINS = vtln+sat-paper mllr-sat+mllr sat+mllr
 
 # BEFORE,AFTER, each written ENROL/METHOD. The rows are those that the pairs name.

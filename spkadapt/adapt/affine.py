@@ -17,7 +17,7 @@ from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.rows import extended, weighted_scatters
 from spkadapt.adapt.structure import quadratic
 from spkadapt.core.arrays import F64, Array
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.model.acoustic import AcousticModel
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from spkadapt.adapt.method import Method
 from spkadapt.core.errors import require
-from spkadapt.io.store import kind_name, load, stored
-from spkadapt.io.streams import Location
+from spkadapt.io.files.streams import Location
+from spkadapt.io.store.container import kind_name, load, stored
 
 
 @stored("system-basis")

@@ -6,7 +6,7 @@ from spkadapt.adapt.adapted import Adapted
 from spkadapt.core.arrays import F32, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import once
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.model.acoustic import AcousticModel
 
 

@@ -14,7 +14,7 @@ from spkadapt.adapt.method import Estimate, Input, Method, Part
 from spkadapt.adapt.rows import solve
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import require
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.model import kernels
 
 _SETTLED_FRAMES = 1500.0  # From this many frames, CMVN's error is as large as a speaker's true offset.

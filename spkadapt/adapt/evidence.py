@@ -10,7 +10,7 @@ from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.rows import extended
 from spkadapt.core.arrays import F32, F64, I32, Array, Mask
 from spkadapt.frontend.speech import Speech
-from spkadapt.io.codecs import Posterior
+from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.model import kernels
 from spkadapt.model.scoring import GaussianPosteriors, Scorer
 from spkadapt.model.stats import SpeakerStats

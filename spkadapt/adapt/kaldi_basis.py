@@ -13,9 +13,9 @@ from spkadapt.adapt.structure import identity
 from spkadapt.core.arrays import F32, F64, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
-from spkadapt.io.matrix import format_array, format_symmetric, parse_array, parse_symmetric
-from spkadapt.io.streams import Location, write_bytes
-from spkadapt.io.wire import Writer, reading
+from spkadapt.io.files.streams import Location, write_bytes
+from spkadapt.io.kaldi.matrix import format_array, format_symmetric, parse_array, parse_symmetric
+from spkadapt.io.kaldi.wire import Writer, reading
 from spkadapt.model.acoustic import AcousticModel
 
 _HALVINGS = 20

@@ -15,7 +15,7 @@ from spkadapt.adapt.evidence import Evidence, UtteranceEvidence
 from spkadapt.core.arrays import F32, Array, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
-from spkadapt.io.codecs import VECTOR, Codec
+from spkadapt.io.kaldi.codecs import VECTOR, Codec
 from spkadapt.model.stats import SpeakerStats
 
 

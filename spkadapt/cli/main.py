@@ -79,7 +79,7 @@ def _stopping_cleanly() -> Iterator[None]:
         yield
     finally:  # Whatever the exception has become: compiled code turns it into others.
         signal.setitimer(signal.ITIMER_REAL, 0)
-        if processes := sys.modules.get("spkadapt.io.processes"):
+        if processes := sys.modules.get("spkadapt.io.files.processes"):
             processes.stop_all()  # Or a thread that waits for a child would hold up the exit.
         for number in handled:
             signal.signal(number, signal.SIG_DFL)

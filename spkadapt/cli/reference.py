@@ -11,7 +11,7 @@ import click
 from spkadapt.cli.framework import catalogue
 from spkadapt.cli.framework.command import COMMON, Command
 from spkadapt.cli.framework.flags import Flag
-from spkadapt.io.streams import write_bytes
+from spkadapt.io.files.streams import write_bytes
 
 ROOT = Path(__file__).resolve().parents[2]
 _NOTICE = "Written by `python -m spkadapt.cli.reference`; do not edit."

@@ -8,9 +8,9 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.corpora.enrolment import split_enrolment
 from spkadapt.corpora.output import Sets, new_corpus
 from spkadapt.graph.lexicon import read_lexicon
-from spkadapt.io.datadir import DataDir, Utterance
-from spkadapt.io.streams import read_bytes, write_bytes
-from spkadapt.io.text import read_lines
+from spkadapt.io.data.datadir import DataDir, Utterance
+from spkadapt.io.files.streams import read_bytes, write_bytes
+from spkadapt.io.files.text import read_lines
 
 HELD_OUT = 12
 _TRANSCRIPT = re.compile(r"(.*)\((\S+)\)")

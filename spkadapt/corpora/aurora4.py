@@ -12,10 +12,10 @@ from spkadapt.corpora import wsj_text
 from spkadapt.corpora.discs import Discs
 from spkadapt.corpora.output import RATE, Sets, new_corpus
 from spkadapt.graph.lexicon import read_lexicon
-from spkadapt.io.audio import decode_audio, resample
-from spkadapt.io.datadir import DataDir, Utterance
-from spkadapt.io.streams import read_bytes
-from spkadapt.io.text import read_fields
+from spkadapt.io.audio.recording import decode_audio, resample
+from spkadapt.io.data.datadir import DataDir, Utterance
+from spkadapt.io.files.streams import read_bytes
+from spkadapt.io.files.text import read_fields
 
 log = logging.getLogger("spkadapt")
 DEFAULT_LM = "bcb05cnp"

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from spkadapt.io.folders import walk_files
+from spkadapt.io.files.folders import walk_files
 
 
 class Discs:

@@ -14,8 +14,8 @@ from typing import IO
 
 from spkadapt.core.errors import SpkadaptError, require
 from spkadapt.corpora.noise import BLANKET_NAMES, SPEECH_FOLDER
-from spkadapt.io.directories import new_directory
-from spkadapt.io.streams import GZIP_ERRORS
+from spkadapt.io.files.directories import new_directory
+from spkadapt.io.files.streams import GZIP_ERRORS
 
 log = logging.getLogger("spkadapt")
 LARGEST = 4 << 30  # Bytes, fetched or unpacked; the largest archive has under 1 GB.

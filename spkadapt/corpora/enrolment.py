@@ -1,7 +1,7 @@
 """Setting a few utterances of each test speaker aside to enrol with."""
 
 from spkadapt.corpora.output import Sets
-from spkadapt.io.datadir import DataDir, Utterance
+from spkadapt.io.data.datadir import DataDir, Utterance
 
 ENROLLED = 5
 SPLIT_SETS = "train", "dev", "eval", "dev_enrol1", "dev_enrol5", "eval_enrol1", "eval_enrol5"

@@ -10,11 +10,11 @@ from pathlib import Path
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.core.tally import Tally
-from spkadapt.io.audio import stream_audio
-from spkadapt.io.datadir import DataDir, Utterance, key_for
-from spkadapt.io.folders import audio_in_folder
-from spkadapt.io.streams import Location
-from spkadapt.io.transcripts import match_transcripts, read_text_lines, transcripts_beside
+from spkadapt.io.audio.recording import stream_audio
+from spkadapt.io.data.datadir import DataDir, Utterance, key_for
+from spkadapt.io.data.transcript_files import match_transcripts, read_text_lines, transcripts_beside
+from spkadapt.io.files.folders import audio_in_folder
+from spkadapt.io.files.streams import Location
 
 log = logging.getLogger("spkadapt")
 _TAG = re.compile(r"<\S+>|\[\S+\]")

@@ -13,10 +13,10 @@ from spkadapt.corpora.enrolment import ENROLLED, SPLIT_SETS
 from spkadapt.corpora.output import Sets, new_corpus
 from spkadapt.graph import pocketsphinx_data
 from spkadapt.graph.lexicon import Pronunciation, read_lexicon
-from spkadapt.io.audio import read_audio
-from spkadapt.io.datadir import DataDir, Utterance, read_data_dir
-from spkadapt.io.streams import read_bytes, write_bytes
-from spkadapt.io.text import read_lines, read_lists
+from spkadapt.io.audio.recording import read_audio
+from spkadapt.io.data.datadir import DataDir, Utterance, read_data_dir
+from spkadapt.io.files.streams import read_bytes, write_bytes
+from spkadapt.io.files.text import read_lines, read_lists
 
 _UNKNOWN = Pronunciation("<unk>", ("SPN",))
 _ENROLMENT_SECONDS = 3.5

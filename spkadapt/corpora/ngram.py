@@ -15,9 +15,9 @@ from itertools import pairwise
 
 from spkadapt.core.errors import require
 from spkadapt.graph.coverage import Coverage
-from spkadapt.io.streams import Location
-from spkadapt.io.symbols import Symbols
-from spkadapt.io.text import read_fields, write_lines
+from spkadapt.io.files.streams import Location
+from spkadapt.io.files.text import read_fields, write_lines
+from spkadapt.io.kaldi.symbols import Symbols
 
 log = logging.getLogger("spkadapt")
 _NEVER = -99.0

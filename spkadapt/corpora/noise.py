@@ -8,7 +8,7 @@ from spkadapt.core.arrays import F32
 from spkadapt.core.errors import InputError, require
 from spkadapt.corpora import speechocean
 from spkadapt.corpora.output import RATE, new_corpus
-from spkadapt.io.audio import read_audio, resample, write_audio
+from spkadapt.io.audio.recording import read_audio, resample, write_audio
 
 BLANKET_NAMES = {
     "street": "city",

@@ -13,11 +13,11 @@ from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import PerThread
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.mixing import filter_p341, mix
-from spkadapt.io.audio import FULL_SCALE, read_audio, resample, write_audio
-from spkadapt.io.datadir import AudioReader, DataDir, Utterance, key_for, write_data_dir
-from spkadapt.io.folders import audio_in_folder
-from spkadapt.io.streams import file_name
-from spkadapt.io.text import write_map
+from spkadapt.io.audio.recording import FULL_SCALE, read_audio, resample, write_audio
+from spkadapt.io.data.datadir import AudioReader, DataDir, Utterance, key_for, write_data_dir
+from spkadapt.io.files.folders import audio_in_folder
+from spkadapt.io.files.streams import file_name
+from spkadapt.io.files.text import write_map
 
 CLEAN = "clean"
 _FAINTEST = 4.0  # Rounding to 16 bits would change the SNR of noise with a lower RMS.

@@ -10,11 +10,11 @@ from spkadapt.core.arrays import Array
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import map_ordered
 from spkadapt.graph.lexicon import Pronunciation
-from spkadapt.io.audio import read_audio, resample, write_audio
-from spkadapt.io.datadir import DataDir, Utterance, write_data_dir
-from spkadapt.io.directories import new_directory
-from spkadapt.io.streams import file_name
-from spkadapt.io.text import write_lines
+from spkadapt.io.audio.recording import read_audio, resample, write_audio
+from spkadapt.io.data.datadir import DataDir, Utterance, write_data_dir
+from spkadapt.io.files.directories import new_directory
+from spkadapt.io.files.streams import file_name
+from spkadapt.io.files.text import write_lines
 
 RATE = 16000
 Sets = dict[str, DataDir]

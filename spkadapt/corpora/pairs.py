@@ -8,9 +8,9 @@ import numpy as np
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.tally import Tally
-from spkadapt.io.audio import read_audio, write_audio
-from spkadapt.io.datadir import DataDir, Utterance, write_data_dir
-from spkadapt.io.streams import file_name
+from spkadapt.io.audio.recording import read_audio, write_audio
+from spkadapt.io.data.datadir import DataDir, Utterance, write_data_dir
+from spkadapt.io.files.streams import file_name
 
 _SAME_GAIN = 0.05  # Noise disturbs the estimate of a gain by about this much at 5 dB.
 _LEAST_EXPLAINED = 0.25  # Below this share of the energy, the two are not the same microphone.

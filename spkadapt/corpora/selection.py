@@ -7,10 +7,10 @@ from pathlib import Path
 
 from spkadapt.core.errors import require
 from spkadapt.corpora.output import protect
-from spkadapt.io.datadir import SPEAKER_FACTS, DataDir, Utterance, read_data_dir, write_data_dir
-from spkadapt.io.directories import new_directory
-from spkadapt.io.streams import Location, is_command
-from spkadapt.io.text import read_fields, read_keyed, write_map
+from spkadapt.io.data.datadir import SPEAKER_FACTS, DataDir, Utterance, read_data_dir, write_data_dir
+from spkadapt.io.files.directories import new_directory
+from spkadapt.io.files.streams import Location, is_command
+from spkadapt.io.files.text import read_fields, read_keyed, write_map
 
 log = logging.getLogger("spkadapt")
 # Tables of a Kaldi data directory that we do not read, but pass on.

@@ -13,9 +13,9 @@ from spkadapt.corpora.enrolment import SPLIT_SETS, split_enrolment
 from spkadapt.corpora.ngram import kneser_ney, write_arpa
 from spkadapt.corpora.output import Sets, new_corpus
 from spkadapt.graph.lexicon import read_lexicon
-from spkadapt.io.datadir import DataDir, read_data_dir
-from spkadapt.io.streams import read_bytes, write_bytes
-from spkadapt.io.text import parse_number
+from spkadapt.io.data.datadir import DataDir, read_data_dir
+from spkadapt.io.files.streams import read_bytes, write_bytes
+from spkadapt.io.files.text import parse_number
 
 _ENROLMENT_PLACES = [1, 5, 9, 13, 17]
 

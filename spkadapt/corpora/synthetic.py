@@ -13,7 +13,7 @@ from spkadapt.corpora.output import CorpusOutput, Sets, new_corpus
 from spkadapt.corpora.synthesiser import speak
 from spkadapt.corpora.task import LEXICON, PHONES_OF, draw_sentences
 from spkadapt.corpora.voices import Voice, draw_voice
-from spkadapt.io.datadir import DataDir, Utterance
+from spkadapt.io.data.datadir import DataDir, Utterance
 
 _LM_SENTENCES = 10_000
 

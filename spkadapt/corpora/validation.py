@@ -10,11 +10,11 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.core.parallel import map_ordered
 from spkadapt.corpora.problems import Findings, Kind
 from spkadapt.graph.coverage import Coverage
-from spkadapt.graph.typed_text import lexicon_words
-from spkadapt.io.audio import stream_audio
-from spkadapt.io.datadir import MAX_OVERSHOOT, SPEAKER_FACTS, find_file, parse_segment, resolve_recording
-from spkadapt.io.streams import is_command, split_offset
-from spkadapt.io.text import normalise, read_lines
+from spkadapt.io.audio.recording import stream_audio
+from spkadapt.io.data.datadir import MAX_OVERSHOOT, SPEAKER_FACTS, find_file, parse_segment, resolve_recording
+from spkadapt.io.files.streams import is_command, split_offset
+from spkadapt.io.files.text import normalise, read_lines
+from spkadapt.text.typed_text import lexicon_words
 
 _SHORTEST = 0.025  # One frame.
 _ONE_VALUE = ("utt2spk", *SPEAKER_FACTS)

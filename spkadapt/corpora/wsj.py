@@ -15,9 +15,9 @@ from spkadapt.corpora import wsj_text
 from spkadapt.corpora.discs import Discs
 from spkadapt.corpora.output import Sets, new_corpus
 from spkadapt.graph.lexicon import read_lexicon
-from spkadapt.io.audio import read_audio
-from spkadapt.io.datadir import DataDir, Utterance
-from spkadapt.io.text import read_lines
+from spkadapt.io.audio.recording import read_audio
+from spkadapt.io.data.datadir import DataDir, Utterance
+from spkadapt.io.files.text import read_lines
 
 log = logging.getLogger("spkadapt")
 DEFAULT_LM = "tcb20onp"

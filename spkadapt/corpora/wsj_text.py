@@ -12,10 +12,10 @@ from spkadapt.corpora import lzw
 from spkadapt.corpora.discs import Discs
 from spkadapt.corpora.output import CorpusOutput, Sets
 from spkadapt.graph.lexicon import Pronunciation
-from spkadapt.io.datadir import DataDir
-from spkadapt.io.streams import read_bytes, write_bytes
-from spkadapt.io.symbols import fold
-from spkadapt.io.text import decode, read_fields, read_lines
+from spkadapt.io.data.datadir import DataDir
+from spkadapt.io.files.streams import read_bytes, write_bytes
+from spkadapt.io.files.text import decode, read_fields, read_lines
+from spkadapt.io.kaldi.symbols import fold
 
 log = logging.getLogger("spkadapt")
 NOISE = "<NOISE>"

@@ -7,7 +7,7 @@ import numpy as np
 
 from spkadapt.core.arrays import F64, I64, Array, sum_by
 from spkadapt.core.errors import require
-from spkadapt.io.symbols import EPSILON, fold
+from spkadapt.io.kaldi.symbols import EPSILON, fold
 
 REPLICATIONS = 10_000
 

@@ -11,10 +11,10 @@ from spkadapt.graph.arpa import grammar_fst, read_arpa
 from spkadapt.graph.hclg import make_hclg
 from spkadapt.graph.lang import LangOptions, make_lang
 from spkadapt.graph.lexicon import read_lexicon
-from spkadapt.io.datadir import DataDir, read_data_dir
-from spkadapt.system.learning import learn_bases
-from spkadapt.system.settings import Settings, parse_plan
-from spkadapt.system.system import System
+from spkadapt.io.data.datadir import DataDir, read_data_dir
+from spkadapt.system.directory.settings import Settings, parse_plan
+from spkadapt.system.directory.system import System
+from spkadapt.system.enrol.learning import learn_bases
 from spkadapt.train.em import Schedule
 from spkadapt.train.monophone import train_monophones
 from spkadapt.train.pool import PoolOptions, train_pool

@@ -11,7 +11,7 @@ from spkadapt.experiment.html import Markup, figure, join, tag
 from spkadapt.frontend.denoise import NoiseOptions, track_noise
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.frontend.spectrum import Spectra
-from spkadapt.io.datadir import AudioReader, Utterance
+from spkadapt.io.data.datadir import AudioReader, Utterance
 
 _RANGE_DB = 60
 _BAND = 1000, 2000  # Hz. Speech and most noises are both strong here.

@@ -9,7 +9,7 @@ from spkadapt.core.errors import require
 from spkadapt.evaluate.wer import Errors, paired_p_value
 from spkadapt.experiment.html import Markup, figure, join, table, tag
 from spkadapt.experiment.rows import Row, pooled, read_rows
-from spkadapt.io.streams import Location
+from spkadapt.io.files.streams import Location
 
 HEADER = ("method", "enrol", "set", "wer", "errors", "words")
 _NOTES = (

@@ -14,18 +14,18 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.core.tally import Tally
 from spkadapt.evaluate.wer import Errors, count_errors
 from spkadapt.graph.coverage import in_lexicon_words
-from spkadapt.io.codecs import Posterior
-from spkadapt.io.datadir import DataDir
-from spkadapt.io.lattice import Lattice
-from spkadapt.io.store import decode_json, stored, to_json
-from spkadapt.io.streams import Location, read_bytes
-from spkadapt.io.text import write_lines
+from spkadapt.io.data.datadir import DataDir
+from spkadapt.io.files.streams import Location, read_bytes
+from spkadapt.io.files.text import write_lines
+from spkadapt.io.fst.lattice import Lattice
+from spkadapt.io.kaldi.codecs import Posterior
+from spkadapt.io.store.container import decode_json, stored, to_json
 from spkadapt.methods import registry
-from spkadapt.system.conditioned import speech_to_enrol
+from spkadapt.system.directory.system import System
+from spkadapt.system.enrol.profiles import Profile
 from spkadapt.system.jobs import enrol, transcribe
-from spkadapt.system.profiles import Profile
-from spkadapt.system.recogniser import Recogniser
-from spkadapt.system.system import System
+from spkadapt.system.prepare.preparation import speech_to_enrol
+from spkadapt.system.recognise.recogniser import Recogniser
 
 
 @stored("result-row")

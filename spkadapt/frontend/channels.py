@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from spkadapt.core.arrays import F32, Array, Mask
-from spkadapt.io.audio import Audio
+from spkadapt.io.audio.recording import Audio
 
 _FRAME_SECONDS = 0.02
 _BAND_EDGES = np.geomspace(400, 4100, 25) - 300  # In Hz: about as the mel scale, within a telephone's band.

@@ -6,7 +6,7 @@ from spkadapt.core.arrays import F32, Mask
 from spkadapt.frontend.channels import Channel, distinct_channels
 from spkadapt.frontend.endpoints import LONGEST_SECONDS, Stretch
 from spkadapt.frontend.options import FrameOptions
-from spkadapt.io.audio import Audio
+from spkadapt.io.audio.recording import Audio
 
 _HISTORY_SECONDS = LONGEST_SECONDS + 5
 _GLANCE_SECONDS, _GLANCE_EVERY = 4.0, 0.5

@@ -8,7 +8,7 @@ from spkadapt.core.arrays import F32
 from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.frontend import enhance, pheq, trackers
-from spkadapt.io.store import load, stored
+from spkadapt.io.store.container import load, stored
 
 EQUALISERS = ("pheq", "heq")
 ENHANCERS = ("ss", "mmse", "logmmse")

@@ -13,7 +13,7 @@ from spkadapt.core.arrays import F32, Mask
 from spkadapt.frontend.activity import Activity
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.spectrum import power_spectra
-from spkadapt.io.audio import resample, resampling_ratio
+from spkadapt.io.audio.recording import resample, resampling_ratio
 
 _BLOCK_SECONDS = 0.05
 _FILTER_REACH = 49  # Samples of the lower rate.

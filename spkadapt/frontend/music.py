@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from spkadapt.core.arrays import F32, Mask
 from spkadapt.frontend.activity import runs
-from spkadapt.io.audio import Audio
+from spkadapt.io.audio.recording import Audio
 
 log = logging.getLogger("spkadapt")
 _JUDGED_SECONDS, _CONTEXT_SECONDS = 30, 4  # So much is judged at a time, with so much on each side.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 
 WINDOWS = ("povey", "hamming", "hanning", "rectangular", "sine", "blackman")
 

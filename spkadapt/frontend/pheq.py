@@ -15,7 +15,7 @@ from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.core.parallel import once
 from spkadapt.frontend.trackers import FLOOR
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 
 NEPERS_PER_DB = math.log(10) / 10
 _EM_ITERATIONS = 8

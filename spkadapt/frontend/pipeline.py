@@ -14,8 +14,8 @@ from spkadapt.frontend.mel import mel_features
 from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
 from spkadapt.frontend.pheq import Target
 from spkadapt.frontend.spectrum import Spectra, conform, power_spectra
-from spkadapt.io.audio import Audio
-from spkadapt.io.store import fingerprint, stored
+from spkadapt.io.audio.recording import Audio
+from spkadapt.io.store.container import fingerprint, stored
 
 _WIDEST = 4096
 Views = tuple[Spectra, ...]  # Processed spectra, then the original ones if deltas come from them.

@@ -20,7 +20,7 @@ from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.core.native.simd import LANES
 from spkadapt.frontend.options import FrameOptions
-from spkadapt.io.audio import Audio, flat_filter, kaldi_filter, resample
+from spkadapt.io.audio.recording import Audio, flat_filter, kaldi_filter, resample
 
 log = logging.getLogger("spkadapt")
 TINY = np.finfo(np.float32).eps

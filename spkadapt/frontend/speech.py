@@ -10,9 +10,9 @@ from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import InputError, SpkadaptError, UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.pipeline import FrontEnd, Views
-from spkadapt.io.datadir import AudioReader, Utterance
-from spkadapt.io.store import fingerprint, load, save
-from spkadapt.io.streams import is_command, split_offset
+from spkadapt.io.data.datadir import AudioReader, Utterance
+from spkadapt.io.files.streams import is_command, split_offset
+from spkadapt.io.store.container import fingerprint, load, save
 
 CACHE = "SPKADAPT_FEATURE_CACHE"
 _CACHE_VERSION = 2  # Of how statics are computed.

@@ -13,10 +13,10 @@ import numpy as np
 from spkadapt.core.errors import InputError, require
 from spkadapt.graph import sphinx
 from spkadapt.graph.ngrams import NEVER, ROOT, Ngrams
-from spkadapt.io.fst import Fst
-from spkadapt.io.streams import Location, open_input
-from spkadapt.io.symbols import Symbols
-from spkadapt.io.text import normalise, read_lines
+from spkadapt.io.files.streams import Location, open_input
+from spkadapt.io.files.text import normalise, read_lines
+from spkadapt.io.fst.transducer import Fst
+from spkadapt.io.kaldi.symbols import Symbols
 
 log = logging.getLogger("spkadapt")
 _SECTION = re.compile(r"\\(\d{1,9})-grams:")

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 from spkadapt.core.errors import require
 from spkadapt.graph.lang import Lang
-from spkadapt.graph.numerals import Knows
-from spkadapt.io.datadir import DataDir
+from spkadapt.io.data.datadir import DataDir
+from spkadapt.text.numerals import Knows
 
 log = logging.getLogger("spkadapt")
 _EXAMPLES = 8

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from spkadapt.core.errors import require
-from spkadapt.io.labels import Lines
-from spkadapt.io.master_labels import unescaped
-from spkadapt.io.streams import Location
-from spkadapt.io.text import read_lines, split_words
+from spkadapt.io.data.labels import Lines
+from spkadapt.io.data.master_labels import unescaped
+from spkadapt.io.files.streams import Location
+from spkadapt.io.files.text import read_lines, split_words
 
 log = logging.getLogger("spkadapt")
 NUMBER = re.compile(r"(\d+[.,]\d*|\.\d+|\d+)([eE][-+]?\d+)?")

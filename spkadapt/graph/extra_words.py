@@ -11,10 +11,10 @@ from spkadapt.core.errors import require
 from spkadapt.core.parallel import once
 from spkadapt.graph.lang import Lang, LexiconIndex, plain_name
 from spkadapt.graph.lexicon import Pronunciation, is_phone, mark_positions, read_lexicon
-from spkadapt.graph.typed_text import as_entries
-from spkadapt.io.fst import ILABEL, OLABEL, TARGET, WEIGHT, Fst
-from spkadapt.io.streams import Location
-from spkadapt.io.symbols import Symbols, fold
+from spkadapt.io.files.streams import Location
+from spkadapt.io.fst.transducer import ILABEL, OLABEL, TARGET, WEIGHT, Fst
+from spkadapt.io.kaldi.symbols import Symbols, fold
+from spkadapt.text.typed_text import as_entries
 
 Row = tuple[int, int, int, int, float]
 _EITHER = math.log(2)  # The cost of silence after a new word, and of none.

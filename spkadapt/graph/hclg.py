@@ -13,7 +13,7 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.graph.hmm import HmmMaker
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.loops import add_self_loops
-from spkadapt.io.fst import ILABEL, Fst, read_fst, write_fst
+from spkadapt.io.fst.transducer import ILABEL, Fst, read_fst, write_fst
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import Tree
 

@@ -7,7 +7,7 @@ import numpy as np
 from spkadapt.core.arrays import F32, I32, I64, Array, first_at_least, offsets_of
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.native.jit import kernel
-from spkadapt.io.fst import ILABEL, OLABEL, TARGET, WEIGHT, Fst
+from spkadapt.io.fst.transducer import ILABEL, OLABEL, TARGET, WEIGHT, Fst
 from spkadapt.model.topology import HmmState
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import FlatTree, Tree, find_pdf

@@ -7,8 +7,8 @@ from spkadapt.core.errors import require
 from spkadapt.graph.lang import Lang, LangOptions, plain_name
 from spkadapt.graph.lexicon import POSITIONS, Pronunciation, mark_positions
 from spkadapt.graph.phone_tables import make_lang_on_table
-from spkadapt.io.symbols import EPSILON
-from spkadapt.io.text import read_exact_fields, write_lines
+from spkadapt.io.files.text import read_exact_fields, write_lines
+from spkadapt.io.kaldi.symbols import EPSILON
 from spkadapt.model.topology import Topology
 
 

@@ -19,14 +19,14 @@ from spkadapt.graph.lexicon import (
     lexicon_fst,
     mark_positions,
 )
-from spkadapt.graph.typed_text import lexicon_words
-from spkadapt.io.directories import copy_files, new_directory
-from spkadapt.io.fst import ILABEL, TARGET, Fst, read_fst, write_fst
-from spkadapt.io.streams import Location, write_bytes
-from spkadapt.io.symbols import Symbols, fold
-from spkadapt.io.text import as_written, parse_number, read_lines, write_lines
-from spkadapt.io.wire import Writer, reading
+from spkadapt.io.files.directories import copy_files, new_directory
+from spkadapt.io.files.streams import Location, write_bytes
+from spkadapt.io.files.text import as_written, parse_number, read_lines, write_lines
+from spkadapt.io.fst.transducer import ILABEL, TARGET, Fst, read_fst, write_fst
+from spkadapt.io.kaldi.symbols import Symbols, fold
+from spkadapt.io.kaldi.wire import Writer, reading
 from spkadapt.model.topology import Topology, format_topology, parse_topology
+from spkadapt.text.typed_text import lexicon_words
 
 _POSITION = re.compile(r"_[BEIS]$")
 NOISE_PHONES = ("SIL", "SPN", "NSN", "sil", "spn", "nsn")

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from spkadapt.core.errors import InputError, require
 from spkadapt.graph.dictionaries import NUMBER, read_entries
-from spkadapt.io.fst import Fst
-from spkadapt.io.streams import Location
-from spkadapt.io.symbols import Symbols
+from spkadapt.io.files.streams import Location
+from spkadapt.io.fst.transducer import Fst
+from spkadapt.io.kaldi.symbols import Symbols
 
 RESERVED_WORDS = ("<eps>", "#0", "<s>", "</s>")
 POSITIONS = {"_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}

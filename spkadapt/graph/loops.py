@@ -6,7 +6,7 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64
 from spkadapt.core.native.jit import helper, kernel
-from spkadapt.io.fst import ILABEL, OLABEL, TARGET, WEIGHT, Fst
+from spkadapt.io.fst.transducer import ILABEL, OLABEL, TARGET, WEIGHT, Fst
 from spkadapt.model.transitions import Transitions
 
 _MOST_COPIED_ARCS = 3

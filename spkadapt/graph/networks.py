@@ -8,7 +8,7 @@ import numpy as np
 from spkadapt.core.arrays import I32
 from spkadapt.graph.lang import LexiconIndex
 from spkadapt.graph.training import GraphCompiler
-from spkadapt.io.fst import Fst
+from spkadapt.io.fst.transducer import Fst
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import Tree
 

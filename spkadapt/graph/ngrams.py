@@ -8,7 +8,7 @@ import numpy as np
 
 from spkadapt.core.arrays import F64, I64, Array
 from spkadapt.core.parallel import once
-from spkadapt.io.symbols import Symbols
+from spkadapt.io.kaldi.symbols import Symbols
 
 NEVER = -99.0
 ROOT = 0

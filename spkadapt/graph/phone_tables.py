@@ -13,10 +13,10 @@ import numpy as np
 from spkadapt.core.errors import require
 from spkadapt.graph.lang import NOISE_PHONES, Lang, LangOptions, make_lang, plain_name, write_phones
 from spkadapt.graph.lexicon import Pronunciation, is_phone
-from spkadapt.io.directories import new_directory
-from spkadapt.io.fst import ILABEL, Fst, read_fst, write_fst
-from spkadapt.io.symbols import Symbols
-from spkadapt.io.text import plain, write_lines
+from spkadapt.io.files.directories import new_directory
+from spkadapt.io.files.text import plain, write_lines
+from spkadapt.io.fst.transducer import ILABEL, Fst, read_fst, write_fst
+from spkadapt.io.kaldi.symbols import Symbols
 from spkadapt.model.topology import Topology
 
 log = logging.getLogger("spkadapt")

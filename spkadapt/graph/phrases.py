@@ -11,8 +11,8 @@ from spkadapt.core.errors import require
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.networks import Network
 from spkadapt.graph.ngrams import Ngrams
-from spkadapt.io.text import normalise
-from spkadapt.io.transcripts import read_text_lines
+from spkadapt.io.data.transcript_files import read_text_lines
+from spkadapt.io.files.text import normalise
 
 PhraseSource = str | os.PathLike[str] | Iterable[str]
 MOST_WORDS = 400_000  # In all the phrases. Each takes about 6 kB while the graph is built.

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from spkadapt.graph.lexicon import Pronunciation
-from spkadapt.io.streams import Location
-from spkadapt.io.text import write_lines
+from spkadapt.io.files.streams import Location
+from spkadapt.io.files.text import write_lines
 
 
 def weighted(

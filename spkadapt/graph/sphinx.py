@@ -9,7 +9,7 @@ import numpy as np
 from spkadapt.core.arrays import I64, Array, check_indices, check_offsets, rows_of
 from spkadapt.core.errors import require
 from spkadapt.graph.ngrams import NEVER
-from spkadapt.io.wire import Reader, reading
+from spkadapt.io.kaldi.wire import Reader, reading
 
 MAGIC = b"Trie Language Model"
 _INDEX_BITS = 16  # Above unigrams, probabilities and back-off weights are indices into tables.

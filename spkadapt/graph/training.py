@@ -11,7 +11,7 @@ from spkadapt.core.native.jit import helper, kernel
 from spkadapt.graph.hmm import HmmMaker
 from spkadapt.graph.lang import LexiconIndex
 from spkadapt.graph.loops import add_self_loops
-from spkadapt.io.fst import ILABEL, OLABEL, TARGET, WEIGHT, Fst
+from spkadapt.io.fst.transducer import ILABEL, OLABEL, TARGET, WEIGHT, Fst
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import Tree
 

@@ -10,8 +10,8 @@ from spkadapt.adapt.bases import read_basis
 from spkadapt.adapt.chain import Chain, Step
 from spkadapt.adapt.method import Part
 from spkadapt.core.errors import require
-from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.tables import TableLookup
+from spkadapt.io.kaldi.specifiers import is_specifier
+from spkadapt.io.kaldi.tables import TableLookup
 from spkadapt.methods import registry
 from spkadapt.model.acoustic import AcousticModel
 

@@ -5,10 +5,10 @@ import struct
 import numpy as np
 
 from spkadapt.core.arrays import I64, offsets_of
-from spkadapt.io.matrix import format_array, parse_array
-from spkadapt.io.store import MAGIC, parse_stored, save
-from spkadapt.io.streams import Location, write_bytes
-from spkadapt.io.wire import Writer, reading
+from spkadapt.io.files.streams import Location, write_bytes
+from spkadapt.io.kaldi.matrix import format_array, parse_array
+from spkadapt.io.kaldi.wire import Writer, reading
+from spkadapt.io.store.container import MAGIC, parse_stored, save
 from spkadapt.model.stats import ModelStats
 
 _ALL_FLAGS = 15  # Means, variances, weights and transitions.

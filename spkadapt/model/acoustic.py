@@ -8,7 +8,7 @@ from spkadapt.core import arrays
 from spkadapt.core.arrays import F32, F64, I32, I64, Array, Mask, offsets_of, rows_of
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.parallel import once
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.model.transitions import Transitions
 
 LEAST_WEIGHT = 1e-10

@@ -3,10 +3,10 @@
 import numpy as np
 
 from spkadapt.core.arrays import Array
-from spkadapt.io.matrix import format_array, parse_array
-from spkadapt.io.store import MAGIC, parse_stored, save
-from spkadapt.io.streams import Location, write_bytes
-from spkadapt.io.wire import Reader, Writer, reading
+from spkadapt.io.files.streams import Location, write_bytes
+from spkadapt.io.kaldi.matrix import format_array, parse_array
+from spkadapt.io.kaldi.wire import Reader, Writer, reading
+from spkadapt.io.store.container import MAGIC, parse_stored, save
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
 from spkadapt.model.transitions import Transitions, format_transitions, parse_transitions
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, check_bounded, check_indices, offsets_of, rows_of, spans
 from spkadapt.core.errors import require
-from spkadapt.io.codecs import Posterior
-from spkadapt.io.gaussian_posteriors import GaussPost
+from spkadapt.io.kaldi.codecs import Posterior
+from spkadapt.io.kaldi.gaussian_posteriors import GaussPost
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.scoring import GmmScorer
 

@@ -9,7 +9,7 @@ from spkadapt.core.arrays import F32, I32, I64, Array, check_indices, offsets_of
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.native import simd
 from spkadapt.core.parallel import PerThread, once
-from spkadapt.io.codecs import Posterior
+from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.model import kernels
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
 

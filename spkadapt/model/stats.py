@@ -6,7 +6,7 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, F64, I32, Array, check_bounded, check_indices
 from spkadapt.core.errors import require
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.model import kernels
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.scoring import GaussianPosteriors

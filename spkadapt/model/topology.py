@@ -6,8 +6,8 @@ import numpy as np
 
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import once
-from spkadapt.io.store import stored
-from spkadapt.io.wire import Reader, Writer
+from spkadapt.io.kaldi.wire import Reader, Writer
+from spkadapt.io.store.container import stored
 
 MOST_PHONES = 100_000
 _IN_STATE = "<PdfClass>", "<Transition>", "</State>", "<ForwardPdfClass>"

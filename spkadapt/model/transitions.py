@@ -8,10 +8,10 @@ import numpy as np
 from spkadapt.core.arrays import F32, I32, Array, Mask, check_bounded, check_indices, offsets_of, rows_of
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.parallel import once
-from spkadapt.io.codecs import Posterior
-from spkadapt.io.matrix import format_array, parse_array
-from spkadapt.io.store import stored
-from spkadapt.io.wire import Reader, Writer
+from spkadapt.io.kaldi.codecs import Posterior
+from spkadapt.io.kaldi.matrix import format_array, parse_array
+from spkadapt.io.kaldi.wire import Reader, Writer
+from spkadapt.io.store.container import stored
 from spkadapt.model.topology import HmmState, Topology, format_topology, parse_topology
 
 _LARGEST_POSTERIOR = 1e6

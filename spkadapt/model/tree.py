@@ -10,9 +10,9 @@ from spkadapt.core.arrays import I32, I64, Array, first_at_least, offsets_of, ro
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.native.jit import helper
 from spkadapt.core.parallel import once
-from spkadapt.io.store import stored
-from spkadapt.io.streams import Location, write_bytes
-from spkadapt.io.wire import Reader, Writer, reading
+from spkadapt.io.files.streams import Location, write_bytes
+from spkadapt.io.kaldi.wire import Reader, Writer, reading
+from spkadapt.io.store.container import stored
 from spkadapt.model.topology import Topology
 from spkadapt.model.transitions import Transitions
 

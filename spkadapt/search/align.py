@@ -8,7 +8,7 @@ import numpy as np
 from spkadapt.core.arrays import F32, I32, Array
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.options import Options, option
-from spkadapt.io.fst import Fst
+from spkadapt.io.fst.transducer import Fst
 from spkadapt.model.scoring import Scorer, separate_mixtures
 from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.layout import SearchGraph

@@ -13,8 +13,8 @@ import numpy as np
 
 from spkadapt.core.arrays import F64, I32, I64, Array, offsets_of, rows_of
 from spkadapt.core.native.jit import helper, kernel
-from spkadapt.io.codecs import Posterior
-from spkadapt.io.lattice import Lattice
+from spkadapt.io.fst.lattice import Lattice
+from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.search.paths import best_arcs, costs_from_start, state_times
 
 _SUBSTITUTED, _INSERTED, _DELETED = range(3)

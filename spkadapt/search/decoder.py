@@ -8,8 +8,8 @@ from spkadapt.core.arrays import F32, I32, I64, Array
 from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import PerThread
-from spkadapt.io.fst import WEIGHT
-from spkadapt.io.store import stored
+from spkadapt.io.fst.transducer import WEIGHT
+from spkadapt.io.store.container import stored
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.kernels import BLOCK, GROUP, Mixtures
 from spkadapt.model.scoring import Scorer, separate_mixtures, work_rows

@@ -4,7 +4,7 @@ import heapq
 from dataclasses import dataclass
 
 from spkadapt.core.options import Options, option
-from spkadapt.io.lattice import END, Lattice, Row
+from spkadapt.io.fst.lattice import END, Lattice, Row
 from spkadapt.search.paths import costs_to_end
 
 _STATES_PER_ARC = 10  # Determinisation can blow up; beyond this, the least likely paths are dropped.

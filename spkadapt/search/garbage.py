@@ -13,7 +13,7 @@ import numpy as np
 from spkadapt.core.arrays import F32, I32, offsets_of
 from spkadapt.graph.extra_words import with_arcs
 from spkadapt.graph.networks import GARBAGE, Network
-from spkadapt.io.fst import OLABEL, TARGET
+from spkadapt.io.fst.transducer import OLABEL, TARGET
 from spkadapt.model.scoring import Scorer
 from spkadapt.model.transitions import Transitions
 from spkadapt.search.layout import COLUMN, SearchGraph

@@ -17,7 +17,7 @@ import numpy as np
 from spkadapt.core.arrays import F32, I32, I64
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
-from spkadapt.io.fst import TARGET, WEIGHT
+from spkadapt.io.fst.transducer import TARGET, WEIGHT
 from spkadapt.model.kernels import BLOCK, Mixtures, load_block, score_state
 from spkadapt.search.layout import COLUMN
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from spkadapt.core.arrays import F32, Array
-from spkadapt.io.fst import WEIGHT
-from spkadapt.io.lattice import END, Lattice
+from spkadapt.io.fst.lattice import END, Lattice
+from spkadapt.io.fst.transducer import WEIGHT
 from spkadapt.model.scoring import Scorer
 from spkadapt.model.transitions import Transitions
 from spkadapt.search.decoder import SearchOptions, Trellis, best_path, link_into, search

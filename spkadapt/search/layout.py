@@ -7,8 +7,8 @@ import numpy as np
 from spkadapt.core.arrays import F32, I32, I64
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.native.jit import kernel
-from spkadapt.io.fst import ILABEL, OLABEL, TARGET, WEIGHT, Fst
-from spkadapt.io.store import load_mapped, save
+from spkadapt.io.fst.transducer import ILABEL, OLABEL, TARGET, WEIGHT, Fst
+from spkadapt.io.store.container import load_mapped, save
 from spkadapt.model.transitions import Transitions
 from spkadapt.search.rescore import Rescoring
 

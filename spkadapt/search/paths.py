@@ -7,8 +7,8 @@ import numpy as np
 from spkadapt.core.arrays import F64, I32, I64, spans
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.native.jit import kernel
-from spkadapt.io.codecs import Posterior
-from spkadapt.io.lattice import Lattice
+from spkadapt.io.fst.lattice import Lattice
+from spkadapt.io.kaldi.codecs import Posterior
 
 _LEAST_POSTERIOR = 1e-3
 

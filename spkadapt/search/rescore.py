@@ -13,9 +13,9 @@ from spkadapt.core.arrays import F32, F64, I32, I64, Array, offsets_of, spans
 from spkadapt.core.errors import require
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.core.parallel import once
-from spkadapt.io.fst import OLABEL, TARGET, WEIGHT, Fst
-from spkadapt.io.lattice import END, Lattice
-from spkadapt.io.store import stored
+from spkadapt.io.fst.lattice import END, Lattice
+from spkadapt.io.fst.transducer import OLABEL, TARGET, WEIGHT, Fst
+from spkadapt.io.store.container import stored
 from spkadapt.search.paths import arc_costs, costs_from_start, costs_to_end
 
 _DEEPEST_BACKOFF = 100

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from spkadapt.core.arrays import I32, Array, offsets_of, spans
-from spkadapt.io.lattice import Lattice
+from spkadapt.io.fst.lattice import Lattice
 from spkadapt.model.transitions import Transitions
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from spkadapt.core.errors import UtteranceError
-from spkadapt.io.lattice import END, Lattice, Row
+from spkadapt.io.fst.lattice import END, Lattice, Row
 from spkadapt.model.transitions import Transitions
 
 Phones = tuple[int, ...]

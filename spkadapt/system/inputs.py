@@ -9,10 +9,8 @@ from typing import Any, BinaryIO
 
 from spkadapt.core.arrays import Array
 from spkadapt.core.errors import require
-from spkadapt.io.datadir import DataDir, find_speaker, key_for, read_data_dir
-from spkadapt.io.labels import timed_words
-from spkadapt.io.signals import is_in_memory
-from spkadapt.io.sources import (
+from spkadapt.io.audio.signals import is_in_memory
+from spkadapt.io.data.audio_files import (
     UNNAMED,
     data_from_sources,
     data_in_memory,
@@ -21,10 +19,12 @@ from spkadapt.io.sources import (
     with_text,
     with_transcripts_beside,
 )
-from spkadapt.io.text import normalise
-from spkadapt.io.transcripts import read_text_lines, transcripts_beside, without_name
-from spkadapt.system.channels import speaker_without_channel
-from spkadapt.system.profiles import Profile, read_profiles
+from spkadapt.io.data.datadir import DataDir, find_speaker, key_for, read_data_dir
+from spkadapt.io.data.labels import timed_words
+from spkadapt.io.data.transcript_files import read_text_lines, transcripts_beside, without_name
+from spkadapt.io.files.text import normalise
+from spkadapt.system.enrol.profiles import Profile, read_profiles
+from spkadapt.system.prepare.channels import speaker_without_channel
 
 log = logging.getLogger("spkadapt")
 Name = str | os.PathLike[str]

@@ -14,20 +14,17 @@ from spkadapt.core.errors import require
 from spkadapt.core.parallel import map_ordered
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.speech import Speech
-from spkadapt.io.datadir import DataDir, Utterance
-from spkadapt.io.folders import name_some
-from spkadapt.io.lattice import Lattice
-from spkadapt.io.streams import is_command, split_offset
+from spkadapt.io.data.datadir import DataDir, Utterance
+from spkadapt.io.files.folders import name_some
+from spkadapt.io.files.streams import is_command, split_offset
+from spkadapt.io.fst.lattice import Lattice
 from spkadapt.methods import registry
-from spkadapt.system.aligner import Aligner
-from spkadapt.system.alignments import Alignment
-from spkadapt.system.channels import Channels, Conversation
-from spkadapt.system.conditioned import (
-    speech_to_enrol,
-    warn_of_narrow_band,
-)
-from spkadapt.system.decoding import SpeakerDecoding
-from spkadapt.system.enrolment import Enrolment
+from spkadapt.system.align.aligner import Aligner
+from spkadapt.system.align.alignments import Alignment
+from spkadapt.system.directory.settings import SELF_ADAPTATION
+from spkadapt.system.directory.system import System
+from spkadapt.system.enrol.enrolment import Enrolment
+from spkadapt.system.enrol.profiles import Profile
 from spkadapt.system.inputs import (
     DataSource,
     Name,
@@ -37,12 +34,15 @@ from spkadapt.system.inputs import (
     scripted_data,
     transcribed_data,
 )
-from spkadapt.system.language import SystemSource, as_system, recogniser_for
-from spkadapt.system.profiles import Profile
-from spkadapt.system.recogniser import Recogniser
-from spkadapt.system.settings import SELF_ADAPTATION
-from spkadapt.system.system import System
-from spkadapt.system.transcripts import Transcript, in_turns
+from spkadapt.system.prepare.channels import Channels, Conversation
+from spkadapt.system.prepare.preparation import (
+    speech_to_enrol,
+    warn_of_narrow_band,
+)
+from spkadapt.system.recognise.language import SystemSource, as_system, recogniser_for
+from spkadapt.system.recognise.recogniser import Recogniser
+from spkadapt.system.transcribe.offline import SpeakerDecoding
+from spkadapt.system.transcribe.transcript import Transcript, in_turns
 
 log = logging.getLogger("spkadapt")
 Result = TypeVar("Result")

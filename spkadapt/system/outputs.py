@@ -8,9 +8,9 @@ from typing import Any
 from spkadapt.core.errors import require
 from spkadapt.evaluate.subtitles import cues, format_srt, format_vtt
 from spkadapt.evaluate.timed import Timed, by_channel, format_ctm, format_textgrid
-from spkadapt.io.streams import Location, write_bytes
-from spkadapt.system.alignments import AlignedWord, Alignment
-from spkadapt.system.transcripts import Transcript
+from spkadapt.io.files.streams import Location, write_bytes
+from spkadapt.system.align.alignments import AlignedWord, Alignment
+from spkadapt.system.transcribe.transcript import Transcript
 
 Result = Transcript | Alignment
 SUFFIXES = {

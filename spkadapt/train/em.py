@@ -13,7 +13,7 @@ from spkadapt.core.options import Options, option
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.graph.training import GraphCompiler
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import ModelStats
 from spkadapt.model.tree import Tree

@@ -17,15 +17,15 @@ from spkadapt.core.arrays import F32, F64, I32
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.options import Options, option
 from spkadapt.frontend.pipeline import FrontEnd
-from spkadapt.io.codecs import Posterior
-from spkadapt.io.fst import Fst
-from spkadapt.io.lattice import Lattice
-from spkadapt.io.store import stored
+from spkadapt.io.fst.lattice import Lattice
+from spkadapt.io.fst.transducer import Fst
+from spkadapt.io.kaldi.codecs import Posterior
+from spkadapt.io.store.container import stored
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.stats import ModelStats
 from spkadapt.model.transitions import Transitions
-from spkadapt.search.acoustic_costs import arc_sums, frame_states, pair_likelihoods
+from spkadapt.search.acoustic_rescoring import arc_sums, frame_states, pair_likelihoods
 from spkadapt.search.decoder import SearchOptions
 from spkadapt.search.lattices import decode_lattice
 from spkadapt.search.layout import SearchGraph

@@ -15,10 +15,10 @@ from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.frontend.speech import Speech
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.training import GraphCompiler
-from spkadapt.io.codecs import Posterior
-from spkadapt.io.datadir import Utterance
-from spkadapt.io.fst import Fst
-from spkadapt.io.store import stored
+from spkadapt.io.data.datadir import Utterance
+from spkadapt.io.fst.transducer import Fst
+from spkadapt.io.kaldi.codecs import Posterior
+from spkadapt.io.store.container import stored
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import Tree

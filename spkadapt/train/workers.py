@@ -19,10 +19,10 @@ from spkadapt.core.errors import SpkadaptError, require
 from spkadapt.core.parallel import map_ordered
 from spkadapt.core.tally import Tally
 from spkadapt.graph.lang import Lang
-from spkadapt.io.datadir import DataDir, Utterance
-from spkadapt.io.network_files import PATIENCE, appears
-from spkadapt.io.processes import running
-from spkadapt.io.store import fingerprint, load, save, stored
+from spkadapt.io.data.datadir import DataDir, Utterance
+from spkadapt.io.files.network_files import PATIENCE, appears
+from spkadapt.io.files.processes import running
+from spkadapt.io.store.container import fingerprint, load, save, stored
 from spkadapt.train.speaker import Speaker, SpeakerState
 
 Arguments = ParamSpec("Arguments")

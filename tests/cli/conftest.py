@@ -10,9 +10,9 @@ import toy
 from commands import spk, write_table
 
 from spkadapt.graph.kaldi_lang import complete_for_kaldi
-from spkadapt.io.audio import write_audio
-from spkadapt.io.matrix import write_matrix
-from spkadapt.io.text import write_map
+from spkadapt.io.audio.recording import write_audio
+from spkadapt.io.files.text import write_map
+from spkadapt.io.kaldi.matrix import write_matrix
 from spkadapt.model.files import write_model
 from spkadapt.model.tree import write_tree
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from commands import spk, table, write_table
 
-from spkadapt.io.codecs import INTEGERS, MATRIX, POSTERIOR
-from spkadapt.io.lattice import LATTICE
-from spkadapt.io.tables import read_table
+from spkadapt.io.fst.lattice import LATTICE
+from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX, POSTERIOR
+from spkadapt.io.kaldi.tables import read_table
 
 pytestmark = pytest.mark.usefixtures("kaldi")
 MODEL, FEATS, ALI = "ref/model/final.mdl", "ark:ref/speaker/feats.ark", "ark:ref/speaker/ali.ark"

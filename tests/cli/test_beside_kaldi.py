@@ -13,10 +13,10 @@ from commands import spk, table
 
 from spkadapt.cli.commands.launchers import twins
 from spkadapt.cli.framework import catalogue
-from spkadapt.io.audio import Audio, encode_wave
-from spkadapt.io.codecs import INTEGERS, MATRIX, NUMBER, POSTERIOR, VECTOR
-from spkadapt.io.gaussian_posteriors import GAUSS_POST
-from spkadapt.io.lattice import END, LATTICE
+from spkadapt.io.audio.recording import Audio, encode_wave
+from spkadapt.io.fst.lattice import END, LATTICE
+from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX, NUMBER, POSTERIOR, VECTOR
+from spkadapt.io.kaldi.gaussian_posteriors import GAUSS_POST
 
 pytestmark = pytest.mark.skipif(not stock.kaldi_path(), reason="KALDI_ROOT names no built Kaldi")
 MODEL, FEATS, LATTICES = "ref/model/final.mdl", "ark:ref/speaker/feats.ark", "ark:ref/speaker/lattices.ark"

@@ -3,7 +3,7 @@ import pytest
 from corpus_trees import an4_tree, archive, blanket_sounds, speechocean_tree
 
 from spkadapt.cli.main import run
-from spkadapt.io.datadir import read_data_dir
+from spkadapt.io.data.datadir import read_data_dir
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,7 @@ import pytest
 from corpus_trees import put, tone
 
 from spkadapt.cli.main import run
-from spkadapt.io.datadir import read_data_dir
+from spkadapt.io.data.datadir import read_data_dir
 
 KEYS = ["a-1", "a-2", "b-1", "b-2", "c-1"]
 

@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from spkadapt.cli.framework.objects import INTEGER
 from spkadapt.frontend.pheq import estimate_target
-from spkadapt.io.audio import WAVE, read_audio, write_audio
-from spkadapt.io.codecs import NUMBER, POSTERIOR, VECTOR
-from spkadapt.io.htk import htk_features
-from spkadapt.io.matrix import read_matrix, write_matrix
-from spkadapt.io.store import save
+from spkadapt.io.audio.recording import WAVE, read_audio, write_audio
+from spkadapt.io.kaldi.codecs import NUMBER, POSTERIOR, VECTOR
+from spkadapt.io.kaldi.htk import htk_features
+from spkadapt.io.kaldi.matrix import read_matrix, write_matrix
+from spkadapt.io.store.container import save
 
 pytestmark = pytest.mark.usefixtures("workspace")
 

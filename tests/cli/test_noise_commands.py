@@ -9,9 +9,9 @@ from commands import attempt, refusal, spk, table, write_table
 
 from spkadapt.cli.framework import catalogue
 from spkadapt.frontend.mixing import active_speech_level
-from spkadapt.io.audio import WAVE, Audio, encode_wave, read_audio, write_audio
-from spkadapt.io.datadir import read_data_dir
-from spkadapt.io.text import read_map, write_map
+from spkadapt.io.audio.recording import WAVE, Audio, encode_wave, read_audio, write_audio
+from spkadapt.io.data.datadir import read_data_dir
+from spkadapt.io.files.text import read_map, write_map
 
 SPEAKERS = {"ann": 3000, "bob": 30000, "cy": 40}  # Bob's mixtures would clip, and Cy's noise is faint.
 

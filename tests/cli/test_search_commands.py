@@ -9,9 +9,9 @@ from commands import attempt, refusal, shell, spk, table, write_table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spkadapt.cli.commands import estimation
-from spkadapt.io.codecs import INTEGERS, NUMBER, POSTERIOR
-from spkadapt.io.fst import read_fst
-from spkadapt.io.lattice import LATTICE
+from spkadapt.io.fst.lattice import LATTICE
+from spkadapt.io.fst.transducer import read_fst
+from spkadapt.io.kaldi.codecs import INTEGERS, NUMBER, POSTERIOR
 from spkadapt.model.accs import read_accs
 from spkadapt.model.files import read_model
 

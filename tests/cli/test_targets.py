@@ -12,8 +12,8 @@ from commands import refusal, spk
 from spkadapt.cli.framework import catalogue
 from spkadapt.cli.framework.operands import written_operands
 from spkadapt.core.errors import SpkadaptError
-from spkadapt.io.audio import read_audio, write_audio
-from spkadapt.io.streams import write_bytes
+from spkadapt.io.audio.recording import read_audio, write_audio
+from spkadapt.io.files.streams import write_bytes
 
 WITHOUT_WRITTEN_OPERANDS = """
     align am-info compute-wer compute-wer-bootci configure-system copy-feats-to-htk gmm-info int2sym

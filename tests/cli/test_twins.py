@@ -12,9 +12,9 @@ from spkadapt.adapt.affine import FmllrStats
 from spkadapt.adapt.kaldi_basis import Ascent, read_directions, read_scatter
 from spkadapt.evaluate.wer import count_errors, paired_words
 from spkadapt.graph.lang import Lang
-from spkadapt.io.codecs import INTEGERS, NUMBER, VECTOR
-from spkadapt.io.gaussian_posteriors import GAUSS_POST
-from spkadapt.io.lattice import END, LATTICE, Lattice
+from spkadapt.io.fst.lattice import END, LATTICE, Lattice
+from spkadapt.io.kaldi.codecs import INTEGERS, NUMBER, VECTOR
+from spkadapt.io.kaldi.gaussian_posteriors import GAUSS_POST
 from spkadapt.model.files import read_model, write_model
 from spkadapt.search.confidence import sausage
 from spkadapt.search.paths import arc_costs

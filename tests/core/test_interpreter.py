@@ -19,7 +19,7 @@ from samples import sound
 import spkadapt
 from spkadapt.core.native import cache, jit
 from spkadapt.core.native.interpreter import interpreted
-from spkadapt.io.audio import write_audio
+from spkadapt.io.audio.recording import write_audio
 
 MFCC = "--num-ceps=3 --num-mel-bins=5 --frame-length=4"
 SIZES = "--learn=nmf.rank=2 --learn=references.num-voices=2"

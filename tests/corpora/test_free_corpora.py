@@ -6,8 +6,8 @@ from corpus_trees import an4_tree, blanket_sounds, put, speechocean_tree, tone
 
 from spkadapt.core.errors import InputError
 from spkadapt.corpora import an4, noise, speechocean
-from spkadapt.io.audio import read_audio
-from spkadapt.io.datadir import DataDir, read_data_dir
+from spkadapt.io.audio.recording import read_audio
+from spkadapt.io.data.datadir import DataDir, read_data_dir
 
 
 def keys(data):

@@ -4,8 +4,8 @@ from commands import refusal, spk
 from corpus_trees import archive, librispeech_tree, put, tone
 
 from spkadapt.corpora import librispeech
-from spkadapt.io.audio import read_audio
-from spkadapt.io.datadir import DataDir, read_data_dir
+from spkadapt.io.audio.recording import read_audio
+from spkadapt.io.data.datadir import DataDir, read_data_dir
 
 
 @pytest.fixture(autouse=True)

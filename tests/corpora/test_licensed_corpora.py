@@ -15,8 +15,8 @@ from spkadapt.corpora.validation import validate
 from spkadapt.corpora.wsj_text import normalise_transcript
 from spkadapt.graph.lang import LangOptions, make_lang
 from spkadapt.graph.lexicon import Pronunciation, read_lexicon
-from spkadapt.io.audio import read_audio
-from spkadapt.io.datadir import read_data_dir
+from spkadapt.io.audio.recording import read_audio
+from spkadapt.io.data.datadir import read_data_dir
 
 
 @pytest.fixture(scope="module")

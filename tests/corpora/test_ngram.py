@@ -5,7 +5,7 @@ import pytest
 from spkadapt.core.errors import InputError
 from spkadapt.corpora.ngram import kneser_ney, write_arpa
 from spkadapt.graph.lexicon import read_lexicon
-from spkadapt.io.text import read_lists
+from spkadapt.io.files.text import read_lists
 
 
 def probability(model, *words):

@@ -9,8 +9,8 @@ from spkadapt.corpora.synthesiser import speak
 from spkadapt.corpora.task import PHONES_OF
 from spkadapt.corpora.voices import draw_voice
 from spkadapt.graph.lexicon import read_lexicon
-from spkadapt.io.audio import read_audio
-from spkadapt.io.datadir import read_data_dir
+from spkadapt.io.audio.recording import read_audio
+from spkadapt.io.data.datadir import read_data_dir
 
 SMALL = synthetic.SyntheticOptions(train_speakers=3, train_utterances=2, test_speakers=2, test_utterances=1)
 

@@ -5,7 +5,7 @@ import pytest
 
 from spkadapt.core.errors import InputError
 from spkadapt.evaluate.wer import Errors, count_errors, paired_p_value
-from spkadapt.io.text import read_lists
+from spkadapt.io.files.text import read_lists
 
 
 @functools.cache

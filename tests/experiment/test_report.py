@@ -11,7 +11,7 @@ from spkadapt.core.errors import InputError
 from spkadapt.experiment.latent import check_shares, latent_section, leave_one_out
 from spkadapt.experiment.rows import Row, read_rows
 from spkadapt.methods.registry import entries_of
-from spkadapt.system.system import System
+from spkadapt.system.directory.system import System
 
 EVALUATE = "evaluate system data/test"
 

@@ -7,7 +7,7 @@ import pytest
 from samples import behaviour, contents, parts, stored_classes
 
 from spkadapt.adapt.method import Input, Method
-from spkadapt.io.store import kind_name
+from spkadapt.io.store.container import kind_name
 from spkadapt.train.trainer import Trainer
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected.json"))

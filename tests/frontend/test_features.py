@@ -9,10 +9,10 @@ from spkadapt.core.errors import InputError, UtteranceError
 from spkadapt.frontend.mel import mel_features
 from spkadapt.frontend.options import WINDOWS, FbankOptions, FrameOptions, MfccOptions
 from spkadapt.frontend.spectrum import conform, power_spectra, spectra_in_blocks
-from spkadapt.io.audio import Audio, read_audio
-from spkadapt.io.codecs import MATRIX
-from spkadapt.io.datadir import read_recordings
-from spkadapt.io.tables import read_table
+from spkadapt.io.audio.recording import Audio, read_audio
+from spkadapt.io.data.datadir import read_recordings
+from spkadapt.io.kaldi.codecs import MATRIX
+from spkadapt.io.kaldi.tables import read_table
 
 PEER_NAMES = {
     "sample_frequency": "samp_freq",

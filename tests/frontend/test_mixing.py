@@ -3,7 +3,7 @@ import pytest
 
 from spkadapt.core.errors import UtteranceError
 from spkadapt.frontend.mixing import active_speech_level, filter_p341, mix
-from spkadapt.io.audio import read_audio
+from spkadapt.io.audio.recording import read_audio
 
 RATE = 8000
 

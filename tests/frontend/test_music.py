@@ -8,7 +8,7 @@ import pytest
 from scipy.signal import fftconvolve, lfilter
 
 from spkadapt.frontend.music import music_mask, without_music
-from spkadapt.io.audio import Audio, read_audio, resample
+from spkadapt.io.audio.recording import Audio, read_audio, resample
 
 RATE = 8000
 

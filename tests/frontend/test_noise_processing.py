@@ -13,7 +13,7 @@ from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pheq import Mapping, TwoGaussians
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.frontend.spectrum import power_spectra
-from spkadapt.io.audio import Audio
+from spkadapt.io.audio.recording import Audio
 
 BINS = 37  # Not a whole number of vectors.
 

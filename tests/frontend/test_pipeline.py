@@ -9,12 +9,12 @@ from spkadapt.frontend import transforms
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
 from spkadapt.frontend.speech import CACHE, Speech
-from spkadapt.io.audio import write_audio
-from spkadapt.io.codecs import MATRIX
-from spkadapt.io.datadir import Utterance, read_data_dir
-from spkadapt.io.matrix import read_matrix
-from spkadapt.io.store import load, save
-from spkadapt.io.tables import read_table
+from spkadapt.io.audio.recording import write_audio
+from spkadapt.io.data.datadir import Utterance, read_data_dir
+from spkadapt.io.kaldi.codecs import MATRIX
+from spkadapt.io.kaldi.matrix import read_matrix
+from spkadapt.io.kaldi.tables import read_table
+from spkadapt.io.store.container import load, save
 
 
 @pytest.fixture

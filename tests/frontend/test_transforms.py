@@ -3,9 +3,9 @@ import pytest
 
 from spkadapt.core.errors import InputError, UtteranceError
 from spkadapt.frontend import transforms
-from spkadapt.io.codecs import MATRIX
-from spkadapt.io.matrix import read_matrix
-from spkadapt.io.tables import read_table
+from spkadapt.io.kaldi.codecs import MATRIX
+from spkadapt.io.kaldi.matrix import read_matrix
+from spkadapt.io.kaldi.tables import read_table
 
 
 def test_every_stage_is_kaldis(reference):

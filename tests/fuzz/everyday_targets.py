@@ -9,10 +9,10 @@ from targets import Target
 
 from spkadapt.evaluate.timed import Timed, format_textgrid
 from spkadapt.graph.lexicon import read_lexicon
-from spkadapt.graph.typed_text import lexicon_words
-from spkadapt.io.audio import stream_audio
-from spkadapt.io.symbols import Symbols
-from spkadapt.io.transcripts import match_transcripts, read_text_lines, read_transcript
+from spkadapt.io.audio.recording import stream_audio
+from spkadapt.io.data.transcript_files import match_transcripts, read_text_lines, read_transcript
+from spkadapt.io.kaldi.symbols import Symbols
+from spkadapt.text.typed_text import lexicon_words
 
 MEDIA = {"mp3": "mp3", "mp4": "aac", "adts": "aac", "webm": "libopus", "ogg": "libopus", "flac": "flac"}
 MEDIA |= {"wav": "adpcm_ms", "aiff": "pcm_s16be"}

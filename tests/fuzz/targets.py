@@ -20,14 +20,14 @@ from spkadapt.graph.hclg import make_hclg
 from spkadapt.graph.lang import Lang, LangOptions, make_lang
 from spkadapt.graph.lexicon import read_lexicon
 from spkadapt.graph.training import GraphCompiler
-from spkadapt.io import codecs
-from spkadapt.io.audio import WAVE, Audio, read_audio, write_audio
-from spkadapt.io.datadir import AudioReader, read_data_dir
-from spkadapt.io.fst import FST, read_fst, write_fst
-from spkadapt.io.htk import htk_features
-from spkadapt.io.lattice import LATTICE
-from spkadapt.io.store import load, save, stored_codec
-from spkadapt.io.tables import TableLookup, TableWriter, read_table
+from spkadapt.io.audio.recording import WAVE, Audio, read_audio, write_audio
+from spkadapt.io.data.datadir import AudioReader, read_data_dir
+from spkadapt.io.fst.lattice import LATTICE
+from spkadapt.io.fst.transducer import FST, read_fst, write_fst
+from spkadapt.io.kaldi import codecs
+from spkadapt.io.kaldi.htk import htk_features
+from spkadapt.io.kaldi.tables import TableLookup, TableWriter, read_table
+from spkadapt.io.store.container import load, save, stored_codec
 from spkadapt.model.accs import read_accs, write_accs
 from spkadapt.model.files import read_model, write_model
 from spkadapt.model.scoring import GmmScorer

@@ -10,9 +10,9 @@ import toy
 
 from spkadapt.core.errors import InputError
 from spkadapt.graph.arpa import grammar_fst, prune, read_arpa
-from spkadapt.io.fst import read_fst
-from spkadapt.io.lattice import END, Lattice
-from spkadapt.io.symbols import Symbols
+from spkadapt.io.fst.lattice import END, Lattice
+from spkadapt.io.fst.transducer import read_fst
+from spkadapt.io.kaldi.symbols import Symbols
 from spkadapt.search.rescore import Grammar
 
 SPOKEN = ("A", "B", "É", "D")

@@ -13,7 +13,7 @@ from spkadapt.graph.arpa import grammar_fst, read_arpa
 from spkadapt.graph.hclg import make_hclg
 from spkadapt.graph.loops import add_self_loops
 from spkadapt.graph.training import GraphCompiler
-from spkadapt.io.fst import Fst, format_fst
+from spkadapt.io.fst.transducer import Fst, format_fst
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.tree import LEAF, NULL, PDF_CLASS, TABLE, Node, Tree
 from spkadapt.search.align import AlignOptions, align

@@ -9,7 +9,7 @@ import toy
 from spkadapt.core.errors import InputError
 from spkadapt.graph import pocketsphinx_data, sphinx
 from spkadapt.graph.arpa import read_arpa
-from spkadapt.io.symbols import Symbols
+from spkadapt.io.kaldi.symbols import Symbols
 
 pocketsphinx = pytest.importorskip("pocketsphinx", reason="the extra `test` has it on Python 3.11 and 3.13")
 SPOKEN = ("a", "b", "c", "d", "e")

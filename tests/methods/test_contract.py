@@ -18,8 +18,8 @@ from spkadapt.adapt.method import Estimate, Method, Part, Usage, checked_vector
 from spkadapt.cli.commands.training import exchanged_classes
 from spkadapt.core.arrays import F32
 from spkadapt.core.options import option
-from spkadapt.io.codecs import Posterior
-from spkadapt.io.store import classes_within, stored, stored_codec
+from spkadapt.io.kaldi.codecs import Posterior
+from spkadapt.io.store.container import classes_within, stored, stored_codec
 from spkadapt.methods import registry
 from spkadapt.methods.entry import Entry
 from spkadapt.model.files import read_model, write_model
@@ -113,7 +113,12 @@ def test_a_toy_method_gets_its_commands(rng, tmp_path, monkeypatch, toy_method):
 def test_no_code_outside_the_methods_names_one():
     # A migration names what a release stored, and an experiment chooses what it runs, as a recipe does.
     # Another toolkit's settings have that toolkit's names.
-    exempt = "io/migrations.py", "experiment/demo.py", "cli/commands/experiments.py", "system/mfa.py"
+    exempt = (
+        "io/store/migrations.py",
+        "experiment/demo.py",
+        "cli/commands/experiments.py",
+        "system/exchange/mfa_import.py",
+    )
     package, offenders = Path(spkadapt.__file__).parent, set()
     for path in package.rglob("*.py"):
         name = str(path.relative_to(package))

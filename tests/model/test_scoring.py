@@ -5,8 +5,8 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
 from spkadapt.core.errors import InputError, UtteranceError
-from spkadapt.io.codecs import MATRIX, Posterior
-from spkadapt.io.tables import read_table
+from spkadapt.io.kaldi.codecs import MATRIX, Posterior
+from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer
 

@@ -5,7 +5,7 @@ import pytest
 import toy
 
 from spkadapt.core.errors import InputError
-from spkadapt.io.codecs import Posterior
+from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.model.accs import read_accs, write_accs
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.stats import ModelStats, SpeakerStats

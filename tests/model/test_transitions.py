@@ -3,9 +3,9 @@ import pytest
 import toy
 
 from spkadapt.core.errors import InputError
-from spkadapt.io.codecs import INTEGERS, POSTERIOR, Posterior
-from spkadapt.io.tables import read_table
-from spkadapt.io.text import read_fields
+from spkadapt.io.files.text import read_fields
+from spkadapt.io.kaldi.codecs import INTEGERS, POSTERIOR, Posterior
+from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model.files import read_model
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from spkadapt.core.errors import InputError
-from spkadapt.io.codecs import INTEGERS
-from spkadapt.io.tables import read_table
+from spkadapt.io.kaldi.codecs import INTEGERS
+from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model.files import read_model
 from spkadapt.model.tree import SPLIT, Node, Tree, frame_contexts, read_tree, write_tree
 

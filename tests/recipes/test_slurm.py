@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from making import attempt_make, custom, make, results
 
-from spkadapt.system.system import System
+from spkadapt.system.directory.system import System
 
 pytestmark = pytest.mark.slow
 CONFIG = """

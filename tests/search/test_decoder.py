@@ -10,7 +10,7 @@ from spkadapt.core.errors import InputError, UtteranceError
 from spkadapt.graph.arpa import grammar_fst, read_arpa
 from spkadapt.graph.hclg import make_hclg
 from spkadapt.graph.training import GraphCompiler
-from spkadapt.io.fst import Fst
+from spkadapt.io.fst.transducer import Fst
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.search import decoder, thinning
 from spkadapt.search.align import AlignOptions, align

@@ -10,11 +10,11 @@ from spkadapt.graph.arpa import grammar_fst, read_arpa
 from spkadapt.graph.hclg import make_hclg
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.training import GraphCompiler
-from spkadapt.io.codecs import INTEGERS, MATRIX
-from spkadapt.io.fst import read_fst
-from spkadapt.io.lattice import LATTICE
-from spkadapt.io.tables import read_table
-from spkadapt.io.text import read_lists
+from spkadapt.io.files.text import read_lists
+from spkadapt.io.fst.lattice import LATTICE
+from spkadapt.io.fst.transducer import read_fst
+from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX
+from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.tree import read_tree

@@ -8,8 +8,8 @@ import toy
 from scipy.special import softmax
 
 from spkadapt.core.errors import UtteranceError
-from spkadapt.io.fst import Fst
-from spkadapt.io.lattice import END, Lattice
+from spkadapt.io.fst.lattice import END, Lattice
+from spkadapt.io.fst.transducer import Fst
 from spkadapt.search.confidence import word_confidences
 from spkadapt.search.determinise import determinised
 from spkadapt.search.paths import arc_costs, arc_posteriors, frame_posteriors, lattice_best_path

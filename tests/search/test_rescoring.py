@@ -8,7 +8,7 @@ import toy
 
 from spkadapt.graph.arpa import grammar_fst, prune, read_arpa
 from spkadapt.graph.hclg import make_hclg
-from spkadapt.io.store import load_mapped, save
+from spkadapt.io.store.container import load_mapped, save
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.search.decoder import SearchOptions
 from spkadapt.search.lattices import decode_lattice, decode_path

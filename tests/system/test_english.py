@@ -1,9 +1,9 @@
-"""The packaged system on real speech. The bounds are loose: tests/bench/english.py has the figures."""
+"""The packaged system on real speech. The bounds are loose: benchmarks/english.py has the figures."""
 
 from pathlib import Path
 
 import spkadapt
-from spkadapt.system.packed import PACKAGED
+from spkadapt.system.directory.packed import PACKAGED
 
 
 def error_rate(system, data, profiles=None):

@@ -11,8 +11,8 @@ from commands import refusal, spk
 
 import spkadapt
 from spkadapt.evaluate.timed import Timed, format_textgrid
-from spkadapt.io.text import write_map
-from spkadapt.system import profiles
+from spkadapt.io.files.text import write_map
+from spkadapt.system.enrol import profiles
 
 TRAIN = "train-mono --num-iters=1 --num-gaussians=150"
 

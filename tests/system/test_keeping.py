@@ -11,7 +11,7 @@ from commands import refusal, spk
 
 import spkadapt
 from spkadapt import System, read_data_dir, read_profiles, write_profiles
-from spkadapt.system.profiles import update_profiles
+from spkadapt.system.enrol.profiles import update_profiles
 
 
 @pytest.fixture

@@ -12,12 +12,12 @@ from systems import aligned_likelihood
 from spkadapt.core.tally import Tally
 from spkadapt.experiment.rows import Row, read_rows
 from spkadapt.frontend.speech import Speech
-from spkadapt.io.audio import write_audio
-from spkadapt.io.datadir import read_data_dir, write_data_dir
+from spkadapt.io.audio.recording import write_audio
+from spkadapt.io.data.datadir import read_data_dir, write_data_dir
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer
-from spkadapt.system.profiles import read_profiles
-from spkadapt.system.system import System
+from spkadapt.system.directory.system import System
+from spkadapt.system.enrol.profiles import read_profiles
 
 SMALL = "--num-leaves=120 --num-gaussians=400 --num-iters=4"
 STEPS = f"""

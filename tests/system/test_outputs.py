@@ -8,7 +8,7 @@ from commands import refusal, spk
 from readings import join, sentences
 
 import spkadapt
-from spkadapt.io.transcripts import read_transcript
+from spkadapt.io.data.transcript_files import read_transcript
 
 
 def test_json_and_subtitles_hold_what_the_ctm_does(studio):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import spkadapt
-from spkadapt.io.audio import read_audio, resample
+from spkadapt.io.audio.recording import read_audio, resample
 
 
 @pytest.fixture

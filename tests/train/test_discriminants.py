@@ -4,7 +4,7 @@ import speakers
 from commands import spk
 from scipy.stats import multivariate_normal
 
-from spkadapt.system.system import System
+from spkadapt.system.directory.system import System
 from spkadapt.train.clusters import moments_by
 from spkadapt.train.discriminants import Classes, information, lda, mida
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from commands import refusal, spk
 
-from spkadapt.io import network_files
-from spkadapt.system.system import System
+from spkadapt.io.files import network_files
+from spkadapt.system.directory.system import System
 
 TRAIN = "train-pool --num-iters=1 --gaussians-per-state=8 some system"
 # Counts the jobs, and kills the fifth.

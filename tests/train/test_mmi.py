@@ -4,7 +4,7 @@ import toy
 from commands import spk
 
 from spkadapt import System, read_data_dir
-from spkadapt.io.lattice import END, Lattice
+from spkadapt.io.fst.lattice import END, Lattice
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.stats import ModelStats
 from spkadapt.train import mmi

@@ -8,13 +8,13 @@ import toy
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Step
 from spkadapt.frontend.pipeline import FrontEnd
-from spkadapt.io.datadir import read_data_dir
+from spkadapt.io.data.datadir import read_data_dir
 from spkadapt.methods.speaker.mllr.regression import RegressionTree
 from spkadapt.methods.speaker.mllr_sat import MllrSatTrainer, fit_mllr_sat
 from spkadapt.methods.speaker.sat import SatTrainer
 from spkadapt.methods.speaker.vtln import Vtln
 from spkadapt.model.scoring import GmmScorer
-from spkadapt.system.system import System
+from spkadapt.system.directory.system import System
 from spkadapt.train.adaptive import fit_warps
 from spkadapt.train.clusters import build_tree, moments_by
 from spkadapt.train.em import Schedule, accumulate, realign

@@ -11,8 +11,8 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import ADAPT, SPK2UTT, speaker_models
 from spkadapt.cli.framework.speech_tables import SPEAKER_STATS, SpeechTables
 from spkadapt.core.errors import InputError, require
-from spkadapt.io.matrix import write_matrix
-from spkadapt.io.text import write_lines
+from spkadapt.io.files.text import write_lines
+from spkadapt.io.kaldi.matrix import write_matrix
 from spkadapt.model.files import read_model, write_model
 from spkadapt.model.stats import SpeakerStats
 
@@ -109,8 +109,8 @@ def apply_adaptation(
 
 
 def _enrolled(directory: str, file: str, speaker: str) -> Adapted:
-    from spkadapt.system.profiles import read_profiles
-    from spkadapt.system.system import System
+    from spkadapt.system.directory.system import System
+    from spkadapt.system.enrol.profiles import read_profiles
 
     profiles = read_profiles(Path(file))
     require(speaker in profiles, f"{file} has no speaker '{speaker}', but {' '.join(list(profiles)[:5])}")
@@ -130,7 +130,7 @@ def export_model(
     job: Job, directory: str, target: str, method: str, write_transform: str | None, kaldi: bool
 ) -> None:
     """Write one of a system's adaptively trained models, for use in a pipeline."""
-    from spkadapt.system.system import System
+    from spkadapt.system.directory.system import System
 
     start = System(directory).chain(method).start()
     if write_transform:

@@ -10,10 +10,10 @@ from spkadapt.cli.framework.shared import FRAME_SHIFT
 from spkadapt.core.arrays import Array, check_finite
 from spkadapt.core.errors import require
 from spkadapt.evaluate.timed import Timed, format_ctm
-from spkadapt.io.codecs import INTEGERS, POSTERIOR, Posterior
-from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.tables import read_table
-from spkadapt.io.text import as_written, parse_number
+from spkadapt.io.files.text import as_written, parse_number
+from spkadapt.io.kaldi.codecs import INTEGERS, POSTERIOR, Posterior
+from spkadapt.io.kaldi.specifiers import is_specifier
+from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model.files import read_transitions
 
 STAGE = "alignment"

@@ -13,12 +13,12 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.objects import INTEGER, copy_objects
 from spkadapt.core.arrays import Array, softmax
 from spkadapt.core.errors import require
-from spkadapt.io.codecs import INTEGERS, MATRIX, POSTERIOR, VECTOR, compressed_matrix
-from spkadapt.io.htk import USER_KIND, htk_features, is_htk_file
-from spkadapt.io.overlap import note_output
-from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.streams import file_name, write_bytes
-from spkadapt.io.tables import read_table
+from spkadapt.io.files.overlap import note_output
+from spkadapt.io.files.streams import file_name, write_bytes
+from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX, POSTERIOR, VECTOR, compressed_matrix
+from spkadapt.io.kaldi.htk import USER_KIND, htk_features, is_htk_file
+from spkadapt.io.kaldi.specifiers import is_specifier
+from spkadapt.io.kaldi.tables import read_table
 
 STAGE = "data"
 _SCALE = flag("scale", 1.0, "Factor to multiply by.", low=-1e30, high=1e30)

@@ -16,12 +16,12 @@ from spkadapt.cli.framework.shared import FRAME_SHIFT, read_utt2spk
 from spkadapt.core.arrays import F64, I32, Array
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.graph.lang import Lang
-from spkadapt.io.codecs import INTEGERS, NUMBER, POSTERIOR, Codec, Posterior
-from spkadapt.io.lattice import LATTICE, Lattice
-from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.symbols import Symbols
-from spkadapt.io.tables import read_table
-from spkadapt.io.text import as_written
+from spkadapt.io.files.text import as_written
+from spkadapt.io.fst.lattice import LATTICE, Lattice
+from spkadapt.io.kaldi.codecs import INTEGERS, NUMBER, POSTERIOR, Codec, Posterior
+from spkadapt.io.kaldi.specifiers import is_specifier
+from spkadapt.io.kaldi.symbols import Symbols
+from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model.files import read_transitions
 from spkadapt.model.transitions import Transitions
 from spkadapt.search.confidence import sausage, without_doubtful, without_overlaps, word_confidences

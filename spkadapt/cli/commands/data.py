@@ -16,11 +16,11 @@ from spkadapt.corpora.folder import FolderOptions, data_from_folder
 from spkadapt.corpora.output import protect
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.lexicon import read_lexicon
-from spkadapt.graph.typed_text import lexicon_words
-from spkadapt.io.datadir import DataDir, read_data_dir
-from spkadapt.io.directories import check_replaceable
-from spkadapt.io.symbols import Symbols
-from spkadapt.io.text import write_lines
+from spkadapt.io.data.datadir import DataDir, read_data_dir
+from spkadapt.io.files.directories import check_replaceable
+from spkadapt.io.files.text import write_lines
+from spkadapt.io.kaldi.symbols import Symbols
+from spkadapt.text.typed_text import lexicon_words
 
 STAGE = "data"
 
@@ -133,8 +133,8 @@ def make_lm(job: Job, text: str, lexicon: str, arpa: str, order: int, discount: 
     Punctuation and digits are turned into the lexicon's words, each of which gets a probability. Other
     words count as the lexicon's unknown word, or as gaps if it has none. LEXICON may also be a system.
     """
-    from spkadapt.system.packed import find_packed
-    from spkadapt.system.system import System
+    from spkadapt.system.directory.packed import find_packed
+    from spkadapt.system.directory.system import System
 
     if not os.path.isfile(lexicon) and (os.path.isdir(lexicon) or find_packed(lexicon)):
         lexicon = str(System(lexicon).lang.directory / "lexicon.txt")

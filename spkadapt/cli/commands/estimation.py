@@ -15,9 +15,9 @@ from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
 from spkadapt.core.arrays import F32, I64, Array
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.parallel import fold_ordered
-from spkadapt.io.codecs import INTEGERS, MATRIX, POSTERIOR, Posterior
-from spkadapt.io.matrix import write_matrix
-from spkadapt.io.tables import read_table
+from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX, POSTERIOR, Posterior
+from spkadapt.io.kaldi.matrix import write_matrix
+from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model import update
 from spkadapt.model.accs import read_accs, write_accs
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel

@@ -8,9 +8,9 @@ from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.graph.lang import Lang
-from spkadapt.system import kaldi, kaldi_export, mfa
-from spkadapt.system.settings import EnrolOptions, Settings
-from spkadapt.system.system import System
+from spkadapt.system.directory.settings import EnrolOptions, Settings
+from spkadapt.system.directory.system import System
+from spkadapt.system.exchange import kaldi_export, kaldi_import, mfa_import
 
 STAGE = "systems"
 
@@ -37,7 +37,7 @@ def import_kaldi(
     """
     System.check_target(Path(out))
     config = Path(mfcc_config) if mfcc_config else None
-    system = kaldi.import_kaldi(
+    system = kaldi_import.import_kaldi(
         Path(experiment), Lang(lang), Path(graph), Path(out), changed_settings(Settings(), **changes), config
     )
     job.remark = f"{system.acoustics.model.num_pdfs} pdfs in {system.acoustics.model.dim} dimensions"
@@ -69,5 +69,5 @@ def import_mfa(job: Job, model: str, dictionary: str, out: str, **changes: Any) 
     it can transcribe. Like that aligner, it forces each transcript on its speech, unless --check-text=true.
     """
     settings = changed_settings(Settings(enrolment=EnrolOptions(check_text=False)), **changes)
-    system = mfa.import_mfa(Path(model), dictionary, Path(out), settings)
+    system = mfa_import.import_mfa(Path(model), dictionary, Path(out), settings)
     job.remark = f"{system.acoustics.model.num_pdfs} pdfs, {len(system.lang.words.ids) - 4} words"

@@ -19,14 +19,14 @@ from spkadapt.corpora.synthetic import SyntheticOptions
 from spkadapt.experiment import html, rows
 from spkadapt.experiment.comparisons import compare_rows, comparison_lines, comparison_section
 from spkadapt.experiment.report import Results, read_results
-from spkadapt.io.datadir import DataDir, read_data_dir
-from spkadapt.io.directories import check_replaceable, copy_files, new_directory
-from spkadapt.io.lattice import LATTICE
-from spkadapt.io.streams import read_bytes, write_bytes
-from spkadapt.io.tables import read_table
-from spkadapt.io.text import decode, write_lines
+from spkadapt.io.data.datadir import DataDir, read_data_dir
+from spkadapt.io.files.directories import check_replaceable, copy_files, new_directory
+from spkadapt.io.files.streams import read_bytes, write_bytes
+from spkadapt.io.files.text import decode, write_lines
+from spkadapt.io.fst.lattice import LATTICE
+from spkadapt.io.kaldi.tables import read_table
+from spkadapt.system.directory.system import System
 from spkadapt.system.jobs import enrol as enrol_speakers
-from spkadapt.system.system import System
 
 STAGE = "experiments"
 

@@ -21,12 +21,12 @@ from spkadapt.frontend.mel import mel_features
 from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
 from spkadapt.frontend.spectrum import TINY, Spectra, conform, power_spectra, spectra_in_blocks
-from spkadapt.io.audio import Audio, read_audio
-from spkadapt.io.codecs import MATRIX, NUMBER
-from spkadapt.io.datadir import read_recordings
-from spkadapt.io.htk import htk_features
-from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.tables import read_table
+from spkadapt.io.audio.recording import Audio, read_audio
+from spkadapt.io.data.datadir import read_recordings
+from spkadapt.io.kaldi.codecs import MATRIX, NUMBER
+from spkadapt.io.kaldi.htk import htk_features
+from spkadapt.io.kaldi.specifiers import is_specifier
+from spkadapt.io.kaldi.tables import read_table
 
 STAGE = "features"
 _DEBUG_MEL = fixed("debug-mel", False, "the filters are not printed")

@@ -17,12 +17,12 @@ from spkadapt.graph.lang import Lang, LangOptions, LexiconIndex, make_lang
 from spkadapt.graph.lexicon import read_lexicon
 from spkadapt.graph.phone_tables import check_phones, lang_for_model, make_lang_on_table
 from spkadapt.graph.training import GraphCompiler
-from spkadapt.io.codecs import INTEGERS
-from spkadapt.io.directories import new_directory
-from spkadapt.io.fst import FST, MAGIC, Fst, read_fst, write_fst
-from spkadapt.io.streams import Location, open_input, read_bytes
-from spkadapt.io.tables import read_table
-from spkadapt.io.text import parse_number, read_fields, read_lists
+from spkadapt.io.files.directories import new_directory
+from spkadapt.io.files.streams import Location, open_input, read_bytes
+from spkadapt.io.files.text import parse_number, read_fields, read_lists
+from spkadapt.io.fst.transducer import FST, MAGIC, Fst, read_fst, write_fst
+from spkadapt.io.kaldi.codecs import INTEGERS
+from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model.files import read_transitions
 from spkadapt.model.tree import read_tree
 

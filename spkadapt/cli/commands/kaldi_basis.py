@@ -18,9 +18,9 @@ from spkadapt.cli.framework.shared import SPK2UTT
 from spkadapt.cli.framework.speech_tables import SpeechTables
 from spkadapt.core.arrays import F64, Array
 from spkadapt.core.errors import require
-from spkadapt.io.codecs import MATRIX, POSTERIOR, VECTOR, Posterior
-from spkadapt.io.gaussian_posteriors import GAUSS_POST, GaussPost
-from spkadapt.io.tables import read_table
+from spkadapt.io.kaldi.codecs import MATRIX, POSTERIOR, VECTOR, Posterior
+from spkadapt.io.kaldi.gaussian_posteriors import GAUSS_POST, GaussPost
+from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model.files import read_model
 from spkadapt.model.gauss_post import gauss_post
 from spkadapt.model.scoring import GmmScorer

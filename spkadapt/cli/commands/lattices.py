@@ -16,11 +16,11 @@ from spkadapt.cli.framework.paths import (
     path_writer,
 )
 from spkadapt.core.errors import UtteranceError, require
-from spkadapt.io.codecs import INTEGERS, NUMBER, POSTERIOR, Posterior
-from spkadapt.io.fst import read_fst
-from spkadapt.io.lattice import LATTICE, Lattice
-from spkadapt.io.tables import read_table
-from spkadapt.io.text import read_fields
+from spkadapt.io.files.text import read_fields
+from spkadapt.io.fst.lattice import LATTICE, Lattice
+from spkadapt.io.fst.transducer import read_fst
+from spkadapt.io.kaldi.codecs import INTEGERS, NUMBER, POSTERIOR, Posterior
+from spkadapt.io.kaldi.tables import read_table
 from spkadapt.search import paths
 from spkadapt.search.determinise import Limits, determinised
 from spkadapt.search.paths import BestPath

@@ -8,7 +8,7 @@ from pathlib import Path
 from spkadapt.cli.framework import catalogue
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.job import Job
-from spkadapt.io.directories import new_directory
+from spkadapt.io.files.directories import new_directory
 
 STAGE = "systems"
 SCRIPT = Path(__file__).with_name("decode_spkadapt.sh")

@@ -18,18 +18,18 @@ from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
-from spkadapt.io.bare import SAMPLE_FORMATS, Layout
-from spkadapt.io.live import LiveAudio, with_waits
-from spkadapt.io.sources import UNNAMED
-from spkadapt.io.text import normalise
-from spkadapt.system.channels import on_channel, speaker_without_channel
-from spkadapt.system.language import with_language
-from spkadapt.system.layout_check import LayoutCheck, describe
-from spkadapt.system.listener import PAUSE, Listener, LiveResult
+from spkadapt.io.audio.bare import SAMPLE_FORMATS, Layout
+from spkadapt.io.audio.live import LiveAudio, with_waits
+from spkadapt.io.data.audio_files import UNNAMED
+from spkadapt.io.files.text import normalise
+from spkadapt.system.directory.system import System
+from spkadapt.system.enrol.profiles import Profile, existing_profiles, read_profiles, update_profiles
 from spkadapt.system.outputs import JSON_VERSION, json_item
-from spkadapt.system.phrase_search import SHORTFALL
-from spkadapt.system.profiles import Profile, existing_profiles, read_profiles, update_profiles
-from spkadapt.system.system import System
+from spkadapt.system.prepare.channels import on_channel, speaker_without_channel
+from spkadapt.system.recognise.language import with_language
+from spkadapt.system.recognise.phrase_search import SHORTFALL
+from spkadapt.system.transcribe.layout_check import LayoutCheck, describe
+from spkadapt.system.transcribe.listener import PAUSE, Listener, LiveResult
 
 STAGE = "systems"
 log = logging.getLogger("spkadapt")

@@ -16,12 +16,12 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.method_commands import assemble, estimators, trainers
 from spkadapt.core.errors import InputError, require
 from spkadapt.graph.coverage import in_lexicon_words
-from spkadapt.io.datadir import read_data_dir
+from spkadapt.io.data.datadir import read_data_dir
 from spkadapt.methods import registry
 from spkadapt.methods.entry import Entry
 from spkadapt.model.files import write_model
 from spkadapt.system import jobs
-from spkadapt.system.system import System
+from spkadapt.system.directory.system import System
 from spkadapt.train.trainer import Learner, Trainer, Training
 
 STAGE = "noise"

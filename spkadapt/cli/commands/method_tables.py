@@ -15,7 +15,7 @@ from spkadapt.cli.framework.method_commands import assemble, estimators, trainer
 from spkadapt.cli.framework.objects import integer_list
 from spkadapt.cli.framework.shared import ADAPT, SPK2UTT
 from spkadapt.cli.framework.speech_tables import SpeechTables, map_stats
-from spkadapt.io.store import save
+from spkadapt.io.store.container import save
 from spkadapt.methods.entry import Entry
 from spkadapt.model.files import read_model
 from spkadapt.train.trainer import Learner

@@ -20,14 +20,14 @@ from spkadapt.frontend import denoise, pheq
 from spkadapt.frontend.denoise import NoiseOptions
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.spectrum import conform, power_spectra
-from spkadapt.io.audio import Audio
-from spkadapt.io.codecs import MATRIX
-from spkadapt.io.datadir import AudioReader, DataDir, Utterance, read_data_dir
-from spkadapt.io.directories import new_directory
-from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.store import save
-from spkadapt.io.tables import read_table
-from spkadapt.io.text import write_lines
+from spkadapt.io.audio.recording import Audio
+from spkadapt.io.data.datadir import AudioReader, DataDir, Utterance, read_data_dir
+from spkadapt.io.files.directories import new_directory
+from spkadapt.io.files.text import write_lines
+from spkadapt.io.kaldi.codecs import MATRIX
+from spkadapt.io.kaldi.specifiers import is_specifier
+from spkadapt.io.kaldi.tables import read_table
+from spkadapt.io.store.container import save
 
 STAGE = "noise"
 _RATE = flag("sample-frequency", 16000.0, "Sample rate of the spectra's audio, in Hz.", low=1000, high=768000)
@@ -219,7 +219,7 @@ def plot_denoising(
     The tracked noise is shown too, and the clean speech and true noise if DATA has them.
     """
     from spkadapt.experiment.noise_spectrograms import spectrogram_section
-    from spkadapt.system.system import System
+    from spkadapt.system.directory.system import System
 
     utterances = {one.key: one for one in read_data_dir(source).utterances}
     key = utterance or list(utterances)[len(utterances) // 2]

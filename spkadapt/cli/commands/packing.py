@@ -6,9 +6,9 @@ from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import settings
 from spkadapt.cli.framework.job import Job
 from spkadapt.graph.lexicon import read_lexicon
-from spkadapt.system.packed import Packing
-from spkadapt.system.packer import pack
-from spkadapt.system.system import System
+from spkadapt.system.directory.packed import Packing
+from spkadapt.system.directory.packer import pack
+from spkadapt.system.directory.system import System
 
 STAGE = "systems"
 

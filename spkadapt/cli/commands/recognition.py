@@ -13,20 +13,20 @@ from spkadapt.cli.framework.flags import Function, flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.operands import Named, check_files
 from spkadapt.core.errors import require
-from spkadapt.io.directories import new_directory
-from spkadapt.io.lattice import LATTICE
-from spkadapt.io.sources import UNNAMED
-from spkadapt.io.streams import file_name
+from spkadapt.io.data.audio_files import UNNAMED
+from spkadapt.io.files.directories import new_directory
+from spkadapt.io.files.streams import file_name
+from spkadapt.io.fst.lattice import LATTICE
 from spkadapt.system import jobs
-from spkadapt.system.channels import on_channel
+from spkadapt.system.directory.settings import SELF_ADAPTATION
+from spkadapt.system.directory.system import System
+from spkadapt.system.enrol.profiles import existing_profiles, update_profiles
 from spkadapt.system.inputs import data_and_profiles, scripted_data, transcribed_data
-from spkadapt.system.language import with_language
 from spkadapt.system.outputs import OF_ONE_RECORDING, SUFFIXES, Result, format_of, formatted
-from spkadapt.system.phrase_search import SHORTFALL
-from spkadapt.system.profiles import existing_profiles, update_profiles
-from spkadapt.system.settings import SELF_ADAPTATION
-from spkadapt.system.system import System
-from spkadapt.system.transcripts import Transcript
+from spkadapt.system.prepare.channels import on_channel
+from spkadapt.system.recognise.language import with_language
+from spkadapt.system.recognise.phrase_search import SHORTFALL
+from spkadapt.system.transcribe.transcript import Transcript
 
 log = logging.getLogger("spkadapt")
 STAGE = "systems"

@@ -11,10 +11,10 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import read_utt2spk, text_location
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.evaluate.wer import REPLICATIONS, count_errors, paired_words
-from spkadapt.io.codecs import TOKENS
-from spkadapt.io.symbols import EPSILON
-from spkadapt.io.text import as_written, normalise
-from spkadapt.io.transcripts import read_texts
+from spkadapt.io.data.transcript_files import read_texts
+from spkadapt.io.files.text import as_written, normalise
+from spkadapt.io.kaldi.codecs import TOKENS
+from spkadapt.io.kaldi.symbols import EPSILON
 
 STAGE = "scoring"
 log = logging.getLogger("spkadapt")

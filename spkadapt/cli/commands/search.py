@@ -15,14 +15,14 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.paths import MINIMIZE, WORD_SYMBOL_TABLE, path_writer
 from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
 from spkadapt.core.arrays import F32, Array
-from spkadapt.io.codecs import INTEGERS, MATRIX, NUMBER, VECTOR, Value
-from spkadapt.io.fst import FST, Fst, read_fst
-from spkadapt.io.lattice import LATTICE, Lattice
-from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.tables import read_table
+from spkadapt.io.fst.lattice import LATTICE, Lattice
+from spkadapt.io.fst.transducer import FST, Fst, read_fst
+from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX, NUMBER, VECTOR, Value
+from spkadapt.io.kaldi.specifiers import is_specifier
+from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer, Scorer
-from spkadapt.search.acoustic_costs import pair_likelihoods, scored_anew
+from spkadapt.search.acoustic_rescoring import acoustically_rescored, pair_likelihoods
 from spkadapt.search.align import AlignOptions, align, with_dead_end
 from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.determinise import Limits, determinised
@@ -262,7 +262,7 @@ def gmm_rescore_lattice(
     model_for, features = speaker_models(job, read_model(model), **speakers), job.lookup(frames, MATRIX)
 
     def rescore(_key: str, lattice: Lattice, speech: tuple[Adapted, Array]) -> Lattice:
-        costs = scored_anew(lattice, *_prepared(*speech)).acoustic_costs
+        costs = acoustically_rescored(lattice, *_prepared(*speech)).acoustic_costs
         return replace(lattice, acoustic_costs=costs + old_acoustic_scale * lattice.acoustic_costs)
 
     lattices = read_table(source, LATTICE)

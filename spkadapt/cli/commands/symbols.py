@@ -9,8 +9,8 @@ from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import InputError, require
-from spkadapt.io.symbols import Symbols
-from spkadapt.io.text import as_written, plain, read_exact_fields
+from spkadapt.io.files.text import as_written, plain, read_exact_fields
+from spkadapt.io.kaldi.symbols import Symbols
 
 STAGE = "lang and graphs"
 log = logging.getLogger("spkadapt")

@@ -13,12 +13,11 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.phone_tables import lang_on_phones_of
-from spkadapt.io.directories import amending
+from spkadapt.io.files.directories import amending
 from spkadapt.methods import registry
 from spkadapt.search.decoder import SearchOptions
-from spkadapt.system import learning
-from spkadapt.system.grammars import read_grammars
-from spkadapt.system.settings import (
+from spkadapt.system.directory.grammars import read_grammars
+from spkadapt.system.directory.settings import (
     SELF_ADAPTATION,
     Choice,
     EnrolOptions,
@@ -28,7 +27,8 @@ from spkadapt.system.settings import (
     parse_plan,
     plan_fault,
 )
-from spkadapt.system.system import System
+from spkadapt.system.directory.system import System
+from spkadapt.system.enrol import learning
 
 STAGE = "systems"
 _PLAN_HELP = "The methods that enrol uses by default, from each amount of speech on."

@@ -12,14 +12,14 @@ from spkadapt.core.arrays import Array
 from spkadapt.core.errors import UtteranceError
 from spkadapt.evaluate.timed import Timed, format_ctm, format_textgrid
 from spkadapt.graph.lang import Lang
-from spkadapt.graph.typed_text import lexicon_words
-from spkadapt.io.codecs import INTEGERS
-from spkadapt.io.directories import new_directory
-from spkadapt.io.streams import file_name
-from spkadapt.io.tables import read_table
-from spkadapt.io.text import read_lists
+from spkadapt.io.files.directories import new_directory
+from spkadapt.io.files.streams import file_name
+from spkadapt.io.files.text import read_lists
+from spkadapt.io.kaldi.codecs import INTEGERS
+from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model.files import read_transitions
 from spkadapt.search.timing import word_frames
+from spkadapt.text.typed_text import lexicon_words
 
 STAGE = "alignment"
 _WORD_IDS = flag("word-ids", False, "The transcripts hold integers, as the decoders write, not words.")

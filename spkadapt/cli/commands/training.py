@@ -19,11 +19,11 @@ from spkadapt.graph.coverage import training_data
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.lexicon import read_lexicon
 from spkadapt.graph.pronunciations import weighted, write_lexicon
-from spkadapt.io.datadir import read_data_dir
-from spkadapt.io.fst import Fst
+from spkadapt.io.data.datadir import read_data_dir
+from spkadapt.io.fst.transducer import Fst
 from spkadapt.methods import registry
 from spkadapt.model.stats import ModelStats, SpeakerStats
-from spkadapt.system.system import System
+from spkadapt.system.directory.system import System
 from spkadapt.train import mmi, monophone, pool, projection, triphone
 from spkadapt.train.em import Acoustics, Schedule, realign
 from spkadapt.train.front_end import retrain

@@ -14,10 +14,10 @@ from spkadapt.cli.framework.shared import SPK2UTT, UTT2SPK, read_spk2utt
 from spkadapt.core.arrays import F32, F64, Array, check_finite
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.frontend import transforms
-from spkadapt.io.codecs import MATRIX, VECTOR
-from spkadapt.io.matrix import write_matrix
-from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.tables import read_entry, read_table
+from spkadapt.io.kaldi.codecs import MATRIX, VECTOR
+from spkadapt.io.kaldi.matrix import write_matrix
+from spkadapt.io.kaldi.specifiers import is_specifier
+from spkadapt.io.kaldi.tables import read_entry, read_table
 
 STAGE = "features"
 log = logging.getLogger("spkadapt")

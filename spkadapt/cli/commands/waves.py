@@ -5,8 +5,8 @@ from spkadapt.cli.framework.flags import flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.recordings import Clip, copy_audio, read_clips
 from spkadapt.core.errors import UtteranceError
-from spkadapt.io.audio import WAVE, Audio
-from spkadapt.io.datadir import MAX_OVERSHOOT
+from spkadapt.io.audio.recording import WAVE, Audio
+from spkadapt.io.data.datadir import MAX_OVERSHOOT
 
 STAGE = "data"
 

@@ -15,11 +15,11 @@ from spkadapt.cli.framework.shared import FRAME_SHIFT
 from spkadapt.core.arrays import Array
 from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.graph.lexicon import POSITIONS
-from spkadapt.io.codecs import INTEGERS, NUMBER
-from spkadapt.io.lattice import LATTICE, Lattice
-from spkadapt.io.specifiers import is_specifier
-from spkadapt.io.tables import read_table
-from spkadapt.io.text import as_written, parse_number, read_fields
+from spkadapt.io.files.text import as_written, parse_number, read_fields
+from spkadapt.io.fst.lattice import LATTICE, Lattice
+from spkadapt.io.kaldi.codecs import INTEGERS, NUMBER
+from spkadapt.io.kaldi.specifiers import is_specifier
+from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model.files import read_transitions
 from spkadapt.search import paths
 from spkadapt.search.word_alignment import Boundaries, Pronunciations, Rule, WordAligner

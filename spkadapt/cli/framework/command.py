@@ -28,9 +28,9 @@ from spkadapt.cli.framework.job import Allowance, Job
 from spkadapt.cli.framework.operands import check_files, named_files
 from spkadapt.core.errors import InputError
 from spkadapt.core.parallel import available_cores
-from spkadapt.io.overlap import watching
-from spkadapt.io.processes import NO_COMMANDS
-from spkadapt.io.text import ENCODING, read_lines
+from spkadapt.io.files.overlap import watching
+from spkadapt.io.files.processes import NO_COMMANDS
+from spkadapt.io.files.text import ENCODING, read_lines
 
 COMMON = (
     Flag("config", (), "File of options, one a line; the command line wins.", metavar="FILE", multiple=True),

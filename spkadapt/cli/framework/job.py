@@ -15,9 +15,9 @@ from spkadapt.core.errors import SpkadaptError, UtteranceError
 from spkadapt.core.parallel import Item
 from spkadapt.core.progress import Progress
 from spkadapt.core.tally import Tally
-from spkadapt.io.codecs import Codec, Value
-from spkadapt.io.streams import Location, open_output
-from spkadapt.io.tables import TableLookup, TableWriter, read_table
+from spkadapt.io.files.streams import Location, open_output
+from spkadapt.io.kaldi.codecs import Codec, Value
+from spkadapt.io.kaldi.tables import TableLookup, TableWriter, read_table
 
 Match = TypeVar("Match")
 log = logging.getLogger("spkadapt")

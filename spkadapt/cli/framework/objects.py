@@ -9,12 +9,12 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import read_utt2spk
 from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import UtteranceError, require
-from spkadapt.io.codecs import INTEGERS, MATRIX, Codec, Value, scalar_codec
-from spkadapt.io.specifiers import is_specifier, parse_specifier
-from spkadapt.io.streams import write_bytes
-from spkadapt.io.tables import read_entry, read_table
-from spkadapt.io.text import parse_number
-from spkadapt.io.wire import BINARY_MARK, Reader, Writer
+from spkadapt.io.files.streams import write_bytes
+from spkadapt.io.files.text import parse_number
+from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX, Codec, Value, scalar_codec
+from spkadapt.io.kaldi.specifiers import is_specifier, parse_specifier
+from spkadapt.io.kaldi.tables import read_entry, read_table
+from spkadapt.io.kaldi.wire import BINARY_MARK, Reader, Writer
 
 
 def copy_objects(

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 from spkadapt.cli.framework.flags import Flag
 from spkadapt.core.errors import require
-from spkadapt.io.contents import parts_of
-from spkadapt.io.overlap import note_input, note_output
-from spkadapt.io.specifiers import is_specifier, parse_specifier, split_range
-from spkadapt.io.streams import is_command, is_output_file, locate, split_offset
-from spkadapt.io.tables import read_script
-from spkadapt.io.targets import check_directory_target, check_file_target, refuse_recording
+from spkadapt.io.files.contents import parts_of
+from spkadapt.io.files.overlap import note_input, note_output
+from spkadapt.io.files.streams import is_command, is_output_file, locate, split_offset
+from spkadapt.io.files.targets import check_directory_target, check_file_target, refuse_recording
+from spkadapt.io.kaldi.specifiers import is_specifier, parse_specifier, split_range
+from spkadapt.io.kaldi.tables import read_script
 
 _WRITTEN = {
     **dict.fromkeys(("copy-recipes", "demo", "link-kaldi"), "DIR"),

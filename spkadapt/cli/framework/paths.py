@@ -9,9 +9,9 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.core.arrays import F64
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
-from spkadapt.io.codecs import INTEGERS, Codec
-from spkadapt.io.lattice import LATTICE, STATE_LATTICE, Lattice
-from spkadapt.io.symbols import Symbols
+from spkadapt.io.fst.lattice import LATTICE, STATE_LATTICE, Lattice
+from spkadapt.io.kaldi.codecs import INTEGERS, Codec
+from spkadapt.io.kaldi.symbols import Symbols
 from spkadapt.search.decoder import BestPath
 from spkadapt.search.paths import arc_costs
 

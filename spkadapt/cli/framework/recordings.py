@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from spkadapt.cli.framework.flags import flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import UtteranceError
-from spkadapt.io.audio import WAVE, Audio, encode_wave, read_audio
-from spkadapt.io.datadir import MAX_OVERSHOOT, read_recordings, read_segments
-from spkadapt.io.specifiers import is_specifier, parse_specifier
-from spkadapt.io.streams import write_bytes
-from spkadapt.io.tables import read_table
+from spkadapt.io.audio.recording import WAVE, Audio, encode_wave, read_audio
+from spkadapt.io.data.datadir import MAX_OVERSHOOT, read_recordings, read_segments
+from spkadapt.io.files.streams import write_bytes
+from spkadapt.io.kaldi.specifiers import is_specifier, parse_specifier
+from spkadapt.io.kaldi.tables import read_table
 
-Segment = tuple[float, float | None, int | None]  # Start, end and channel.
+SegmentEntry = tuple[float, float | None, int | None]  # Start, end and channel.
 SEGMENTS = flag("segments", None, "Cut the recordings into the utterances of this file.", metavar="FILE")
 
 
@@ -24,7 +24,7 @@ class Clip:
 
     recording: str
     load: Callable[[], Audio]
-    segment: Segment | None = None
+    segment: SegmentEntry | None = None
 
     def audio(self, overshoot: float = MAX_OVERSHOOT) -> Audio:
         """Decode the recording and cut the utterance from it."""
@@ -88,7 +88,7 @@ def copy_audio(
         job.tally.succeed()
 
 
-def _decoded(recording: str, audio: Audio | None, segment: Segment | None = None) -> Clip:
+def _decoded(recording: str, audio: Audio | None, segment: SegmentEntry | None = None) -> Clip:
     def load() -> Audio:
         if audio is None:
             raise UtteranceError(f"its recording '{recording}' is not in the archive")

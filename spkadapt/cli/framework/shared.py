@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 from spkadapt.cli.framework.flags import flag
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
-from spkadapt.io.specifiers import is_specifier, parse_specifier
-from spkadapt.io.text import read_lists, read_map
+from spkadapt.io.files.text import read_lists, read_map
+from spkadapt.io.kaldi.specifiers import is_specifier, parse_specifier
 
 if TYPE_CHECKING:
     from spkadapt.adapt.adapted import Adapted

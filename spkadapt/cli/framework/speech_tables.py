@@ -13,10 +13,10 @@ from spkadapt.cli.framework.shared import read_spk2utt, speaker_models
 from spkadapt.core.arrays import Array
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.parallel import Result, map_ordered
-from spkadapt.io.codecs import MATRIX, POSTERIOR, Codec, Posterior
-from spkadapt.io.gaussian_posteriors import GAUSS_POST
-from spkadapt.io.store import stored_codec
-from spkadapt.io.tables import read_table
+from spkadapt.io.kaldi.codecs import MATRIX, POSTERIOR, Codec, Posterior
+from spkadapt.io.kaldi.gaussian_posteriors import GAUSS_POST
+from spkadapt.io.kaldi.tables import read_table
+from spkadapt.io.store.container import stored_codec
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.gauss_post import entry_posteriors
 from spkadapt.model.stats import SpeakerStats

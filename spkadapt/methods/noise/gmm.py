@@ -6,7 +6,7 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, I32, Array, check_finite, softmax
 from spkadapt.core.errors import require
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 
 TRAINING_FRAMES = 100_000  # Enough for any such GMM.
 _VARIANCE_FLOOR = 0.01  # Of the overall variance. Clean frames all have a deviance of exactly zero.

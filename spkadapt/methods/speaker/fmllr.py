@@ -19,8 +19,8 @@ from spkadapt.adapt.structure import (
 from spkadapt.core.arrays import Array, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
-from spkadapt.io.codecs import MATRIX
-from spkadapt.io.store import stored
+from spkadapt.io.kaldi.codecs import MATRIX
+from spkadapt.io.store.container import stored
 from spkadapt.methods.entry import Entry
 
 

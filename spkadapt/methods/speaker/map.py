@@ -9,7 +9,7 @@ from spkadapt.adapt.method import Estimate, Method, Part, Usage
 from spkadapt.core.arrays import F32, I32, check_indices
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
-from spkadapt.io.store import stored, stored_codec
+from spkadapt.io.store.container import stored, stored_codec
 from spkadapt.methods.entry import Entry
 from spkadapt.model.acoustic import LEAST_WEIGHT
 from spkadapt.model.stats import SpeakerStats

@@ -18,7 +18,7 @@ from spkadapt.core.errors import require
 from spkadapt.core.options import option
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.frontend.transforms import apply_transform
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.methods.entry import Entry
 from spkadapt.methods.speaker.mllr.regression import RegressionTree, build_regression_tree
 from spkadapt.methods.speaker.mllr.transforms import Mllr, MllrTransforms, mllr_statistics

@@ -12,7 +12,7 @@ from spkadapt.adapt.method import Estimate, Input, Method, Part, Usage
 from spkadapt.core.arrays import F32, I64
 from spkadapt.core.options import option
 from spkadapt.frontend.pipeline import FrontEnd
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.methods.entry import Entry
 from spkadapt.methods.speaker.fmllr import Fmllr, FmllrStats
 from spkadapt.model.acoustic import AcousticModel

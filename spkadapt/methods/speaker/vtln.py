@@ -12,8 +12,8 @@ from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.method import Estimate, Input, Method, Part, Usage
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
-from spkadapt.io.codecs import NUMBER
-from spkadapt.io.store import stored
+from spkadapt.io.kaldi.codecs import NUMBER
+from spkadapt.io.store.container import stored
 from spkadapt.methods.entry import Entry
 from spkadapt.train.adaptive import fit_warps, one_gaussian_a_state, regrown
 from spkadapt.train.trainer import Trained, Trainer, Training

@@ -28,7 +28,7 @@ from spkadapt.core.arrays import (
 )
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.methods.entry import Entry
 from spkadapt.methods.speaker.counts import NO_SPEECH, CountLearner, CountMethod
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel

@@ -15,7 +15,7 @@ from spkadapt.frontend.denoise import NoiseOptions
 from spkadapt.frontend.mel import cepstral_matrix
 from spkadapt.frontend.options import FbankOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
-from spkadapt.io.codecs import Posterior
+from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.methods.noise.gmm import DiagonalGmm
 from spkadapt.methods.noise.vts import mllr as speaker
 from spkadapt.methods.noise.vts.adaptive import CleanStats

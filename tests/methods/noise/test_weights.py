@@ -16,9 +16,9 @@ from spkadapt.core.tally import Tally
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.frontend.speech import Speech
-from spkadapt.io.audio import write_audio
-from spkadapt.io.codecs import Posterior
-from spkadapt.io.datadir import Utterance
+from spkadapt.io.audio.recording import write_audio
+from spkadapt.io.data.datadir import Utterance
+from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.methods.noise.gmm import DiagonalGmm, split_by_pca, train_gmm
 from spkadapt.methods.noise.weights.deviance import DevianceOptions, deviances, network_inputs
 from spkadapt.methods.noise.weights.frames import (

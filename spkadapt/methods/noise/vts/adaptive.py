@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spkadapt.core.arrays import F32, F64
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.methods.noise.vts.environment import NoiseFit
 from spkadapt.methods.noise.vts.mismatch import Gaussians
 from spkadapt.methods.noise.vts.mllr import MeanEquations

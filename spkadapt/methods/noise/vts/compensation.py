@@ -13,8 +13,8 @@ from spkadapt.adapt.method import Input, Method, Part, Usage
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import option
-from spkadapt.io.codecs import MATRIX, Codec
-from spkadapt.io.store import stored
+from spkadapt.io.kaldi.codecs import MATRIX, Codec
+from spkadapt.io.store.container import stored
 from spkadapt.methods.noise.gmm import DiagonalGmm
 from spkadapt.methods.noise.vts import mllr
 from spkadapt.methods.noise.vts.environment import Moments, NoiseEstimator, NoiseFit

@@ -20,7 +20,7 @@ from spkadapt.core.native.jit import kernel
 from spkadapt.frontend.mel import cepstral_matrix
 from spkadapt.frontend.options import MfccOptions
 from spkadapt.frontend.pipeline import FrontEnd
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 
 _REACH = 16.0  # Beyond this log ratio the weaker signal is lost in float32's rounding.
 

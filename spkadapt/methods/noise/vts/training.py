@@ -14,7 +14,7 @@ from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import option
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.graph.training import GraphCompiler
-from spkadapt.io.codecs import Posterior
+from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.methods.noise.gmm import TRAINING_FRAMES, DiagonalGmm, train_gmm
 from spkadapt.methods.noise.vts.adaptive import CleanStats
 from spkadapt.methods.noise.vts.compensation import NoiseEstimate, Session, Vts, groups_of

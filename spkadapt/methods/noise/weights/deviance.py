@@ -13,7 +13,7 @@ from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.frontend.spectrum import Spectra
 from spkadapt.frontend.speech import Speech
 from spkadapt.frontend.transforms import add_deltas, splice
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 
 
 @stored("deviance-options")

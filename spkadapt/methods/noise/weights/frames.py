@@ -15,7 +15,7 @@ from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.native.jit import kernel
 from spkadapt.core.options import option
 from spkadapt.frontend.speech import Speech
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.methods.noise.gmm import DiagonalGmm
 from spkadapt.methods.noise.weights.deviance import DevianceOptions, deviances, network_inputs
 from spkadapt.methods.noise.weights.network import Network

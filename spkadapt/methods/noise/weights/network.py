@@ -8,7 +8,7 @@ import numpy as np
 from spkadapt.core.arrays import F32, F64, Array, check_finite, softmax
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 
 _LOG_OFFSET = 1e-4  # The thesis's delta, which keeps the logarithms of posteriors finite.
 _BATCH = 2048

@@ -12,8 +12,8 @@ from spkadapt.core.arrays import F32, F64, check_finite
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import option
 from spkadapt.frontend.pipeline import FrontEnd
-from spkadapt.io.store import stored
-from spkadapt.io.text import read_map
+from spkadapt.io.files.text import read_map
+from spkadapt.io.store.container import stored
 from spkadapt.methods.noise.weights.frames import (
     NoiseWeights,
     add_cluster_counts,

@@ -18,7 +18,7 @@ from spkadapt.core.arrays import F32, F64, Array, check_finite
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import option
 from spkadapt.frontend.pipeline import FrontEnd
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.methods.noise.weights.frames import (
     ClusterCounts,
     FrameWeights,

@@ -11,7 +11,7 @@ from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import option
 from spkadapt.frontend.pipeline import FrontEnd
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.methods.noise.gmm import TRAINING_FRAMES, DiagonalGmm, train_gmm
 from spkadapt.methods.noise.weights.deviance import DevianceOptions, deviances, network_inputs
 from spkadapt.methods.noise.weights.frames import (

@@ -9,7 +9,7 @@ from spkadapt.core.arrays import F32, I32
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
 from spkadapt.core.parallel import map_ordered
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.methods.speaker.mllr.regression import build_regression_tree
 from spkadapt.methods.speaker.mllr.transforms import Mllr, MllrTransforms
 from spkadapt.model.acoustic import AcousticModel

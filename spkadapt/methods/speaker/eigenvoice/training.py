@@ -10,7 +10,7 @@ from spkadapt.adapt.method import Usage
 from spkadapt.core.arrays import F32, F64, Array, leading_axes, sum_by
 from spkadapt.core.options import option
 from spkadapt.core.parallel import map_ordered
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.methods.speaker.eigenvoice.supervectors import MeanStats, SupervectorLearner
 from spkadapt.methods.speaker.eigenvoice.voices import Eigenvoices, normal_equations
 from spkadapt.methods.speaker.mllr.regression import build_regression_tree

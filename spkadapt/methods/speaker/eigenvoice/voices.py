@@ -10,7 +10,7 @@ from spkadapt.adapt.rows import solve
 from spkadapt.core.arrays import F32, F64, I32, Array, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.model.stats import SpeakerStats
 
 _CHUNK = 128  # Gaussians at a time, so that their directions stay in the cache.

@@ -10,7 +10,7 @@ from spkadapt.adapt.method import Estimate, Usage, check_fits
 from spkadapt.core.arrays import F64, Array
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.methods.speaker.kernel_eigenvoice.references import (
     CHUNK,
     ReferenceMethod,

@@ -22,7 +22,7 @@ from spkadapt.core.arrays import F32, I32, I64, Array
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.core.native.simd import LANES
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.methods.speaker.kernel_eigenvoice.ekev import LEAST_KERNEL, KernelMethod, Objective
 from spkadapt.methods.speaker.kernel_eigenvoice.references import CHUNK, References
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel

@@ -17,7 +17,7 @@ from spkadapt.core.errors import require
 from spkadapt.core.native.simd import padded
 from spkadapt.core.options import option
 from spkadapt.core.parallel import once
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.methods.speaker.eigenvoice.supervectors import MeanStats, SupervectorLearner
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import SpeakerStats

@@ -10,7 +10,7 @@ from spkadapt.adapt.method import Input, Usage
 from spkadapt.core.arrays import I32, Array, Mask, check_indices
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.train.trainer import Learner
 

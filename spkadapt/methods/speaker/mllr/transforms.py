@@ -17,7 +17,7 @@ from spkadapt.core.arrays import F32, F64, I32, Array, check_finite, check_indic
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
 from spkadapt.frontend.transforms import apply_transform
-from spkadapt.io.store import stored, stored_codec
+from spkadapt.io.store.container import stored, stored_codec
 from spkadapt.methods.speaker.mllr.regression import RegressionTree
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import SpeakerStats

@@ -12,7 +12,7 @@ from spkadapt.adapt.method import Estimate, Usage, check_fits, checked_vector
 from spkadapt.core.arrays import F32, F64, Array
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
-from spkadapt.io.store import stored
+from spkadapt.io.store.container import stored
 from spkadapt.methods.speaker.counts import NO_SPEECH, CountLearner, CountMethod
 from spkadapt.methods.speaker.nmf.factorise import FLOOR, Factorisation, SparseCounts
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel

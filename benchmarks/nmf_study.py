@@ -1,0 +1,95 @@
+"""The NMF paper's table 2 and figure 5, and what limits weight adaptation, after `make papers`:
+
+python benchmarks/nmf_study.py exp/papers [table] [figure] [limits]
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from fast_loop import HALF, pooled_score, run_parts, show
+from matplotlib.figure import Figure
+
+from spkadapt.adapt.chain import Chain, Step
+from spkadapt.methods import registry
+from spkadapt.methods.speaker.map import Map
+
+TABLE_2 = {
+    "vtln": "nmf fmllr nmf-ge",
+    "vtln+sat-paper": "nmf nmf-40 fmllr eigenvoice-paper fmllr+nmf eigenvoice-paper+nmf",
+}
+FIGURE_5 = {
+    "SI, no VTLN": ("si", "si", "nmf"),
+    "SI": ("vtln", "vtln", "nmf"),
+    "SAT": ("vtln", "vtln+sat-paper", "nmf"),
+    "SI, exponent 0.2": ("vtln", "vtln", "nmf-ge"),
+}
+
+
+def table(loops):
+    """Each cell's baseline has its warp from the same enrolment."""
+    loop, amounts = loops[0], (1, HALF)
+    speakers = loop.training_speakers("vtln")
+    for model, chains in TABLE_2.items():
+        learnt = {model: loop.steps(model)}
+        baselines = {amount: pooled_score(loops, learnt[model], amount) for amount in amounts}
+        for amount, baseline in baselines.items():
+            show(f"{model}, {amount}", baseline, baseline)
+        for chain in (f"{model}+{chain}" for chain in chains.split()):
+            earlier, _, name = chain.rpartition("+")
+            learnt[chain] = loop.learn(learnt[earlier], name, speakers)
+            for amount, baseline in baselines.items():
+                show(f"{chain}, {amount}", pooled_score(loops, learnt[chain], amount), baseline)
+
+
+def figure(loops):
+    """The values of V and W, normalised by state and sorted, in the states of speech."""
+    loop, canvas = loops[0], Figure((8, 3.2), layout="constrained")
+    panels, shares = canvas.subplots(1, 2, sharey=True), np.linspace(0, 1, 201)
+    for label, (warping, chain, name) in FIGURE_5.items():
+        steps, silence = loop.steps(chain), loop.system.lang.silence_phones
+        # The paper's W is not smoothed.
+        learner, model = (
+            replace(registry.find(name).trainer, weight_prior=0),
+            Chain(loop.system.unadapted, steps).start().model,
+        )
+        columns = list(loop.summaries(steps, learner, loop.training_speakers(warping)))
+        counts = np.transpose([np.bincount(*column, len(model.weights)) for column in columns])
+        spoken = ~model.entries_of_phones(silence)
+        seen = spoken[:, None] & (model.state_sums(counts) > 0)[model.entry_pdfs]
+        matrices = model.normalised(counts)[seen], learner.learn(model, columns, silence).vectors[spoken]
+        for panel, values in zip(panels, matrices):
+            panel.semilogy(shares, np.quantile(values, 1 - shares), label=label)
+        active = [f"{np.mean(values > 1e-3):.1%}" for values in matrices]
+        print(f"{label:<20}above 0.001: V {active[0]}, W {active[1]}")
+    for panel, title in zip(panels, ("Training speakers' counts, V", "Latent vectors, W")):
+        panel.set(title=title, xlabel="Share of the values, largest first", xlim=(0, 1), ylim=(1e-4, 1))
+    panels[0].set_ylabel("Weight")
+    panels[0].legend(frameon=False)
+    canvas.savefig(loop.folder / "nmf-density.svg", metadata={"Date": None})
+
+
+def limits(loops):
+    """On `sat`, without VTLN, which leaves the weights the most to do."""
+    loop = loops[0]
+    speakers, sat = loop.training_speakers(), loop.steps("sat")
+    baseline = pooled_score(loops, sat)
+
+    def trial(title, steps, enrolment=1):
+        show(title, pooled_score(loops, steps, enrolment), baseline)
+
+    trial(
+        "nmf, counts under the common transform", loop.learn(sat, "nmf", speakers, speaker_transforms=False)
+    )
+    for stride in (4, 2, 1):
+        steps = loop.learn(sat, "weight-subspace", speakers[::stride])
+        trial(f"weight-subspace from {len(speakers[::stride])} speakers", steps)
+    average = replace(steps[-1], method=replace(steps[-1].method, prior=1e9))
+    trial("  the average speaker's weights for all", [*sat, average])
+    baseline = pooled_score(loops, sat, HALF)
+    trial("  enrolled on half the scored speech", steps, HALF)
+    trial("  and then MAP of every weight", [*steps, Step("map", Map(0, "w"))], HALF)
+    trial("fmllr, enrolled on half", loop.learn(sat, "fmllr", speakers), HALF)
+
+
+if __name__ == "__main__":
+    run_parts(table, figure, limits)

@@ -1,0 +1,1 @@
+"""Audio in files, in memory and in live streams."""

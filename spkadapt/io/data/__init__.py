@@ -1,0 +1,1 @@
+"""Data directories, plain folders of audio, and transcripts."""

@@ -1,0 +1,147 @@
+"""The words of timed transcripts: Praat's TextGrids, label files and subtitles."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+
+from spkadapt.core.errors import InputError, require
+from spkadapt.io.files.streams import Location
+
+Lines = Sequence[tuple[int, str]]  # As `read_lines` gives them.
+_SILENCE = re.compile(
+    r"[<\[{(!]?(sil[be]?|silence(?=[>\]})])|sp|spn|pau|pause(?=[>\]})])|/?s(?=>)|eps(?=>)|p:)[>\]})]?"
+    r"|h#|[#_]+|\{sl\}|!?sent[-_](start|end)|!enter|!exit|!null",
+    re.IGNORECASE,
+)
+_TIME = r"(\d{1,18}(?:[.,]\d*)?(?:[eE][-+]?\d{1,2})?)"
+_SPAN = re.compile(rf"{_TIME}\s+{_TIME}(?:\s+(.*))?")
+_XLABEL = re.compile(rf"{_TIME}\s+-?\d+(?:\s+(.*))?")
+_SCORE = re.compile(r"-\d+(\.\d*)?(e[-+]?\d+)?|\d+\.\d{4,}")
+_CUE = re.compile(r"[\d:.,]+\s+-->\s+[\d:.,]+")
+_LEAST_TICKS = 10_000  # Whole numbers count samples or 100 ns if they grow this large.
+_TIER_SIZE = re.compile(
+    r'"IntervalTier"\n(?:name ?= ?)?".*"\n(?:xmin ?= ?)?\S+\n(?:xmax ?= ?)?\S+\n'
+    r"(?:intervals: size ?= ?)?(\d{1,9})"
+)
+_WORD_TIERS = (
+    re.compile(r"(.* - )?(words?|wrd)|ort(-mau)?"),
+    re.compile(r".*(word|orth|transcri|text|sentence|utterance|phrase).*"),
+)
+_OTHER_TIER = re.compile(r".*(phon|syll|segment|tone|note|comment|silence|gloss|translat).*|mau|kan.*|phn")
+
+
+def timed_words(lines: Lines, name: Location) -> list[str] | None:
+    """The words of a timed transcript, without its marks of silence; None if it is not one."""
+    for parse in (_textgrid_labels, _xlabel_labels, _subtitle_labels, _span_labels):
+        if lines and (labels := parse(lines, name)) is not None:
+            return without_silence(" ".join(labels).split())
+    return None
+
+
+def without_silence(labels: list[str]) -> list[str]:
+    """Labels other than those that aligners write for pauses."""
+    return [label for label in labels if not _SILENCE.fullmatch(label)]
+
+
+def _textgrid_labels(lines: Lines, name: Location) -> list[str] | None:
+    if "ooTextFile" not in lines[0][1]:
+        return None
+    from praatio.utilities.errors import PraatioException
+    from praatio.utilities.textgrid_io import parseTextgridStr
+
+    # praatio finds the header by line number, and the rest by single spaces.
+    tidy = [" ".join(line.split()) for _, line in lines]
+    text = "\n".join([*tidy[:2], "", *tidy[2:], ""])
+    damaged = f"{name} is a damaged or cut-off TextGrid; save it again from Praat as a text file"
+    try:
+        tiers = [tier for tier in parseTextgridStr(text, True)["tiers"] if tier["class"] == "IntervalTier"]
+        spoken = [
+            (tier["name"], [(float(start), label) for start, _, label in tier["entries"] if label])
+            for tier in tiers
+        ]
+    except (PraatioException, ValueError, LookupError):
+        raise InputError(damaged) from None
+    sizes = [int(size) for size in _TIER_SIZE.findall(text)]
+    require(len(sizes) == len(tiers), damaged)
+    require(all(len(tier["entries"]) >= size for tier, size in zip(tiers, sizes)), damaged)
+    require(tiers, f"{name} has no interval tier; put the words in one named 'words'")
+    return _choose_tier([(title, intervals) for title, intervals in spoken if intervals], name)
+
+
+def _choose_tier(tiers: list[tuple[str, list[tuple[float, str]]]], name: Location) -> list[str]:
+    if not tiers:
+        return []
+    titles = [title.lower().strip() for title, _ in tiers]
+    allowed = [index for index, title in enumerate(titles) if not _OTHER_TIER.fullmatch(title)]
+    named = [index for index, title in enumerate(titles) if _WORD_TIERS[0].fullmatch(title)]
+    chosen = named or [index for index in allowed if _WORD_TIERS[1].fullmatch(titles[index])] or allowed
+    by_speaker = named and all(" - " in titles[index] for index in named)  # As forced aligners write.
+    require(
+        len(chosen) == 1 or by_speaker,
+        f"{name}: which of the tiers {', '.join(repr(title) for title, _ in tiers)} holds the words "
+        "is unclear; name that one, and no other, 'words'",
+    )
+    return [label for _, label in sorted(interval for index in chosen for interval in tiers[index][1])]
+
+
+def _xlabel_labels(lines: Lines, name: Location) -> list[str] | None:
+    """A header up to a line `#`, then lines of `end colour label`."""
+    texts = [line for _, line in lines]
+    body = lines[texts.index("#") + 1 :] if "#" in texts else []
+    if not body or not _XLABEL.fullmatch(body[0][1]):
+        return None
+    labels = []
+    for number, line in body:
+        if not (match := _XLABEL.fullmatch(line)):
+            raise InputError(f"{name}, line {number}: expected 'time colour label', as on the lines above")
+        labels.append((match[2] or "").split(";")[0])
+    return labels
+
+
+def _subtitle_labels(lines: Lines, _name: Location) -> list[str] | None:
+    texts = [line for _, line in lines]
+    cues = [bool(_CUE.match(text)) for text in texts]
+    if not any(cues):
+        return None
+    first = cues.index(True)
+    return [
+        re.sub(r"</?(?:[ibuc]|font|v)\b[^>]*>", "", text)
+        for text, cue, before_cue in zip(texts[first:], cues[first:], [*cues[first + 1 :], False])
+        if not cue and not (before_cue and text.isdigit())
+    ]
+
+
+def _span_labels(lines: Lines, name: Location) -> list[str] | None:
+    """Lines of `start end label`, which must be told from a plain transcript of numbers."""
+    texts = [line for _, line in lines]
+    lines = lines[: texts.index("///")] if "///" in texts else lines  # HTK's alternatives follow.
+    lines = [(number, line) for number, line in lines if line != "." and not line.startswith("\\")]
+    matches = [_SPAN.fullmatch(line) for _, line in lines]
+    spans = [match for match in matches if match]
+    times = [[float(text.replace(",", ".")) for text in span.group(1, 2)] for span in spans]
+    if 2 * len(spans) < len(lines) or not spans or any(end < start for start, end in times):
+        return None
+    whole = all(span[1].isdigit() and span[2].isdigit() for span in spans)
+    fine = not whole or times[-1][1] >= _LEAST_TICKS
+    worded = any(letter.isalpha() for span in spans for letter in span[3] or "")
+    adjoining = len(spans) > 1 and all(first[1] == second[0] for first, second in pairwise(times))
+    if fine + worded + adjoining < 2:
+        return None
+    if len(spans) < len(lines):
+        number = lines[matches.index(None)][0]
+        raise InputError(f"{name}, line {number}: expected 'start end label', as on the other lines")
+    labels = [(span[3] or "").split() for span in spans]
+    return htk_words(labels) if whole else [" ".join(label) for label in labels]
+
+
+def htk_words(labels: list[list[str]]) -> list[str]:
+    """From the fields after the times, `label [score] [word]`: the words if the labels are phones."""
+    labels = [fields for fields in labels if fields]
+    scored = all(len(fields) > 1 and _SCORE.fullmatch(fields[1]) for fields in labels)
+    if scored:
+        labels = [[field for field in fields if not _SCORE.fullmatch(field)] for fields in labels]
+    counts = {len(fields) for fields in labels}
+    in_phones = counts == {1, 2} and (scored or sum(len(fields) == 1 for fields in labels) > 1)
+    if in_phones and (scored or all(len(fields[0]) <= 3 or "+" in fields[0] for fields in labels)):
+        return [fields[1] for fields in labels if len(fields) == 2]
+    return [field for fields in labels for field in fields]

@@ -1,0 +1,1 @@
+"""Weighted finite-state transducers (WFSTs) and lattices."""

@@ -1,0 +1,1 @@
+"""spkadapt's own versioned container, and its migrations."""

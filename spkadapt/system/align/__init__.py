@@ -1,0 +1,1 @@
+"""Forced alignment of texts of any length."""

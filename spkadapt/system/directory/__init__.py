@@ -1,0 +1,1 @@
+"""The system directory, its settings, and packed systems."""

@@ -1,0 +1,1 @@
+"""Speaker adaptation: profiles from speech, at once or incrementally."""

@@ -1,0 +1,215 @@
+"""Fitting a system to one speaker: from transcripts, from its own decoding, or utterance by utterance."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.chain import Fit
+from spkadapt.adapt.evidence import Evidence
+from spkadapt.core.arrays import F32, offsets_of
+from spkadapt.core.errors import UtteranceError
+from spkadapt.core.tally import Tally
+from spkadapt.io.fst.lattice import Lattice
+from spkadapt.io.kaldi.codecs import Posterior
+from spkadapt.search.confidence import without_doubtful
+from spkadapt.search.timing import word_frames
+from spkadapt.system.enrol.profiles import Profile
+from spkadapt.system.prepare.preparation import ConditionedSpeech
+from spkadapt.system.recognise import narrow_band
+from spkadapt.system.recognise.recogniser import Hypothesis, Recogniser
+
+_GROWTH = 1.1  # Incremental adaptation fits again when the speech has grown by this factor.
+
+
+@dataclass(frozen=True, eq=False)
+class Enrolled:
+    """A speaker's profile, the fit that it records, and the utterances that were used."""
+
+    profile: Profile
+    fit: Fit
+    keys: list[str]
+
+
+class Enrolment:
+    """Fits one speaker. `method` is a chain, or `default` for the system's choice by the amount of speech."""
+
+    def __init__(
+        self, recogniser: Recogniser, speech: ConditionedSpeech, tally: Tally, method: str = "default"
+    ) -> None:
+        self._recogniser, self._speech, self._tally, self._method = recogniser, speech, tally, method
+        self._system = recogniser.system
+        self.wordless: list[str] = []  # Why `run` gave nothing, if it recognised no word at all.
+        self._options = self._system.settings.enrolment
+        self._lattices = self._options.lattice_posteriors or self._options.drop_words > 0
+
+    def run(
+        self,
+        supervised: bool = True,
+        max_seconds: float = math.inf,
+        threads: int = 1,
+        first_pass: Mapping[str, Lattice] | None = None,
+    ) -> Enrolled | None:
+        """None if no utterance is usable. Only the first `max_seconds` of speech are learnt from.
+
+        `first_pass` holds the unadapted system's lattices, if the speech has been decoded before.
+        """
+        utterances, listen = self._speech.utterances, self._recogniser.listen
+        transcribed = supervised and all(u.words is not None for u in utterances.values())
+        enrolled = None
+        for _ in range(self._options.rounds if transcribed else self._options.unsupervised_rounds):
+            if enrolled:
+                hypotheses = listen(
+                    self._speech,
+                    enrolled.fit.adapted,
+                    self._tally,
+                    supervised,
+                    self._lattices,
+                    threads,
+                    enrolled.keys,
+                )
+            elif first_pass:
+                hypotheses = self._from_lattices(first_pass, threads)
+            else:
+                hypotheses = listen(
+                    self._speech, self._system.unadapted, self._tally, supervised, self._lattices, threads
+                )
+            if hypotheses := self._with_words(hypotheses):
+                enrolled = self.fit(hypotheses, enrolled, max_seconds)
+            if not enrolled or enrolled.profile.method == "si":
+                break
+        return enrolled
+
+    def _with_words(self, hypotheses: dict[str, Hypothesis]) -> dict[str, Hypothesis]:
+        """Unless one of them has a word, none: a profile of silence alone would only do harm."""
+        if any(len(hypothesis.path.words) for hypothesis in hypotheses.values()):
+            return hypotheses
+        self.wordless = list(hypotheses)
+        return {}
+
+    def _from_lattices(self, lattices: Mapping[str, Lattice], threads: int) -> dict[str, Hypothesis]:
+        """A segment that has lost some of its utterance's frames does not fit its lattice, and is decoded."""
+        segments, unadapted = self._speech.segments, self._system.unadapted
+        whole = (key for key, p in segments.items() if key in lattices and len(p.frames) == len(p.span))
+        known = {key: self._recogniser.from_lattice(lattices[key]) for key in whole}
+        rest = segments.keys() - known.keys()
+        known |= self._recogniser.listen(
+            self._speech, unadapted, self._tally, False, self._lattices, threads, rest
+        )
+        return {key: known[key] for key in segments if key in known}
+
+    def incrementally(self, lattice: bool = False) -> Iterator[tuple[str, Hypothesis]]:
+        """Decode each utterance with what the earlier ones taught."""
+        hypotheses: dict[str, Hypothesis] = {}
+        enrolled, frames, fitted_frames = None, 0, 0
+        for key in list(self._speech.statics()):
+            if frames > _GROWTH * fitted_frames:
+                enrolled, fitted_frames = self.fit(hypotheses, enrolled), frames
+            adapted = enrolled.fit.adapted if enrolled else self._system.unadapted
+            latest = self._recogniser.listen(
+                self._speech, adapted, self._tally, False, lattice or self._lattices, keys=[key]
+            )
+            if latest:
+                hypotheses[key] = latest[key]
+                frames += len(latest[key].path.alignment)
+                yield key, latest[key]
+
+    def fit(
+        self,
+        hypotheses: dict[str, Hypothesis],
+        earlier: Enrolled | None,
+        max_seconds: float = math.inf,
+        is_quick: bool = False,
+    ) -> Enrolled:
+        """Fit the segments that have these hypotheses, going on from an `earlier` fit if there is one.
+
+        With `is_quick`, that fit stands in for all passes but the last.
+        """
+        system, frame_seconds = self._system, self._system.acoustics.front_end.frame_seconds
+        so_far = earlier.fit.adapted if earlier else system.unadapted
+        evidence, spans = self._evidence(hypotheses, max_seconds / frame_seconds, so_far)
+        seconds = evidence.weighting_silence(0).frames * frame_seconds
+        name = system.chain_for(seconds) if self._method == "default" else self._method
+        guide = earlier.fit if earlier and earlier.profile.method == name else None
+        chain = system.chain(name)
+        fit = chain.fit(evidence, 1 if is_quick and guide else self._options.passes, guide)
+        parameters = [estimate.parameters for estimate in fit.estimates]
+        mean = self._speech.speech_mean(self._statics(spans, fit.adapted.warp)).mean.astype(np.float32)
+        return Enrolled(
+            Profile(name, chain.identity, round(seconds, 2), parameters, mean), fit, list(hypotheses)
+        )
+
+    def _statics(self, spans: Mapping[str, slice], warp: float) -> dict[str, F32]:
+        statics = self._speech.statics(warp, keep=False)
+        return {key: statics[key][: span.stop - span.start] for key, span in spans.items()}
+
+    def _evidence(
+        self, hypotheses: dict[str, Hypothesis], most_frames: float, so_far: Adapted
+    ) -> tuple[Evidence, dict[str, slice]]:
+        """Up to `most_frames` of speech, and where each segment lies among the frames."""
+        transitions, front_end = self._recogniser.transitions, self._system.acoustics.front_end
+        states = transitions.state_posteriors(Posterior.join(self._posteriors(hypotheses)))
+        silent = transitions.pdfs_of_phones(self._system.lang.silence_phones)
+        spoken = np.bincount(states.frames, states.weights * ~silent[states.labels], states.num_frames)
+        # The speech is cut off before it is normalised, so that nothing after the limit is learnt from.
+        end = max(int(np.count_nonzero(np.cumsum(spoken) <= most_frames + 1e-3)), 1)
+        states = replace(states.scaled(states.frames < end), num_frames=end)
+        bounds = offsets_of([len(hypothesis.path.alignment) for hypothesis in hypotheses.values()]).tolist()
+        spans = {key: slice(a, min(b, end)) for key, a, b in zip(hypotheses, bounds, bounds[1:]) if a < end}
+
+        def at_warp(warp: float) -> F32:
+            parts = self._speech.normalised(self._statics(spans, warp))
+            return np.concatenate([front_end.expand(part) for part in parts])
+
+        shifts = (
+            self._shifts(Evidence(at_warp(so_far.warp), states), spans, so_far) if self._is_distorted() else 0
+        )
+        frames = Evidence(at_warp(1.0) - shifts, states, silent, lambda warp: at_warp(warp) - shifts)
+        normalised = front_end.context.cmvn == "speaker" or (
+            front_end.context.cmvn == "utterance" and len(hypotheses) == 1
+        )
+        # A noise method's channel covers the error of the mean.
+        corrects = normalised and self._options.correct_mean and not self._system.moves_gaussians
+        return replace(frames, shift=front_end.static_shift() if corrects else None), spans
+
+    def _is_distorted(self) -> bool:
+        return self._system.moves_gaussians or bool(self._speech.edges)
+
+    def _shifts(self, frames: Evidence, spans: dict[str, slice], so_far: Adapted) -> F32:
+        """How noise or a narrow band has moved the frames, which methods would learn as the speaker."""
+        utterances, compensation = frames.utterances(spans, self._speech), self._system.compensation
+        if compensation and self._system.moves_gaussians:
+            return np.concatenate(list(compensation.noise_shifts(so_far, utterances)))
+        shifts, front_end = np.zeros_like(frames.features), self._speech.front_end
+        plain = replace(so_far, make_scorer=None)
+        for utterance in utterances:
+            if edge := self._speech.edges.get(utterance.key):
+                evidence = Evidence(utterance.features, utterance.recognise(plain.scorer))
+                shifts[spans[utterance.key]] = -narrow_band.completion(plain, front_end, edge, evidence)
+        return shifts
+
+    def _posteriors(self, hypotheses: dict[str, Hypothesis]) -> list[Posterior]:
+        posteriors = {
+            key: hypothesis.posterior(self._options.lattice_posteriors)
+            for key, hypothesis in hypotheses.items()
+        }
+        words = (
+            (confidence, key, span)
+            for key, hypothesis in hypotheses.items()
+            if hypothesis.lattice and self._options.drop_words
+            for confidence, span in zip(hypothesis.confidences(), self._word_spans(hypothesis))
+        )
+        return list(without_doubtful(posteriors, words, self._options.drop_words).values())
+
+    def _word_spans(self, hypothesis: Hypothesis) -> list[tuple[int, int]]:
+        try:
+            return word_frames(
+                self._system.lang,
+                self._recogniser.transitions,
+                hypothesis.path.alignment,
+                hypothesis.path.words.tolist(),
+            )
+        except UtteranceError:
+            return []

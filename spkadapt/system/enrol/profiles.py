@@ -1,0 +1,147 @@
+"""Profiles: what `enrol` learns about speakers, and `transcribe` uses."""
+
+import logging
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from spkadapt.adapt.adapted import Adapted
+from spkadapt.adapt.chain import Chain
+from spkadapt.core.arrays import F32, check_finite
+from spkadapt.core.errors import InputError, require
+from spkadapt.io.files.folders import name_some
+from spkadapt.io.files.streams import Location, is_output_file, open_input
+from spkadapt.io.files.targets import explaining, unused_name, updating
+from spkadapt.io.store.container import MAGIC, load, save, stored
+from spkadapt.methods import registry
+from spkadapt.system.directory.system import System
+from spkadapt.system.prepare.normalisation import SpeechMean
+
+log = logging.getLogger("spkadapt")
+_FOREIGN = (
+    "the profile was made by another system, or before its bases were learnt again; enrol the speaker again"
+)
+
+
+@stored("profile")
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """One speaker's parameters for each method of a chain, and a digest of the system that they belong to.
+
+    `speech_mean` is the mean of the speech's static features, a prior for normalising short recordings.
+    """
+
+    method: str
+    system: str
+    seconds: float
+    parameters: list[Any]
+    speech_mean: F32 | None = None
+
+    def prior(self, system: System) -> SpeechMean | None:
+        """What the profile knows of the speaker's microphone and voice, if it records that."""
+        if self.speech_mean is None:
+            return None
+        require(self.speech_mean.shape == system.reference.speech.shape, _FOREIGN)
+        check_finite(self.speech_mean, "a profile's mean")
+        return SpeechMean(self.speech_mean, self.seconds / system.acoustics.front_end.frame_seconds)
+
+    def check(self, system: System) -> Chain:
+        """The system's chain for these parameters. Raises InputError if they belong to another."""
+        try:
+            chain = system.chain(self.method)
+        except InputError as error:
+            raise InputError(f"{_FOREIGN} ({error})") from None
+        require(chain.identity == self.system, _FOREIGN)
+        return chain
+
+    def adapted(self, system: System) -> Adapted:
+        """The speaker's model."""
+        return self.check(system).apply(self.parameters)
+
+
+@stored("profiles")
+@dataclass(frozen=True, eq=False)
+class _Profiles:
+    speakers: dict[str, Profile]
+
+
+def read_profiles(location: Location) -> dict[str, Profile]:
+    """Profiles by speaker."""
+    return load(location, _Profiles, *registry.stored_classes()).speakers
+
+
+def write_profiles(location: Location, profiles: Mapping[str, Profile]) -> None:
+    """Write profiles by speaker to one file."""
+    save(location, _Profiles(dict(profiles)))
+
+
+def existing_profiles(location: Location) -> dict[str, Profile]:
+    """What an output file holds now. Raises InputError if writing it would destroy anything unreadable."""
+    path = Path(location)
+    if not (is_output_file(location) and path.is_file() and path.stat().st_size):
+        return {}
+    try:
+        with open_input(path) as stream:
+            ours = MAGIC.startswith(stream.read(len(MAGIC)))
+        if ours:
+            return read_profiles(path)
+    except InputError as error:
+        raise InputError(f"{error}; its speakers would be lost, so remove it or name another file") from None
+    raise InputError(f"{location} exists and holds no profiles; name PROFILES last")
+
+
+def update_profiles(
+    location: Location, profiles: Mapping[str, Profile], system: System, keep_better: bool = True
+) -> list[str]:
+    """Add profiles to a file, which keeps its other speakers. Returns the speakers that were saved.
+
+    With `keep_better`, a speaker keeps a profile that rests on more speech than the new one. A file with
+    profiles of another system is first copied to a name that a warning gives.
+    """
+    if not is_output_file(location):
+        write_profiles(location, profiles)
+        return list(profiles)
+    path = Path(location)
+    with updating(path):
+        earlier = existing_profiles(location)
+        kept = {speaker: profile for speaker, profile in earlier.items() if _belongs(profile, system)}
+        if foreign := [speaker for speaker in earlier if speaker not in kept]:
+            copy = unused_name(path, "old")
+            with explaining(copy):
+                shutil.copy(path, copy)
+            log.warning(
+                "%s held profiles of another system, or of bases since learnt again: %s; "
+                "that file is kept as %s",
+                location,
+                name_some(foreign),
+                copy,
+            )
+        saved = {
+            speaker: profile
+            for speaker, profile in profiles.items()
+            if not (keep_better and speaker in kept and kept[speaker].seconds > profile.seconds)
+        }
+        if saved or foreign:
+            write_profiles(location, dict(sorted({**kept, **saved}.items())))
+    for speaker in sorted(profiles.keys() - saved.keys()):
+        log.warning(
+            "%s keeps its profile of %s, from %.1f s of speech, since the new one rests on only %.1f s; "
+            "to keep that too, name another speaker or file",
+            location,
+            speaker,
+            kept[speaker].seconds,
+            profiles[speaker].seconds,
+        )
+    if others := len(kept.keys() - profiles.keys()):
+        log.info("%s keeps its %d other speaker(s)", location, others)
+    return list(saved)
+
+
+def _belongs(profile: Profile, system: System) -> bool:
+    try:
+        profile.check(system)
+    except InputError:
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""From audio or stored features to normalised segments: the one way in for every job."""

@@ -1,0 +1,1 @@
+"""From one segment to its words, also with phrases or another language model."""

@@ -1,0 +1,1 @@
+"""Speech recognition of files and of streaming audio."""

@@ -1,0 +1,1 @@
+"""Text normalisation: typed text and numbers."""
