@@ -15,7 +15,7 @@ from spkadapt.io.fst.transducer import read_fst
 from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX
 from spkadapt.io.kaldi.tables import TableWriter, read_table
 from spkadapt.model.files import read_model
-from spkadapt.model.scoring import GmmScorer
+from spkadapt.model.scoring import GmmScorer, Scorer
 from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.layout import SearchGraph
 
@@ -97,8 +97,9 @@ def search():
     import kaldi_decoder
     import kaldifst
 
-    class Scored:
+    class Scored(Scorer):
         model = read_model(MODEL)
+        num_pdfs = model.num_pdfs
 
         def log_likelihoods(self, _features, pdfs, _first):
             return scores if pdfs is None else scores[:, pdfs]

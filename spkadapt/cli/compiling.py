@@ -14,7 +14,7 @@ from spkadapt.core.parallel import available_cores
 _MOST_HELPERS = 3
 # Each kernel with its arguments' dimensions. Those that take long, but are not needed first, lead.
 KERNELS = {
-    "search.kernels.advance": "12222111221110000001222211212220",
+    "search.kernels.advance": "12222122111110000001222211212220",
     "search.rescore._expand": "12210011112111111111",
     "model.kernels.state_likelihoods": "212111022",
     "search.thinning._mark": "11111110222121",

@@ -31,6 +31,27 @@ class Mixtures(NamedTuple):
     weights: F32
 
 
+class OnDemand(NamedTuple):
+    """What `score_columns` needs: the frames, each column's pdf, scratch space and the mixtures.
+
+    A search passes it on without looking inside.
+    """
+
+    features: F32
+    pdfs: I32
+    work: F32
+    packed: F32
+    offsets: I64
+    members: I32
+    weights: F32
+
+
+_NO_ROWS, _NO_INDICES = np.zeros((0, BLOCK), np.float32), np.zeros(0, np.int32)
+NOTHING_ON_DEMAND = OnDemand(
+    _NO_ROWS, _NO_INDICES, _NO_ROWS, _NO_ROWS, np.zeros(0, np.int64), _NO_INDICES, np.zeros(0, np.float32)
+)
+
+
 class Shares(NamedTuple):
     """Sparse posteriors: row rows[i] belongs to labels[i], with weights[i]."""
 
@@ -158,16 +179,25 @@ def _mix_exactly(scores: F32, half: int, rows: I32, weights: F32) -> object:
 
 
 @helper
-def score_state(
-    frames: F32, terms: int, mixtures: Mixtures, state: int, next_state: int, scores: F32
-) -> None:
-    """Row 0 of `scores` gets a block's log-likelihoods in one state."""
-    first, end = mixtures.offsets[state], mixtures.offsets[state + 1]
-    gaussians, weights = mixtures.members[first:end], mixtures.weights[first:end]
-    following = mixtures.members[mixtures.offsets[next_state]]
-    score_gaussians(frames, terms, mixtures.packed, gaussians, following, scores)
-    for half in (0, LANES):
-        simd.store(scores, half, _mix_exactly(scores, half, gaussians[:0], weights))
+def score_columns(demand: OnDemand, frame: int, columns: I32, likelihoods: F32) -> None:
+    """Fill in these columns of `likelihoods`, from `frame` to the end of its block.
+
+    It must be called for every frame in turn, even with no columns.
+    """
+    terms, start = 2 * demand.features.shape[1], frame // BLOCK * BLOCK
+    frames, scores = demand.work[:terms], demand.work[terms:]
+    if frame == start:
+        load_block(demand.features, start, frames)
+    for place in range(len(columns)):
+        pdf, next_pdf = demand.pdfs[columns[place]], demand.pdfs[columns[min(place + 1, len(columns) - 1)]]
+        first, end = demand.offsets[pdf], demand.offsets[pdf + 1]
+        gaussians, weights = demand.members[first:end], demand.weights[first:end]
+        following = demand.members[demand.offsets[next_pdf]]
+        score_gaussians(frames, terms, demand.packed, gaussians, following, scores)
+        for half in (0, LANES):
+            simd.store(scores, half, _mix_exactly(scores, half, gaussians[:0], weights))
+        for later in range(frame, min(start + BLOCK, len(likelihoods))):
+            likelihoods[later, columns[place]] = scores[0, later - start]
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Scorers: what the aligner, the decoder and the accumulators are handed for an utterance."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -30,15 +30,21 @@ class GaussianPosteriors:
         return float(self.weights.sum(dtype=np.float64))
 
 
-class Scorer(Protocol):
-    """Scores the frames of one utterance."""
+class Scorer(ABC):
+    """Scores the frames of one utterance. It is all that a search knows of the acoustic model."""
 
-    @property
-    def model(self) -> AcousticModel:
-        """The model whose states are scored."""
+    num_pdfs: int
 
+    @abstractmethod
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
         """Frames x pdfs (all, or those listed). `features` starts at `first_frame` of the utterance."""
+
+    def on_demand(self, features: F32, pdfs: I32 | None, few_active: bool) -> kernels.OnDemand | None:
+        """A way to compute those same scores only when a search reaches them, if that would be faster.
+
+        `few_active` says that the search keeps only a few states in each frame, as forced alignment does.
+        """
+        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,16 +97,7 @@ def check_length(features: Array, posterior: Posterior) -> None:
         raise UtteranceError(f"it has {len(features)} frames, but its alignment has {posterior.num_frames}")
 
 
-def separate_mixtures(scorer: Scorer, few_active: bool = False) -> kernels.Mixtures | None:
-    """The mixtures, if a search may as well score each when it needs it.
-
-    That is so if states share no work, or if so few are active at once that they share little.
-    """
-    is_cheaper = few_active or not scorer.model.is_shared
-    return scorer.mixtures if isinstance(scorer, GmmScorer) and is_cheaper else None
-
-
-class GmmScorer:
+class GmmScorer(Scorer):
     """Scores with a model's mixtures as they are.
 
     Unless `exact`, a shared pool's states that lie more than 140 below the frame's best Gaussian
@@ -108,7 +105,7 @@ class GmmScorer:
     """
 
     def __init__(self, model: AcousticModel, exact: bool = False) -> None:
-        self.model = model
+        self.model, self.num_pdfs = model, model.num_pdfs
         self._exact = exact
 
     @once
@@ -127,11 +124,6 @@ class GmmScorer:
     @once
     def _everything(self) -> tuple[Selection, F32]:
         return select_states(self.model, None), self._weights
-
-    @once
-    def mixtures(self) -> kernels.Mixtures:
-        """The model as the search kernel takes it."""
-        return kernels.Mixtures(self.packed, self.model.offsets, self.model.members, self._weights)
 
     def with_weights(self, weights: Array) -> "GmmScorer":
         """A scorer for other weights, which reuses the packed Gaussians."""
@@ -155,6 +147,17 @@ class GmmScorer:
         mixtures = kernels.Mixtures(self.packed, chosen.offsets, chosen.rows, weights)
         kernels.state_likelihoods(features, chosen.gaussians, mixtures, self._exact, work, likelihoods)
         return likelihoods
+
+    def on_demand(self, features: F32, pdfs: I32 | None, few_active: bool) -> kernels.OnDemand | None:
+        """Tied mixtures share their work, so they are scored all at once unless few states are active."""
+        model = self.model
+        if model.is_shared and not few_active:
+            return None
+        model.check_features(features)
+        pdfs = np.arange(self.num_pdfs, dtype=np.int32) if pdfs is None else pdfs
+        work = work_rows(2 * model.dim + model.most_entries + kernels.GROUP)
+        mixtures = self.packed, model.offsets, model.members, self._weights
+        return kernels.OnDemand(features, pdfs, work, *mixtures)
 
     def posteriors(self, features: F32, states: Posterior, exponent: float = 1.0) -> GaussianPosteriors:
         """Turn posteriors of pdfs into posteriors of Gaussians, with densities raised to `exponent`.

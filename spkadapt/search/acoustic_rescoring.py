@@ -37,9 +37,11 @@ def arc_sums(lattice: Lattice, values: Array) -> F64:
     return np.diff(np.append(0, np.cumsum(values, dtype=np.float64))[lattice.offsets])
 
 
-def acoustically_rescored(lattice: Lattice, scorer: Scorer, features: F32) -> Lattice:
+def acoustically_rescored(
+    lattice: Lattice, transitions: Transitions, scorer: Scorer, features: F32
+) -> Lattice:
     """The same paths and timings, with the acoustic costs of these features (frames x dim)."""
-    frames, pdfs, places = frame_states(lattice, scorer.model.transitions)
+    frames, pdfs, places = frame_states(lattice, transitions)
     if (length := frames.max(initial=-1) + 1) > len(features):
         raise UtteranceError(f"it has {len(features)} frames, but its lattice has {length}")
     likelihoods = pair_likelihoods(scorer, features, frames, pdfs)

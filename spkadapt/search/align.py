@@ -9,7 +9,8 @@ from spkadapt.core.arrays import F32, I32, Array
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.options import Options, option
 from spkadapt.io.fst.transducer import Fst
-from spkadapt.model.scoring import Scorer, separate_mixtures
+from spkadapt.model.kernels import OnDemand
+from spkadapt.model.scoring import Scorer
 from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import BestPath
@@ -33,11 +34,11 @@ RECIPE_ALIGNMENT = AlignOptions(acoustic_scale=0.1, self_loop_scale=0.1, beam=30
 _search_options = functools.cache(SearchOptions)
 
 
-class _Remembering:
+class _CachedScorer(Scorer):
     """Keeps the first scores, so that a retry of a short utterance only searches again."""
 
     def __init__(self, scorer: Scorer) -> None:
-        self._scorer, self.model = scorer, scorer.model
+        self._scorer, self.num_pdfs = scorer, scorer.num_pdfs
         self._opening: F32 | None = None
 
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
@@ -46,6 +47,9 @@ class _Remembering:
         if self._opening is None:
             self._opening = self._scorer.log_likelihoods(features, pdfs)
         return self._opening
+
+    def on_demand(self, features: F32, pdfs: I32 | None, few_active: bool) -> OnDemand | None:
+        return self._scorer.on_demand(features, pdfs, few_active)
 
 
 def with_dead_end(graph: Fst) -> Fst:
@@ -67,8 +71,7 @@ def with_dead_end(graph: Fst) -> Fst:
 
 def align(graph: SearchGraph, scorer: Scorer, features: F32, options: AlignOptions) -> BestPath:
     """The best complete path for features (frames x dim). Raises UtteranceError if neither beam finds one."""
-    if not separate_mixtures(scorer, few_active=True):
-        scorer = _Remembering(scorer)
+    scorer = _CachedScorer(scorer)
     for beam in sorted({options.beam, max(options.beam, options.retry_beam)}):
         path = best_path(
             graph, scorer, features, _search_options(options.acoustic_scale, beam), few_active=True

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64, Array
-from spkadapt.core.errors import InputError, UtteranceError, require
+from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import PerThread
 from spkadapt.io.fst.transducer import WEIGHT
 from spkadapt.io.store.container import stored
-from spkadapt.model.acoustic import AcousticModel
-from spkadapt.model.kernels import BLOCK, GROUP, Mixtures
-from spkadapt.model.scoring import Scorer, separate_mixtures, work_rows
+from spkadapt.model.kernels import NOTHING_ON_DEMAND
+from spkadapt.model.scoring import Scorer
 from spkadapt.search import kernels, tracing
 from spkadapt.search.kernels import ARC, COST, PREVIOUS, STATE, UNREACHED
 from spkadapt.search.layout import WORD, SearchGraph
@@ -84,18 +83,7 @@ class _Workspace:
 
 
 _workspaces = PerThread(_Workspace)
-_NO_ROWS, _NO_INDICES = np.zeros((0, BLOCK), np.float32), np.zeros(0, np.int32)
-_NO_DEMAND = kernels.Demand(_NO_ROWS, _NO_INDICES, _NO_INDICES, _NO_INDICES, _NO_ROWS)
-_NO_MIXTURES = Mixtures(_NO_ROWS, np.zeros(0, np.int64), _NO_INDICES, np.zeros(0, np.float32))
-
-
-def _demand(graph: SearchGraph, model: AcousticModel, features: F32) -> tuple[F32, kernels.Demand]:
-    """Likelihoods that the search is to fill in where it needs them."""
-    pdfs = np.arange(graph.num_pdfs, dtype=np.int32) if graph.pdfs is None else graph.pdfs
-    work = work_rows(2 * model.dim + model.most_entries + GROUP)
-    blocks, columns = np.full((2, len(pdfs)), -1, np.int32)
-    demand = kernels.Demand(features, pdfs, blocks, columns, work)
-    return np.empty((len(features), len(pdfs)), np.float32), demand
+_ALL_SCORED = NOTHING_ON_DEMAND, kernels.Requests(*np.zeros((2, 0), np.int32))
 
 
 def _limits(graph: SearchGraph, options: SearchOptions, lattice_beam: float) -> kernels.Limits:
@@ -113,28 +101,27 @@ def search(
     few_active: bool = False,
 ) -> Trellis:
     """Pass tokens over features (frames x dim). Keeps the best path, or with `lattice` those near it."""
-    scorer.model.check_features(features)
-    if scorer.model.num_pdfs < graph.num_pdfs:
-        raise InputError("the graph was made for a model with more pdfs")
+    if not features.size:
+        raise UtteranceError("it has no frames")
+    require(scorer.num_pdfs >= graph.num_pdfs, "the graph was made for a model with more pdfs")
     work = _workspaces.get()
-    space, mixtures = work.fit(graph), separate_mixtures(scorer, few_active)
+    space = work.fit(graph)
     lattice_beam = options.lattice_beam if lattice else 0.0
     limits = _limits(graph, options, lattice_beam)
     work.tokens[0], work.slots[graph.start] = (graph.start, 0, -1, -1), 0
     layout = kernels.Graph(graph.bounds, graph.arcs, graph.weights)
     pieces, done, active, first_node = [], 0, 1, 0
-    likelihoods, demand = _NO_ROWS, _NO_DEMAND
+    likelihoods, scoring = np.zeros((0, 0), np.float32), _ALL_SCORED
     while True:
         chunk = features[done : done + _CHUNK_FRAMES]
-        if mixtures:
-            likelihoods, demand = _demand(graph, scorer.model, chunk)
+        if demand := scorer.on_demand(chunk, graph.pdfs, few_active):
+            likelihoods = np.empty((len(chunk), graph.num_columns), np.float32)
+            scoring = demand, kernels.Requests(*np.full((2, graph.num_columns), -1, np.int32))
         elif not len(likelihoods):
             likelihoods = scorer.log_likelihoods(chunk, graph.pdfs, done)
         marks = np.zeros((len(likelihoods) + 2, 2), np.int64)
         marks[1, 0] = active
-        frames = kernels.advance(
-            layout, likelihoods, demand, mixtures or _NO_MIXTURES, limits, *space, marks, not done
-        )
+        frames = kernels.advance(layout, likelihoods, *scoring, limits, *space, marks, not done)
         require(frames != kernels.ENDLESS_EPSILONS, _ENDLESS)
         marks, done = marks[: frames + 2], done + frames
         first, end = marks[-2:, 0].tolist()
@@ -217,7 +204,7 @@ class RunningSearch:
             marks = np.zeros((len(likelihoods) + 2, 2), np.int64)
             marks[1, 0], work.tokens[:count], work.slots[graph.start] = count, self._active, 0
             frames = kernels.advance(
-                layout, likelihoods, _NO_DEMAND, _NO_MIXTURES, self._limits, *space, marks, not self._chunks
+                layout, likelihoods, *_ALL_SCORED, self._limits, *space, marks, not self._chunks
             )
             require(frames != kernels.ENDLESS_EPSILONS, _ENDLESS)
             (first, end), likelihoods = marks[frames : frames + 2, 0].tolist(), likelihoods[frames:]

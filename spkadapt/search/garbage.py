@@ -22,7 +22,7 @@ _LEAST_FRAMES = 12
 _FRAME_COST = 0.06  # About what transitions cost in words.
 
 
-class GarbageScorer:
+class GarbageScorer(Scorer):
     """Scores stretches of features, each with its own scorer, as one. Garbage is the last column.
 
     `shortfall` is how far its log-likelihood lies below the best state's.
@@ -31,7 +31,7 @@ class GarbageScorer:
     def __init__(self, stretches: Sequence[tuple[Scorer, F32]], shortfall: float) -> None:
         self._scorers, self._shortfall = [scorer for scorer, _ in stretches], shortfall
         self._bounds = offsets_of([len(features) for _, features in stretches]).tolist()
-        self.model = self._scorers[0].model
+        self.num_pdfs = self._scorers[0].num_pdfs
         self.features = np.concatenate([features for _, features in stretches])
 
     def of_rows(self, rows: slice) -> "GarbageScorer":
@@ -42,8 +42,7 @@ class GarbageScorer:
 
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
         """Frames x (pdfs + 1), for the part of `self.features` that starts at `first_frame`."""
-        count = self.model.num_pdfs
-        result = np.empty((len(features), (count if pdfs is None else len(pdfs)) + 1), np.float32)
+        result = np.empty((len(features), (self.num_pdfs if pdfs is None else len(pdfs)) + 1), np.float32)
         for scorer, start, end in zip(self._scorers, self._bounds, self._bounds[1:]):
             rows = slice(max(start - first_frame, 0), max(end - first_frame, 0))
             if len(features[rows]):
@@ -68,9 +67,7 @@ def graph_with_garbage(network: Network) -> SearchGraph:
     columns = np.array([sources, targets, labels, 0 * labels, np.full(len(labels), _FRAME_COST)])
     fst = with_arcs(fst, columns, states.size)
     graph = SearchGraph(fst, transitions)
-    graph.arcs[graph.bounds[2 * old_states] :, COLUMN] = (
-        graph.num_pdfs if graph.pdfs is None else len(graph.pdfs)
-    )
+    graph.arcs[graph.bounds[2 * old_states] :, COLUMN] = graph.num_columns
     return graph
 
 

@@ -18,7 +18,7 @@ from spkadapt.core.arrays import F32, I32, I64
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.io.fst.transducer import TARGET, WEIGHT
-from spkadapt.model.kernels import BLOCK, Mixtures, load_block, score_state
+from spkadapt.model.kernels import BLOCK, OnDemand, score_columns
 from spkadapt.search.layout import COLUMN
 
 STATE, COST, PREVIOUS, ARC = range(4)  # A rival has the token that it lost against in place of STATE.
@@ -71,17 +71,14 @@ class Scratch(NamedTuple):
     move_costs: F32
 
 
-class Demand(NamedTuple):
-    """What it takes to score a column for a block of frames when a token first needs it.
+class Requests(NamedTuple):
+    """For scoring on demand: the last block of frames that each column was scored for, and room for a list.
 
-    There are no `features` if the likelihoods are already there. `blocks` has each column's last block.
+    Both are empty if all the likelihoods are there already.
     """
 
-    features: F32
-    pdfs: I32
     blocks: I32
     columns: I32
-    work: F32
 
 
 @helper
@@ -135,26 +132,17 @@ def _number_arcs(graph: Graph, rows: I32, survivors: I32, openings: I32) -> int:
 
 
 @helper
-def _score_needed(
-    arcs: I32, openings: I32, frame: int, demand: Demand, mixtures: Mixtures, likelihoods: F32
-) -> None:
-    terms, block = 2 * demand.features.shape[1], frame // BLOCK
-    frames, scores, first = demand.work[:terms], demand.work[terms:], block * BLOCK
-    if frame == first:
-        load_block(demand.features, first, frames)
+def _list_unscored(arcs: I32, openings: I32, block: int, requests: Requests) -> int:
+    """List the numbered arcs' columns that are not yet scored for this block of frames, and count them."""
     arc, count = np.uint32(0), np.uint32(0)
     for k in range(len(openings)):
         arc = np.uint32(arc + openings[k, 0])
         column = np.uint32(arcs[arc, COLUMN])
-        if demand.blocks[column] != block:
-            demand.blocks[column], demand.columns[count] = block, column
+        if requests.blocks[column] != block:
+            requests.blocks[column], requests.columns[count] = block, column
             count = np.uint32(count + 1)
         arc = np.uint32(arc + 1)
-    for place in range(count):
-        following = demand.pdfs[demand.columns[place + (place + 1 < count)]]
-        score_state(frames, terms, mixtures, demand.pdfs[demand.columns[place]], following, scores)
-        for later in range(frame, min(first + BLOCK, len(likelihoods))):
-            likelihoods[later, demand.columns[place]] = scores[0, later - first]
+    return int(count)
 
 
 @helper
@@ -268,8 +256,8 @@ def _follow_epsilons(
 def advance(
     graph: Graph,
     likelihoods: F32,
-    demand: Demand,
-    mixtures: Mixtures,
+    demand: OnDemand,
+    requests: Requests,
     limits: Limits,
     tokens: Tokens,
     scratch: Scratch,
@@ -303,8 +291,9 @@ def advance(
                 pending[np.uint32(survivors)] = i
                 survivors += costs[np.uint32(i), COST] - lowest <= np.float32(width)
             total = _number_arcs(graph, tokens.rows, pending[:survivors], scratch.openings)
-            if len(demand.features):
-                _score_needed(graph.arcs, scratch.openings[:total], frame - 1, demand, mixtures, likelihoods)
+            if len(requests.blocks):
+                needed = _list_unscored(graph.arcs, scratch.openings[:total], (frame - 1) // BLOCK, requests)
+                score_columns(demand, frame - 1, requests.columns[:needed], likelihoods)
             row, first = likelihoods[frame - 1], count
             moves, limit = _list_moves(graph, tokens, scratch, total, row, scale, np.float32(beam), best)
             count = _keep_winners(graph, tokens, scratch, moves, first)

@@ -44,6 +44,11 @@ class SearchGraph:
         count = _number_columns(transitions.table.pdf, self.arcs, columns, pdfs)
         self.pdfs: I32 | None = pdfs[:count] if count < self.num_pdfs else None
 
+    @property
+    def num_columns(self) -> int:
+        """How many likelihoods the arcs refer to in each frame."""
+        return self.num_pdfs if self.pdfs is None else len(self.pdfs)
+
     def _set_penalty(self, word_penalty: float) -> None:
         if change := word_penalty - self._word_penalty:
             self.weights[:, WEIGHT] += np.float32(change) * (self.arcs[:, WORD] > 0)

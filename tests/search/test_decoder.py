@@ -11,7 +11,7 @@ from spkadapt.graph.arpa import grammar_fst, read_arpa
 from spkadapt.graph.hclg import make_hclg
 from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.fst.transducer import Fst
-from spkadapt.model.scoring import GmmScorer
+from spkadapt.model.scoring import GmmScorer, Scorer
 from spkadapt.search import decoder, thinning
 from spkadapt.search.align import AlignOptions, align
 from spkadapt.search.decoder import SearchOptions, best_path
@@ -144,14 +144,15 @@ def test_pruned_search_finds_what_full_search_does(task, limits):
 
 
 def test_scoring_on_demand_changes_nothing(rng, task):
-    class AllAtOnce:
-        model, log_likelihoods = task.scorer.model, task.scorer.log_likelihoods
+    class AllAtOnce(Scorer):
+        num_pdfs, log_likelihoods = task.scorer.num_pdfs, task.scorer.log_likelihoods
 
     words = rng.choice(["CAB", "DECK", "BE"], 12).tolist()
     features = task.speak(words)
     for graph in (task.graph, task.transcript(words)):
         lazy, eager = (
-            best_path(graph, scorer, features, SearchOptions(SCALE, 8)) for scorer in (task.scorer, AllAtOnce)
+            best_path(graph, scorer, features, SearchOptions(SCALE, 8))
+            for scorer in (task.scorer, AllAtOnce())
         )
         assert lazy.alignment.tolist() == eager.alignment.tolist()
         assert lazy.log_likelihood == pytest.approx(eager.log_likelihood, abs=1e-3)

@@ -20,6 +20,7 @@ from spkadapt.io.fst.transducer import FST, Fst, read_fst
 from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX, NUMBER, VECTOR, Value
 from spkadapt.io.kaldi.specifiers import is_specifier
 from spkadapt.io.kaldi.tables import read_table
+from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer, Scorer
 from spkadapt.search.acoustic_rescoring import acoustically_rescored, pair_likelihoods
@@ -117,13 +118,12 @@ def gmm_align_compiled(
 def _decode(
     job: Job,
     search: Callable[[SearchGraph, Scorer, F32, SearchOptions], Value],
-    model_file: str,
+    model: AcousticModel,
     graphs: str,
     source: str,
     options: SearchOptions,
     **speakers: Any,
 ) -> Iterator[tuple[str, Value]]:
-    model = read_model(model_file)
     model_for = speaker_models(job, model, **speakers)
 
     def laid_out(fst: Fst) -> SearchGraph:
@@ -173,7 +173,7 @@ def gmm_decode_faster(
     """
     write_path = path_writer(job, words, alignments, word_symbol_table)
     writer = job.writer(lattices, LATTICE) if lattices else None
-    for key, path in _decode(job, best_path, model, graph, source, options, **speakers):
+    for key, path in _decode(job, best_path, read_model(model), graph, source, options, **speakers):
         if not path.complete:
             log.warning("%s reached no final state, so its path is partial", key)
         write_path(key, path)
@@ -208,7 +208,7 @@ def gmm_decode_faster(
 @UTT2SPK
 def gmm_latgen_faster(
     job: Job,
-    model: str,
+    model_file: str,
     graph: str,
     source: str,
     target: str,
@@ -226,12 +226,12 @@ def gmm_latgen_faster(
 
     GRAPH is an HCLG.fst, ours or Kaldi's, or a table with a graph for each utterance.
     """
-    by_phones = functools.lru_cache(1)(PhoneLabels)
+    model, by_phones = read_model(model_file), functools.lru_cache(1)(PhoneLabels)
 
     def search(
         graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions
     ) -> tuple[Lattice, BestPath]:
-        phones = None if word_determinize else by_phones(graph, scorer.model.transitions)
+        phones = None if word_determinize else by_phones(graph, model.transitions)
         lattice = decode_lattice(phones.graph if phones else graph, scorer, features, options, False)
         if determinize_lattice and (word_determinize or phone_determinize):
             lattice = determinised(lattice, options.acoustic_scale, options.lattice_beam, limits)
@@ -262,7 +262,9 @@ def gmm_rescore_lattice(
     model_for, features = speaker_models(job, read_model(model), **speakers), job.lookup(frames, MATRIX)
 
     def rescore(_key: str, lattice: Lattice, speech: tuple[Adapted, Array]) -> Lattice:
-        costs = acoustically_rescored(lattice, *_prepared(*speech)).acoustic_costs
+        costs = acoustically_rescored(
+            lattice, speech[0].model.transitions, *_prepared(*speech)
+        ).acoustic_costs
         return replace(lattice, acoustic_costs=costs + old_acoustic_scale * lattice.acoustic_costs)
 
     lattices = read_table(source, LATTICE)

@@ -12,8 +12,7 @@ from spkadapt.core.options import Options, option
 from spkadapt.io.fst.lattice import LATTICE, STATE_LATTICE, Lattice
 from spkadapt.io.kaldi.codecs import INTEGERS, Codec
 from spkadapt.io.kaldi.symbols import Symbols
-from spkadapt.search.decoder import BestPath
-from spkadapt.search.paths import arc_costs
+from spkadapt.search.paths import BestPath, arc_costs
 
 log = logging.getLogger("spkadapt")
 WORD_SYMBOL_TABLE = flag("word-symbol-table", None, "Show the words on standard error too.", metavar="FILE")

@@ -35,4 +35,4 @@ def refined_lattice(system: System, adapted: Adapted, features: F32, steps: Sequ
     )
     evidence = Evidence(features, states, transitions.pdfs_of_phones(system.lang.silence_phones))
     fitted = Chain(replace(adapted, transform=None), steps).fit(evidence).adapted
-    return acoustically_rescored(lattice, fitted.scorer, fitted.features(features))
+    return acoustically_rescored(lattice, transitions, fitted.scorer, fitted.features(features))

@@ -18,7 +18,10 @@ def test_arcs_get_the_likelihoods_of_their_frames(rng):
     ids = [rng.integers(1, model.transitions.num_ids, end - start).astype("i4") for *_, start, end in spans]
     rows = [(a, b, 1, 0.5, 0.0, one.tobytes()) for (a, b, *_), one in zip(spans, ids)]
     lattice = acoustically_rescored(
-        Lattice.from_rows(0, [*rows, (2, END, 0, 0.0, 0.0, b"")]), GmmScorer(model), features
+        Lattice.from_rows(0, [*rows, (2, END, 0, 0.0, 0.0, b"")]),
+        model.transitions,
+        GmmScorer(model),
+        features,
     )
     scores, pdfs = GmmScorer(model).log_likelihoods(features), model.transitions.table.pdf
     expected = [-scores[np.arange(start, end), pdfs[one]].sum() for (*_, start, end), one in zip(spans, ids)]

@@ -12,9 +12,9 @@ from spkadapt.core.errors import require
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import kernel
 from spkadapt.core.native.simd import LANES
-from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
+from spkadapt.model.acoustic import LEAST_WEIGHT
 from spkadapt.model.kernels import BLOCK, GROUP, copy_block, exponentiate_block, score_block
-from spkadapt.model.scoring import GmmScorer, select_states, work_rows
+from spkadapt.model.scoring import GmmScorer, Scorer, select_states, work_rows
 
 LEAST_SHARE = 1e-4
 _NEGLIGIBLE = 1e-20  # Its products with shares would be denormal numbers, which are slow.
@@ -37,19 +37,15 @@ class WeightTable:
         self.base = np.maximum(base * scales[model.entry_pdfs], LEAST_WEIGHT).astype(np.float32)
 
 
-class FrameWeightScorer:
+class FrameWeightScorer(Scorer):
     """Scores one utterance, given each frame's shares of the clusters (frames x clusters)."""
 
     def __init__(self, table: WeightTable, shares: F32) -> None:
         require(
             shares.shape[1:] == table.counts.shape[1:], "the weights and the frames differ in their clusters"
         )
+        self.model, self.num_pdfs = table.gmm.model, table.gmm.num_pdfs
         self._table, self._shares = table, np.where(shares >= LEAST_SHARE, shares, 0).astype(np.float32)
-
-    @property
-    def model(self) -> AcousticModel:
-        """The Gaussians, and the noise-independent weights."""
-        return self._table.gmm.model
 
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
         """Frames x pdfs (all, or those listed). `features` starts at `first_frame` of the utterance."""

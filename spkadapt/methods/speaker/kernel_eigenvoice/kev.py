@@ -27,7 +27,7 @@ from spkadapt.methods.speaker.kernel_eigenvoice.ekev import LEAST_KERNEL, Kernel
 from spkadapt.methods.speaker.kernel_eigenvoice.references import CHUNK, References
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
 from spkadapt.model.kernels import BLOCK, GROUP, copy_block, exponentiate_block, score_block
-from spkadapt.model.scoring import GaussianPosteriors, pack, select_states, work_rows
+from spkadapt.model.scoring import GaussianPosteriors, Scorer, pack, select_states, work_rows
 
 _LEAST_POSTERIOR = 0.01
 
@@ -131,14 +131,14 @@ class Kev(KernelMethod):
         return replace(adapted, make_scorer=functools.partial(KevScorer, basis=basis, weights=weights))
 
 
-class KevScorer:
+class KevScorer(Scorer):
     """Evaluates the kernels for Gaussians within `reach` of a frame's best.
 
     The others get the distance to first order in beta, which is that of an ordinary Gaussian.
     """
 
     def __init__(self, model: AcousticModel, basis: References, weights: F32, reach: float = 8.0) -> None:
-        self.model, self._basis, self._reach = model, basis, reach
+        self.model, self.num_pdfs, self._basis, self._reach = model, model.num_pdfs, basis, reach
         self._weights = np.pad(weights, (0, basis.offsets.shape[2] - len(weights)))
         mean, deviations = basis.weighted_offsets(weights), np.sqrt(model.variances)
         self._packed = pack(model.means + deviations * mean, model.variances)
