@@ -7,11 +7,12 @@ BIN = '$(abspath $(VENV))/bin'
 RECIPES = demo an4 an4-noisy speechocean wsj aurora4 custom
 
 .PHONY: help install test test-slow test-slurm test-readme lint fuzz bench docs speechocean-full $(RECIPES)
-.PHONY: transcribe librispeech librispeech-noisy papers english FORCE
+.PHONY: transcribe pipeline librispeech librispeech-noisy papers english FORCE
 
 help:
 	@echo 'make transcribe AUDIO=FILE   the words of an English recording; OPTIONS= go to the command'
 	@echo 'make demo          train, adapt and decode on synthetic speech'
+	@echo 'make pipeline      the toolkit in one shell script, recipes/pipeline/run.sh'
 	@echo 'make test          the tests; SPKADAPT_DATA=... adds those on real speech and Kaldi files'
 	@echo 'make RECIPE        an4, an4-noisy, speechocean, speechocean-full, librispeech, librispeech-noisy,'
 	@echo '                   wsj, aurora4 or custom'
@@ -35,6 +36,9 @@ install: $(VENV)/.plot
 
 $(RECIPES): $(VENV)/.plot
 	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="$(BIN)/spkadapt" $(UNTIL)
+
+pipeline: $(VENV)/.plot
+	@PATH=$(BIN):"$$PATH" bash recipes/pipeline/run.sh
 
 librispeech librispeech-noisy papers english: $(VENV)/.plot
 	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="$(BIN)/spkadapt" \
