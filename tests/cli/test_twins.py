@@ -9,12 +9,12 @@ import pytest
 from commands import attempt, refusal, shell, spk, table, write_table
 
 from spkadapt.adapt.affine import FmllrStats
-from spkadapt.adapt.kaldi_basis import Ascent, read_directions, read_scatter
 from spkadapt.evaluate.wer import count_errors, paired_words
 from spkadapt.graph.lang import Lang
 from spkadapt.io.fst.lattice import END, LATTICE, Lattice
 from spkadapt.io.kaldi.codecs import INTEGERS, NUMBER, VECTOR
 from spkadapt.io.kaldi.gaussian_posteriors import GAUSS_POST
+from spkadapt.methods.speaker.basis_fmllr.kaldi import Ascent, read_basis, read_scatter
 from spkadapt.model.files import read_model, write_model
 from spkadapt.search.confidence import sausage
 from spkadapt.search.paths import arc_costs
@@ -254,16 +254,16 @@ def test_too_little_speech_gets_the_identity_unless_told_to_back_off(workspace):
 def test_ascent_in_a_whole_basis_reaches_the_maximum(workspace, rng):
     spk("gmm-basis-fmllr-accs-gpost --binary=false final.mdl ark:feats.ark ark:gpost.ark text.acc")
     np.testing.assert_allclose(read_scatter("text.acc"), read_scatter("basis.acc"), rtol=1e-3, atol=1e-3)
-    directions, points = (
-        read_directions("fmllr.basis", 5),
+    basis, points = (
+        read_basis("fmllr.basis", 5),
         np.c_[rng.normal(0.2, 1.2, (500, 5)), np.ones(500)],
     )
     stats = FmllrStats(500, (0.3 * points[:, :5]).T @ points, np.array([points.T @ points] * 5))
-    fits = [Ascent(num_iters=count).transform(stats, directions) for count in (0, 1, 3, 300)]
+    fits = [Ascent(num_iters=count).transform(stats, basis) for count in (0, 1, 3, 300)]
     assert np.all(np.diff([stats.objective(matrix) for matrix, _ in fits]) > 0)
     matrix, coefficients = fits[-1]
     assert np.abs(stats.gradient(matrix)).max() < 2
-    np.testing.assert_allclose(matrix, np.eye(5, 6) + np.tensordot(coefficients, directions, 1), atol=1e-3)
+    np.testing.assert_allclose(matrix, basis.transform(coefficients), atol=1e-3)
 
 
 def test_boosting_silence(workspace):

@@ -1,12 +1,10 @@
 """Kaldi's programs for posteriors of Gaussians, and for its own form of basis fMLLR."""
 
-import itertools
 import logging
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from spkadapt.adapt import kaldi_basis
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.affine import FmllrStats
 from spkadapt.adapt.evidence import Evidence
@@ -21,13 +19,13 @@ from spkadapt.core.errors import require
 from spkadapt.io.kaldi.codecs import MATRIX, POSTERIOR, VECTOR, Posterior
 from spkadapt.io.kaldi.gaussian_posteriors import GAUSS_POST, GaussPost
 from spkadapt.io.kaldi.tables import read_table
+from spkadapt.methods.speaker.basis_fmllr import kaldi as kaldi_basis
 from spkadapt.model.files import read_model
 from spkadapt.model.gauss_post import gauss_post
 from spkadapt.model.scoring import GmmScorer
 
 STAGE = "adaptation"
 log = logging.getLogger("spkadapt")
-_BATCH = 256  # Gradients that one matrix product adds to the scatter.
 
 
 @command(
@@ -49,14 +47,6 @@ def gmm_post_to_gpost(job: Job, model: str, source: str, posteriors: str, target
         job.note_likelihood(log_likelihood, float(post.weights.sum()))
 
 
-def _gradient(adapted: Adapted, evidence: Evidence) -> tuple[float, F64]:
-    """The frames, and their gradient at the identity over the root of that number."""
-    points, scaled_means, precisions, weights = evidence.frame_terms(adapted)
-    count, errors = float(weights.sum()), scaled_means - precisions * points[:, :-1]
-    gradient = count * identity(adapted.model.dim) + errors.T @ points
-    return count, gradient.ravel() / np.sqrt(count or 1)
-
-
 def _accumulator(suffix: str, kind: str) -> Command:
     @command(
         f"gmm-basis-fmllr-accs{suffix} MODEL FEATS-RSPECIFIER {kind.upper()}-RSPECIFIER STATS",
@@ -75,12 +65,10 @@ def _accumulator(suffix: str, kind: str) -> Command:
     ) -> None:
         """Gather the scatter of each speaker's, or utterance's, fMLLR gradient."""
         model, tables = read_model(model_file), SpeechTables(source, posteriors, spk2utt, (), bool(suffix))
-        results = (result for _, result in tables.map(job, model, _gradient))
-        frames, scatter = 0.0, np.zeros((model.dim * (model.dim + 1),) * 2)
-        while batch := list(itertools.islice(results, _BATCH)):
-            counts, gradients = map(np.array, zip(*batch))
-            frames, scatter = frames + counts.sum(), scatter + gradients.T @ gradients
-        job.save(kaldi_basis.write_scatter, target, frames, scatter, binary)
+        gradients = (result for _, result in tables.map(job, model, kaldi_basis.scaled_gradient))
+        job.save(
+            kaldi_basis.write_scatter, target, *kaldi_basis.gradient_scatter(gradients, model.dim), binary
+        )
 
     return accumulate
 
@@ -98,8 +86,7 @@ def gmm_basis_fmllr_training(job: Job, model: str, target: str, sources: Sequenc
         more = kaldi_basis.read_scatter(source)
         require(more.shape == scatter.shape, f"{source} is of another dimension than {sources[0]}")
         scatter += more
-    directions = kaldi_basis.learn_directions(read_model(model), scatter)
-    job.save(kaldi_basis.write_directions, target, directions, binary)
+    job.save(kaldi_basis.write_basis, target, kaldi_basis.learn_basis(read_model(model), scatter), binary)
 
 
 def _estimator(suffix: str, kind: str) -> Command:
@@ -115,13 +102,13 @@ def _estimator(suffix: str, kind: str) -> Command:
         job: Job, *operands: str, ascent: kaldi_basis.Ascent, write_weights: str | None, spk2utt: str | None
     ) -> None:
         """Estimate an fMLLR transform for each speaker, or utterance, within Kaldi's fmllr.basis."""
-        model_file, basis, source, posteriors, target = operands
+        model_file, basis_file, source, posteriors, target = operands
         model = read_model(model_file)
-        directions = kaldi_basis.read_directions(basis, model.dim)
+        basis = kaldi_basis.read_basis(basis_file, model.dim)
 
         def fit(adapted: Adapted, evidence: Evidence) -> tuple[FmllrStats, F64, F64]:
             stats = FmllrStats.gather(adapted, evidence)
-            return stats, *ascent.transform(stats, directions)
+            return stats, *ascent.transform(stats, basis)
 
         writer, write_coefficients = job.writer(target, MATRIX), job.optional_writer(write_weights, VECTOR)
         tables = SpeechTables(source, posteriors, spk2utt, (), bool(suffix), every_speaker=True)

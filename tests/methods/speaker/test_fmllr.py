@@ -11,7 +11,7 @@ from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.structure import free_cells, identity
 from spkadapt.io.kaldi.codecs import MATRIX, POSTERIOR, Posterior
 from spkadapt.io.kaldi.tables import read_table
-from spkadapt.methods.speaker.basis_fmllr import BasisFmllr, FmllrBasisLearner
+from spkadapt.methods.speaker.basis_fmllr.transforms import BasisFmllr, FmllrBasisLearner
 from spkadapt.methods.speaker.fmllr import Fmllr, FmllrStats
 from spkadapt.model.files import read_model
 

@@ -15,7 +15,6 @@ from spkadapt.core.errors import require
 from spkadapt.core.options import option
 from spkadapt.io.kaldi.codecs import MATRIX
 from spkadapt.io.store.container import stored
-from spkadapt.methods.entry import Entry
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.train.trainer import Learner
 
@@ -23,7 +22,7 @@ from spkadapt.train.trainer import Learner
 @stored("fmllr-basis")
 @dataclass(frozen=True, eq=False)
 class FmllrBasis:
-    """Directions (size x dim x dim + 1), in falling order, scaled so that coefficients have unit variance."""
+    """Directions (size x dim x dim + 1), the most important first."""
 
     directions: F32
 
@@ -40,10 +39,23 @@ class FmllrBasis:
         return identity(directions.shape[1]) + np.tensordot(coefficients.astype(np.float32), directions, 1)
 
 
+def gradients_at_identity(adapted: Adapted, evidence: Evidence, chunk_frames: float = np.inf) -> list[Array]:
+    """For each chunk of frames, its count and the gradient (dim x dim + 1) of fMLLR's auxiliary function."""
+    points, scaled_means, precisions, weights = evidence.frame_terms(adapted)
+    errors, start = scaled_means - precisions * points[:, :-1], identity(adapted.model.dim)
+    chunks = np.array_split(np.arange(len(points)), max(round(len(points) / chunk_frames), 1))
+    counts = np.array([weights[chunk].sum() for chunk in chunks])
+    gradients = [count * start + errors[chunk].T @ points[chunk] for count, chunk in zip(counts, chunks)]
+    return [counts, np.array(gradients)]
+
+
 @stored("fmllr-basis-learner")
 @dataclass(frozen=True)
 class FmllrBasisLearner(Learner):
-    """The principal axes of the training speakers' gradients, whitened by the model's expected Hessian."""
+    """The principal axes of the training speakers' gradients, whitened by the model's expected Hessian.
+
+    They are scaled so that their coefficients have unit variance.
+    """
 
     needs = Input.FRAMES
     command = Usage("basis-fmllr-train", "Learn the directions of basis-fmllr-est.")
@@ -53,12 +65,8 @@ class FmllrBasisLearner(Learner):
 
     def summarise(self, adapted: Adapted, evidence: Evidence) -> list[Array]:
         """The counts of chunks, and their gradients at the identity (chunks x dim x dim + 1)."""
-        points, scaled_means, precisions, weights = evidence.frame_terms(adapted)
-        errors, start = scaled_means - precisions * points[:, :-1], identity(adapted.model.dim)
-        chunks = np.array_split(np.arange(len(points)), max(round(len(points) / self.chunk_frames), 1))
-        counts = np.array([weights[chunk].sum() for chunk in chunks])
-        gradients = [count * start + errors[chunk].T @ points[chunk] for count, chunk in zip(counts, chunks)]
-        return [counts, np.array(gradients, np.float32)]
+        counts, gradients = gradients_at_identity(adapted, evidence, self.chunk_frames)
+        return [counts, gradients.astype(np.float32)]
 
     def learn(
         self,
@@ -108,7 +116,7 @@ class BasisFmllr(Method):
     num_iters: int = option(6, "Newton steps.", low=1)
 
     def estimate(self, adapted: Adapted, evidence: Evidence, basis: FmllrBasis) -> Estimate:
-        """One coefficient for each direction; those that the speech cannot pay for stay zero."""
+        """One coefficient for each direction; those that the speech is too short for stay zero."""
         require(
             basis.directions.shape[1] == adapted.model.dim, "the fMLLR basis was learnt for another model"
         )
@@ -152,6 +160,3 @@ class BasisFmllr(Method):
     def exported(self, basis: FmllrBasis, parameters: Array) -> F32:
         """The whole transform, which Kaldi can use."""
         return basis.transform(parameters).astype(np.float32)
-
-
-ENTRIES = (Entry("basis-fmllr", BasisFmllr(), FmllrBasisLearner()),)

@@ -1,33 +1,55 @@
-"""Basis fMLLR as Kaldi's programs do it (Povey and Yao, 2012), with their two kinds of file.
+"""The variant of basis fMLLR that Kaldi's programs use, and their two kinds of file.
 
 The directions are scaled so that the expected Hessian is the identity, which makes steepest ascent nearly
 Newton's method. There is no prior: the number of directions grows with the speech instead.
 """
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.affine import FmllrStats, expected_curvature
+from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.structure import identity
-from spkadapt.core.arrays import F32, F64, check_finite
+from spkadapt.core.arrays import F64, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
 from spkadapt.io.files.streams import Location, write_bytes
 from spkadapt.io.kaldi.matrix import format_array, format_symmetric, parse_array, parse_symmetric
 from spkadapt.io.kaldi.wire import Writer, reading
+from spkadapt.methods.speaker.basis_fmllr.transforms import FmllrBasis, gradients_at_identity
 from spkadapt.model.acoustic import AcousticModel
 
 _HALVINGS = 20
+_BATCH = 256  # Gradients that one matrix product adds to the scatter.
 
 
-def learn_directions(model: AcousticModel, scatter: F64) -> F32:
-    """Directions (size x dim x dim + 1), best first, from the scatter of the speakers' gradients."""
+def scaled_gradient(adapted: Adapted, evidence: Evidence) -> tuple[float, F64]:
+    """A speaker's count of frames, and the gradient at the identity divided by the count's square root."""
+    (count,), (gradient,) = gradients_at_identity(adapted, evidence)
+    return float(count), gradient.ravel() / np.sqrt(float(count) or 1)
+
+
+def gradient_scatter(gradients: Iterator[tuple[float, F64]], dim: int) -> tuple[float, F64]:
+    """The total count and the scatter matrix of the speakers' scaled gradients."""
+    frames, scatter = 0.0, np.zeros((dim * (dim + 1),) * 2)
+    while batch := list(itertools.islice(gradients, _BATCH)):
+        counts, rows = map(np.array, zip(*batch))
+        frames, scatter = frames + counts.sum(), scatter + rows.T @ rows
+    return frames, scatter
+
+
+def learn_basis(model: AcousticModel, scatter: F64) -> FmllrBasis:
+    """All the generalised eigenvectors of the gradients' scatter and the model's expected Hessian."""
     from scipy.linalg import eigh
 
     curvature = expected_curvature(model, model.occupancies(model.weights))
     require(scatter.shape == curvature.shape, "the statistics are of another dimension than the model")
-    return eigh(scatter, curvature)[1].T[::-1].reshape(len(scatter), model.dim, -1).astype(np.float32)
+    directions = eigh(scatter, curvature)[1].T[::-1].reshape(len(scatter), model.dim, -1)
+    return FmllrBasis(directions.astype(np.float32))
 
 
 @dataclass(frozen=True)
@@ -39,11 +61,11 @@ class Ascent(Options):
     num_iters: int = option(10, "Steps of ascent.", low=0)
     step_size_iters: int = option(3, "Newton steps that find each one's length.", low=0)
 
-    def transform(self, stats: FmllrStats, directions: F32) -> tuple[F64, F64]:
+    def transform(self, stats: FmllrStats, basis: FmllrBasis) -> tuple[F64, F64]:
         """The transform (dim x dim + 1), and its coefficients of the directions that the speech allows."""
-        matrix = identity(directions.shape[1])
-        size = int(self.size_scale * stats.count) * (stats.count >= self.fmllr_min_count)
-        flat = directions[:size].reshape(-1, matrix.size)
+        matrix = identity(basis.directions.shape[1])
+        size = int(self.size_scale * stats.count) if stats.count >= self.fmllr_min_count else 0
+        flat = basis.directions[:size].reshape(-1, matrix.size)
         coefficients = np.zeros(len(flat))
         for _ in range(self.num_iters if len(flat) else 0):
             slopes = flat @ stats.gradient(matrix).ravel().astype(np.float32)
@@ -85,7 +107,7 @@ def write_scatter(location: Location, frames: float, scatter: F64, binary: bool)
 
 
 def read_scatter(location: Location) -> F64:
-    """The scatter in such statistics."""
+    """Read the scatter matrix from the statistics of gmm-basis-fmllr-accs."""
     with reading(location) as reader:
         reader.expect("<BASISFMLLRACCUS>")
         reader.expect("<BETA>")
@@ -97,20 +119,20 @@ def read_scatter(location: Location) -> F64:
     return scatter
 
 
-def write_directions(location: Location, directions: F32, binary: bool) -> None:
+def write_basis(location: Location, basis: FmllrBasis, binary: bool) -> None:
     """Write Kaldi's fmllr.basis."""
     writer = Writer(binary)
     writer.token("<BASISFMLLRPARAM>", "<NUMBASIS>")
-    writer.integer(len(directions), unsigned=True)
+    writer.integer(len(basis.directions), unsigned=True)
     writer.token("<BASIS>")
-    for direction in directions:
+    for direction in basis.directions:
         format_array(writer, direction)
     writer.token("</BASISFMLLRPARAM>")
     write_bytes(location, bytes(writer.data))
 
 
-def read_directions(location: Location, dim: int) -> F32:
-    """Read one, for a model of this dimension."""
+def read_basis(location: Location, dim: int) -> FmllrBasis:
+    """Read Kaldi's fmllr.basis, for a model of this dimension."""
     with reading(location) as reader:
         reader.expect("<BASISFMLLRPARAM>")
         reader.expect("<NUMBASIS>")
@@ -121,4 +143,4 @@ def read_directions(location: Location, dim: int) -> F32:
     fits = {direction.shape for direction in directions} == {(dim, dim + 1)}
     require(fits, f"{location} is not a basis for the model's {dim} dimensions")
     check_finite(stacked := np.array(directions, np.float32), f"the basis {location}")
-    return stacked
+    return FmllrBasis(stacked)
