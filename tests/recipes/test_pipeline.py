@@ -19,7 +19,7 @@ def copied_recipes(tmp_path, monkeypatch):
 
 def run_script(corpus=""):
     variables = {"CORPUS": corpus, "SPKADAPT_DATA": "", "EXP": "my exp", "SYNTHESIS": SMALL}
-    return shell("bash 'my recipes/pipeline/run.sh'", **variables)
+    return shell("'my recipes/pipeline/run.sh'", **variables)
 
 
 def test_adaptation_gains_on_unseen_speakers():

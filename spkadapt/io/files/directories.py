@@ -91,9 +91,15 @@ def amending(directory: Path, kind: str, file: Path) -> Iterator[None]:
 def copy_files(source: Path, target: Path, *left_out: str) -> None:
     """Copy a tree, without hidden files or those that match `left_out`. The copy can be written to."""
     ignore = shutil.ignore_patterns(".*", *left_out)
-    shutil.copytree(source, target, ignore=ignore, copy_function=shutil.copyfile, dirs_exist_ok=True)
+    shutil.copytree(source, target, ignore=ignore, copy_function=_copy_file, dirs_exist_ok=True)
     for folder, _, _ in os.walk(target):
         os.chmod(folder, os.stat(folder).st_mode | 0o700)
+
+
+def _copy_file(source: str, target: str) -> None:
+    shutil.copyfile(source, target)
+    if executable := os.stat(source).st_mode & 0o111:
+        os.chmod(target, os.stat(target).st_mode | executable)
 
 
 def _files_under(root: Path) -> list[str]:
