@@ -1,4 +1,4 @@
-"""Aligning half an hour of real speech: python benchmarks/alignment.py [options] DATA
+"""Long-audio alignment of half an hour of speech: python benchmarks/alignment.py [options] DATA
 
 DATA's utterances are joined into one recording, so the span in which each word must lie is known. The text is
 their transcripts on one line, without punctuation. It is aligned as it is, and then with faults: sentences

@@ -37,7 +37,7 @@ def race(line):
 
 
 def report(work, times):
-    show(work, times["ours"], "Kaldi" * ("kaldi" in times), times.get("kaldi"))
+    show(work, times["ours"], "Kaldi" if "kaldi" in times else "", times.get("kaldi"))
 
 
 def report_wer(lang, data, name="words"):

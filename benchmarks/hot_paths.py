@@ -152,7 +152,8 @@ def start_up():
         again = compiled != {
             path: path.stat().st_mtime_ns for path in Path(spkadapt.__file__).parent.rglob("*.kernel")
         }
-        show(f"Start-up of {line.split()[0]}", seconds, "the target" + "; it compiled again" * again, target)
+        peer = "the target; it compiled again" if again else "the target"
+        show(f"Start-up of {line.split()[0]}", seconds, peer, target)
 
 
 def enrolment():

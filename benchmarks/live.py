@@ -1,4 +1,4 @@
-"""Live speech: python benchmarks/live.py [--system=english] [--hour] [--files] DATA
+"""Streaming ASR: python benchmarks/live.py [--system=english] [--hour] [--files] DATA
 
 Each speaker's utterances are joined into one stream, which is fed in pieces of 20 ms with partial results on.
 Latency is from the arrival of the audio at which an end is detected to its final words, on a clock on which
@@ -79,7 +79,7 @@ def main():
     median, most, worst = 1000 * np.quantile(latencies, [0.5, 0.99, 1])
     print(f"live: WER {spkadapt.count_errors(references, hypotheses).wer:.2f}, {share:.3f} of a core")
     print(f"{len(latencies)} latencies in ms: median {median:.0f}, 99% {most:.0f}, worst {worst:.0f}")
-    for mode in ("none", "incremental") * arguments.files:
+    for mode in ("none", "incremental") if arguments.files else ():
         words = {
             one.key: one.words
             for one in spkadapt.transcribe(system, data.without_text(), self_adaptation=mode)

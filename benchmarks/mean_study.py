@@ -6,7 +6,7 @@ python benchmarks/mean_study.py exp/papers [kernels] [sharper] [sat]
 import functools
 from dataclasses import fields, replace
 
-from fast_loop import HALF, Score, pooled_score, run_parts, show
+from lattice_rescoring import HALF, Score, pooled_score, run_parts, show
 
 from spkadapt.adapt.chain import Step
 from spkadapt.methods import registry
@@ -28,10 +28,10 @@ GRIDS = {
 }
 
 
-def kernels(loops):
+def kernels(sets):
     """From one utterance. Only the settings that win on dev are scored on eval."""
-    dev, unseen = loops
-    speakers, baselines = dev.training_speakers(), [loop.score([]) for loop in loops]
+    dev, unseen = sets
+    speakers, baselines = dev.training_speakers(), [each.score([]) for each in sets]
 
     @functools.cache
     def basis(learner):
@@ -64,22 +64,22 @@ def kernels(loops):
         show(f"{name}, dev and eval", Score.pooled([best[0], score]), Score.pooled(baselines))
 
 
-def sharper(loops):
+def sharper(sets):
     """The same on the adaptively trained model, whose Gaussians hold less of each voice."""
-    loop = loops[0]
-    speakers, steps = loop.training_speakers(), loop.steps("sat")
-    baseline = pooled_score(loops, steps)
+    dev = sets[0]
+    speakers, steps = dev.training_speakers(), dev.steps("sat")
+    baseline = pooled_score(sets, steps)
     for name in ("eigenvoice", "ekev"):
-        show(f"sat+{name}", pooled_score(loops, loop.learn(steps, name, speakers)), baseline)
+        show(f"sat+{name}", pooled_score(sets, dev.learn(steps, name, speakers)), baseline)
 
 
-def sat(loops):
+def sat(sets):
     """Supervised batch adaptation with regression classes, as in the SAT paper's tables 1 and 2."""
-    loop = loops[0]
-    baseline = pooled_score(loops, loop.steps("mllr"), HALF)
-    show("mllr", baseline, pooled_score(loops, [], HALF))
+    dev = sets[0]
+    baseline = pooled_score(sets, dev.steps("mllr"), HALF)
+    show("mllr", baseline, pooled_score(sets, [], HALF))
     for model in ("mllr-sat", "mllr-sat-classes", "mllr-sat-classes-inverse", "sat"):
-        show(f"{model}+mllr", pooled_score(loops, loop.steps(f"{model}+mllr"), HALF), baseline)
+        show(f"{model}+mllr", pooled_score(sets, dev.steps(f"{model}+mllr"), HALF), baseline)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def process(words, cores=1, stdin=None):
 
 def command(line, cores=1, stdin=None):
     """Run one spkadapt command."""
-    threads = [f"--num-threads={cores}"] * (cores > 1)
+    threads = [f"--num-threads={cores}"] if cores > 1 else []
     return process([sys.executable, "-m", "spkadapt", *shlex.split(line), *threads], cores, stdin)
 
 

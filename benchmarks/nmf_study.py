@@ -6,7 +6,7 @@ python benchmarks/nmf_study.py exp/papers [table] [figure] [limits]
 from dataclasses import replace
 
 import numpy as np
-from fast_loop import HALF, pooled_score, run_parts, show
+from lattice_rescoring import HALF, pooled_score, run_parts, show
 from matplotlib.figure import Figure
 
 from spkadapt.adapt.chain import Chain, Step
@@ -25,34 +25,34 @@ FIGURE_5 = {
 }
 
 
-def table(loops):
+def table(sets):
     """Each cell's baseline has its warp from the same enrolment."""
-    loop, amounts = loops[0], (1, HALF)
-    speakers = loop.training_speakers("vtln")
+    dev, amounts = sets[0], (1, HALF)
+    speakers = dev.training_speakers("vtln")
     for model, chains in TABLE_2.items():
-        learnt = {model: loop.steps(model)}
-        baselines = {amount: pooled_score(loops, learnt[model], amount) for amount in amounts}
+        learnt = {model: dev.steps(model)}
+        baselines = {amount: pooled_score(sets, learnt[model], amount) for amount in amounts}
         for amount, baseline in baselines.items():
             show(f"{model}, {amount}", baseline, baseline)
         for chain in (f"{model}+{chain}" for chain in chains.split()):
             earlier, _, name = chain.rpartition("+")
-            learnt[chain] = loop.learn(learnt[earlier], name, speakers)
+            learnt[chain] = dev.learn(learnt[earlier], name, speakers)
             for amount, baseline in baselines.items():
-                show(f"{chain}, {amount}", pooled_score(loops, learnt[chain], amount), baseline)
+                show(f"{chain}, {amount}", pooled_score(sets, learnt[chain], amount), baseline)
 
 
-def figure(loops):
+def figure(sets):
     """The values of V and W, normalised by state and sorted, in the states of speech."""
-    loop, canvas = loops[0], Figure((8, 3.2), layout="constrained")
+    dev, canvas = sets[0], Figure((8, 3.2), layout="constrained")
     panels, shares = canvas.subplots(1, 2, sharey=True), np.linspace(0, 1, 201)
     for label, (warping, chain, name) in FIGURE_5.items():
-        steps, silence = loop.steps(chain), loop.system.lang.silence_phones
+        steps, silence = dev.steps(chain), dev.system.lang.silence_phones
         # The paper's W is not smoothed.
         learner, model = (
             replace(registry.find(name).trainer, weight_prior=0),
-            Chain(loop.system.unadapted, steps).start().model,
+            Chain(dev.system.unadapted, steps).start().model,
         )
-        columns = list(loop.summaries(steps, learner, loop.training_speakers(warping)))
+        columns = list(dev.summaries(steps, learner, dev.training_speakers(warping)))
         counts = np.transpose([np.bincount(*column, len(model.weights)) for column in columns])
         spoken = ~model.entries_of_phones(silence)
         seen = spoken[:, None] & (model.state_sums(counts) > 0)[model.entry_pdfs]
@@ -65,30 +65,28 @@ def figure(loops):
         panel.set(title=title, xlabel="Share of the values, largest first", xlim=(0, 1), ylim=(1e-4, 1))
     panels[0].set_ylabel("Weight")
     panels[0].legend(frameon=False)
-    canvas.savefig(loop.folder / "nmf-density.svg", metadata={"Date": None})
+    canvas.savefig(dev.folder / "nmf-density.svg", metadata={"Date": None})
 
 
-def limits(loops):
+def limits(sets):
     """On `sat`, without VTLN, which leaves the weights the most to do."""
-    loop = loops[0]
-    speakers, sat = loop.training_speakers(), loop.steps("sat")
-    baseline = pooled_score(loops, sat)
+    dev = sets[0]
+    speakers, sat = dev.training_speakers(), dev.steps("sat")
+    baseline = pooled_score(sets, sat)
 
     def trial(title, steps, enrolment=1):
-        show(title, pooled_score(loops, steps, enrolment), baseline)
+        show(title, pooled_score(sets, steps, enrolment), baseline)
 
-    trial(
-        "nmf, counts under the common transform", loop.learn(sat, "nmf", speakers, speaker_transforms=False)
-    )
+    trial("nmf, counts under the common transform", dev.learn(sat, "nmf", speakers, speaker_transforms=False))
     for stride in (4, 2, 1):
-        steps = loop.learn(sat, "weight-subspace", speakers[::stride])
+        steps = dev.learn(sat, "weight-subspace", speakers[::stride])
         trial(f"weight-subspace from {len(speakers[::stride])} speakers", steps)
     average = replace(steps[-1], method=replace(steps[-1].method, prior=1e9))
     trial("  the average speaker's weights for all", [*sat, average])
-    baseline = pooled_score(loops, sat, HALF)
+    baseline = pooled_score(sets, sat, HALF)
     trial("  enrolled on half the scored speech", steps, HALF)
     trial("  and then MAP of every weight", [*steps, Step("map", Map(0, "w"))], HALF)
-    trial("fmllr, enrolled on half", loop.learn(sat, "fmllr", speakers), HALF)
+    trial("fmllr, enrolled on half", dev.learn(sat, "fmllr", speakers), HALF)
 
 
 if __name__ == "__main__":

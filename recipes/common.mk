@@ -55,7 +55,7 @@ mono: $(EXP)/mono/system.json
 $(EXP)/mono/system.json: $(EXP)/lang/words.txt
 	$(SPKADAPT) train-mono $(SEEDED) $(FRONT_END) $(MONO_OPTIONS) '$(MONO_TRAIN)' $(EXP)/lang $(EXP)/mono
 
-# ---- tri
+# ---- tri: tied-state triphones.
 tri: $(EXP)/tri/system.json
 $(EXP)/tri/system.json: $(EXP)/mono/system.json
 	$(SPKADAPT) train-deltas $(SEEDED) $(TRI_OPTIONS) '$(TRI_TRAIN)' $(EXP)/mono $(EXP)/tri
@@ -70,7 +70,7 @@ mida: $(EXP)/mida/system.json
 $(EXP)/mida/system.json: $(EXP)/tri/system.json
 	$(SPKADAPT) train-lda-mllt $(SEEDED) $(LDA_OPTIONS) --criterion=mida '$(TRAIN)' $(EXP)/tri $(EXP)/mida
 
-# ---- pool: the states share their Gaussians.
+# ---- pool: a tied-mixture model, whose states share their Gaussians.
 pool: $(EXP)/pool/system.json
 $(EXP)/pool/system.json: $(EXP)/lda-mllt/system.json
 	$(SPKADAPT) train-pool $(SHARDED) $(POOL_OPTIONS) '$(TRAIN)' $(EXP)/lda-mllt $(EXP)/pool
@@ -80,7 +80,7 @@ mmi: $(EXP)/mmi/system.json
 $(EXP)/mmi/system.json: $(EXP)/pool/system.json
 	$(SPKADAPT) train-mmi $(SHARDED) $(MMI_OPTIONS) '$(TRAIN)' $(EXP)/pool $(EXP)/mmi
 
-# ---- graph: a system that decodes, from the last stage; and in stages/, from any other. With SIL_PROB, the share
+# ---- graph: a system with its WFST, from the last stage; and in stages/, from any other. With SIL_PROB, the share
 # of pauses that train-lexicon reports, it is built on a lexicon with the probabilities of pronunciations and pauses.
 WEIGHTED_LANG = $(if $(SIL_PROB),$(EXP)/weighted-lang/words.txt)
 $(EXP)/lexiconp.txt: $(EXP)/tri/system.json

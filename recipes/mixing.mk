@@ -39,7 +39,7 @@ $(SNRS:%=$(EXP)/noisy/snr%/wav.scp): $(EXP)/noisy/snr%/wav.scp: $(HALVES) $(CLEA
 $(EXP)/noisy/test/wav.scp: $(CLEAN_DATA)
 	$(SPKADAPT) pair-noisy-data '$(CLEAN_TEST)' '$(CLEAN_TEST)' $(@D)
 
-# ---- seeds: the rows of SEED_PAIRS, trained anew with each of SEEDS. Their sets are pooled as `clean` and `noisy`.
+# ---- seeds: the rows of SEED_PAIRS, retrained with each of SEEDS. Their sets are pooled as `clean` and `noisy`.
 SEEDS ?= 0 1 2
 SEED_PAIRS ?= 0/si,0/pheq
 SEED_TABLE = $(sort $(subst $(comma), ,$(SEED_PAIRS)))

@@ -67,7 +67,7 @@ $(FRONT_ENDS:%=$(WORK)/%/sat.done): $(WORK)/%/sat.done: $(SYSTEMS)/%/HCLG.fst
 	$(SPKADAPT) learn-bases $(SHARDED) $(LEARN_OPTIONS) --method=sat+fmllr '$(TRAIN)' $(<D)
 	@touch $@
 
-# ---- multi: the same on multi-noise speech, with sizes of their own.
+# ---- multi: multi-condition training, the same stages on noisy speech with sizes of their own.
 MULTIS = multi $(FRONT_ENDS:%=multi+%)
 multi: $(patsubst %,$(SYSTEMS)/%/HCLG.fst,$(filter $(MULTIS),$(ROW_SYSTEMS)))
 $(MULTIS:%=$(WORK)/%/tri/system.json): $(WORK)/%/tri/system.json: $(EXP)/tri/system.json $$(pheq_target) $(MULTI_SCP)
@@ -120,7 +120,7 @@ $(WEIGHTED)+noise-type/HCLG.fst: $(WEIGHTED)/HCLG.fst $(MULTI_SCP)
 $(SYSTEMS)/known-%/HCLG.fst: $(WEIGHTED)+noise-type/HCLG.fst
 	$(SPKADAPT) configure-compensation --known-noise=$* $(<D) $(@D)
 
-# ---- system: multi+pheq with SAT, set to adapt by itself.
+# ---- system: multi+pheq with SAT, set to adapt unsupervised.
 system: $(EXP)/system.done
 $(EXP)/system/HCLG.fst: $(WORK)/multi+pheq/pool/system.json $(LM)
 	$(RUN) $(SPKADAPT) make-system $(SYSTEM_OPTIONS) --self-adaptation=unsupervised $(DEFAULT_OPTIONS) \

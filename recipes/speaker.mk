@@ -4,11 +4,11 @@
 #   test/0/si  test/0/tri       unadapted: the system, or an earlier stage of it
 #   test/0/default              the system unadapted too, for a recipe whose EVALUATE_OPTIONS set si apart
 #   test/0/sat                  the adaptively trained model, under the transform that all speakers share
-#   test/5/sat+fmllr            enrolled on the transcribed speech in $(DATA)/test_enrol5
+#   test/5/sat+fmllr            supervised, on the transcribed speech in $(DATA)/test_enrol5
 #   test/5/default/0.5s2        the same on 0.5 s of it, in random draw 2: a point of the enrolment curve
-#   test/all/nmf                adapted on the scored speech, without its transcripts
+#   test/all/nmf                unsupervised, on the scored speech without its transcripts
 #   test/all/nmf+drop30         the same without the least confident 30% of the words
-#   test/all/nmf+incremental    each utterance decoded with what the earlier ones taught
+#   test/all/nmf+incremental    incremental adaptation: each utterance is decoded with a fit to the earlier ones
 
 ROW_METHODS = $(foreach row,$(ROWS),$(if $(findstring /0/,$(row:%/0/sat=%)),,$(word 3,$(subst /, ,$(row)))))
 CHAINS = $(sort $(OTHER_CHAINS) $(filter-out default,$(subst +drop30,,$(ROW_METHODS:+incremental=))))

@@ -1,4 +1,4 @@
-"""Fast speaker adaptation and noise compensation for GMM-HMM speech recognisers.
+"""Fast speaker adaptation and noise compensation for GMM-HMM speech recognition (ASR).
 
 The names in `__all__` are the public interface; docs/api.md describes them. Everything else may change.
 """

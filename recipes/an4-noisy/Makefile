@@ -16,7 +16,7 @@ DEFAULT_OPTIONS ?= --unsupervised-rounds=2 --refine=true --decode-mbr=true --bea
 DEFAULT_PLAN ?= sat+basis-fmllr,12:sat+fmllr+basis-fmllr
 DEFAULT_LEARN_OPTIONS ?= --learn=sat.mmi_iters=4
 NAT_OPTIONS ?= --num-iters=2
-# O and OH sound the same and are equally likely, so only a tie-break parts them.
+# O and OH sound the same and are equally likely, so only a tie-break tells them apart.
 EQUIVALENTS = --equivalent=O=OH
 WEIGHTS_BASE = multi
 

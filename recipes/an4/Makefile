@@ -7,7 +7,7 @@ TRI_OPTIONS ?= --num-leaves=300 --num-gaussians=2000 --num-iters=12 --realign-ev
 LDA_OPTIONS ?= --num-leaves=400 --num-gaussians=2800 --perturb=0.08 --min-leaf-count=150
 POOL_OPTIONS ?= --gaussians-per-state=48 --perturb=0.08 --weight-prior=300
 SYSTEM_OPTIONS ?= --beam=18 --max-active=7000 --word-ins-penalty=-1
-# O and OH sound the same and are equally likely, so only a tie-break parts them.
+# O and OH sound the same and are equally likely, so only a tie-break tells them apart.
 EVALUATE_OPTIONS = --equivalent=O=OH
 REPORT_OPTIONS = --equivalent=O=OH
 

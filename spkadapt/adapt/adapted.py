@@ -1,4 +1,4 @@
-"""What every method starts from and ends with: a recogniser's acoustics, as fitted so far."""
+"""An adapted acoustic model: the VTLN warp, feature transform and GMMs that methods take and return."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ NO_GAUSSIANS = "the densities are no longer a set of Gaussians"
 
 @dataclass(frozen=True, eq=False)
 class Adapted:
-    """A model, and what features go through first: a frequency warp, then an affine transform.
+    """An acoustic model, and what its features go through first: a VTLN warp, then an affine transform.
 
     `trained_weights` (entries) are the model's weights before any method changed them. `make_scorer` is
     for densities that no set of Gaussians can express. `front_end` is None if only features are at hand.
@@ -33,7 +33,7 @@ class Adapted:
 
     @staticmethod
     def of(model: AcousticModel, front_end: FrontEnd | None = None) -> "Adapted":
-        """A model as it was trained."""
+        """Wrap a model that has not been adapted."""
         return Adapted(GmmScorer(model), model.weights, front_end)
 
     @property
@@ -43,7 +43,7 @@ class Adapted:
 
     @once
     def scorer(self) -> Scorer:
-        """What the search is handed."""
+        """The acoustic scorer that the decoder uses."""
         return self.make_scorer(self.model) if self.make_scorer else self.gmm
 
     def features(self, features: F32) -> F32:
@@ -56,7 +56,7 @@ class Adapted:
         return np.eye(dim, dim + 1, dtype=np.float32) if self.transform is None else self.transform
 
     def weight_ratios(self) -> F32:
-        """By entry, the factor by which methods have changed the trained weight."""
+        """The factor by which methods have changed the trained weight of each entry."""
         trained = np.maximum(self.trained_weights, LEAST_WEIGHT)
         return (np.maximum(self.model.weights, LEAST_WEIGHT) / trained).astype(np.float32)
 
@@ -71,11 +71,11 @@ class Adapted:
         return replace(self, transform=joined)
 
     def with_weights(self, weights: Array) -> "Adapted":
-        """Other mixture weights (entries)."""
+        """A copy with these mixture weights (entries)."""
         return replace(self, gmm=self.gmm.with_weights(weights))
 
     def with_gaussians(self, means: Array | None = None, variances: Array | None = None) -> "Adapted":
-        """Other means or variances (Gaussians x dim)."""
+        """A copy with these means or variances (Gaussians x dim)."""
         require(not self.make_scorer, f"{NO_GAUSSIANS}, so there are no means to adapt")
         return replace(self, gmm=GmmScorer(self.model.changed(means, variances)))
 

@@ -1,4 +1,4 @@
-"""The auxiliary function of an affine transform of the features (Gales, 1998).
+"""Statistics and auxiliary function of fMLLR, also called CMLLR or constrained MLLR (Gales, 1998).
 
 With x+ = [x, 1] and W = [A, b], the auxiliary function is
 
@@ -32,7 +32,7 @@ class FmllrStats:
 
     @staticmethod
     def gather(adapted: Adapted, evidence: Evidence) -> "FmllrStats":
-        """The statistics of a transform that would follow the present one."""
+        """Accumulate the statistics of a transform that would be applied after the present one."""
         if not len(evidence.features):
             dim = adapted.model.dim
             return FmllrStats(0.0, np.zeros((dim, dim + 1)), np.zeros((dim, dim + 1, dim + 1)))
@@ -52,14 +52,14 @@ class FmllrStats:
         )
 
     def gradient(self, matrix: Array) -> F64:
-        """The slope of `objective` there."""
+        """The gradient of `objective` at a transform."""
         slope = self.linear - np.einsum("ijk,ik->ij", self.scatters, matrix)
         slope[:, :-1] += self.count * np.linalg.inv(matrix[:, :-1]).T
         return slope
 
 
 def expected_curvature(model: AcousticModel, shares: Array) -> F64:
-    """Minus the Hessian a frame, at the identity, for speech drawn from the Gaussians in these `shares`."""
+    """The negative Hessian per frame at the identity, for speech drawn from Gaussians in these `shares`."""
     dim = model.dim
     weights = (shares / shares.sum())[:, None] / model.variances
     scatters = weighted_scatters(extended(model.means), weights)

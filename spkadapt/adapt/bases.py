@@ -1,4 +1,4 @@
-"""Basis files: as a `METHOD-train` command writes them, or as a system keeps them."""
+"""Reading a method's basis (what it learns in training) from a `METHOD-train` file or from a system."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +12,7 @@ from spkadapt.io.store.container import kind_name, load, stored
 @stored("system-basis")
 @dataclass(frozen=True, eq=False)
 class StoredBasis:
-    """A basis, a digest that names it, and that of the model and bases that it was learnt on."""
+    """A basis, its digest, and the digest of the model and bases that it was learnt on."""
 
     value: Any
     identity: str

@@ -1,4 +1,4 @@
-"""Models from adaptive training, which a chain of methods switches to."""
+"""Canonical models from speaker adaptive training (SAT), which a chain of methods switches to."""
 
 from dataclasses import dataclass, replace
 
@@ -47,7 +47,7 @@ class Canonical:
         return Adapted.of(self.model)
 
     def replacing(self, adapted: Adapted) -> Adapted:
-        """This model in place of the present one, on features that are warped and transformed as before."""
+        """Put this model in place of the present one, keeping the present warp and feature transform."""
         fits = self.model.dim == adapted.model.dim and self.model.num_pdfs == adapted.model.num_pdfs
         require(fits, "the adaptively trained model belongs to another system")
         if not self.switches:

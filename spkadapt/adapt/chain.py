@@ -1,4 +1,4 @@
-"""Methods in a row, each working on what the ones before it left."""
+"""Cascaded adaptation: a chain of methods, each estimated on the result of those before it."""
 
 import functools
 import itertools
@@ -31,7 +31,7 @@ class Step:
     basis: Any = None
 
     def estimate(self, adapted: Adapted, evidence: Evidence) -> Estimate:
-        """A speaker's parameters, with silence weighted as the method wants."""
+        """Estimate a speaker's parameters, with the method's silence weight."""
         speech = evidence.weighting_silence(self.method.silence_weight)
         return self.method.estimate(adapted, speech, self.basis)
 
@@ -87,7 +87,7 @@ class Chain:
         return adapted
 
     def apply(self, parameters: Sequence[Any]) -> Adapted:
-        """A speaker's model, from each step's parameters."""
+        """Build a speaker's model from each step's parameters."""
         require(len(parameters) == len(self.steps), "the parameters are not those of this chain of methods")
         adapted = self.base
         for step, values in zip(self.steps, parameters):
@@ -125,7 +125,7 @@ class Chain:
 
 
 def mean_error(adapted: Adapted, evidence: Evidence) -> F32:
-    """The part of the frames' offset from the model (dim) that CMVN on so little speech is to blame for.
+    """The part of the frames' offset from the model (dim) that comes from CMVN on so little speech.
 
     A few seconds' mean depends on the words and on the length of the pauses. That error will not
     recur in the speaker's other speech, so no method should learn it.

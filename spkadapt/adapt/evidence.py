@@ -1,4 +1,4 @@
-"""The speech that methods are fitted to, and its statistics."""
+"""Adaptation data: a speaker's frames and state posteriors, and their sufficient statistics."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -69,7 +69,7 @@ class Evidence:
         return features, guide.gmm.posteriors(guide.features(self.features), self.states, exponent)
 
     def stats(self, adapted: Adapted, exponent: float = 1.0, least: float = 0.0) -> SpeakerStats:
-        """Counts and moments, without counts of `least` or less."""
+        """Each Gaussian's count and moments, leaving out counts of `least` or less."""
         return SpeakerStats.gather(adapted.model, *self.posteriors(adapted, exponent), least)
 
     def entry_counts(self, adapted: Adapted, exponent: float = 1.0) -> F64:
@@ -86,7 +86,7 @@ class Evidence:
         return adapted
 
     def utterances(self, spans: Mapping[str, slice], speech: Speech) -> "list[UtteranceEvidence]":
-        """The frames parted into utterances again, whose posteriors then stay the same under any scorer."""
+        """Split the frames into utterances again. Their posteriors then stay the same under any scorer."""
 
         def part(key: str, span: slice) -> UtteranceEvidence:
             items = slice(*self.states.frames.searchsorted([span.start, span.stop]))
@@ -97,7 +97,7 @@ class Evidence:
         return [part(key, span) for key, span in spans.items()]
 
     def frame_terms(self, adapted: Adapted) -> FrameTerms:
-        """What the auxiliary function of any change to the features needs."""
+        """The per-frame terms of the auxiliary function of any feature transform."""
         features, posteriors = self.posteriors(adapted)
         dim = features.shape[1]
         used, rows = np.unique(self.states.frames, return_inverse=True)

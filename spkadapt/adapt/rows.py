@@ -1,4 +1,4 @@
-"""What fMLLR, MLLR and MLLT share: with diagonal Gaussians, a transform is estimated row by row."""
+"""Row-by-row estimation of a transform for diagonal Gaussians, shared by fMLLR (CMLLR), MLLR and MLLT."""
 
 import functools
 
@@ -14,7 +14,7 @@ _WORST_CONDITION = 1e9
 
 
 def extended(points: Array) -> F32:
-    """Each row with a 1 after it."""
+    """Append a 1 to each row."""
     return np.pad(points.astype(np.float32, copy=False), ((0, 0), (0, 1)), constant_values=1)
 
 

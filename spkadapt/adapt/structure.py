@@ -1,4 +1,4 @@
-"""Which cells of an affine transform are free, and the order in which an estimator gives them up."""
+"""Full, block-diagonal, diagonal and offset-only transforms, and backing off from one to the next."""
 
 from collections.abc import Iterator
 
@@ -25,7 +25,7 @@ def free_cells(structure: str, dim: int, blocks: int) -> Mask:
 def usable_structures(
     wanted: str, blocks: int, scatters: Array, count: float, min_count: float
 ) -> Iterator[tuple[str, Mask, F64]]:
-    """From `wanted` down, those that the data supports: name, free cells, and inverses within those cells."""
+    """The structures, from `wanted` down, that the data supports: each name, free cells and inverses."""
     ladder = [
         wanted,
         *(name for name in ("diag", "offset") if STRUCTURES.index(name) > STRUCTURES.index(wanted)),

@@ -21,13 +21,13 @@ class Discs:
         return " ".join(map(str, self.roots))
 
     def find_all(self, ending: str) -> list[Path]:
-        """The files whose paths end so, in any letter case."""
+        """The files whose paths have this ending, in any letter case."""
         ending = "/" + ending.lower().replace("\\", "/").removeprefix("./").lstrip("/")
         paths = self._by_name.get(ending.rpartition("/")[2], [])
         return [Path(path) for path in paths if path.lower().endswith(ending)]
 
     def find(self, ending: str, disc: str = "") -> Path | None:
-        """A file whose path ends so. Of several, that on the disc named, such as 11-13.1."""
+        """A file whose path has this ending. Of several, the one on the disc named, such as 11-13.1."""
         return min(self.find_all(ending), key=lambda path: disc not in path.parts, default=None)
 
     def named(self, pattern: str) -> list[Path]:

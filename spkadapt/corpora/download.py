@@ -57,7 +57,7 @@ REMOTES = {
 
 
 class _Broken(SpkadaptError):
-    """A transfer that may go better the next time."""
+    """A failed transfer that is worth trying again."""
 
 
 def download(name: str, directory: Path, mirror: str | None = None, checksums: bool = True) -> None:
@@ -82,7 +82,7 @@ def download(name: str, directory: Path, mirror: str | None = None, checksums: b
 
 
 def _take(url: str, remote: Remote, folder: Path) -> None:
-    """Fetch a file and prove it whole, whatever the server said of its length."""
+    """Fetch a file and check that it is complete, whatever the server said of its length."""
     with tempfile.TemporaryFile(dir=folder) as file:
         _fetch(url, file)
         file.seek(0)

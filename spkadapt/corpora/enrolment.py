@@ -1,4 +1,4 @@
-"""Setting a few utterances of each test speaker aside to enrol with."""
+"""Splitting each test speaker's utterances into enrolment (adaptation) data and test data."""
 
 from spkadapt.corpora.output import Sets
 from spkadapt.io.data.datadir import DataDir, Utterance

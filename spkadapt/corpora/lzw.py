@@ -1,4 +1,4 @@
-"""The format of Unix `compress`, in which the WSJ discs hold their language models."""
+"""LZW decompression for Unix `compress`, the format of the language models on the WSJ discs."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ def uncompress(data: bytes, name: object) -> Iterator[bytes]:
     damaged = f"{name} is a damaged compress (.z) file"
     require(data[:2] == MAGIC and len(data) > 2 and _FIRST_WIDTH <= data[2] & 0x1F <= 16, damaged)
     widest, clears = data[2] & 0x1F, data[2] >> 7
-    initial = [bytes([value]) for value in range(256)] + [b""] * clears
+    initial = [bytes([value]) for value in range(256)] + ([b""] if clears else [])
     table, previous, width, position = list(initial), b"", _FIRST_WIDTH, 3
     # Codes come in groups of eight. When their width changes, the rest of a group is padding.
     while group := data[position : position + width]:

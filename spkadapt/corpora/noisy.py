@@ -1,4 +1,4 @@
-"""Noisy copies of a data directory, for multi-noise training and for test sets."""
+"""Data augmentation with noise: noisy copies of a data directory, for multi-condition training and tests."""
 
 import functools
 import zlib
@@ -38,7 +38,7 @@ class MixOptions(Options):
     )
     include_clean: bool = option(False, "Keep the clean utterances too, as multi-noise training does.")
     noise_per: str = option(
-        "speaker", "What keeps one noise, when there are several.", ("speaker", "utterance")
+        "speaker", "What keeps one noise throughout, when there are several.", ("speaker", "utterance")
     )
     p341: bool = option(False, "Filter speech and noise to the band of ITU-T P.341.")
     keep_parallel: bool = option(False, "Also write clean.scp and noise.scp, for oracle experiments.")
@@ -123,7 +123,7 @@ def add_noise(
         )
         copies = []
         for number in range(options.copies):
-            prefix = f"noisy{number + 1}-" * renaming
+            prefix = f"noisy{number + 1}-" if renaming else ""
             key, seeds = prefix + source.key, [options.seed, number, _seed_of(source.key)]
             drawn = int(np.random.default_rng(seeds).integers(len(noises)))
             turn = drawn if options.noise_per == "utterance" else turns[source.speaker] + number

@@ -1,4 +1,4 @@
-"""Parallel clean speech and noise, for a corpus that ships its noisy and clean recordings apart."""
+"""Stereo data (parallel clean speech and noise) for a corpus that ships noisy and clean recordings apart."""
 
 from dataclasses import replace
 from pathlib import Path

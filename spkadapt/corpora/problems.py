@@ -11,7 +11,7 @@ _EXAMPLES = 3
 
 
 class Kind(Enum):
-    """A value is the remedy."""
+    """A kind of problem. Its value is the remedy."""
 
     UNREADABLE_FILE = "mend the file"
     MALFORMED_LINE = "correct or remove the lines"

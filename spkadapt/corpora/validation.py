@@ -1,4 +1,4 @@
-"""Checking a data directory. Where its reader stops at the first problem, this goes on to find them all."""
+"""Validating a data directory. Its reader stops at the first problem, whereas this finds them all."""
 
 import os
 from collections import Counter
@@ -91,7 +91,7 @@ def _check_keys(first: Table, first_name: str, second: Table, second_name: str, 
 
 
 def _check_speakers(tables: dict[str, Table], findings: Findings) -> Table:
-    """Returns each utterance's speaker."""
+    """Check the speaker maps, and return each utterance's speaker."""
     listed = {key: speaker for speaker, keys in tables.get("spk2utt", {}).items() for key in keys.split()}
     speakers = tables.get("utt2spk", listed)
     if "spk2utt" in tables:
@@ -174,7 +174,7 @@ def _check_audio(
 
 
 def _check_span(key: str, span: _Span, recording: _Recording, usual_rate: int, findings: Findings) -> float:
-    """Returns the seconds of audio in it."""
+    """Check an utterance's start and end, and return its length in seconds."""
     length = recording.seconds
     seconds = max(0.0, min(span.end or length, length) - span.start)
     if (span.start and span.start >= length) or (span.end or 0) > length + MAX_OVERSHOOT:

@@ -1,4 +1,4 @@
-"""Word error rates, their confidence intervals, and paired comparisons."""
+"""Word error rate (WER), bootstrap confidence intervals, and paired significance tests."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -116,7 +116,7 @@ def paired_p_value(first: Errors, second: Errors, seed: int = 0) -> float:
 
 
 def relative_gain(before: Errors, after: Errors, seed: int = 0) -> tuple[float, float, float]:
-    """The share of errors that went, in percent, and its paired 95% bootstrap interval."""
+    """The relative error reduction in percent, and its paired 95% bootstrap interval."""
     return float(_gain(before.wer, after.wer)), *_interval(_gain(*_resampled_alike(before, after, seed)))
 
 

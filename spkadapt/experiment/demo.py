@@ -1,4 +1,4 @@
-"""The whole job in small, on synthetic speech."""
+"""The demo: training, adaptation and decoding on a small corpus of synthetic speech."""
 
 import logging
 from collections.abc import Iterator

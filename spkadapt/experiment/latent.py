@@ -1,4 +1,4 @@
-"""What the NMF coefficients say about a speaker (the NMF paper, 6.2.3 and its table 3)."""
+"""Predicting a speaker's gender and age from NMF coefficients (the NMF paper, 6.2.3 and its table 3)."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""results.tsv and report.html."""
+"""Scoring an experiment's rows into results.tsv and report.html."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -21,7 +21,7 @@ _CURVE_NOTES = "Each point is the mean over random draws of the enrolment speech
 
 
 def estimate_cell(value: str, interval: str, p: float | None) -> Markup:
-    """A figure above its interval and any p; it is bold if that is significant."""
+    """A table cell with a figure above its interval and any p-value, in bold if it is significant."""
     notes, bold = interval, False
     if p is not None:
         notes, bold = notes + (", p<0.001" if p < 0.001 else f", p={p:.2g}"), p < 0.05

@@ -1,1 +1,1 @@
-"""From audio to features, with noise processing between the power spectrum and the mel bank."""
+"""Feature extraction, voice activity detection and segmentation, and noise processing of the spectrum."""

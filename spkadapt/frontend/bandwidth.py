@@ -1,4 +1,4 @@
-"""Finding that a recording lacks the top of the spectrum, as telephone speech does at any sample rate."""
+"""Bandwidth detection: finding narrow-band speech, such as telephone speech, at any sample rate."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
 from spkadapt.frontend.spectrum import Spectra
 
 _LOWEST_EDGE = 2800.0  # In Hz. Lower down, the flank of a formant could pass for an edge.
-_WIDE_ENOUGH = 0.8  # Of the Nyquist frequency. Lossless-sounding codecs and resamplers cut off above this.
+_WIDE_ENOUGH = 0.8  # A share of the Nyquist frequency. Good codecs and resamplers cut off above this.
 _CLIFF_DB, _CLIFF_HZ = 22.0, 600.0
 _RESOLUTION = 100.0  # Utterances with one edge share a model.
 _TELEPHONE = 250.0, 3600.0  # A channel that ends below the second also starts above the first.
@@ -20,7 +20,7 @@ def upper_edge(spectra: Spectra, options: FrameOptions, recorded_rate: int) -> f
 
 
 def spectrum_edge(power: F64, options: FrameOptions, recorded_rate: int) -> float | None:
-    """The same of a long-term spectrum.
+    """The upper edge of a long-term spectrum, or None for a full band.
 
     A filter leaves a cliff in it, beyond which nothing rises again. A voice does not.
     """

@@ -1,4 +1,4 @@
-"""Which channels of a recording have a sound of their own, and which only a copy or crosstalk of another's.
+"""Channel selection and crosstalk detection: which channels of a recording only copy another's sound.
 
 Channels are compared by how their bands rise and fall, which a gain, a filter, a delay and a room all keep.
 """
@@ -17,10 +17,10 @@ _FRAME_SECONDS = 0.02
 _BAND_EDGES = np.geomspace(400, 4100, 25) - 300  # In Hz: about as the mel scale, within a telephone's band.
 _REACH = 20  # Frames on each side over which two channels are compared.
 _LONGEST_DELAY = 50  # Frames. A telephone line's echo comes sooner.
-_LEAST_FRAMES = 10  # Of sound that could be a word.
+_LEAST_FRAMES = 10  # The shortest sound that could be a word.
 _DYNAMIC_RANGE, _LOUD = 60.0, 25.0  # In dB below a channel's peak: digital silence, and the weakest syllable.
 _ABOVE_FLOOR = 6.0
-_SAME, _ALIKE = 0.8, 0.45  # Correlations that unrelated speech next to never reaches, and seldom.
+_SAME, _ALIKE = 0.8, 0.45  # Unrelated speech almost never reaches the first correlation, seldom the second.
 _APART = 12.0  # In dB. Two speakers' microphones differ by more in how they share out their voices.
 
 
@@ -43,7 +43,7 @@ class Channel:
 
 
 class _Envelope:
-    """One channel's power (frames x bands), and what is read off it. Levels are in dB."""
+    """One channel's band powers (frames x bands), and the levels derived from them, in dB."""
 
     def __init__(self, power: F32) -> None:
         total = power.sum(axis=1) + np.float32(1e-20)
@@ -59,7 +59,7 @@ class _Envelope:
 
 
 class _Likeness(NamedTuple):
-    """For each frame of one channel, with another that is taken `delay` frames earlier."""
+    """How like another channel, delayed by `delay` frames, each frame of one channel is."""
 
     delay: int
     correlation: Array
@@ -118,7 +118,7 @@ def _frame_powers(samples: F32, hop: int, rate: int) -> F32:
 
 
 def _crosstalk(first: _Envelope, second: _Envelope) -> tuple[Mask, Mask]:
-    """The frames in which each of two channels has only what the other has better. A tie is the second's."""
+    """The frames in which each of two channels has only the other's crosstalk. Ties go to the second."""
     likenesses = [_likeness(first, second, delay) for delay in _delays(first, second)]
     shared = [one.sounding & (one.correlation > (_SAME + _ALIKE) / 2) for one in likenesses]
     balances = np.sort(np.concatenate([one.balance[mask] for one, mask in zip(likenesses, shared)]))

@@ -1,4 +1,4 @@
-"""Crosstalk in live audio: which channels have a sound of their own, judged on the latest seconds."""
+"""Streaming crosstalk detection: which channels have a sound of their own, judged on the latest seconds."""
 
 import numpy as np
 

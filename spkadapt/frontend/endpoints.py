@@ -1,4 +1,4 @@
-"""Finding the utterances of live audio as it arrives.
+"""Endpointing for streaming ASR: voice activity detection that finds utterances as the audio arrives.
 
 All work is done in blocks of a fixed length, so nothing depends on the pieces in which the audio comes.
 """
@@ -17,9 +17,9 @@ from spkadapt.io.audio.recording import resample, resampling_ratio
 
 _BLOCK_SECONDS = 0.05
 _FILTER_REACH = 49  # Samples of the lower rate.
-_HISTORY_SECONDS = 20.0  # The levels of speech and background are judged on so much.
-_LEAD_SECONDS, _TAIL_SECONDS = 0.5, 0.2  # Of the pauses before and after an utterance that belong to it.
-_LEAST_SECONDS = 0.1  # Of sound that starts an utterance, or ends a pause. A click is shorter.
+_HISTORY_SECONDS = 20.0  # The levels of speech and background are estimated over this much audio.
+_LEAD_SECONDS, _TAIL_SECONDS = 0.5, 0.2  # So much of the pauses before and after an utterance belongs to it.
+_LEAST_SECONDS = 0.1  # So much sound starts an utterance or ends a pause. A click is shorter.
 _ABOVE_FLOOR = 4.0  # In dB. Steady noise varies by less.
 # Digital silence is below the rounding of 16 bits, and this far below the peak in a quiet stream. In dB.
 _ROUNDING, _DYNAMIC_RANGE, _NOTHING = -1.5, 60.0, -90.0
@@ -150,7 +150,7 @@ class Endpointer:
             self._frames += len(energies)
 
     def _speech(self) -> Mask:
-        """Of the frames in the history. Digital silence says nothing of the background."""
+        """Which frames of the history are speech. Digital silence says nothing of the background."""
         speech, alive = np.zeros(len(self._activity.dead), bool), ~self._activity.dead
         if alive.any():
             history = self._activity[alive]

@@ -1,4 +1,4 @@
-"""Estimators of the clean power spectrum: MMSE-STSA and log-MMSE."""
+"""Speech enhancement by Ephraim and Malah's MMSE-STSA and log-MMSE estimators of the clean spectrum."""
 
 import numpy as np
 

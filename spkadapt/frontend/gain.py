@@ -25,12 +25,12 @@ def is_faint(samples: F32, rate: int) -> bool:
 
 
 def at_target_level(samples: F32, rate: int) -> F32:
-    """The samples at the level of usual speech."""
+    """Scale the samples to the level of usual speech."""
     return _scaled(samples, peak_level(samples, rate))
 
 
 def at_ordinary_level(samples: F32, rate: int) -> F32:
-    """The same, but a level that is already ordinary is left exactly as it is."""
+    """Like `at_target_level`, but a level that is already ordinary is left exactly as it is."""
     level, (lowest, highest) = peak_level(samples, rate), _ORDINARY_LEVELS
     return samples if level is None or lowest <= level <= highest else _scaled(samples, level)
 

@@ -1,4 +1,4 @@
-"""From power spectra to mel bands and cepstra."""
+"""Mel filter banks with VTLN warping, and mel-frequency cepstral coefficients (MFCCs)."""
 
 import functools
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""Parametric histogram equalisation with noise masking (thesis 2.3), and plain equalisation (2.2.4).
+"""Parametric histogram equalisation (pHEQ) with noise masking (thesis 2.3), and plain HEQ (2.2.4).
 
 All levels are natural logarithms of power. In each pair, index 0 is noise and 1 is speech.
 """

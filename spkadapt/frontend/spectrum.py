@@ -1,4 +1,4 @@
-"""From samples to power spectra, as Kaldi frames and windows them.
+"""The short-time Fourier transform (STFT): power spectra, framed and windowed as in Kaldi.
 
 Sixteen frames go through framing, window and FFT together, one a lane, and never leave the cache.
 A real FFT is a complex one on pairs of samples, which is then unfolded. A frame of odd size pairs
@@ -39,7 +39,7 @@ class Spectra:
 
 
 def conform(audio: Audio, options: FrameOptions, unasked: bool = False, key: str = "") -> F32:
-    """The one channel, at the one rate, that the features need.
+    """Select the channel and resample to the rate that the features need.
 
     It does as Kaldi does, unless `unasked`: then it takes the loudest channel, and any rate.
     """

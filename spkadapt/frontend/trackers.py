@@ -1,4 +1,4 @@
-"""Trackers of the noise's mean power in each bin, frame by frame."""
+"""Noise power estimation (noise tracking): IMCRA, and Rangachari and Loizou's minimum tracking."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Operations on feature matrices: normalisation, deltas, splicing and affine transforms."""
+"""Operations on feature matrices: CMVN, delta features, splicing and affine transforms."""
 
 import numpy as np
 

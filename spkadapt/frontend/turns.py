@@ -1,4 +1,4 @@
-"""Segmentation by level and bandwidth, as when a guest speaks from afar or on the telephone.
+"""Speaker turn segmentation by level and bandwidth, as when a guest speaks from afar or on the telephone.
 
 Syllables stand out from the floor around them at any level, and room sound does not. They are joined into
 bursts, and neighbouring bursts into turns for as long as they are alike.
@@ -16,7 +16,7 @@ from spkadapt.frontend.bandwidth import spectrum_edge
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.spectrum import Spectra
 
-_SYLLABLE_SECONDS = 0.8  # At most. The floor is what lasts longer.
+_SYLLABLE_SECONDS = 0.8  # The longest syllable. Whatever lasts longer is the floor.
 _RISE, _PROMINENCE = 10.0, 14.0  # In dB above the floor: all of a syllable, and the top of a burst.
 _PAUSE_SECONDS = 0.2  # Between two bursts.
 _TOP_SECONDS = 0.08
@@ -42,11 +42,11 @@ class _Speech:
 
     @once
     def edge(self) -> float | None:
-        """In Hz, where a narrow band ends."""
+        """The frequency in Hz at which a narrow band ends."""
         return spectrum_edge(self.power, self.options, self.options.rate)
 
     def joined(self, later: "_Speech") -> "_Speech":
-        """Both as one."""
+        """Merge two into one."""
         seconds, peak = self.seconds + later.seconds, max(self.peak, later.peak)
         return _Speech(self.start, later.end, seconds, peak, self.power + later.power, self.options)
 
@@ -82,7 +82,7 @@ class Bursts:
 
     def turn_starts(self) -> list[int]:
         """The frames at which turns start, from 0."""
-        if len(self._turns(self._bursts)) < 2:  # As is usual, and then no pitch need be sought.
+        if len(self._turns(self._bursts)) < 2:  # This is the usual case, and it saves the search for pitch.
             return [0]
         turns = self._turns([burst for burst in self._bursts if self._is_voiced(burst)])
         return [0, *(self._boundary(one.end, other.start) for one, other in itertools.pairwise(turns))]
@@ -100,7 +100,7 @@ class Bursts:
         return turns
 
     def _distance(self, one: _Speech, other: _Speech) -> float:
-        """At least 1 between two turns."""
+        """How unlike two runs of speech are. From 1 up, they are different turns."""
         quieter = min(one, other, key=lambda speech: speech.peak)
         step = _SENTENCE_STEP if quieter.seconds >= _SENTENCE_SECONDS else _WORD_STEP
         treble = max(self._extra_treble(one, other), self._extra_treble(other, one))
@@ -126,7 +126,7 @@ class Bursts:
     def room_sound(self) -> Mask:
         """Long stretches, steady or not, that are quieter than the speech and hold no voice."""
         room = self._far_from([], peak_of(self._level, self._top))
-        if not room.any():  # As is usual, and then no pitch need be sought.
+        if not room.any():  # This is the usual case, and it saves the search for pitch.
             return room
         voiced = [burst for burst in self._bursts if self._voicing(burst) > _SENTENCE_VOICING]
         if not voiced:  # The peak may be a bang's, and then says nothing of the speech.

@@ -1,1 +1,1 @@
-"""Lexicon, n-gram, context and HMM transducers."""
+"""Weighted finite-state transducers (WFSTs) of the lexicon, n-gram model, phone context and HMMs."""

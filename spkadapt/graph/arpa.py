@@ -1,4 +1,4 @@
-"""Back-off language models: reading, pruning, and the grammar transducer G."""
+"""ARPA back-off n-gram language models: reading, pruning, and the grammar WFST, G."""
 
 import logging
 import math
@@ -151,7 +151,7 @@ def prune(model: Ngrams, most: int) -> Ngrams:
         return model
     histories, ids = model.histories, model.words.ids
     joint, worth = model.log_probs.copy(), np.zeros(len(histories))
-    joint[model.keys == ids["<s>"]] = model.log_probability([ids["</s>"]])  # As many start as end.
+    joint[model.keys == ids["<s>"]] = model.log_probability([ids["</s>"]])  # As many sentences start as end.
     for nodes in higher:
         joint[nodes] += joint[histories[nodes]]
         backed_off = model.backoffs[histories[nodes]] + model.lower_log_probs(nodes)

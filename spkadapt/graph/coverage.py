@@ -1,4 +1,4 @@
-"""Putting a data directory's transcripts into a lexicon's words, and counting those that it lacks."""
+"""Out-of-vocabulary (OOV) words: putting transcripts into a lexicon's words, and counting those it lacks."""
 
 import logging
 from collections import Counter
@@ -35,7 +35,7 @@ class Coverage:
     def __str__(self) -> str:
         commonest = " ".join(word for word, _ in self.unknown.most_common(_EXAMPLES))
         share = f"{self.unknown.total()} of {self.words} words ({self.unknown_share:.1%})"
-        return f"{share} are not in the lexicon" + f", most often: {commonest}" * bool(commonest)
+        return f"{share} are not in the lexicon" + (f", most often: {commonest}" if commonest else "")
 
 
 def in_lexicon_words(data: DataDir, lang: Lang) -> DataDir:

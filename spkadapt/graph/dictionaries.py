@@ -1,4 +1,4 @@
-"""The lines of pronunciation dictionaries in the styles of Kaldi, CMUdict, HTK and forced aligners."""
+"""Parsing pronunciation dictionaries in the styles of Kaldi, CMUdict, HTK and forced aligners."""
 
 import logging
 import re

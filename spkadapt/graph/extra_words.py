@@ -1,4 +1,4 @@
-"""A lang directory with more words or pronunciations. Its words keep their ids, so its graphs still fit."""
+"""Adding words or pronunciations to a lang directory. Its words keep their ids, so its graphs still fit."""
 
 import math
 from collections.abc import Iterable
@@ -86,7 +86,7 @@ class ExtendedLang(Lang):
         require(ends, f"{self.directory}: words cannot be added to a lexicon transducer of this shape")
         pause, unused = len(fst.finals), len(fst.finals) + 2
         rows: list[Row] = [(pause, pause + 1 if marked else ends[0], self.optional_silence, 0, 0.0)]
-        rows += [(pause + 1, ends[0], self._marks[-1], 0, 0.0)] * marked
+        rows += [(pause + 1, ends[0], self._marks[-1], 0, 0.0)] if marked else []
         for ((word, phones), cost), mark in zip(self._costs.items(), self._marks):
             if phones in self._base.lexicon.pronunciations(word, self.optional_silence):
                 continue

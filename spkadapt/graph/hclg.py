@@ -1,4 +1,4 @@
-"""The decoding graph HCLG, by Kaldi's recipe, with kaldifst's algorithms."""
+"""The WFST decoding graph HCLG, built by Kaldi's recipe with kaldifst's algorithms."""
 
 import tempfile
 from collections.abc import Callable
@@ -48,7 +48,7 @@ def _compose_and_optimise(left: Any, right: Any) -> Any:
     states = composed.num_states
     require(states, "the graph is empty: the lexicon and the language model have no sentence in common")
     try:
-        # Where it is impossible it would never end, so the result's size is limited.
+        # Determinisation never ends where it is impossible, so the result's size is limited.
         most = min(_GROWTH * states + _SPARE_STATES, 2**31 - 1)
         kaldifst.determinize_star(composed, max_states=most, use_log=True)
     except RuntimeError:

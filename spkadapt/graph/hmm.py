@@ -1,4 +1,4 @@
-"""From phones in context to the transition-ids that lead forward."""
+"""The HMM transducer H: from context-dependent phones to their forward transition-ids."""
 
 from typing import NamedTuple, NoReturn
 

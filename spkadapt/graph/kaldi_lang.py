@@ -40,7 +40,7 @@ def _questions(lang: Lang) -> list[list[int]]:
     speech = [[phone for phone in group if phone not in silent] for group in lang.position_sets]
     noises = [[phone for phone in group if phone in silent] for group in lang.position_sets]
     bare = sorted(silent.difference(*noises))
-    return [group for group in (sorted(silent), *speech, *[bare] * bool(speech), *noises) if group]
+    return [group for group in (sorted(silent), *speech, bare if speech else [], *noises) if group]
 
 
 def _entries(lang: Lang) -> Iterable[tuple[str, list[int]]]:

@@ -1,4 +1,4 @@
-"""Kaldi's lang directory: symbols, topology and the lexicon transducer."""
+"""Kaldi's lang directory: symbol tables, HMM topology and the lexicon WFST, L."""
 
 import re
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""Pronunciation lexicons, and the transducer from phones to words."""
+"""Pronunciation lexicons, disambiguation symbols, and the lexicon WFST from phones to words."""
 
 import math
 from collections import Counter

@@ -1,4 +1,4 @@
-"""Self-loops. As in Kaldi's graphs, a state's self-loop comes after the transition that leaves the state."""
+"""Adding self-loops to a WFST. As in Kaldi, a state's loop comes after the transition that leaves it."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Small graphs that are written down arc by arc, and compiled without determinising."""
+"""Small grammar networks (WFSTs) that are built arc by arc, and compiled without determinisation."""
 
 from array import array
 from collections.abc import Sequence
@@ -66,7 +66,7 @@ class Network:
         return target
 
     def add_garbage(self, source: int, target: int, label: int = 0, cost: float = 0.0) -> None:
-        """A stretch of any speech. Every path to `source` must end in a break, or in garbage."""
+        """Add a garbage (filler) model of any speech. Paths to `source` must end in a break or in garbage."""
         self._add_arc(source, target, 0, GARBAGE + label, cost)
 
     def compile(self) -> Fst:

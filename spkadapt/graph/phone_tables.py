@@ -1,4 +1,4 @@
-"""Putting a lexicon on the phones that a model was trained with, whose ids are all that the model knows."""
+"""Mapping a lexicon onto the phone table that a model was trained with; a model knows only phone ids."""
 
 import contextlib
 import logging

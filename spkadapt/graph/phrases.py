@@ -1,4 +1,4 @@
-"""A list of phrases, which are all that a recogniser is to give."""
+"""Phrase-list grammars, which restrict recognition to given phrases, as for voice commands."""
 
 import math
 import os

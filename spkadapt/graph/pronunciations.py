@@ -1,4 +1,4 @@
-"""Probabilities of words' pronunciations."""
+"""Pronunciation probabilities, estimated from counts."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping

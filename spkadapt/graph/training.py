@@ -1,4 +1,4 @@
-"""Graphs for aligning one transcript."""
+"""Training graphs: the WFST of one transcript, for forced alignment."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

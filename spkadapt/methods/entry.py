@@ -1,4 +1,4 @@
-"""How a method presents itself to the registry."""
+"""The registry's entry for a method: its name and default settings."""
 
 from dataclasses import dataclass
 

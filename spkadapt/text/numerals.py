@@ -78,7 +78,7 @@ def _pair(digits: str, knows: Knows) -> list[str]:
 
 def _digit_by_digit(text: str, knows: Knows) -> list[str]:
     def say(digit: str) -> str:
-        names = [_DIGITS[int(digit)], *["oh"] * (digit == "0"), digit]
+        names = [_DIGITS[0], "oh", digit] if digit == "0" else [_DIGITS[int(digit)], digit]
         return next(filter(knows, names), names[0])
 
     return [say(digit) for digit in text if digit.isdigit()]

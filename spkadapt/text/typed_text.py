@@ -97,7 +97,7 @@ def _say(token: str, knows: Knows) -> list[str]:
     before = plain[: plain.index(core)]
     number = "." + core if before.endswith(".") and core.isdigit() else core
     if words := say_number(number, knows):
-        return ["minus"] * (before in ("-", "-.")) + words
+        return ["minus", *words] if before in ("-", "-.") else words
     return _compound(core, knows) or [core]
 
 
@@ -116,9 +116,9 @@ def _known_form(token: str, knows: Knows) -> str | None:
     if core[0].isdigit() and before.endswith((".", "-")):
         return None
     forms = [before[-1:] + core + after[:1], core + after[:1], before[-1:] + core, core]
-    quoted = before.endswith("'") and "'" in after
+    quoted = [core] if before.endswith("'") and "'" in after else []
     unaccented = "".join(c for c in unicodedata.normalize("NFD", core) if not "\u0300" <= c <= "\u036f")
-    return next(filter(knows, [*[core] * quoted, *forms, f"{core}.", unaccented]), None)
+    return next(filter(knows, [*quoted, *forms, f"{core}.", unaccented]), None)
 
 
 def _say_sign(part: str, knows: Knows) -> list[str]:

@@ -1,1 +1,1 @@
-"""Training schedules that name no method, as passes over shards of speakers."""
+"""Acoustic model training: schedules that name no method, as passes over shards of speakers."""

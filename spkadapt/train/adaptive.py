@@ -1,4 +1,4 @@
-"""What adaptive training of any kind shares: speakers at their own warps, and growing a model anew."""
+"""What all speaker adaptive training (SAT) shares: VTLN warps for the speakers, and retraining a model."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -37,7 +37,7 @@ def regrown(
     start: AcousticModel,
     before_pass: Callable[[int, Acoustics], Acoustics] | None = None,
 ) -> AcousticModel:
-    """A model of the same size and kind. It keeps the transition probabilities, which the graph holds."""
+    """Retrain a model of the same size and kind. It keeps the transitions, which the graph holds."""
     schedule = Schedule(like.model.num_gaussians, _REGROWING_PASSES, realign_every=_REGROWING_PASSES)
     grown = grow(workers, replace(like, model=start), schedule, before_pass)
     if like.model.is_shared:

@@ -1,4 +1,4 @@
-"""Decision-tree clustering of phones in context.
+"""Phonetic decision-tree clustering of context-dependent phones, for state tying.
 
 Moments are rows of [count, sums, sums of squares]. An event is a row of [left phone, phone, right
 phone, pdf class].
@@ -29,7 +29,7 @@ def moments_by(labels: Array, frames: F32, count: int) -> F64:
 
 
 def _log_likelihoods(moments: Array) -> Array:
-    """Of the frames under their own Gaussian, without the terms that every clustering shares."""
+    """The frames' log-likelihood under their own Gaussian, without terms that every clustering shares."""
     counts = np.maximum(moments[..., :1], 1e-10)
     means, squares = np.split(moments[..., 1:] / counts, 2, axis=-1)
     return -0.5 * moments[..., 0] * np.log(np.maximum(squares - means**2, _VARIANCE_FLOOR)).sum(axis=-1)

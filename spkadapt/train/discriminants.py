@@ -1,4 +1,4 @@
-"""Projections that keep what tells classes of frames apart: LDA, and MIDA."""
+"""Linear discriminant analysis (LDA) and mutual information discriminant analysis (MIDA)."""
 
 from typing import NamedTuple
 
@@ -43,7 +43,7 @@ def information(matrix: Array, classes: Classes, frames: Array, labels: I32) -> 
 
     After the projection only variances count, as in the recogniser: with whole covariances, the search
     would choose directions whose correlations no diagonal Gaussian can use. The density of all frames is
-    the classes' mixture: one Gaussian in its place would count the same spread anew in every direction.
+    the classes' mixture: one Gaussian in its place would count the same spread again in every direction.
     """
     priors, means, groups, withins = classes
     rows, halves = np.arange(len(frames)), matrix @ withins

@@ -1,4 +1,4 @@
-"""Viterbi training: align, accumulate, re-estimate, split."""
+"""Viterbi training: forced alignment, accumulation, re-estimation and mixture splitting."""
 
 import logging
 from collections.abc import Callable
@@ -115,7 +115,7 @@ def grow(
     schedule: Schedule,
     before_pass: Callable[[int, Acoustics], Acoustics] | None = None,
 ) -> Acoustics:
-    """Train from the speakers' present alignments."""
+    """Train from the speakers' present alignments, splitting Gaussians as the schedule says."""
     growing = max(2 * schedule.num_iters // 3, 1)
     start = acoustics.model.num_gaussians
     targets = np.geomspace(start, max(schedule.num_gaussians, start), growing + 1)[1:]

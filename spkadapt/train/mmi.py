@@ -1,7 +1,7 @@
-"""Boosted maximum mutual information (Povey, Kanevsky, Kingsbury and others, ICASSP 2008).
+"""Discriminative training by boosted maximum mutual information (MMI; Povey and others, ICASSP 2008).
 
 The Gaussians move towards the frames of the transcript's alignment, and away from those of the paths that
-compete with it. The competitors are decoded once, with a unigram of the transcripts, and scored anew in
+compete with it. The competitors are decoded once, with a unigram of the transcripts, and rescored in
 each pass. Speakers come aligned, and keep their warps and transforms.
 """
 
@@ -45,14 +45,14 @@ class MmiOptions(Options):
     """How boosted MMI runs."""
 
     num_iters: int = option(4, "Passes of re-estimation.", low=1)
-    boost: float = option(0.1, "Favour shown to a competing path for each frame of a wrong phone.", low=0)
+    boost: float = option(0.1, "The boosting factor, for each frame of a wrong phone.", low=0)
     tau: float = option(100.0, "Frames that a Gaussian's last value is worth in a pass.", low=0)
 
 
 @stored("competitors")
 @dataclass(frozen=True, eq=False)
 class Competitors:
-    """An utterance's lattice, whose arcs list pairs of a frame and a pdf in place of transition-ids.
+    """A denominator lattice, whose arcs list pairs of a frame and a pdf in place of transition-ids.
 
     `agreements` counts each arc's frames that have the aligned phone. The pairs ascend.
     """
@@ -92,7 +92,7 @@ def train_mmi(workers: Workers, acoustics: Acoustics, options: MmiOptions) -> Ac
 
 
 def decode_competitors(workers: Workers, acoustics: Acoustics) -> None:
-    """Leave each speaker's lattices in the speaker's notes."""
+    """Decode the denominator lattices, and keep them in each speaker's notes."""
     from spkadapt.graph.hclg import make_hclg
 
     lang, transcripts = workers.lang, workers.data.transcripts().values()
@@ -105,7 +105,7 @@ def decode_competitors(workers: Workers, acoustics: Acoustics) -> None:
 
 
 def gather(workers: Workers, front_end: FrontEnd, model: AcousticModel, boost: float) -> list[ModelStats]:
-    """The statistics of the alignments and of the competitors, without what they share."""
+    """The numerator (alignment) and denominator (lattice) statistics, without what they share."""
     parts = workers.run(_accumulate, front_end, model, boost)
     return [sum(side[1:], side[0]) for side in zip(*parts)]
 

@@ -1,4 +1,4 @@
-"""The shared pool: every state may use any Gaussian of a trained model."""
+"""Tied-mixture (semi-continuous) models: a shared pool, in which every state may use any Gaussian."""
 
 import zlib
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ _FRAMES_A_STATE = 400
 
 @dataclass(frozen=True)
 class PoolOptions(Options):
-    """How the shared pool is chosen and trained."""
+    """How the tied-mixture model's shared pool is chosen and trained."""
 
     gaussians_per_state: int = option(64, "Gaussians that each state takes from the pool.", low=1)
     num_iters: int = option(3, "Passes of re-estimation.", low=1)

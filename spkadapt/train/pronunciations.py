@@ -1,4 +1,4 @@
-"""Counting the pronunciations, and the pauses between words, that alignment chooses."""
+"""Counting the pronunciations, and the pauses between words, that forced alignment chooses."""
 
 from collections import Counter
 from dataclasses import dataclass

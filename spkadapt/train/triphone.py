@@ -1,4 +1,4 @@
-"""Tied cross-word triphones."""
+"""Training tied-state cross-word triphones."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -68,7 +68,7 @@ def _windows(speaker: Speaker, transitions: Transitions) -> I32:
 
 
 def _pdf_classes(transitions: Transitions) -> I32:
-    """By transition-id."""
+    """The pdf class of each transition-id."""
     hmms = transitions.topology.hmm_of
     classes = [hmms[phone][state].pdf_class for phone, state, _ in transitions.triples.tolist()]
     return np.array(classes, np.int32)[transitions.table.triple]

@@ -185,7 +185,7 @@ class JobWorkers(Workers):
 
 
 def _load_when_there(file: Path, cls: type[Result], classes: Sequence[type]) -> Result:
-    """Another machine has only just written it."""
+    """Load a file once it appears; another machine has only just written it."""
     require(appears(file), f"{file} did not appear in {PATIENCE:g} s; the nodes must share its folder")
     return load(file, cls, *classes)
 

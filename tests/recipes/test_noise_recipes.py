@@ -57,7 +57,7 @@ def test_only_pairs_that_have_both_rows_are_compared():
     assert re.findall(r"--compare=(\S+)", plan) == ["0/si,0/pheq"]
 
 
-def test_each_seed_trains_its_systems_anew_and_the_report_pools_them():
+def test_each_seed_retrains_its_systems_and_the_report_pools_them():
     plan = make("an4-noisy -n CORPUS=an4 NOISE_CORPUS=noises 'SEEDS=3 4' NOISES=rain seeds")
     for seed in "34":
         stages = re.findall(rf"spkadapt train-(?:mono|deltas|lda-mllt|front-end) (.*/seeds/{seed}/.*)", plan)

@@ -1,4 +1,4 @@
-"""Commands around any method: speakers' statistics, and adapted models as files."""
+"""Commands that accumulate speakers' sufficient statistics, and write adapted models as files."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -47,7 +47,7 @@ def acc_speaker_stats(
     spk2utt: str | None,
     adapt: Sequence[str],
 ) -> None:
-    """Gather each speaker's counts and moments, which most methods train and estimate from.
+    """Accumulate each speaker's sufficient statistics, which most methods train and estimate from.
 
     To leave silence out, pass the posteriors through weight-silence-post. Give later commands the same
     --adapt options as this one.
@@ -129,7 +129,7 @@ def _enrolled(directory: str, file: str, speaker: str) -> Adapted:
 def export_model(
     job: Job, directory: str, target: str, method: str, write_transform: str | None, kaldi: bool
 ) -> None:
-    """Write one of a system's adaptively trained models, for use in a pipeline."""
+    """Write one of a system's speaker adaptively trained (SAT) models, for use in a pipeline."""
     from spkadapt.system.directory.system import System
 
     start = System(directory).chain(method).start()

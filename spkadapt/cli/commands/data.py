@@ -125,10 +125,10 @@ def _save(job: Job, out: str, data: DataDir, *sources: str) -> None:
     stage="lang and graphs",
 )
 @flag("order", 3, "Length of the longest n-grams.", low=1, high=9)
-@flag("discount", 0.75, "What is taken from each count.", low=0.001, high=1)
+@flag("discount", 0.75, "The Kneser-Ney discount of each count.", low=0.001, high=1)
 @flag("keys", True, "Each line of TEXT starts with an utterance's key, as in a data directory.")
 def make_lm(job: Job, text: str, lexicon: str, arpa: str, order: int, discount: float, keys: bool) -> None:
-    """Estimate an interpolated Kneser-Ney language model.
+    """Estimate an n-gram language model with interpolated Kneser-Ney smoothing.
 
     Punctuation and digits are turned into the lexicon's words, each of which gets a probability. Other
     words count as the lexicon's unknown word, or as gaps if it has none. LEXICON may also be a system.

@@ -42,7 +42,7 @@ class _Speech(NamedTuple):
 
 
 def _batches(utterances: Iterable[_Speech]) -> Iterator[_Speech]:
-    """Join runs with one model: an utterance is so little work that threads would queue for Python's lock."""
+    """Batch utterances that share a model: one is so little work that threads would queue for the GIL."""
     run: list[_Speech] = []
     frames = 0
     for speech in itertools.chain(utterances, [None]):

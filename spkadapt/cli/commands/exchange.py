@@ -1,4 +1,4 @@
-"""Commands that take in other toolkits' models, and that give ours to Kaldi."""
+"""Commands that import models from Kaldi and the Montreal Forced Aligner, and export ours to Kaldi."""
 
 from pathlib import Path
 from typing import Any

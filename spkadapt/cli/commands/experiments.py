@@ -1,4 +1,4 @@
-"""Commands that the recipes are made of."""
+"""Commands that the recipes are made of: evaluating one condition, reports, and the demo."""
 
 import math
 import re
@@ -92,7 +92,7 @@ def evaluate(
         amount = str(round(len(enrolment.utterances) / len(enrolment.by_speaker())))
         if seconds < math.inf:
             enrolment = rows.drawn(system, enrolment.of_speakers(data.by_speaker()), seconds, draw)
-    name = method + "+incremental" * (enrol == "incremental")
+    name = f"{method}+incremental" if enrol == "incremental" else method
     names = label.split(",") if label else [name, amount, Path(source).absolute().name]
     require(len(names) == 3, "--label takes three names: METHOD,ENROL,SET")
     lattices = dict(read_table(first_pass, LATTICE)) if first_pass else None

@@ -1,4 +1,4 @@
-"""Commands that make lang directories, grammars, and graphs for decoding and alignment."""
+"""Commands that make lang directories, grammars, and WFST graphs for decoding and forced alignment."""
 
 import os
 import tempfile
@@ -61,7 +61,7 @@ def _compile_arpa(location: Location, lang: Lang, max_ngrams: int) -> Fst:
 @command("arpa-to-fst LANG ARPA G-FST", "spkadapt arpa-to-fst lang lm.arpa G.fst", unit=None)
 @MAX_NGRAMS
 def arpa_to_fst(job: Job, lang: str, arpa: str, target: str, max_ngrams: int) -> None:
-    """Compile an ARPA language model of any order into the grammar G."""
+    """Compile an ARPA language model of any order into the grammar WFST, G."""
     grammar = _compile_arpa(arpa, Lang(lang), max_ngrams)
     job.save(write_fst, target, grammar)
     job.remark = _size(grammar)
@@ -92,7 +92,7 @@ def read_grammar(location: Location, lang: Lang, max_ngrams: int) -> Fst:
 def mkgraph(
     job: Job, directory: str, lm: str, tree: str, model: str, target: str, max_ngrams: int, **scales: Any
 ) -> None:
-    """Build the decoding graph HCLG.
+    """Build the decoding graph, the WFST HCLG.
 
     LM is an ARPA model or a G.fst.
     """
@@ -128,7 +128,7 @@ def compile_train_graphs(
     transition_scale: float,
     self_loop_scale: float,
 ) -> None:
-    """Build a graph for aligning each transcript.
+    """Build a training graph for the forced alignment of each transcript.
 
     The scales are 0 because gmm-align-compiled adds the transition costs of its own model.
     """

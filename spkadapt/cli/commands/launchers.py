@@ -12,7 +12,7 @@ from spkadapt.io.files.directories import new_directory
 
 STAGE = "systems"
 SCRIPT = Path(__file__).with_name("decode_spkadapt.sh")
-# Every command whose name starts so has a twin in Kaldi, except those that follow.
+# A command with one of these prefixes has a twin in Kaldi, unless it is listed below.
 _TWIN_STARTS = (
     *("add-deltas", "ali-to-", "align-text", "am-info", "apply-cmvn", "compile-train-graphs", "compose-"),
     *("compute-", "copy-", "extract-segments", "feat-to-", "gmm-", "lattice-", "linear-to-nbest", "modify-"),
@@ -22,7 +22,7 @@ _OURS = {
     *("ali-to-ctm", "ali-to-textgrid", "compute-power-spectra", "copy-recipes", "copy-system"),
     "lattice-to-confident-post",
 }
-# Where our defaults are not Kaldi's. Its programs succeed as long as one item does.
+# Options for where our defaults differ: Kaldi's programs succeed as long as one item does.
 _AS_KALDI = {
     "compute-wer": " --ignore-case=false --interval=false",
     "lattice-to-ctm-conf": " --exact-times=false",

@@ -1,4 +1,4 @@
-"""The commands of methods that work on Kaldi's tables, made from the contract. None is written by hand."""
+"""The `METHOD-train` and `METHOD-est` commands on Kaldi's tables, generated from the registry of methods."""
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
@@ -73,7 +73,7 @@ def _estimator(entry: Entry, usage: Usage, of_gaussians: bool = False) -> Comman
 
     flags = [settings("method", kind, without=["silence_weight"], **usage.defaults), *flags]
     if optional:
-        flags.append(flag(usage.basis_flag, None, "Its basis, which it can do without.", metavar="FILE"))
+        flags.append(flag(usage.basis_flag, None, "The method's basis, which is optional.", metavar="FILE"))
     middle = ",BASIS" if needed else f"[,{usage.basis_flag.upper()}]" if optional else ""
     advice = "" if usage.codec else f"Apply the table with --adapt={entry.name}{middle},RSPECIFIER."
     if needed:
@@ -83,7 +83,7 @@ def _estimator(entry: Entry, usage: Usage, of_gaussians: bool = False) -> Comman
 
 
 def _by_speaker(needs: Input) -> str:
-    return "--spk2utt=ark:data/spk2utt " * (needs is Input.FRAMES)
+    return "--spk2utt=ark:data/spk2utt " if needs is Input.FRAMES else ""
 
 
 def _learner(entry: Entry, usage: Usage, kind: type[Learner]) -> Command:

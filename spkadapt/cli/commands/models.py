@@ -23,7 +23,7 @@ STAGE = "training"
 @fixed("copy-tm", True, "a model is copied whole")
 @BINARY
 def gmm_copy(job: Job, source: str, target: str, kaldi: bool, binary: bool) -> None:
-    """Copy a model, or export a shared pool to Kaldi."""
+    """Copy a model, or export a tied-mixture model (a shared pool) to Kaldi."""
     job.save(write_model, target, read_model(source), binary, kaldi)
 
 
@@ -63,7 +63,7 @@ def gmm_info(job: Job, source: str) -> None:
     model = read_model(source)
     lines = _sizes(model.transitions, model.num_pdfs)
     lines += f"feature dimension {model.dim}", f"number of gaussians {model.num_gaussians}"
-    job.write_lines("-", lines + [f"number of weights {len(model.weights)}"] * model.is_shared)
+    job.write_lines("-", [*lines, f"number of weights {len(model.weights)}"] if model.is_shared else lines)
 
 
 @command("copy-tree TREE NEW-TREE", "spkadapt copy-tree --binary=false tree tree.txt", unit=None)

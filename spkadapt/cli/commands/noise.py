@@ -1,4 +1,4 @@
-"""Commands that add noise to speech, and that track and remove it in spectra and audio."""
+"""Commands for noise: mixing it into speech, noise tracking, speech enhancement, and reports."""
 
 import os
 from collections.abc import Sequence
@@ -87,7 +87,7 @@ def _power(spectra: Array) -> F32:
 @command("pheq-train DATA|SPECTRA-RSPECIFIER TARGET", "spkadapt pheq-train ark:power.ark pheq.target")
 @settings("frames", FrameOptions, without=["raw_energy"])
 def pheq_train(job: Job, source: str, target: str, frames: FrameOptions) -> None:
-    """Estimate the target of pHEQ and of plain HEQ from clean speech.
+    """Estimate the target of histogram equalisation (pHEQ and HEQ) from clean speech.
 
     The frame options are for a data directory, and must be those of the features that will use the target.
     """
@@ -117,7 +117,7 @@ def pheq_train(job: Job, source: str, target: str, frames: FrameOptions) -> None
 )
 @_RATE
 def track_noise(job: Job, source: str, target: str, tracker: str, sample_frequency: float) -> None:
-    """Estimate the noise's power in each frame and bin of power spectra."""
+    """Estimate the noise power in each frame and bin of power spectra."""
 
     def track(power: Array) -> F32:
         return np.ascontiguousarray(denoise.track_noise(_power(power), tracker, round(sample_frequency)))

@@ -18,7 +18,7 @@ STAGE = "systems"
 )
 @settings("packing", Packing)
 def pack_system(job: Job, source: str, lexicon: str, out: str, packing: Packing) -> None:
-    """Store an English system compactly, to get its lexicon and graph on first use.
+    """Store an English system compactly; its lexicon and graph are built on first use.
 
     OUT holds the model and the bases of the plan at less precision, and what LEXICON changes in the
     dictionary of the pocketsphinx package. Its language model is that package's trigram.

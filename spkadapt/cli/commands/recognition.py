@@ -1,4 +1,4 @@
-"""The three commands for people who want no pipeline."""
+"""The end-to-end commands: enrol (speaker adaptation), transcribe (ASR) and align (forced alignment)."""
 
 import logging
 import math
@@ -39,7 +39,7 @@ METHOD = flag(
 _SPEAKER = flag(
     "speaker",
     None,
-    "Whose the audio is; of a data directory or sub-folders, the only speaker to use.",
+    "The audio's speaker; of a data directory or sub-folders, the only speaker to use.",
     metavar="NAME",
 )
 PROFILES = flag("profiles", None, "What enrol wrote.", metavar="FILE")
@@ -67,7 +67,7 @@ def language_flags(function: Function) -> Function:
 
 
 def channel_flags(function: Function) -> Function:
-    """The flags that choose what to take of a recording."""
+    """The flags that choose a recording's channel and sound track."""
     channel = flag(
         "channel",
         None,
@@ -116,7 +116,7 @@ def _write_each(job: Job, target: str, results: Iterable[Result], format: str, t
 @_SPEAKER
 @channel_flags
 @_LEXICON
-@flag("unsupervised", False, "Ignore transcripts, and learn from what the system hears.")
+@flag("unsupervised", False, "Adapt unsupervised, on a first pass; ignore transcripts.")
 @flag("max-seconds", math.inf, "Learn from only this much of each speaker's speech.", low=0)
 @overrides
 def enrol(
@@ -140,7 +140,7 @@ def enrol(
     it, and speech without a transcript is decoded first. Channels that hold different speech are enrolled as
     different speakers. PROFILES keeps the other speakers that it already holds.
     """
-    earlier = existing_profiles(target)  # With PROFILES forgotten, it would be a recording.
+    earlier = existing_profiles(target)  # If PROFILES was forgotten, the last operand is a recording.
     system = with_language(open_system(directory, **changes), lexicon=lexicon)
     data = transcribed_data(sources, speaker, text, not unsupervised, target)
     job.expect(len(data.utterances))

@@ -1,4 +1,4 @@
-"""Commands that count and show word errors."""
+"""Commands that compute the word error rate (WER) and align hypotheses with references."""
 
 import logging
 from collections.abc import Sequence
@@ -107,7 +107,7 @@ def compute_wer(
     wrong, count = np.count_nonzero(errors.rates), len(references)
     lines = [
         f"%WER {errors.wer:.2f} [ {errors.errors} / {errors.words}, {inserted} ins, {deleted} del, "
-        f"{substituted} sub ]" + " [PARTIAL]" * bool(absent),
+        f"{substituted} sub ]" + (" [PARTIAL]" if absent else ""),
         f"%SER {100 * wrong / count:.2f} [ {wrong} / {count} ]",
         f"Scored {count} sentences, {absent} not present in hyp.",
     ]
@@ -128,7 +128,7 @@ def compute_wer(
     "spkadapt compute-wer-bootci --mode=present ark:data/text ark:hyp.txt",
 )
 @_MODE
-@flag("replications", REPLICATIONS, "Times that the utterances are drawn anew.", low=1, high=10**7)
+@flag("replications", REPLICATIONS, "Number of bootstrap resamples.", low=1, high=10**7)
 @SEED
 def compute_wer_bootci(
     job: Job, reference: str, first: str, second: str | None, mode: str, replications: int, seed: int

@@ -18,7 +18,7 @@ _FIELD = flag("field", "1-", "Fields to map, from 1: such as 5, 2- or 2-4.", met
 
 
 def _loosely(field: str) -> list[str]:
-    """What is no symbol may hold an editor's spaces and invisible marks. A key keeps its spelling."""
+    """The words of a field that is no symbol, without an editor's spaces and invisible marks."""
     return [as_written(plain(word)) for word in field.split() if plain(word)]
 
 

@@ -1,4 +1,4 @@
-"""Commands that write where the words and phones of alignments lie in time."""
+"""Commands that write the word and phone times of forced alignments, as CTM or TextGrid."""
 
 from collections.abc import Iterator
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Commands that normalise and transform features."""
+"""Commands that normalise and transform features: CMVN, deltas, splicing, LDA and fMLLR."""
 
 import functools
 import logging
@@ -43,7 +43,7 @@ def _total(parts: Iterable[tuple[str, F64]]) -> F64 | None:
 def compute_cmvn_stats(
     job: Job, source: str, target: str, spk2utt: str | None, weights: str | None, binary: bool
 ) -> None:
-    """Gather the means and variances of features.
+    """Accumulate statistics for cepstral mean and variance normalisation (CMVN).
 
     If STATS is a specifier they are by utterance or speaker; if it is a file they are of all the features.
     """
@@ -108,7 +108,7 @@ def apply_cmvn(
     skip_dims: str,
     reverse: bool,
 ) -> None:
-    """Normalise the means, and optionally the variances, of features.
+    """Apply CMVN: normalise the means, and optionally the variances, of features.
 
     STATS is a table by utterance or speaker, or a file for all.
     """
@@ -143,7 +143,7 @@ def apply_cmvn(
 def add_deltas(
     job: Job, source: str, target: str, delta_order: int, delta_window: int, truncate: int, deltas_from: str
 ) -> None:
-    """Append derivatives over time to features."""
+    """Append time derivatives (delta features) to features."""
     require(not truncate or deltas_from == "processed", "--truncate cannot go with --deltas-from=original")
     expand = transforms.add_deltas if deltas_from == "processed" else transforms.add_deltas_of_original
 
@@ -171,7 +171,7 @@ def splice_feats(job: Job, source: str, target: str, left_context: int, right_co
 )
 @UTT2SPK
 def transform_feats(job: Job, transform: str, source: str, target: str, utt2spk: str | None) -> None:
-    """Apply a linear or affine transform, such as LDA or fMLLR, to features.
+    """Apply a linear or affine transform, such as LDA or fMLLR (CMLLR), to features.
 
     TRANSFORM is a table by utterance or speaker, or a file for all.
     """

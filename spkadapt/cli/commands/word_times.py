@@ -1,4 +1,4 @@
-"""Commands on the way from lattices or alignments to the times of words, as Kaldi's scripts take it."""
+"""Commands for Kaldi's route from lattices or alignments to word times: word alignment and CTM."""
 
 import logging
 import math
@@ -111,7 +111,7 @@ def _align_words(
 @flag("silence-label", 0, "Id for the arcs of pauses.", low=0)
 @_aligning
 def lattice_align_words(job: Job, file: str, *operands: str, silence_label: int, **options: Any) -> None:
-    """Redraw lattices so that each arc is one word or pause, by the phones' places in the word."""
+    """Word-align lattices, so that each arc is one word or pause, using the phones' places in the word."""
     places = {}
     for number, (phone, *place) in read_fields(file):
         where = f"{file}, line {number}"
@@ -128,7 +128,7 @@ def lattice_align_words(job: Job, file: str, *operands: str, silence_label: int,
 @fixed("output-if-empty", False, "a lattice that cannot be aligned is skipped")
 @flag("allow-duplicate-paths", False, "No effect, as in Kaldi without --test.", is_passed=False)
 def lattice_align_words_lexicon(job: Job, file: str, *operands: str, **options: Any) -> None:
-    """Redraw lattices so that each arc is one word or pause, by a lexicon of integers."""
+    """Word-align lattices, so that each arc is one word or pause, using a lexicon of integers."""
 
     def entries() -> Iterator[list[int]]:
         for number, fields in read_fields(file):

@@ -59,7 +59,7 @@ class Flag(click.Option):
 
     def get_help_record(self, ctx: click.Context) -> tuple[str, str]:
         """The option's line of help, in Kaldi's spelling."""
-        notes = ["required"] * self.required + ["repeatable"] * self.multiple
+        notes = (["required"] if self.required else []) + (["repeatable"] if self.multiple else [])
         if self.usual not in (None, "", ()):
             notes.append(f"default: {_spell(self.usual)}")
         spelling = f"{', '.join(self.opts[::-1])}={self.metavar}"

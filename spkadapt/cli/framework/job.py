@@ -41,7 +41,7 @@ class Allowance:
 
 
 class Job:
-    """What a command works through.
+    """One run of a command, through which it opens its inputs and outputs and processes its items.
 
     When the command returns, its inputs are closed, which is when a failed pipe shows. Only then, and
     only if something was done, do its outputs appear.
@@ -186,4 +186,4 @@ class Job:
         parts = [f"done {tally.done} {unit}".rstrip() + f", skipped {len(tally.skipped)}"]
         if tally.frames:
             parts.append(f"{tally.frames:.0f} frames, gain {tally.gain / tally.frames:.6g} a frame")
-        return "; ".join(parts + [self.remark] * bool(self.remark))
+        return "; ".join([*parts, self.remark] if self.remark else parts)

@@ -1,4 +1,4 @@
-"""What the families share that make their commands from the registry of methods."""
+"""Helpers for the commands that are generated from the registry of methods."""
 
 import inspect
 from collections.abc import Callable, Iterable

@@ -45,7 +45,7 @@ def matrix_for(job: Job, source: str, utt2spk: str | None) -> Callable[[str], Ar
 
 
 def usable(features: Array) -> Array:
-    """Features (frames, dim) as they are, or UtteranceError if they are empty or not finite."""
+    """Return features (frames, dim) unchanged, or raise UtteranceError if they are empty or not finite."""
     if not features.size:
         raise UtteranceError("it has no frames")
     if not np.isfinite(features).all():

@@ -1,4 +1,4 @@
-"""Samples without a header: their formats, under ALSA's names, and which of them some bytes seem to have."""
+"""Raw PCM audio without a header: its sample formats, under ALSA's names, and guessing one from the bytes."""
 
 import io
 import math

@@ -1,4 +1,4 @@
-"""From the bytes of an audio file to its samples: each format goes to the decoder that reads all of it."""
+"""Audio decoding: each file format goes to the decoder that reads all of it."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""The outer structure of audio files: where recordings joined with `cat` meet, and whether one is cut off.
+"""Audio containers: finding where recordings joined with `cat` meet, and whether one is truncated.
 
 Decoders stop at the first joint, or end early, without a word. No sound is decoded here.
 """
@@ -62,25 +62,25 @@ class Span:
         return self.size
 
     def read(self, count: int = -1) -> bytes:
-        """As a file's."""
+        """Read bytes, as a file does."""
         data = self.at(self._position, self.size if count < 0 else count)
         self._position += len(data)
         return data
 
     def readinto(self, buffer: Any) -> int:
-        """As a file's."""
+        """Read into a buffer, as a file does."""
         data = self.read(len(buffer))
         buffer[: len(data)] = data
         return len(data)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        """As a file's."""
+        """Move the position, as a file does."""
         origin = {io.SEEK_CUR: self._position, io.SEEK_END: self.size}.get(whence, 0)
         self._position = min(max(origin + offset, 0), 1 << 62)
         return self._position
 
     def tell(self) -> int:
-        """As a file's."""
+        """The current position."""
         return self._position
 
 

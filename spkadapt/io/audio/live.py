@@ -1,4 +1,4 @@
-"""Audio that is still being recorded: WAV, bare samples or any other format, from a pipe."""
+"""Streaming audio input: WAV, raw samples or any other format, read from a pipe while it is recorded."""
 
 import io
 import itertools
@@ -82,7 +82,7 @@ class LiveAudio:
         return data
 
     def read(self, count: int = _READ_BYTES) -> bytes:
-        """As a pipe's: what has come, up to `count` bytes, and nothing only at the end."""
+        """Read as from a pipe: what has arrived, up to `count` bytes, and nothing only at the end."""
         return self._take(min(len(self._peek(1)), count))
 
     def pieces(self, bare: Layout, track: int | None = None) -> Iterator[tuple[Layout, F32, bytes | None]]:
@@ -168,7 +168,7 @@ def _layout(chunk: bytes) -> Layout:
 
 
 def with_waits(items: Iterable[Item]) -> Iterator[Item | float]:
-    """The items and, ten times a second while the next is late, the seconds for which it has been."""
+    """Yield the items and, ten times a second while the next is late, the seconds spent waiting."""
     ready: queue.Queue[list[Item] | Exception] = queue.Queue(4)
 
     def fetch() -> None:

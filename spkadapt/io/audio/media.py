@@ -67,7 +67,7 @@ def decode_media(
 
 
 def decode_pipe(pipe: Any, name: str, faults: set[str], track: int | None) -> Iterator[tuple[F32, int]]:
-    """The same as it arrives, from an object that can only `read`."""
+    """Like `decode_media`, but streaming, from an object that can only `read`."""
     options = _CONFINED | {"analyzeduration": "1000000"}  # Microseconds that pass before the first sound.
     try:
         container = av.open(pipe, "r", container_options=options, io_open=_refuse_to_open, **_ANY_TAGS)

@@ -97,7 +97,7 @@ def kaldi_filter(period: int) -> Array:
 
 
 def resampling_ratio(rate: int, new_rate: int) -> tuple[int, int]:
-    """So many new samples for so many old. The filter grows with them, so they are bounded for odd rates."""
+    """The upsampling and downsampling factors. The filter grows with them, so they are bounded."""
     low, high = (
         Fraction(min(rate, new_rate), max(rate, new_rate)).limit_denominator(20_000).as_integer_ratio()
     )
@@ -150,7 +150,7 @@ def stream_bytes(data: bytes, name: str, salvage: bool = True, track: int | None
 
 
 def stream_file(chunks: Iterable[bytes], name: str, track: int | None = None) -> Iterator[Audio]:
-    """The same for a file that comes in `chunks`, and may be too large for memory."""
+    """Like `stream_bytes`, for a file that comes in `chunks` and may be too large for memory."""
     with tempfile.SpooledTemporaryFile(SPOOL_BYTES) as copy:
         for chunk in chunks:
             copy.write(chunk)

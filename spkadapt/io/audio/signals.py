@@ -1,4 +1,4 @@
-"""Audio that no file holds: a program's arrays, bytes and open files, and streams that must be read twice."""
+"""In-memory audio: a program's arrays, bytes and open files, and streams that must be read twice."""
 
 import functools
 import os

@@ -19,7 +19,7 @@ _QUIET = 0.01  # Of the greatest power nearby.
 # Gaps are filled with so many samples in all, and so many more for each sample of sound.
 _FREE_SILENCE, _EARNED_SILENCE = 1 << 27, 20
 _PIECE, _MOST_AHEAD = 1 << 16, 100  # Samples, and frames.
-_BROADCAST_FORMATS = ("mpegts", "mpeg")  # Their clock may start anew at any point.
+_BROADCAST_FORMATS = ("mpegts", "mpeg")  # Their clock may be reset at any point.
 _GAPLESS_FORMATS = ("flac",)
 
 

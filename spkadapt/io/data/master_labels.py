@@ -1,4 +1,4 @@
-"""HTK's master label files, which hold the labels of many recordings, and HTK's way of spelling a word."""
+"""HTK's master label files (MLFs), which hold the labels of many recordings, and HTK's escapes in words."""
 
 import re
 from collections import Counter

@@ -1,4 +1,4 @@
-"""Lists of transcripts that are tables: which column names the files, and which holds the words."""
+"""Transcript lists in CSV, TSV and similar tables: finding the columns of file names and of words."""
 
 import csv
 import logging

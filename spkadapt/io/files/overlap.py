@@ -65,5 +65,5 @@ def is_input(file: Path) -> bool:
 
 
 def _clash(output: str) -> SpkadaptError:
-    """Not an InputError, for which a job would skip one utterance and go on."""
+    """The error for a clash. It is not an InputError, for which a job would skip one utterance and go on."""
     return SpkadaptError(f"{output} is an input, which writing it would destroy; name another output")

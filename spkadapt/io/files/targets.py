@@ -1,4 +1,4 @@
-"""Places that are about to be written: whether they can be, what they hold, and names beside them."""
+"""Checking output paths: whether they can be written, what they hold, and unused names beside them."""
 
 import contextlib
 import errno

@@ -92,7 +92,7 @@ class Lattice:
 
     @staticmethod
     def from_arcs(start: int, columns: Sequence[Array], offsets: I64, transition_ids: I32) -> "Lattice":
-        """The same from the five columns (arcs,) of rows, with `offsets` into their transition-ids."""
+        """Like `from_rows`, from five columns (arcs,), with `offsets` into their transition-ids."""
         states, numbers = np.unique(np.concatenate([[END, start], *columns[:2]]), return_inverse=True)
         sources, targets = numbers[2:].reshape(2, -1)
         order = np.argsort(sources, kind="stable")

@@ -1,4 +1,4 @@
-"""OpenFst's standard-arc transducers as flat arrays."""
+"""Weighted finite-state transducers (WFSTs) in OpenFst's standard-arc format, as flat arrays."""
 
 import struct
 from dataclasses import dataclass

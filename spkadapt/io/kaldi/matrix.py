@@ -105,7 +105,7 @@ def parse_symmetric(reader: Reader) -> Array:
 
 
 def format_symmetric(writer: Writer, matrix: Array) -> None:
-    """Write one, in single precision."""
+    """Write a symmetric matrix, in single precision."""
     if writer.binary:
         writer.token("FP")
         writer.integer(len(matrix))

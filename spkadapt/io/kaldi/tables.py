@@ -1,4 +1,4 @@
-"""Kaldi's tables: archives and script files, streamed, looked up or written."""
+"""Kaldi's tables: archives (ark) and script files (scp), streamed, looked up or written."""
 
 import contextlib
 import logging

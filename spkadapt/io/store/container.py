@@ -88,9 +88,8 @@ def to_json(value: Any, arrays: list[np.ndarray], compact: bool = False) -> Any:
         return {"$kind": kind.name, "$version": kind.version, **fields}
     if isinstance(value, dict):
         # Keys may be users' words, which must not be mistaken for the markers above.
-        return {
-            "$" * key.startswith("$") + key: to_json(item, arrays, compact) for key, item in value.items()
-        }
+        keys = ("$" + key if key.startswith("$") else key for key in value)
+        return {key: to_json(item, arrays, compact) for key, item in zip(keys, value.values())}
     if isinstance(value, list | tuple):
         return [to_json(item, arrays, compact) for item in value]
     return value.item() if isinstance(value, np.generic) else value

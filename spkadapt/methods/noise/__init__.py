@@ -1,1 +1,1 @@
-"""Methods that fit the model to each utterance's noise. Equation numbers are the thesis's."""
+"""Model-based noise compensation, fitted to each utterance. Equation numbers are the thesis's."""

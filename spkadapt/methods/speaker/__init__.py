@@ -1,1 +1,1 @@
-"""Methods that fit a speaker. Equation numbers are those of the paper that each module names."""
+"""Speaker adaptation methods. Equation numbers are those of the paper that each module names."""

@@ -1,4 +1,4 @@
-"""What methods of mixture weights share: they need only a speaker's count of each entry."""
+"""Base classes for mixture weight adaptation, which needs only a speaker's occupancy count of each entry."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ class CountLearner(Learner):
         return evidence.entry_counts(adapted)
 
     def summarise(self, adapted: Adapted, evidence: Evidence) -> list[Array]:
-        """A column of V."""
+        """Count a speaker's column of V from frames."""
         counts = self.count(adapted, evidence)
         entries = np.flatnonzero(counts > _LEAST_COUNT)
         return [entries.astype(np.int32), counts[entries].astype(np.float32)]
@@ -48,7 +48,7 @@ class CountLearner(Learner):
 
 @dataclass(frozen=True)
 class CountMethod(Method):
-    """A subclass writes `from_counts` and `apply`."""
+    """A method that is estimated from counts alone. A subclass defines `from_counts` and `apply`."""
 
     changes = Part.WEIGHTS
 
@@ -61,11 +61,11 @@ class CountMethod(Method):
         raise NotImplementedError
 
     def estimate(self, adapted: Adapted, evidence: Evidence, basis: Any) -> Estimate:
-        """From frames."""
+        """Count the speaker's frames, and estimate from those counts."""
         counts = self.count(adapted, evidence, basis)
         entries = np.flatnonzero(counts)
         return self.from_counts(adapted.model, entries, counts[entries], basis)
 
     def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: Any) -> Estimate:
-        """From counts that are made already."""
+        """Estimate from counts that are accumulated already."""
         return self.from_counts(adapted.model, stats.entries, stats.entry_counts.astype(np.float64), basis)

@@ -1,4 +1,4 @@
-"""Feature-space MLLR (Gales, 1998)."""
+"""Feature-space MLLR (fMLLR), also called constrained MLLR or CMLLR (Gales, 1998)."""
 
 from dataclasses import dataclass
 
@@ -27,7 +27,7 @@ from spkadapt.methods.entry import Entry
 @stored("fmllr")
 @dataclass(frozen=True)
 class Fmllr(Method):
-    """An affine transform of the features. Names and defaults are those of Kaldi's gmm-est-fmllr."""
+    """An affine transform of the features (CMLLR). Names and defaults are those of gmm-est-fmllr in Kaldi."""
 
     changes = Part.FEATURES
     needs = Input.FRAMES
@@ -49,7 +49,7 @@ class Fmllr(Method):
     fmllr_num_iters: int = option(40, "Sweeps over the rows.", low=1)
     num_blocks: int = option(3, "Blocks of a 'block' transform.", low=1)
     back_off: bool = option(
-        True, "Make do with 'diag' from a tenth of the frames, and 'offset' from a fiftieth."
+        True, "Back off to 'diag' from a tenth of the frames needed, and to 'offset' from a fiftieth."
     )
 
     def estimate(self, adapted: Adapted, evidence: Evidence, basis: None) -> Estimate:

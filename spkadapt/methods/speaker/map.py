@@ -1,4 +1,4 @@
-"""MAP adaptation (thesis 3.7): each parameter moves from its prior as far as its own data carries it."""
+"""Maximum a posteriori (MAP) adaptation of means, variances and mixture weights (thesis 3.7)."""
 
 from dataclasses import dataclass
 
@@ -59,7 +59,7 @@ class Map(Method):
         require(set(self.update_flags) <= set("mvw"), "--update-flags takes letters from 'mvw'")
 
     def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: None) -> Estimate:
-        """Eq. 3.7, for the Gaussians and entries that the speaker used."""
+        """The MAP estimates (eq. 3.7) of the Gaussians and entries that the speaker used."""
         model, seen = adapted.model, stats.counts > _LEAST_COUNT
         gaussians, counts = stats.gaussians[seen], stats.counts[seen, None]
         old_means, old_variances = means, variances = model.means[gaussians], model.variances[gaussians]

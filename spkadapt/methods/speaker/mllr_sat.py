@@ -1,4 +1,4 @@
-"""Speaker adaptive training with MLLR (Anastasakos et al., 1996).
+"""Speaker adaptive training (SAT) with MLLR (Anastasakos et al., 1996).
 
 Equation numbers are the SAT paper's. One pass over the speech stores each speaker's counts and moments.
 Transforms, means and variances are then re-estimated in turn from those alone.
@@ -88,7 +88,7 @@ class MllrSatTrainer(Trainer):
     )
 
     def train(self, training: Training) -> Trained:
-        """From one pass over the speakers' present alignments."""
+        """Train from one pass over the speakers' present alignments."""
         acoustics = training.acoustics
         speakers = training.workers.by_speaker(_speaker_stats, acoustics.front_end, acoustics.model)
         silence = training.workers.lang.silence_phones

@@ -1,4 +1,4 @@
-"""Speaker adaptive training with fMLLR and each speaker's own weights (the NMF paper's Algorithm 1)."""
+"""Speaker adaptive training (SAT) with fMLLR (CMLLR) and speakers' own weights (NMF paper, Algorithm 1)."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -46,7 +46,7 @@ class Sat(Method):
         return Estimate(np.zeros(0, np.float32), 0.0, evidence.frames)
 
     def apply(self, adapted: Adapted, basis: Canonical, parameters: Any) -> Adapted:
-        """`start` has done all."""
+        """Change nothing: `start` has already switched the model."""
         return adapted
 
 
@@ -67,7 +67,7 @@ class SatTrainer(Trainer):
     command = Usage("train-sat", "Train a model with each speaker's fMLLR and weights, for the method 'sat'.")
 
     regrow: bool = option(
-        True, "First grow the Gaussians anew on transformed features, starting from one a state."
+        True, "First retrain the Gaussians on transformed features, starting from one per state."
     )
     outer_iters: int = option(1, "Times that the speakers' transforms and weights are then estimated.", low=1)
     inner_iters: int = option(2, "Passes of re-estimation after each.", low=1)
@@ -81,7 +81,7 @@ class SatTrainer(Trainer):
     fmllr_min_count: float = option(500.0, "Frames that a speaker's full transform needs.", low=0)
     silence_weight: float = option(0.0, "Weight of silence frames in the transforms.", low=0, high=1)
     mmi_iters: int = option(0, "Passes of boosted MMI at the end, which first decodes the speakers.", low=0)
-    mmi_boost: float = option(0.1, "Favour shown to a competing path for each frame of a wrong phone.", low=0)
+    mmi_boost: float = option(0.1, "MMI's boosting factor, for each frame of a wrong phone.", low=0)
     mmi_tau: float = option(100.0, "Frames that a Gaussian's last value is worth in a pass of MMI.", low=0)
 
     def is_complete(self, basis: Canonical) -> bool:
@@ -99,7 +99,7 @@ class SatTrainer(Trainer):
         stats = workers.total(_common_stats, front_end, model, self.silence_weight)
         if self.mmi_iters:
             acoustics = replace(training.acoustics, model=model)
-            self.meet_afresh(workers, acoustics)
+            self.align_as_unseen(workers, acoustics)
             model = train_mmi(workers, acoustics, MmiOptions(self.mmi_iters, self.mmi_boost, self.mmi_tau))
         return Trained(Canonical(model, self._fmllr.update(stats).parameters))
 
@@ -107,8 +107,8 @@ class SatTrainer(Trainer):
         for _ in range(2):
             workers.run(_estimate_transforms, front_end, model, self._fmllr, 0.0)
 
-    def meet_afresh(self, workers: Workers, acoustics: Acoustics) -> None:
-        """Fit and align the speakers to the finished model as new ones are, with its shared weights."""
+    def align_as_unseen(self, workers: Workers, acoustics: Acoustics) -> None:
+        """Adapt and align the training speakers as unseen ones would be, with the shared weights."""
         workers.run(rewind)
         self._settle_transforms(workers, acoustics.front_end, acoustics.model)
         realign(workers, acoustics)

@@ -1,4 +1,4 @@
-"""A speaker's log weights in a subspace: a log-linear relative of NMF.
+"""Log-linear mixture weight adaptation in a speaker subspace, as in subspace GMMs; a relative of NMF.
 
 With y the speaker's coefficients and d_e the directions of entry e,
 
@@ -33,7 +33,7 @@ from spkadapt.methods.entry import Entry
 from spkadapt.methods.speaker.counts import NO_SPEECH, CountLearner, CountMethod
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
 
-_STATES = 128  # At a time, so that nothing is entries x speakers.
+_STATES = 128  # So many are done at a time, so that no array is entries x speakers.
 _HALVINGS = 10
 
 
@@ -189,7 +189,7 @@ class WeightSubspace(CountMethod):
         return Estimate(place.astype(np.float32), gain, frames)
 
     def apply(self, adapted: Adapted, basis: WeightDirections, parameters: Array) -> Adapted:
-        """Tilt each state's weights."""
+        """Multiply each weight by exp(d_e . [1, y]), and normalise within each state."""
         model = adapted.model
         place = checked_vector(parameters, basis.directions.shape[1], "the weight subspace")
         check_fits(basis.directions, model.weights.shape, "the weight directions")

@@ -94,7 +94,7 @@ def test_a_wrong_transcript_is_noticed(english):
     assert "so it is decoded instead" in spk(f"enrol --text='{text}' english {first.audio} profiles").err
 
 
-def test_new_data_or_a_new_model_is_built_anew(english):
+def test_new_data_or_a_new_model_is_rebuilt(english):
     spk(f"transcribe english {SPEAKER}")
     with open(english / "en-us.lm.bin", "a") as file:
         file.write("\n")

@@ -1,4 +1,4 @@
-"""Vector Taylor series and parallel model combination (thesis 4.1)."""
+"""Vector Taylor series (VTS) and parallel model combination (PMC) noise compensation (thesis 4.1)."""
 
 from spkadapt.methods.entry import Entry
 from spkadapt.methods.noise.vts.compensation import Vts

@@ -1,4 +1,4 @@
-"""Noise-adaptive training: re-estimating the clean model that VTS compensates, from noisy speech.
+"""Noise-adaptive training (NAT): re-estimating from noisy speech the clean model that VTS compensates.
 
 Each mean takes a Gauss-Newton step on the quadratic of `mllr.py`. Each variance is multiplied by
 the ratio of the two signs of Q's gradient. Both lean on the model that training started from, which
@@ -41,7 +41,7 @@ class CleanStats:
         )
 
     def add_speaker(self, clean: Gaussians, fits: list[NoiseFit], transform: F32) -> None:
-        """The fits were expanded about the clean means under `transform`."""
+        """Add a speaker's fits, which were expanded about the clean means under `transform`."""
         means = MeanEquations(clean)
         for fit in fits:
             means.add(fit)

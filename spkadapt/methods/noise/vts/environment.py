@@ -1,4 +1,4 @@
-"""Estimating each utterance's noise and channel by EM, under the vector Taylor series.
+"""Estimating each utterance's noise and channel by EM, under the vector Taylor series (VTS).
 
 The M-step raises
 
@@ -87,7 +87,7 @@ class NoiseEstimator:
         self._tie = channel_prior / self._typical[0].astype(np.float64)
 
     def guess(self, utterances: list[F32]) -> list[Environment]:
-        """Noise from each utterance's quietest frames, and one channel from everyone's loudest."""
+        """Initialise the noise from each utterance's quietest frames, and the channel from the loudest."""
         mismatch, noises, loud = self.mismatch, [], []
         for features in utterances:
             frames = mismatch.columns(features)

@@ -1,4 +1,4 @@
-"""Parallel model combination (thesis 4.1.2): the log-normal approximation, and the data-driven one."""
+"""Parallel model combination (PMC, thesis 4.1.2): the log-normal approximation, and data-driven PMC."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Mixture weights that depend on the noise (thesis 4.2)."""
+"""Noise-dependent mixture weights (thesis 4.2)."""
 
 from spkadapt.methods.entry import Entry
 from spkadapt.methods.noise.weights.frames import FrameWeights

@@ -1,4 +1,4 @@
-"""A small network that predicts the posteriors of noise clusters (thesis 4.50-4.57), trained by L-BFGS."""
+"""A multilayer perceptron that predicts the posteriors of noise clusters (thesis 4.50-4.57), by L-BFGS."""
 
 import itertools
 from dataclasses import dataclass

@@ -55,7 +55,7 @@ class NoiseTypeWeights(NoiseWeights):
     known_noise: str = option("", "Noise-type weights: always use this type, as an oracle; '' chooses again.")
 
     def start(self, adapted: Adapted, basis: WeightsByType) -> Adapted:
-        """Only checks that the type exists."""
+        """Check that the noise type exists; the model is not changed yet."""
         require(
             not self.known_noise or self.known_noise in basis.types,
             f"there is no noise type '{self.known_noise}'; the weights are for {', '.join(basis.types)}",
@@ -78,7 +78,7 @@ class NoiseTypeWeights(NoiseWeights):
                 yield adapted.model.weights
 
     def apply(self, adapted: Adapted, basis: WeightsByType, parameters: F32) -> Adapted:
-        """Use those weights."""
+        """Give the model the estimated weights."""
         return adapted.with_weights(parameters)
 
 
@@ -114,7 +114,7 @@ class NoiseTypeTrainer(Trainer):
     num_iters: int = option(2, "Passes of re-estimation.", low=1)
 
     def train(self, training: Training) -> Trained:
-        """From the noises that `utt2noise` names."""
+        """Train weights for each noise that `utt2noise` names."""
         workers, acoustics, file = training.workers, training.acoustics, training.directory / "utt2noise"
         require(
             file.exists(),

@@ -133,7 +133,7 @@ class TuckerTrainer(Trainer):
     seed: int = option(0, "Seed of the starting point.", low=0)
 
     def train(self, training: Training) -> Trained:
-        """The tensor of eq. 4.22, kept sparse."""
+        """Count the tensor of eq. 4.22, which is kept sparse, and decompose it."""
         workers, noise = training.workers, training.basis
         front_end, model = training.acoustics.front_end, training.acoustics.model
         check_fits(noise.counts, model.weights.shape, "the noise-dependent weights")

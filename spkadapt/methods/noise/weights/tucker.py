@@ -140,11 +140,11 @@ class Decomposition:
 
     @property
     def cost(self) -> float:
-        """Eq. 4.17, less the prior's log density."""
+        """The KL cost (eq. 4.17), less the prior's log density."""
         return self._shares(of_columns=False)[1]
 
     def update_core(self) -> None:
-        """Eq. 4.21."""
+        """One multiplicative update of the core (eq. 4.21)."""
         shares = self._shares(of_columns=False)[0]
         if self._groups is None:
             self.core = np.maximum(shares / self._masses().ravel(), _TINY)
@@ -152,7 +152,7 @@ class Decomposition:
             self.core = self._distributions(shares + self._prior)
 
     def update_factors(self) -> None:
-        """Eq. 4.20 for each matrix. For distributions it is EM, so one pass serves them all."""
+        """Update each matrix (eq. 4.20). For distributions it is EM, so one pass serves them all."""
         for k, places in enumerate(self._places):
             if not k or self._groups is None:
                 shares = self._shares(of_columns=True)[0].reshape(-1, *self._ranks)

@@ -1,4 +1,4 @@
-"""Eigenvoices: a space of speakers' means. Equation numbers are the NMF paper's."""
+"""Eigenvoice adaptation: a subspace of speakers' means. Equation numbers are the NMF paper's."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The training speakers' own means, from which eigenvoices and their relatives are learnt."""
+"""Mean supervectors of the training speakers, from which eigenvoices and their relatives are learnt."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ class SupervectorLearner(Learner):
     mllr_min_count: float = option(1500.0, "Frames that a class of MLLR needs.", low=0)
 
     def from_stats(self, model: AcousticModel, stats: SpeakerStats) -> MeanStats:
-        """The statistics that means need."""
+        """Keep only the statistics that are needed to estimate means."""
         # Copies, because a view would keep all of a table's entry in memory.
         return MeanStats(stats.gaussians.copy(), stats.counts.copy(), stats.residuals(model.means))
 

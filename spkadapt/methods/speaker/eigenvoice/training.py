@@ -70,7 +70,7 @@ class EigenvoiceLearner(SupervectorLearner):
     def _principal_components(
         self, model: AcousticModel, speakers: Sequence[MeanStats], offsets: F32, silence_phones: list[int]
     ) -> Eigenvoices:
-        """Through the speakers' Gram matrix, so nothing is supervector by supervector."""
+        """PCA through the speakers' Gram matrix, so that no matrix is supervector by supervector."""
         centre = offsets.mean(axis=0)
         offsets -= centre
         flat = offsets.reshape(len(offsets), -1)

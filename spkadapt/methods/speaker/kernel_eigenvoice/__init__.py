@@ -1,4 +1,4 @@
-"""Kernel eigenvoices and reference speaker weighting. Equation numbers are the KEV paper's."""
+"""Kernel eigenvoices (KEV) and reference speaker weighting (RSW). Equation numbers are the KEV paper's."""
 
 from spkadapt.methods.entry import Entry
 from spkadapt.methods.speaker.kernel_eigenvoice.ekev import Ekev

@@ -1,4 +1,4 @@
-"""Embedded kernel eigenvoices: ordinary means, found as the pre-image of a point in the kernel's space."""
+"""Embedded kernel eigenvoices (eKEV): ordinary means, as the pre-image of a point in the kernel's space."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

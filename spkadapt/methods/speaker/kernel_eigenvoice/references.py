@@ -1,4 +1,4 @@
-"""Reference speakers: the training speakers' means, kept whole, and weighting them (RSW).
+"""Reference speaker weighting (RSW), and the training speakers' means that it and KEV work from.
 
 KEV, eKEV and RSW all end in one weight for each reference speaker. The last reference is the
 unadapted model, which is how the robust forms interpolate with it.

@@ -1,4 +1,4 @@
-"""MLLR: affine transforms of classes of means."""
+"""Maximum likelihood linear regression (MLLR): affine transforms of regression classes of means."""
 
 from spkadapt.methods.entry import Entry
 from spkadapt.methods.speaker.mllr.regression import RegressionTreeLearner

@@ -1,4 +1,4 @@
-"""The regression tree of MLLR: nested classes of Gaussians that lie close together."""
+"""The regression class tree of MLLR: nested classes of Gaussians that lie close together."""
 
 import heapq
 from collections.abc import Iterable
@@ -86,5 +86,5 @@ class RegressionTreeLearner(Learner):
     def learn(
         self, model: AcousticModel, summaries: Iterable[None], silence_phones: list[int], threads: int = 1
     ) -> RegressionTree:
-        """There are no summaries to use."""
+        """Build the tree from the model; no speaker's summary is needed."""
         return build_regression_tree(model, self.num_classes, silence_phones)

@@ -1,4 +1,4 @@
-"""MLLR of means and variances, with a regression tree.
+"""Maximum likelihood linear regression (MLLR) of means and variances, with a regression class tree.
 
 With m+ = [mean, 1], row i of a class's transform solves scatters[i] w_i = linear[i], where
 scatters[i] sums count * outer(m+, m+) / variance_i and linear[i] sums first_i m+ / variance_i over
@@ -150,7 +150,7 @@ class Mllr(Method):
         return choices.astype(np.int32), np.array(matrices, np.float32)[needed], note
 
     def apply(self, adapted: Adapted, basis: RegressionTree | None, parameters: MllrTransforms) -> Adapted:
-        """Transform each Gaussian as its class is."""
+        """Transform each Gaussian by the transform of its regression class."""
         require(isinstance(parameters, MllrTransforms), "MLLR needs the transforms that mllr-est writes")
         model = adapted.model
         tree = _checked(basis, model)

@@ -1,4 +1,4 @@
-"""NMF adaptation of mixture weights. Equation numbers are the NMF paper's."""
+"""Mixture weight adaptation by non-negative matrix factorisation. Equation numbers are the NMF paper's."""
 
 from spkadapt.methods.entry import Entry
 from spkadapt.methods.speaker.nmf.weights import Nmf, NmfLearner

@@ -1,4 +1,4 @@
-"""The state-normalised NMF of a sparse count matrix (NMF paper, eq. 13 and 16).
+"""State-normalised non-negative matrix factorisation (NMF) of sparse counts (NMF paper, eq. 13 and 16).
 
 Counts V are entries x speakers. The objective is sum V log(W H), where each state's part of a
 column of W sums to one, and so does each column of H. Both updates come from one E step, so each
@@ -83,12 +83,12 @@ class Factorisation:
 
     @property
     def w(self) -> F32:
-        """Entries x rank."""
+        """The latent vectors W (entries x rank)."""
         return self._w[:, : self.rank]
 
     @property
     def h(self) -> F32:
-        """Speakers x rank."""
+        """The coefficients H (speakers x rank)."""
         return self._h[:, : self.rank]
 
     def _set_h(self, values: Array) -> None:

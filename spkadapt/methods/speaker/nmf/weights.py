@@ -1,4 +1,4 @@
-"""A speaker's weights as a convex mix of a few latent vectors: learning those, and finding the mix."""
+"""NMF weight adaptation: a speaker's mixture weights as a convex combination of a few latent vectors."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -70,7 +70,7 @@ class NmfLearner(CountLearner):
         return [*steps, Step("normaliser", normaliser)] if normaliser else steps
 
     def count(self, adapted: Adapted, evidence: Evidence) -> F64:
-        """Under the speaker's re-estimated weights (eq. 18 and 21 to 23)."""
+        """Count under the speaker's re-estimated weights (eq. 18 and 21 to 23)."""
         reweighted = evidence.reweighted(adapted, self.exponent, self.count_iters - 1)
         return evidence.entry_counts(reweighted, self.exponent)
 
@@ -106,7 +106,7 @@ class Nmf(CountMethod):
     smoothing: float = option(0.0, "Share of the model's own weights mixed into the result.", low=0, high=1)
 
     def count(self, adapted: Adapted, evidence: Evidence, basis: LatentWeights) -> F64:
-        """With the basis's exponent."""
+        """Count with the exponent that the basis was learnt with."""
         return evidence.entry_counts(adapted, basis.exponent)
 
     def from_counts(

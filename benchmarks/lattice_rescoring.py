@@ -1,4 +1,4 @@
-"""Trials of speaker methods in seconds: cached training frames, and cached lattices that are scored anew."""
+"""Trials of speaker methods in seconds, by lattice rescoring with cached lattices and training frames."""
 
 import os
 
@@ -82,7 +82,7 @@ class Score(NamedTuple):
         )
 
 
-class FastLoop:
+class RescoredSet:
     """Trials on one set of a recipe's folder, within the lattices of its unadapted system."""
 
     def __init__(self, folder, scored="dev"):
@@ -103,7 +103,7 @@ class FastLoop:
         return list(self.system.chain(chain).steps)
 
     def cached(self, name, make):
-        path = self.folder / "fast-loop" / f"{name}.pickle"
+        path = self.folder / "rescoring" / f"{name}.pickle"
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(pickle.dumps(make()))
@@ -177,7 +177,7 @@ class FastLoop:
         return segments
 
     def score(self, steps, enrolment=1):
-        """Enrol with these steps on so many utterances, or on HALF, and score the lattices anew."""
+        """Enrol with these steps on so many utterances, or on HALF, and rescore the lattices."""
         scale, lang = self.system.settings.search.acoustic_scale, self.system.lang
         hypotheses, likelihood, frames = defaultdict(list), 0.0, 0.0
         for segment, adapted, features in self._adapted_segments(steps, enrolment):
@@ -198,8 +198,8 @@ class FastLoop:
         return Score(errors, likelihood / frames)
 
 
-def pooled_score(loops, steps, enrolment=1):
-    return Score.pooled([loop.score(steps, enrolment) for loop in loops])
+def pooled_score(sets, steps, enrolment=1):
+    return Score.pooled([each.score(steps, enrolment) for each in sets])
 
 
 def show(title, score, baseline):
@@ -213,6 +213,6 @@ def run_parts(*parts):
     parser.add_argument("parts", nargs="*", help=f"some of: {', '.join(by_name)}")
     arguments = parser.parse_args()
     chosen = [by_name[name] for name in arguments.parts or by_name]
-    loops = [FastLoop(arguments.folder, name) for name in ("dev", "eval")]
+    sets = [RescoredSet(arguments.folder, name) for name in ("dev", "eval")]
     for part in chosen:
-        part(loops)
+        part(sets)
