@@ -19,7 +19,7 @@ class Example:
     scales: dict[str, float] = field(default_factory=dict)
 
 
-def container(path, fields, arrays=b"", version=1):
+def laid_out(path, fields, arrays=b"", version=1):
     """A file laid out as docs/formats.md says."""
     text = json.dumps({"$kind": "example", "$version": 1, "name": "x", **fields}).encode()
     data = struct.pack("<8sIIQ", b"SPKADAPT", version, len(text), len(arrays)) + text + arrays
@@ -42,7 +42,7 @@ def test_round_trip(rng, tmp_path):
 
 
 def test_an_older_file_in_the_documented_layout_opens(tmp_path):
-    path = container(tmp_path / "a", {"ids": {"$array": "<i4", "shape": [2]}}, struct.pack("<2i8x", 5, 6))
+    path = laid_out(tmp_path / "a", {"ids": {"$array": "<i4", "shape": [2]}}, struct.pack("<2i8x", 5, 6))
     found = container.load(path, Example)
     assert (found.name, found.ids.tolist(), found.scales) == ("x", [5, 6], {})
 
@@ -63,14 +63,14 @@ def test_an_older_file_in_the_documented_layout_opens(tmp_path):
 )
 def test_bad_contents(tmp_path, fields, message):
     with pytest.raises(InputError, match=message):
-        container.load(container(tmp_path / "a", fields, bytes(16)), Example)
+        container.load(laid_out(tmp_path / "a", fields, bytes(16)), Example)
 
 
 def test_a_newer_container_or_another_kind_is_refused(tmp_path):
     with pytest.raises(InputError, match="newer release"):
-        container.load(container(tmp_path / "a", {}, version=3), Example)
+        container.load(laid_out(tmp_path / "a", {}, version=3), Example)
     with pytest.raises(InputError, match="found 'example'"):
-        container.load(container(tmp_path / "a", {}), dict)
+        container.load(laid_out(tmp_path / "a", {}), dict)
 
 
 def test_any_damaged_byte_is_noticed(tmp_path):
@@ -105,4 +105,4 @@ def test_migrations_follow_one_another(tmp_path, monkeypatch):
         ("example", 1): lambda old: old | {"$version": 2, "name": old["name"].upper()},
     }
     monkeypatch.setattr(migrations, "_MIGRATIONS", steps)
-    assert container.load(container(tmp_path / "a", {"$kind": "older", "suffix": "y"}), Example).name == "XY"
+    assert container.load(laid_out(tmp_path / "a", {"$kind": "older", "suffix": "y"}), Example).name == "XY"
