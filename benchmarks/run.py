@@ -17,7 +17,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).resolve().parents[1]))
+sys.path.append(
+    str(Path(__file__).resolve().parents[1] / "tests")
+)  # For `stock`, which runs Kaldi's scripts.
 
 import beside_kaldi
 import hot_paths
