@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import attempt, refusal, spk, table
+from commands import refusal, spk, table
 
 from spkadapt.cli.framework import catalogue
 
@@ -95,7 +95,7 @@ def test_wrong_tables_and_bases_are_refused(bases):
     assert "coefficients" in refusal(
         "apply-adaptation --adapt=eigenvoice,eigenvoice.basis,ark:nmf.ark final.mdl ann x.mdl"
     )
-    assert attempt("nmf-est final.mdl nmf.basis ark:feats.ark ark:x.ark").status
+    assert "feats.ark" in refusal("nmf-est final.mdl nmf.basis ark:feats.ark ark:x.ark")
     assert not list(Path().glob("x.*"))
 
 

@@ -227,8 +227,15 @@ def test_a_wrong_transcript_gives_the_profile_that_none_would(test_set, text):
     assert "decoded instead" in spk(f"enrol --text='{text}' system {audio} wrong").err
     spk(f"enrol system {audio} none")
     assert Path("wrong").read_bytes() == Path("none").read_bytes()
-    attempt(f"enrol --check-text=false --text='{text}' system {audio} insisted")
-    assert not Path("insisted").exists() or Path("insisted").read_bytes() != Path("none").read_bytes()
+
+
+def test_a_wrong_transcript_is_used_when_the_check_is_off(test_set):
+    audio, text = test_set.utterances[0].audio, "MOVE YOUR BEIGE MAZE "
+    spk(f"enrol system {audio} none")
+    assert "decoded instead" not in spk(f"enrol --check-text=false --text='{text}' system {audio} wrong").err
+    assert Path("wrong").read_bytes() != Path("none").read_bytes()
+    outcome = attempt(f"enrol --check-text=false --text='{text * 30}' system {audio} too-long")
+    assert outcome.status == 1 and "cannot be aligned" in outcome.err and not Path("too-long").exists()
 
 
 @pytest.mark.parametrize("options", ["--norm-vars", "--cmvn=utterance", "--power-mean=0.3", "--cmvn=none"])

@@ -63,7 +63,8 @@ def test_each_utterance_comes_as_it_ends_and_teaches_the_voice(talk):
     unadapted = run(fixed := Listener("system", adapt=False), [samples])
     assert fixed.profile is None and listener.profile.seconds > 3
     again = run(Listener("system", listener.profile, adapt=False), [samples])
-    assert wer(said, [one.words for one in again]) <= wer(said, [one.words for one in unadapted])
+    before, during, after = (wer(said, [one.words for one in way]) for way in (unadapted, finals, again))
+    assert during < before and after < 0.75 * before
 
 
 @pytest.mark.parametrize("rate", [RATE, 44100])
@@ -112,7 +113,7 @@ def test_silence_and_noise_teach_nothing(talk):
     assert fresh.profile is None
     run(taught := Listener("system"), [talk[0]])
     run(later := Listener("system", taught.profile), [noise / 32768 for noise in noises])
-    assert later.profile is taught.profile
+    assert taught.profile and later.profile is taught.profile
 
 
 def test_real_noises_give_no_words(english, shared):
@@ -167,7 +168,7 @@ def test_every_form_of_the_stream_gives_the_same_lines(talk):
     for name, data in forms.items():
         Path(name).write_bytes(data)
         outcome = shell(f"cat {name} | spkadapt listen system")
-        assert outcome.out == expected and "warning" not in outcome.err, name
+        assert outcome.status == 0 and outcome.out == expected and "warning" not in outcome.err, name
     np.testing.assert_array_equal(read_audio("padded").channel(0), samples)
 
 
@@ -204,7 +205,8 @@ def test_ctrl_c_ends_the_utterance_and_saves_the_voice(talk):
         and last["words"][0]["start"] > spans[2][0]
     )
     assert list(read_profiles("me")) == ["ann", "other"]
-    assert "--speaker" in shell("spkadapt listen --profiles=me system < talk.wav").err
+    outcome = shell("spkadapt listen --profiles=me system < talk.wav")
+    assert outcome.status == 1 and "--speaker" in outcome.err
 
 
 def test_a_stall_ends_the_utterance_and_listening_goes_on(talk):
@@ -227,6 +229,7 @@ def test_a_stall_ends_the_utterance_and_listening_goes_on(talk):
 def test_level_does_not_matter(talk):
     loud, quiet = (run(Listener("system"), [talk[0] / 32768 * gain]) for gain in (1, 1e-4))
     assert [one.words for one in quiet] == [one.words for one in loud]
+    assert len(quiet) == len(talk[1])
 
 
 def test_a_quiet_voice_after_a_loud_one_is_kept_whole(talk):
@@ -254,7 +257,8 @@ def test_a_track_of_a_container_is_chosen(talk):
         "spkadapt listen --track=1 system < two.mka",
         "cat two.mka | spkadapt listen --track=1 system",
     ):
-        assert wer(talk[1], map(str.split, shell(line).out.splitlines())) < 25
+        outcome = shell(line)
+        assert outcome.status == 0 and wer(talk[1], map(str.split, outcome.out.splitlines())) < 25
 
 
 def test_a_terminal_shows_words_early_and_only_phrases_are_taken(talk):
