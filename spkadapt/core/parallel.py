@@ -108,7 +108,7 @@ class once(Generic[Result]):
 
 
 class _Lease:
-    """Lives as long as its thread."""
+    """Holds a value for as long as its thread lives."""
 
     value: Any
 

@@ -26,7 +26,7 @@ class Progress:
         self.total, self._is_slow = total, is_slow
         self.shares_terminal = False
         self._name = name
-        self._due = time.monotonic() + _QUIET_SECONDS * (not is_slow) if _owns_terminal() else None
+        self._due = time.monotonic() + (0 if is_slow else _QUIET_SECONDS) if _owns_terminal() else None
         self._bar: Any = None
 
     def make_way_for(self, output: str) -> None:

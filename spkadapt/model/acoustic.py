@@ -21,7 +21,7 @@ class AcousticModel:
     """State (pdf) s mixes the Gaussians members[offsets[s]:offsets[s + 1]], with those `weights`.
 
     `means` and `variances` are Gaussians x dim. A position in `members` and `weights` is called an entry.
-    In a Kaldi model every Gaussian has exactly one entry.
+    In a Kaldi model every Gaussian has exactly one entry; in a tied-mixture model, states share Gaussians.
     """
 
     transitions: Transitions

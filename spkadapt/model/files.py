@@ -12,7 +12,7 @@ from spkadapt.model.transitions import Transitions, format_transitions, parse_tr
 
 
 def read_model(location: Location) -> AcousticModel:
-    """Read a Kaldi GMM model, binary or text, or a shared-pool model."""
+    """Read a Kaldi GMM model, binary or text, or a tied-mixture model."""
     with reading(location) as reader:
         is_stored = reader.peek(len(MAGIC)) == MAGIC
         return parse_stored(reader, AcousticModel) if is_stored else _parse_kaldi(reader)
@@ -57,7 +57,7 @@ def _parse_kaldi(reader: Reader) -> AcousticModel:
 
 
 def write_model(location: Location, model: AcousticModel, binary: bool = True, kaldi: bool = False) -> None:
-    """Write a model. `kaldi`, or text, writes a shared pool's Gaussians out state by state."""
+    """Write a model. `kaldi`, or text, writes a tied-mixture model's Gaussians out by state."""
     if model.is_shared and binary and not kaldi:
         save(location, model)
         return

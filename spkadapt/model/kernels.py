@@ -16,7 +16,7 @@ from spkadapt.core.native.simd import LANES
 
 BLOCK = 2 * LANES
 GROUP = 4  # Gaussians scored together; with two vectors each they fill the processor's pipelines.
-# A shared pool's densities are exponentiated once, against the frame's best. These bounds use all
+# Tied mixtures' densities are exponentiated once, against the frame's best. These bounds use all
 # of float32's range; a state more than their difference below the best is floored or redone.
 CEILING, DEPTH = 80.0, -62.0
 LEAST_POSTERIOR = 1e-4

@@ -100,8 +100,8 @@ def check_length(features: Array, posterior: Posterior) -> None:
 class GmmScorer(Scorer):
     """Scores with a model's mixtures as they are.
 
-    Unless `exact`, a shared pool's states that lie more than 140 below the frame's best Gaussian
-    are raised to that floor: no search keeps them, and it saves redoing their sums.
+    Unless `exact`, tied-mixture states that lie more than 140 below the frame's best Gaussian are
+    raised to that floor. No search keeps them, and it saves redoing their sums.
     """
 
     def __init__(self, model: AcousticModel, exact: bool = False) -> None:

@@ -116,7 +116,7 @@ class Transitions:
         return mask
 
     def costs(self, transition_scale: float, self_loop_scale: float) -> F32:
-        """Each id's cost in a graph. Staying or leaving takes one scale, and where to go the other."""
+        """Each id's cost in a graph. As in Kaldi, self-loops and forward transitions are scaled apart."""
         table, log_probs = self.table, self.log_probs.astype(np.float64)
         stay = np.where(table.self_loop > 0, np.exp(log_probs[table.self_loop]), 0)
         leave = np.log(np.maximum(1 - stay, 1e-10))

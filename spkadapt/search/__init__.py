@@ -1,1 +1,1 @@
-"""Alignment, decoding, lattices and confidence."""
+"""Forced alignment, WFST decoding, lattices, lattice rescoring and confidences."""

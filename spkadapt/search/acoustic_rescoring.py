@@ -1,4 +1,4 @@
-"""Scoring a lattice's arcs anew, with another model or other features."""
+"""Acoustic rescoring of a lattice's arcs, with another model or other features."""
 
 from dataclasses import replace
 

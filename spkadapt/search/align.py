@@ -35,7 +35,7 @@ _search_options = functools.cache(SearchOptions)
 
 
 class _CachedScorer(Scorer):
-    """Keeps the first scores, so that a retry of a short utterance only searches again."""
+    """Keeps the first chunk's scores, so that retrying a short utterance does not score it twice."""
 
     def __init__(self, scorer: Scorer) -> None:
         self._scorer, self.num_pdfs = scorer, scorer.num_pdfs
@@ -53,7 +53,7 @@ class _CachedScorer(Scorer):
 
 
 def with_dead_end(graph: Fst) -> Fst:
-    """The graph, and then a copy of it that leads nowhere.
+    """The graph followed by a copy of it with no final state, as in Kaldi's careful alignment.
 
     Speech that goes on after the transcript draws the search into the copy, so that it fails instead of
     stretching the last silence over that speech.

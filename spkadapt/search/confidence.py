@@ -1,4 +1,4 @@
-"""Posteriors of a hypothesis's words, and the hypothesis with the fewest expected errors.
+"""Minimum Bayes risk (MBR) decoding, confusion networks (sausages) and word confidences.
 
 Every path is aligned to the hypothesis by edit distance, inside the lattice (Xu, Povey, Mangu and
 Zhu, 2011). A word's posterior is the mass of the paths that have the same word in its place. No
@@ -24,7 +24,7 @@ _MOST_ROUNDS = 100
 
 
 class Candidate(NamedTuple):
-    """A word, or with 0 none, in some place: its posterior, and the frames between which it lies."""
+    """A word (0 for none) in one bin of a confusion network, with its posterior, start and end frame."""
 
     word: int
     posterior: float
@@ -33,21 +33,24 @@ class Candidate(NamedTuple):
 
 
 class Sausage(NamedTuple):
-    """A hypothesis, with a 0 before, between and after its words; each place's candidates, best first."""
+    """A confusion network. `bins` lists each bin's candidates, best first, and `risk` is the Bayes risk.
+
+    `chosen` is the hypothesis: one candidate for each bin, with a 0 before, between and after its words.
+    """
 
     chosen: list[Candidate]
-    places: list[list[Candidate]]
+    bins: list[list[Candidate]]
     risk: float
 
     def posteriors(self) -> Posterior:
-        """The candidates' words and posteriors, with places for frames."""
-        words, weights = np.array([one[:2] for place in self.places for one in place]).T
-        places = rows_of(offsets_of([len(place) for place in self.places]))
-        return Posterior(len(self.places), places, words.astype(np.int32), weights.astype(np.float32))
+        """The candidates' words and posteriors, with one frame for each bin."""
+        words, weights = np.array([one[:2] for candidates in self.bins for one in candidates]).T
+        frames = rows_of(offsets_of([len(candidates) for candidates in self.bins]))
+        return Posterior(len(self.bins), frames, words.astype(np.int32), weights.astype(np.float32))
 
     def times(self) -> F64:
-        """Each place's expected start and end, in frames. Two that would overlap meet halfway."""
-        times = np.array([np.array(place)[:, 1] @ np.array(place)[:, 2:] for place in self.places])
+        """Each bin's expected start and end, in frames. Two bins that would overlap meet halfway."""
+        times = np.array([rows[:, 1] @ rows[:, 2:] for rows in map(np.array, self.bins)])
         overlaps = np.flatnonzero(times[:-1, 1] > times[1:, 0])
         times[overlaps, 1] = times[overlaps + 1, 0] = (times[overlaps, 1] + times[overlaps + 1, 0]) / 2
         return times
@@ -60,27 +63,27 @@ def word_confidences(lattice: Lattice, costs: F64) -> F64:
     return np.minimum(np.concatenate(masses), 1.0)
 
 
-def sausage(lattice: Lattice, costs: F64, least_risk: bool = True, words: Array | None = None) -> Sausage:
-    """The confusion network around the best path or `words`; with `least_risk`, around a better guess."""
-    chosen, places, total = [], [], 0.0
+def sausage(lattice: Lattice, costs: F64, decode_mbr: bool = True, words: Array | None = None) -> Sausage:
+    """The confusion network around the best path or `words`. `decode_mbr` then minimises the Bayes risk."""
+    chosen, bins, total = [], [], 0.0
     for piece in _pieces(lattice, costs, state_times(lattice), words):
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             (sums, risk), reference = piece.sums(), piece.reference()
             masses = sums[:, :, 0]
             is_beaten = masses.max(axis=1) > masses[np.arange(len(masses)), reference]
-            if not (least_risk and is_beaten.any() and rounds_left):
+            if not (decode_mbr and is_beaten.any() and rounds_left):
                 break
             better = np.where(is_beaten, masses.argmax(axis=1), reference)
             piece = piece._replace(hypothesis=better[better > 0])
         for row, number in zip(sums, reference.tolist()):
             ranked = np.argsort(-row[:, 0], kind="stable")[: max(np.count_nonzero(row[:, 0]), 1)].tolist()
             listed = {n: piece.candidate(row, n) for n in ranked}
-            places.append(list(listed.values()))
+            bins.append(list(listed.values()))
             chosen.append(
-                listed.get(number, places[-1][0]._replace(word=int(piece.names[number]), posterior=0))
+                listed.get(number, bins[-1][0]._replace(word=int(piece.names[number]), posterior=0))
             )
         total += risk
-    return Sausage(chosen, places, total)
+    return Sausage(chosen, bins, total)
 
 
 def without_overlaps(words: Iterable[Candidate]) -> list[Candidate]:
@@ -97,7 +100,7 @@ def without_overlaps(words: Iterable[Candidate]) -> list[Candidate]:
 
 
 class _Piece(NamedTuple):
-    """A stretch of a lattice: `arcs` is sources, targets and words. Words are places in `names`."""
+    """A stretch of a lattice: `arcs` is sources, targets and words. Words are indices into `names`."""
 
     arcs: I32
     shares: F64
@@ -111,7 +114,7 @@ class _Piece(NamedTuple):
         return reference
 
     def sums(self) -> tuple[F64, float]:
-        """Places x words x (mass, mass times start, mass times end); and the expected edit distance."""
+        """Bins x words x (mass, mass times start, mass times end); and the expected edit distance."""
         reference = self.reference()
         size, sums = len(reference) + 1, np.zeros((len(reference), len(self.names), 3))
         scratch = np.zeros((2, len(self.times), size)), np.zeros(size), np.zeros(size, np.int64)
@@ -134,7 +137,7 @@ def _pieces(lattice: Lattice, costs: F64, times: Array, words: Array | None = No
         is_passed_over = furthest[first_arcs[place] - 1] > lattice.sources[arcs[place]]
         if place - cuts[-1] >= _MOST_WORDS and not is_passed_over:
             cuts.append(place)
-    # A single way to end that takes no time is no arc to Kaldi, and would draw the last place's times to it.
+    # To Kaldi, a lone final arc without frames is no arc. Here it would draw the last bin's times to it.
     is_idle = len(arcs) > 1 and np.count_nonzero(lattice.targets == furthest[-1]) == 1
     first_arcs = np.append(first_arcs, len(costs) - (is_idle and lattice.offsets[-1] == lattice.offsets[-2]))
     for start, end in itertools.pairwise([*cuts, len(arcs)]):

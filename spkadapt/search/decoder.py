@@ -1,4 +1,4 @@
-"""Viterbi beam search over any graph whose input labels are transition-ids."""
+"""Viterbi beam search by token passing, over any WFST whose input labels are transition-ids."""
 
 from dataclasses import dataclass
 
@@ -100,7 +100,7 @@ def search(
     lattice: bool = False,
     few_active: bool = False,
 ) -> Trellis:
-    """Pass tokens over features (frames x dim). Keeps the best path, or with `lattice` those near it."""
+    """Search features (frames x dim). It keeps the best path, or for a `lattice` all paths near it."""
     if not features.size:
         raise UtteranceError("it has no frames")
     require(scorer.num_pdfs >= graph.num_pdfs, "the graph was made for a model with more pdfs")
@@ -166,7 +166,7 @@ def _winning_links(work: _Workspace, end: int, last: I64) -> tuple[Array, ...]:
 def _close_links(
     graph: SearchGraph, work: _Workspace, marks: I64, last: I64, last_excess: F32, beam: float
 ) -> tuple[Array, ...]:
-    """The same for the best path of each word sequence within the beam."""
+    """Like `_winning_links`, for the best path of each word sequence within the beam."""
     excess = work.unreached(int(marks[-1, 0]))
     excess[last] = last_excess
     count = tracing.prune_tokens(
@@ -188,7 +188,7 @@ def _close_links(
 
 
 class RunningSearch:
-    """A search of speech that is still being spoken, for its words so far."""
+    """A streaming search, which takes frames as they arrive and gives partial results."""
 
     def __init__(self, graph: SearchGraph, options: SearchOptions) -> None:
         self._graph, self._limits = graph, _limits(graph, options, 0.0)
@@ -196,7 +196,7 @@ class RunningSearch:
         self._chunks: list[tuple[I32, int]] = []  # Tokens' links back, and where the last frame's start.
 
     def advance(self, scorer: Scorer, features: F32) -> None:
-        """Take the next frames (frames x dim)."""
+        """Decode the next frames (frames x dim)."""
         graph, work = self._graph, _workspaces.get()
         space, likelihoods = work.fit(graph), scorer.log_likelihoods(features, graph.pdfs)
         layout = kernels.Graph(graph.bounds, graph.arcs, graph.weights)
@@ -213,7 +213,7 @@ class RunningSearch:
             self._active[:, PREVIOUS] = -1
 
     def words(self) -> list[int]:
-        """Those of the best path so far."""
+        """The words of the best path so far."""
         if not len(self._active):
             return []
         token, arcs = int(self._active.view(np.float32)[:, COST].argmin()), []

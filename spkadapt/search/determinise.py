@@ -1,4 +1,4 @@
-"""Determinising a word lattice, which leaves the best path of each word sequence."""
+"""Pruned determinisation of a word lattice, which leaves the best path of each word sequence."""
 
 import heapq
 from dataclasses import dataclass
@@ -18,10 +18,10 @@ Remainder = tuple[int, float, float, bytes]
 class Limits(Options):
     """Past any limit, the less likely paths are dropped. Names and defaults are Kaldi's."""
 
-    max_mem: int = option(50_000_000, "Bytes that determinising may hold, roughly; 0 for no limit.")
-    max_states: int = option(-1, "States of a determinised lattice, roughly; -1 for no limit.")
-    max_arcs: int = option(-1, "Arcs of a determinised lattice, roughly; -1 for no limit.")
-    delta: float = option(2**-10, "Costs that differ by less are the same to determinising.", low=1e-9)
+    max_mem: int = option(50_000_000, "Rough limit on the bytes that determinisation holds; 0 for no limit.")
+    max_states: int = option(-1, "Rough limit on the states of a determinised lattice; -1 for no limit.")
+    max_arcs: int = option(-1, "Rough limit on the arcs of a determinised lattice; -1 for no limit.")
+    delta: float = option(2**-10, "Costs that differ by less than this count as equal.", low=1e-9)
 
     def are_passed(self, memory: int, states: int, arcs: int) -> bool:
         """Whether a determinisation of this size should stop."""

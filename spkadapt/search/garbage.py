@@ -1,4 +1,4 @@
-"""A model of any speech, made from a model's own states, for speech that a graph has no words for.
+"""A garbage (filler) model for speech that a graph has no words for, made from the scorer's own states.
 
 In each frame it scores a fixed shortfall below the best state. The right words fall short by 1 to 4 on
 average and wrong words by 5 or more, in small models and large. Its frames are aligned as silence, so paths
@@ -23,16 +23,16 @@ _FRAME_COST = 0.06  # About what transitions cost in words.
 
 
 class GarbageScorer(Scorer):
-    """Scores stretches of features, each with its own scorer, as one. Garbage is the last column.
+    """Scores consecutive segments, each with its own scorer, as one utterance. Garbage is the last column.
 
-    `shortfall` is how far its log-likelihood lies below the best state's.
+    `shortfall` is how far the garbage model's log-likelihood lies below the best state's.
     """
 
-    def __init__(self, stretches: Sequence[tuple[Scorer, F32]], shortfall: float) -> None:
-        self._scorers, self._shortfall = [scorer for scorer, _ in stretches], shortfall
-        self._bounds = offsets_of([len(features) for _, features in stretches]).tolist()
+    def __init__(self, segments: Sequence[tuple[Scorer, F32]], shortfall: float) -> None:
+        self._scorers, self._shortfall = [scorer for scorer, _ in segments], shortfall
+        self._bounds = offsets_of([len(features) for _, features in segments]).tolist()
         self.num_pdfs = self._scorers[0].num_pdfs
-        self.features = np.concatenate([features for _, features in stretches])
+        self.features = np.concatenate([features for _, features in segments])
 
     def of_rows(self, rows: slice) -> "GarbageScorer":
         """A scorer of only some consecutive frames."""

@@ -5,8 +5,8 @@ read through a second view of the same memory. Each frame's costs are relative t
 frame before. For lattices, an arc that loses against a token by less than the lattice beam
 is kept as a rival.
 
-Whether an arc is within the beam, or its target already has a token, is a toss of a coin to the
-processor. So the loops over arcs write every result, and let arithmetic decide which ones are kept.
+Whether an arc is within the beam, or its target already has a token, defeats branch prediction.
+So the loops over arcs are branchless: they write every result, and arithmetic decides which are kept.
 Indices are unsigned where it matters, which spares the test for a negative one.
 """
 
@@ -48,7 +48,7 @@ class Limits(NamedTuple):
 
 
 class Tokens(NamedTuple):
-    """`slots` has each state's latest token, or rubbish."""
+    """The tokens and rivals of a search. `slots` has each state's latest token, and may be stale."""
 
     slots: I32
     rows: I32
@@ -216,7 +216,7 @@ def _note_loser(tokens: Tokens, row: int, token: Any, cost: Any, previous: Any, 
 def _follow_epsilons(
     graph: Graph, tokens: Tokens, pending: I32, first: int, count: int, rivals: int, limit: Any, beam: Any
 ) -> tuple[int, int]:
-    """From the tokens `first` to `count`. Returns the new counts of tokens and of rivals."""
+    """Follow epsilon arcs from the tokens `first` to `count`. Returns the counts of tokens and rivals."""
     (bounds, arcs, weights), slots, rows, costs = graph, tokens.slots, tokens.rows, tokens.costs
     waiting = steps = 0
     for i in range(count - 1, first - 1, -1):

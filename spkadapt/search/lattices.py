@@ -1,4 +1,4 @@
-"""Word lattices: making them from a search."""
+"""Lattice generation: word lattices from the links that a search kept."""
 
 import copy
 from dataclasses import replace
@@ -28,7 +28,7 @@ def decode_lattice(
 
 
 def decode_path(graph: SearchGraph, scorer: Scorer, features: F32, options: SearchOptions) -> BestPath:
-    """The best path for features (frames x dim), which takes a lattice if the graph is to be rescored."""
+    """The best path for features (frames x dim), after lattice rescoring if the graph has that."""
     if not graph.rescoring:
         return best_path(graph, scorer, features, options)
     lattice = _join_links(graph, search(graph, scorer, features, options, lattice=True))
@@ -49,7 +49,7 @@ class PhoneLabels:
         self.graph.arcs[:, WORD] = labels[1:]
 
     def with_words(self, lattice: Lattice) -> Lattice:
-        """One of that graph's lattices, with its words again."""
+        """A lattice of that graph, with its labels turned back into words."""
         return replace(lattice, words=self._words[lattice.words])
 
 
@@ -60,7 +60,7 @@ def _join_links(graph: SearchGraph, trellis: Trellis) -> Lattice:
     nodes, numbers = np.unique(sparse, return_inverse=True)
     sources, targets, ends = np.split(numbers, [len(words), 2 * len(words)])
     leaving, entering = (np.bincount(side, minlength=len(nodes)) for side in (sources, targets))
-    junction = (leaving != 1) | (entering != 1) | (np.bincount(targets, minlength=len(nodes)) != 1)
+    junction = (leaving != 1) | (entering != 1)
     junction[sources[words > 0]] = junction[ends] = True
     starts = np.flatnonzero(junction[sources])
     links, offsets = follow(np.where(junction[targets], -1, link_into(sources, targets)), starts)

@@ -1,4 +1,4 @@
-"""A graph laid out for token passing."""
+"""A decoding graph (WFST) laid out for token passing."""
 
 from pathlib import Path
 
@@ -20,7 +20,7 @@ class SearchGraph:
     """A transducer laid out for token passing. `costs`, by transition-id, are added to its weights.
 
     The arcs of state s that take a frame are bounds[2s] to bounds[2s + 1]; epsilons follow. `pdfs` has the
-    pdf of each column, or is None if every pdf has one. With `rescoring`, what is decoded is rescored.
+    pdf of each column, or is None if every pdf has one. `rescoring` asks for lattice rescoring.
     """
 
     rescoring: Rescoring | None = None
@@ -55,7 +55,7 @@ class SearchGraph:
         self._word_penalty = word_penalty
 
     def write_cache(self, path: Path) -> None:
-        """Keep this layout for `from_cache`."""
+        """Save this layout for `from_cache`."""
         save(path, {name: getattr(self, name) for name in _CACHED}, mappable=True)
 
     @staticmethod

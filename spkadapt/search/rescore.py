@@ -1,4 +1,4 @@
-"""Adding a language model's costs to a lattice, or with a negative scale taking them out.
+"""Lattice rescoring: adding a language model's costs, or with a negative scale taking them out.
 
 Each state of the lattice gets a copy for every history that reaches it. A history is a row of pairs: a
 state of G, and its cost above the cheapest in units of _UNIT. Unused pairs have the state -1.
@@ -90,7 +90,7 @@ class Grammar:
             if count >= 0:
                 break
             room, width = (4 * room, width) if count == _FULL else (room, 2 * width)
-        count *= bool(latest[-1] >= 0)  # No path may be left.
+        count = count if latest[-1] >= 0 else 0  # The grammar may accept no path.
         origins = origins[:count]
         words_only = Lattice(
             sources[:count],
@@ -114,7 +114,7 @@ class Rescoring:
 
     @staticmethod
     def of(first_pass: Fst, whole: Fst) -> "Rescoring":
-        """With both in the order that rescoring needs, so that it can work on a mapped file."""
+        """Sort the arcs of both grammars now, so that rescoring can work on a memory-mapped file."""
         return Rescoring(sorted_by_word(first_pass), sorted_by_word(whole))
 
     @once
@@ -279,12 +279,8 @@ def _expand(
                         histories[made, place] = histories[copy, place]
                 target = _find_copy(copies, targets[arc], made)
                 made += target == made
-                new_sources[count], new_targets[count], origins[count], costs[count] = (
-                    numbered,
-                    target,
-                    arc,
-                    cost,
-                )
+                new_sources[count], new_targets[count] = numbered, target
+                origins[count], costs[count] = arc, cost
                 count += 1
             copy, numbered = copies.following[copy], numbered + 1
     return count

@@ -1,13 +1,14 @@
-"""Making one lattice of a whole recording from those of its parts."""
+"""Making one lattice of a whole recording from those of its segments."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from spkadapt.core.arrays import I32, Array, offsets_of, spans
+from spkadapt.core.arrays import I32, Array, offsets_of
 from spkadapt.io.fst.lattice import Lattice
 from spkadapt.model.transitions import Transitions
+from spkadapt.search.paths import arc_frames
 
 
 def single_path(alignment: I32) -> Lattice:
@@ -17,11 +18,8 @@ def single_path(alignment: I32) -> Lattice:
 
 
 def stretched(lattice: Lattice, durations: Array, transitions: Transitions) -> Lattice:
-    """The same paths and costs, with each frame lasting `durations` (frames) by its state's self-loop."""
-    lengths, times = np.diff(lattice.offsets), np.zeros(lattice.num_states, np.int64)
-    for source, target, length in zip(lattice.sources, lattice.targets, lengths):
-        times[target] = times[source] + length
-    repeats = durations[spans(times[lattice.sources], lengths)]
+    """The same paths and costs, with each frame repeated `durations` (frames) times by self-loops."""
+    repeats = durations[arc_frames(lattice)]
     loops, firsts = transitions.table.self_loop[lattice.transition_ids], offsets_of(repeats)
     ids = np.repeat(np.where(loops > 0, loops, lattice.transition_ids), repeats)
     ids[firsts[:-1]] = lattice.transition_ids
@@ -29,7 +27,7 @@ def stretched(lattice: Lattice, durations: Array, transitions: Transitions) -> L
 
 
 def joined(lattices: Sequence[Lattice]) -> Lattice:
-    """One after another: the end of each is the start of the next."""
+    """Concatenate lattices, so that the end of each is the start of the next."""
     firsts = offsets_of([lattice.num_states - 1 for lattice in lattices]).astype(np.int32)
     return Lattice(
         np.concatenate([lattice.sources + first for lattice, first in zip(lattices, firsts)]),

@@ -80,7 +80,7 @@ def _mark(
     spans: I32,
     marked: Mask,
 ) -> bool:
-    """False if there is no room.
+    """Mark the links that are needed. Returns False if the scratch arrays are too small.
 
     Each row is a way into a node: the row that won its context, the row before it, and the link.
     """

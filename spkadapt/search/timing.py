@@ -1,4 +1,4 @@
-"""Where the words of an alignment lie."""
+"""The start and end frames of the words in an alignment."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""Going back through the tokens that a search left, for its best path or its lattice."""
+"""Traceback through the tokens that a search left, for its best path or its lattice."""
 
 import numpy as np
 

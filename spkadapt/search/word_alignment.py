@@ -1,4 +1,4 @@
-"""Redrawing a lattice so that each arc is one word or one pause, with just its own frames.
+"""Word alignment of a lattice, after which each arc is one word or one pause with just its own frames.
 
 A graph puts a word's label anywhere near its phones. So a state of the result is a state of the
 input together with the phones and labels that have been read but not yet given to an arc.
@@ -28,7 +28,7 @@ class Cut(NamedTuple):
 
 
 class Rule(Protocol):
-    """Knows where words end."""
+    """A way to tell where words end."""
 
     def cuts(self, phones: Phones, labels: Phones, is_end: bool) -> list[Cut] | None:
         """The arcs that may start with these whole phones; None if that depends on what follows."""
@@ -39,7 +39,7 @@ class Rule(Protocol):
 
 @dataclass(frozen=True)
 class Boundaries:
-    """For phones that are marked with their `places` in the word, as word_boundary.int lists them."""
+    """The rule for position-dependent phones, whose `places` in the word come from word_boundary.int."""
 
     places: Mapping[int, str]
     silence_label: int = 0
@@ -62,7 +62,7 @@ class Boundaries:
 
 
 class Pronunciations:
-    """For any phones. An entry is the label that is read, the word to write, and its phones."""
+    """The rule that uses a lexicon. An entry is the label that is read, the word to write, and its phones."""
 
     def __init__(self, entries: Iterable[Sequence[int]]) -> None:
         self._entries: dict[int, set[tuple[int, Phones]]] = {0: set()}
@@ -96,7 +96,7 @@ class _Waiting(NamedTuple):
 
 
 class WordAligner:
-    """`reorder` says that self-loops follow the transition out of their state, as they do in most graphs."""
+    """Word-aligns lattices. `reorder` says that a self-loop follows the transition out of its state."""
 
     def __init__(
         self, transitions: Transitions, rule: Rule, reorder: bool = True, partial_word: int = 0

@@ -191,7 +191,7 @@ def test_a_launcher_gives_times_kaldis_two_decimals(workspace):
     assert "--exact-times=false" in Path("launchers/lattice-to-ctm-conf").read_text()
 
 
-def test_the_least_risk_is_not_always_the_best_path():
+def test_minimum_bayes_risk_is_not_always_the_best_path():
     sentences = {(1, 2): 0.4, (3, 4): 0.3, (3, 5): 0.3}
     rows = []
     for state, ((first, second), share) in enumerate(sentences.items(), 2):
@@ -202,7 +202,7 @@ def test_the_least_risk_is_not_always_the_best_path():
         [one for one in result.chosen if one.word], [(3, 0.6, 0, 10), (2, 0.4, 10, 30)]
     )
     assert result.risk == pytest.approx(0.4 + 0.6, abs=1e-3)
-    assert sausage(lattice, arc_costs(lattice, 1), least_risk=False).risk == pytest.approx(1.2, abs=1e-3)
+    assert sausage(lattice, arc_costs(lattice, 1), decode_mbr=False).risk == pytest.approx(1.2, abs=1e-3)
 
 
 def test_rescoring_with_the_same_model_changes_nothing(workspace):

@@ -1,4 +1,4 @@
-"""Commands that use the posteriors of a lattice's words."""
+"""Commands for word confidences and minimum Bayes risk decoding."""
 
 import logging
 from collections.abc import Sequence
@@ -54,9 +54,9 @@ def _hypothesis(lattice: Lattice, scales: Scales, system: tuple[Lang, Transition
 )
 @settings("scales", Scales)
 @flag(
-    "decode-mbr", None, "Take the words of least risk, not the best path's; true without --lang.", kind=bool
+    "decode-mbr", None, "Use minimum Bayes risk decoding, not the best path; true without --lang.", kind=bool
 )
-@flag("print-silence", False, "Write the places between words too, as the word 0.")
+@flag("print-silence", False, "Write the gaps between words too, as the word 0.")
 @flag("confidence-digits", 2, "Decimals of the confidences.", low=0, high=9)
 @flag("exact-times", True, "Give times three decimals; Kaldi gives them as many as the confidences.")
 @flag("lang", None, "Lang directory, to find and spell the words.", metavar="DIR")
@@ -116,10 +116,10 @@ def lattice_to_ctm_conf(
 @command(
     "lattice-mbr-decode LATTICE-RSPECIFIER WORDS-WSPECIFIER [RISK-WSPECIFIER] [SAUSAGE-WSPECIFIER] "
     "[TIMES-WSPECIFIER]",
-    "spkadapt lattice-mbr-decode --acoustic-scale=0.0625 ark:lat.ark ark,t:least-risk.int",
+    "spkadapt lattice-mbr-decode --acoustic-scale=0.0625 ark:lat.ark ark,t:mbr.int",
 )
 @settings("scales", Scales, without=["inv_acoustic_scale"])
-@flag("one-best-times", False, "Write the frames of the chosen words, not of every place.")
+@flag("one-best-times", False, "Write the frames of the chosen words, not of every bin.")
 @WORD_SYMBOL_TABLE
 def lattice_mbr_decode(
     job: Job,
@@ -129,9 +129,9 @@ def lattice_mbr_decode(
     one_best_times: bool,
     word_symbol_table: str | None,
 ) -> None:
-    """Find the words with the fewest expected errors.
+    """Do minimum Bayes risk (MBR) decoding, which finds the words with the fewest expected errors.
 
-    The other tables have that number, the posteriors of the words in each place, and each place's frames.
+    The other tables have the Bayes risk, the confusion network (sausage), and the frames of its bins.
     """
     symbols = Symbols.read(word_symbol_table) if word_symbol_table else None
     codecs: list[Codec[Any]] = [INTEGERS, NUMBER, POSTERIOR, REAL_PAIRS]

@@ -101,7 +101,7 @@ def _estimator(suffix: str, kind: str) -> Command:
     def estimate(
         job: Job, *operands: str, ascent: kaldi_basis.Ascent, write_weights: str | None, spk2utt: str | None
     ) -> None:
-        """Estimate an fMLLR transform for each speaker, or utterance, within Kaldi's fmllr.basis."""
+        """Estimate an fMLLR (CMLLR) transform for each speaker or utterance, within Kaldi's fmllr.basis."""
         model_file, basis_file, source, posteriors, target = operands
         model = read_model(model_file)
         basis = kaldi_basis.read_basis(basis_file, model.dim)

@@ -24,6 +24,7 @@ from spkadapt.io.kaldi.tables import read_table
 from spkadapt.search import paths
 from spkadapt.search.determinise import Limits, determinised
 from spkadapt.search.paths import BestPath
+from spkadapt.search.rescore import Grammar
 
 STAGE = "decoding"
 _BEAM = flag("beam", 10.0, "How much more than the best a path may cost, after scaling.", low=1e-6, high=1e30)
@@ -102,7 +103,7 @@ def lattice_add_penalty(job: Job, source: str, target: str, word_ins_penalty: fl
 @settings("scales", Scales, without=["lm_scale"])
 @_BEAM
 def lattice_prune(job: Job, source: str, target: str, scales: Scales, beam: float) -> None:
-    """Drop the arcs of lattices that lie on no path near the best."""
+    """Prune lattices, dropping the arcs that lie on no path near the best."""
     job.convert(source, target, LATTICE, lambda lattice: paths.pruned(lattice, scales.costs(lattice), beam))
 
 
@@ -121,7 +122,7 @@ def lattice_prune(job: Job, source: str, target: str, scales: Scales, beam: floa
 def lattice_determinize_pruned(
     job: Job, source: str, target: str, acoustic_scale: float, beam: float, limits: Limits
 ) -> None:
-    """Keep only the best path of each word sequence that is near the best of all."""
+    """Determinise and prune lattices, which leaves the best path of each word sequence in the beam."""
 
     def determinise(lattice: Lattice) -> Lattice:
         near = paths.pruned(lattice, paths.arc_costs(lattice, acoustic_scale), beam)
@@ -158,12 +159,10 @@ def lattice_depth_per_frame(job: Job, source: str, target: str, copies: str | No
 @flag("lm-scale", 1.0, "Scale of the grammar's costs; -1 takes out those of the old one.", low=-1e6, high=1e6)
 @tuning(num_states_cache=50000)
 def lattice_lmrescore(job: Job, source: str, grammar_file: str, target: str, lm_scale: float) -> None:
-    """Add a language model's costs to lattices.
+    """Rescore lattices by adding a language model's costs.
 
     A back-off arc is taken only where the model has no n-gram. G-FST needs no fstproject first.
     """
-    from spkadapt.search.rescore import Grammar
-
     grammar = Grammar(read_fst(grammar_file))
 
     def rescore(lattice: Lattice) -> Lattice:

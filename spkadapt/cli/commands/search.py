@@ -91,7 +91,7 @@ def gmm_align_compiled(
     write_per_frame_acoustic_loglikes: str | None,
     **speakers: Any,
 ) -> None:
-    """Align features to the graphs of their transcripts."""
+    """Force-align features to the graphs of their transcripts."""
     model, features = read_model(model_file), job.lookup(source, MATRIX)
     model_for = speaker_models(job, model, **speakers)
     costs = model.transitions.costs(options.transition_scale, options.self_loop_scale)
@@ -168,8 +168,8 @@ def gmm_decode_faster(
 ) -> None:
     """Decode features to their best word sequence.
 
-    GRAPH is an HCLG.fst, ours or Kaldi's, or a table with a graph for each utterance. A lattice holds only
-    the best path.
+    GRAPH is a WFST (HCLG.fst), ours or Kaldi's, or a table with a graph for each utterance. A lattice holds
+    only the best path.
     """
     write_path = path_writer(job, words, alignments, word_symbol_table)
     writer = job.writer(lattices, LATTICE) if lattices else None
@@ -224,7 +224,7 @@ def gmm_latgen_faster(
 ) -> None:
     """Decode features to lattices.
 
-    GRAPH is an HCLG.fst, ours or Kaldi's, or a table with a graph for each utterance.
+    GRAPH is a WFST (HCLG.fst), ours or Kaldi's, or a table with a graph for each utterance.
     """
     model, by_phones = read_model(model_file), functools.lru_cache(1)(PhoneLabels)
 
@@ -256,15 +256,14 @@ gmm_latgen_faster_parallel = gmm_latgen_faster.under_name("gmm-latgen-faster-par
 @ADAPT
 @UTT2SPK
 def gmm_rescore_lattice(
-    job: Job, model: str, source: str, frames: str, target: str, old_acoustic_scale: float, **speakers: Any
+    job: Job, file: str, source: str, frames: str, target: str, old_acoustic_scale: float, **speakers: Any
 ) -> None:
-    """Give lattices the acoustic costs of another model or other features."""
-    model_for, features = speaker_models(job, read_model(model), **speakers), job.lookup(frames, MATRIX)
+    """Rescore lattices with the acoustic costs of another model or other features."""
+    model = read_model(file)
+    model_for, features = speaker_models(job, model, **speakers), job.lookup(frames, MATRIX)
 
     def rescore(_key: str, lattice: Lattice, speech: tuple[Adapted, Array]) -> Lattice:
-        costs = acoustically_rescored(
-            lattice, speech[0].model.transitions, *_prepared(*speech)
-        ).acoustic_costs
+        costs = acoustically_rescored(lattice, model.transitions, *_prepared(*speech)).acoustic_costs
         return replace(lattice, acoustic_costs=costs + old_acoustic_scale * lattice.acoustic_costs)
 
     lattices = read_table(source, LATTICE)
