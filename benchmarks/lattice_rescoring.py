@@ -6,7 +6,6 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import argparse
 import contextlib
-import itertools
 import logging
 import pickle
 from collections import defaultdict
@@ -28,7 +27,7 @@ from spkadapt.methods import registry
 from spkadapt.search.acoustic_rescoring import arc_sums, frame_states, pair_likelihoods
 from spkadapt.search.lattices import decode_lattice
 from spkadapt.search.paths import arc_costs, lattice_best_path
-from spkadapt.system.prepare.preparation import ConditionedSpeech, batches, segments_of
+from spkadapt.system.prepare.preparation import Preparation
 from spkadapt.system.recognise.recogniser import Recogniser
 from spkadapt.train.adaptive import prepare_speakers
 from spkadapt.train.speaker import aligned
@@ -90,8 +89,9 @@ class RescoredSet:
         enrolment = replace(self.system.settings.enrolment, check_text=False, refine=False)
         self.system.settings = replace(self.system.settings, enrolment=enrolment)
         self._data = self.data(scored)
+        self._preparation = Preparation.of(self.system)
         self._batches = {
-            speaker: list(batches(itertools.chain(*segments_of(self.system, utterances, Tally()))))
+            speaker: [batch.segments for batch in self._preparation.batches(utterances, Tally())]
             for speaker, utterances in self._data.by_speaker().items()
         }
         self._segments = self.cached(f"lattices-{scored}", self._decode)
@@ -156,7 +156,7 @@ class RescoredSet:
             for speaker, profile in spkadapt.enrol(self.system, enrolling, "trial").items():
                 adapted = profile.adapted(self.system)
                 for batch in self._batches[speaker]:
-                    speech = ConditionedSpeech(self.system, batch, Tally(), profile.prior(self.system))
+                    speech = self._preparation.speech(batch, Tally(), profile.prior(self.system))
                     for key, features in speech.features(adapted.warp).items():
                         if speech.segments[key].utterance.key in keys:
                             yield speech.segments[key], adapted, adapted.features(features)

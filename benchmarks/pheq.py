@@ -18,7 +18,7 @@ import numpy as np  # noqa: E402
 
 from spkadapt.frontend.denoise import NoiseOptions  # noqa: E402
 from spkadapt.frontend.pheq import estimate_target  # noqa: E402
-from spkadapt.frontend.pipeline import FrontEnd  # noqa: E402
+from spkadapt.frontend.sources.mel import MelSource  # noqa: E402
 from spkadapt.io.audio.recording import Audio  # noqa: E402
 from spkadapt.io.data.datadir import AudioReader, read_data_dir  # noqa: E402
 
@@ -36,10 +36,10 @@ def synthetic(count=40, seconds=3, rate=16000):
         yield Audio(samples.astype(np.float32)[:, None], rate)
 
 
-def cpu_seconds(front_end, utterances):
+def cpu_seconds(source, utterances):
     start = time.process_time()
     for audio in utterances:
-        front_end.statics([front_end.spectra(audio, convert=True)])
+        source.statics([source.process(source.spectra(audio))])
     return time.process_time() - start
 
 
@@ -47,12 +47,12 @@ def main(directory=None):
     utterances = list(
         map(AudioReader().read, read_data_dir(directory).utterances) if directory else synthetic()
     )
-    target = estimate_target(FrontEnd().spectra(audio, convert=True)[0].power for audio in utterances[:40])
+    target = estimate_target(MelSource().spectra(audio).power for audio in utterances[:40])
     seconds = sum(audio.seconds for audio in utterances)
     print(f"{seconds:.0f} s of audio\n{'method':<10}{'tracker':<12}times real time")
     for method, tracker in CASES:
-        front_end = FrontEnd(noise=NoiseOptions(method, tracker), target=target)
-        best = min(cpu_seconds(front_end, utterances) for _ in range(3))
+        source = MelSource(noise=NoiseOptions(method, tracker), target=target)
+        best = min(cpu_seconds(source, utterances) for _ in range(3))
         print(f"{method:<10}{tracker:<12}{seconds / best:.0f}")
 
 

@@ -9,7 +9,7 @@ import pytest
 from spkadapt import System, Tally, read_data_dir, read_profiles
 from spkadapt.corpora.synthetic import SyntheticOptions
 from spkadapt.experiment.demo import run_demo
-from spkadapt.system.prepare.preparation import speech_to_enrol
+from spkadapt.system.prepare.preparation import Preparation
 from spkadapt.system.recognise.recogniser import Recogniser
 
 
@@ -42,7 +42,7 @@ def aligned_likelihood(directory, data, profiles=None):
     system, total, frames = System(directory), 0.0, 0
     for speaker, utterances in read_data_dir(data).by_speaker().items():
         adapted = read_profiles(profiles)[speaker].adapted(system) if profiles else system.unadapted
-        speech = speech_to_enrol(system, utterances, True, Tally())
+        speech = Preparation.of(system).to_enrol(utterances, True, Tally())
         jacobian = np.linalg.slogdet(adapted.affine()[:, :-1])[1]
         for hypothesis in Recogniser(system).listen(speech, adapted, Tally(), supervised=True).values():
             total += hypothesis.path.log_likelihood + jacobian * len(hypothesis.path.alignment)

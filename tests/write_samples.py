@@ -18,6 +18,8 @@ from samples import behaviour, sound
 
 from spkadapt.frontend.options import FbankOptions
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.sources.mel import MelSource
+from spkadapt.frontend.sources.stored import StoredSource
 from spkadapt.io.audio.recording import write_audio
 from spkadapt.io.store.container import save
 from spkadapt.system.directory.packed import Packing
@@ -75,7 +77,8 @@ def main(target):
         shutil.copyfile("rescored/rescoring", "out/rescoring")
         save(Path("out/packing"), Packing())
         save(Path("out/compact"), {"reals": rng.random(4096, "f4"), "indices": np.arange(4096)}, compact=True)
-        save(Path("out/filterbank.front-end"), FrontEnd(bands=FbankOptions()))
+        save(Path("out/filterbank.front-end"), FrontEnd(MelSource(bands=FbankOptions())))
+        save(Path("out/stored.front-end"), FrontEnd(StoredSource(columns=20)))
         Path("out/expected.json").write_text(json.dumps(behaviour(Path("out")), indent=1) + "\n")
         shutil.copytree("out", target)
 

@@ -1,7 +1,7 @@
 # The same pipeline on your own data:
 #   make custom TRAIN=data/train TEST=data/test LEXICON=lexicon.txt LM=lm.arpa [ENROL=data/enrol]
 # ENROL holds other, transcribed speech of TEST's speakers. The *_OPTIONS variables of common.mk go to each
-# stage; FRONT_END goes to train-mono, as in FRONT_END=--sample-frequency=8000.
+# stage; FRONT_END goes to train-mono, as in FRONT_END=--sample-frequency=8000 or FRONT_END=--features=stored.
 NAME = custom
 $(foreach name,TRAIN TEST LEXICON LM,$(if $($(name)),,$(error Give $(name)=...; see recipes/custom/Makefile)))
 
@@ -18,5 +18,5 @@ endif
 include $(dir $(lastword $(MAKEFILE_LIST)))../speaker.mk
 
 # ---- data: it is yours, so whatever reads it runs again when it changes.
-$(EXP)/mono/system.json: $(wildcard $(addprefix $(TRAIN)/,wav.scp text utt2spk segments))
-$(ROW_FILES): $(wildcard $(foreach data,$(TEST) $(ENROL),$(addprefix $(data)/,wav.scp text utt2spk segments)))
+$(EXP)/mono/system.json: $(wildcard $(addprefix $(TRAIN)/,wav.scp feats.scp text utt2spk segments))
+$(ROW_FILES): $(wildcard $(foreach data,$(TEST) $(ENROL),$(addprefix $(data)/,wav.scp feats.scp text utt2spk segments)))

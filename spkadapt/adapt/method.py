@@ -15,6 +15,7 @@ from spkadapt.adapt.evidence import Evidence, UtteranceEvidence
 from spkadapt.core.arrays import F32, Array, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
+from spkadapt.frontend.sources.source import Capability
 from spkadapt.io.kaldi.codecs import VECTOR, Codec
 from spkadapt.model.stats import SpeakerStats
 
@@ -79,6 +80,7 @@ class Method(Options):
 
     changes: ClassVar[Part]
     needs: ClassVar[Input] = Input.STATS
+    asks: ClassVar[Capability | None] = None  # Of the source of features.
     basis_type: ClassVar[type | None] = None
     needs_basis: ClassVar[bool] = True  # If it has a `basis_type`.
     codec: ClassVar[Codec[Any]] = VECTOR  # Of its parameters in a table.

@@ -20,6 +20,7 @@ class Kind(Enum):
     STALE_SPK2UTT = "delete spk2utt; subset-data-dir DATA NEW writes it afresh from utt2spk"
     MISSING_AUDIO = f"correct the paths in wav.scp, {_EXCLUDE}"
     UNREADABLE_AUDIO = f"convert the files to WAV or FLAC, {_EXCLUDE}"
+    UNUSABLE_FEATURES = f"correct the entries of feats.scp, {_EXCLUDE}"
     EMPTY_AUDIO = f"replace the recordings, {_EXCLUDE}"
     OVERLONG_SEGMENT = f"correct the times in segments, which are in seconds, {_EXCLUDE}"
     MIXED_SAMPLE_RATES = f"resample the files to one rate, {_EXCLUDE}"

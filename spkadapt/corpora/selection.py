@@ -87,19 +87,22 @@ def combine(sources: Sequence[Path]) -> DataDir:
                     f"{source / name} has {value} for '{speaker}', but an earlier directory has {earlier}; "
                     "if they are two people, rename one",
                 )
+    mixed = {bool(utterance.audio) for utterance, _ in by_key.values()}
+    require(len(mixed) < 2, "some of the directories have audio, and others only feats.scp")
     return DataDir([by_key[key][0] for key in sorted(by_key)], facts)
 
 
 def save_data_dir(out: Path, data: DataDir, sources: Sequence[Path] = ()) -> None:
     """Write a data directory whole, with its part of the other Kaldi tables of the directories `sources`."""
-    audio = (Path(u.audio) for u in data.utterances if not is_command(u.audio))
+    audio = (Path(u.audio) for u in data.utterances if u.audio and not is_command(u.audio))
     protect([*sources, *audio], out)
     with new_directory(out, "data") as new:
         write_data_dir(new, data)
         keys, speakers = [u.key for u in data.utterances], list(data.by_speaker())
         for names, wanted in ((_BY_UTTERANCE, keys), (_BY_SPEAKER, speakers)):
             for name in names:
-                if tables := [source / name for source in sources if (source / name).exists()]:
+                tables = [source / name for source in sources if (source / name).exists()]
+                if tables and not (new / name).exists():
                     _pass_on(tables, wanted, new / name)
 
 

@@ -9,9 +9,17 @@ from pathlib import Path
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.parallel import map_ordered
 from spkadapt.corpora.problems import Findings, Kind
+from spkadapt.frontend.sources.stored import read_features
 from spkadapt.graph.coverage import Coverage
 from spkadapt.io.audio.recording import stream_audio
-from spkadapt.io.data.datadir import MAX_OVERSHOOT, SPEAKER_FACTS, find_file, parse_segment, resolve_recording
+from spkadapt.io.data.datadir import (
+    MAX_OVERSHOOT,
+    SPEAKER_FACTS,
+    find_file,
+    listing_of,
+    parse_segment,
+    resolve_recording,
+)
 from spkadapt.io.files.streams import is_command, split_offset
 from spkadapt.io.files.text import normalise, read_lines
 from spkadapt.text.typed_text import lexicon_words
@@ -41,15 +49,13 @@ def validate(
     directory: Path, knows: Callable[[str], object] | None = None, audio: bool = True, threads: int = 1
 ) -> Findings:
     """Find the problems of a data directory. `knows` tells whether the lexicon has a word."""
-    script = find_file(directory, "wav.scp")
-    if script is None:
-        raise InputError(f"{directory} is not a data directory: it has no wav.scp; make-data-dir builds one")
-    findings = Findings()
-    names = ("wav.scp", "segments", "text", "spk2utt", *_ONE_VALUE)
+    script, findings = listing_of(directory), Findings()
+    source = script.name.removesuffix(".gz")
+    names = (source, *(["segments"] if source == "wav.scp" else []), "text", "spk2utt", *_ONE_VALUE)
     tables = {n: _read_table(path, n, findings) for n in names if (path := find_file(directory, n))}
     if Kind.UNREADABLE_FILE in findings.offenders:
         return findings
-    listing = "segments" if "segments" in tables else "wav.scp"
+    listing = "segments" if "segments" in tables else source
     require(tables[listing] or findings.errors, f"{directory} holds no utterances")
     findings.utterances = len(tables[listing])
     speakers = _check_speakers(tables, findings)
@@ -58,9 +64,23 @@ def validate(
         if table is not None:
             _check_keys(tables[listing], listing, table, name, findings)
     _check_words(tables.get("text", {}), knows, findings)
-    spans = _read_spans(tables, findings)
-    _check_audio(spans, tables["wav.scp"], script, audio, threads, findings)
+    if source == "wav.scp":
+        _check_audio(_read_spans(tables, findings), tables[source], script, audio, threads, findings)
+    elif audio:
+        _check_features(tables[source], script, findings)
     return findings
+
+
+def _check_features(entries: Table, script: Path, findings: Findings) -> None:
+    columns = {}
+    for key, entry in entries.items():
+        try:
+            columns[key] = read_features(entry, script).shape[1]
+        except InputError as error:
+            findings.add(Kind.UNUSABLE_FEATURES, key, error)
+    for usual, _ in Counter(columns.values()).most_common(1):
+        for key in (key for key, count in columns.items() if count != usual):
+            findings.add(Kind.UNUSABLE_FEATURES, key, f"{columns[key]} columns, where most have {usual}")
 
 
 def _read_table(path: Path, name: str, findings: Findings) -> Table:
@@ -74,9 +94,9 @@ def _read_table(path: Path, name: str, findings: Findings) -> Table:
                 findings.add(Kind.DUPLICATE_KEY, key, f"{name}, lines {lines[key]} and {number}")
             elif name in _ONE_VALUE and len(rest.split()) != 1:
                 findings.add(Kind.MALFORMED_LINE, key, f"{where}: expected one value after the key")
-            elif name == "wav.scp" and not rest:
+            elif name.endswith(".scp") and not rest:
                 findings.add(Kind.MALFORMED_LINE, key, f"{where}: expected a file or a command after the key")
-            table.setdefault(key, rest if name == "wav.scp" else normalise(rest))
+            table.setdefault(key, rest if name.endswith(".scp") else normalise(rest))
     except InputError as error:
         findings.add(Kind.UNREADABLE_FILE, name, error)
     if list(table) != sorted(table):

@@ -1,6 +1,5 @@
 """A section of a report: one utterance before and after a front end's noise processing."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,9 @@ import numpy as np
 from spkadapt.core.arrays import Array
 from spkadapt.core.errors import require
 from spkadapt.experiment.html import Markup, figure, join, tag
-from spkadapt.frontend.denoise import NoiseOptions, track_noise
+from spkadapt.frontend.denoise import track_noise
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.frontend.spectrum import Spectra
 from spkadapt.io.data.datadir import AudioReader, Utterance
 
@@ -23,21 +23,21 @@ def _decibels(power: Array) -> Array:
 
 def spectrogram_section(front_end: FrontEnd, utterance: Utterance, title: str) -> Markup:
     """Spectrograms of an utterance before and after `front_end`, with its true and tracked noise."""
-    options, rate = front_end.noise, front_end.frames.rate
+    mel, reader = MelSource.of(front_end.source, "a spectrogram"), AudioReader()
+    options, rate = mel.noise, mel.frames.rate
     denoising = options.denoise != "none"
     require(denoising, "the system's front end does no noise processing, so there is nothing to show")
-    plain, reader = replace(front_end, noise=NoiseOptions(), projection=None), AudioReader()
 
     def analyse(source: str | None) -> Spectra:
-        return plain.spectra(reader.read(utterance, source), utterance.key, convert=True)[0]
+        return mel.spectra(reader.read(utterance, source), utterance.key)
 
     original, clean, clean_after = analyse(None), None, None
     noisy, noise = original.power, analyse(utterance.noise_audio).power if utterance.noise_audio else None
     tracked = track_noise(noisy, options.tracker, rate, noise, options.tracker_headroom_db)
-    after = front_end.process(original, noise)[0].power
+    after = mel.process(original, noise)[0].power
     if utterance.clean_audio:
         parallel = analyse(utterance.clean_audio)
-        clean, clean_after = parallel.power, front_end.process(parallel)[0].power
+        clean, clean_after = parallel.power, mel.process(parallel)[0].power
     rows = [
         {"Clean speech": clean, "Noisy speech": noisy},
         {f"Clean, after {options.denoise}": clean_after, f"Noisy, after {options.denoise}": after},

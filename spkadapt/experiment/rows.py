@@ -24,7 +24,7 @@ from spkadapt.methods import registry
 from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.profiles import Profile
 from spkadapt.system.jobs import enrol, transcribe
-from spkadapt.system.prepare.preparation import speech_to_enrol
+from spkadapt.system.prepare.preparation import Preparation
 from spkadapt.system.recognise.recogniser import Recogniser
 
 
@@ -88,7 +88,7 @@ def drawn(system: System, data: DataDir, seconds: float, draw: int) -> DataDir:
     """Each speaker's utterances in a random order, as many as it takes to hold this much speech."""
     recogniser, front_end, chosen = Recogniser(system), system.acoustics.front_end, []
     for speaker, utterances in in_lexicon_words(data, system.lang).by_speaker().items():
-        speech = speech_to_enrol(system, utterances, True, Tally())
+        speech = Preparation.of(system).to_enrol(utterances, True, Tally())
         alignments = recogniser.listen(speech, system.unadapted, Tally(), supervised=True)
         spoken = 0.0
         for index in np.random.default_rng([draw, zlib.crc32(speaker.encode())]).permutation(len(utterances)):

@@ -34,11 +34,16 @@ class Activity:
     @staticmethod
     def of(spectra: Spectra, options: FrameOptions) -> "Activity":
         """Averaging logarithms over bands makes every colour of noise about equally steady."""
+        if not spectra.power.shape[1]:  # Stored features have no spectra, so all their frames are alike.
+            count = len(spectra.power)
+            return Activity(
+                np.zeros((count, _GROUPS), np.float32), np.zeros(count, bool), options.frame_seconds
+            )
         bank = _analysis_bands(options)
         bands = mel_features([spectra], options, bank, 1.0)[0].reshape(len(spectra.power), _GROUPS, -1)
         rounding = options.window_size * (1.3 * options.dither**2 + 0.4)
         levels = np.float32(10 / np.log(10)) * bands.mean(axis=2)
-        return Activity(levels, spectra.log_energy < np.log(rounding), options.shift_size / options.rate)
+        return Activity(levels, spectra.log_energy < np.log(rounding), options.frame_seconds)
 
     def __getitem__(self, frames: slice | Array) -> "Activity":
         return Activity(self.levels[frames], self.dead[frames], self.frame_seconds)

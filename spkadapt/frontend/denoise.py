@@ -65,6 +65,11 @@ class NoiseOptions(Options):
             require(not 0 < value < least, f"{flag} must be 0 or at least {least}, not {value}")
 
     @property
+    def needs_true_noise(self) -> bool:
+        """Whether the noise itself is used, where it is known."""
+        return self.denoise != "none" and self.tracker == "oracle"
+
+    @property
     def keeps_original(self) -> bool:
         """Whether the unprocessed statics are kept beside the processed ones."""
         return self.denoise != "none" and self.deltas_from == "original"

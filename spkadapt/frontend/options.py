@@ -50,6 +50,11 @@ class FrameOptions(Options):
         return int(self.sample_frequency * 0.001 * self.frame_shift)
 
     @property
+    def frame_seconds(self) -> float:
+        """The time from one frame to the next."""
+        return self.shift_size / self.rate
+
+    @property
     def fft_size(self) -> int:
         """Samples in a frame with its padding."""
         return 1 << (self.window_size - 1).bit_length() if self.round_to_power_of_two else self.window_size

@@ -1,24 +1,23 @@
-"""A whole front end: its settings, and the steps from audio to the features that a model scores."""
+"""A whole front end: a source of static features, their normalisation and context, and a projection."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, F64, Array, check_bounded
+from spkadapt.core.arrays import F32, Array, check_bounded
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import once
 from spkadapt.frontend import transforms
-from spkadapt.frontend.denoise import NoiseOptions, denoise
-from spkadapt.frontend.mel import mel_features
-from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
-from spkadapt.frontend.pheq import Target
-from spkadapt.frontend.spectrum import Spectra, conform, power_spectra
+from spkadapt.frontend.sources.choice import AnySource
+from spkadapt.frontend.sources.mel import MelSource
+from spkadapt.frontend.sources.source import AudioSource
+from spkadapt.frontend.spectrum import conform
 from spkadapt.io.audio.recording import Audio
+from spkadapt.io.data.datadir import Utterance
 from spkadapt.io.store.container import fingerprint, stored
 
 _WIDEST = 4096
-Views = tuple[Spectra, ...]  # Processed spectra, then the original ones if deltas come from them.
 
 
 @stored("context-options")
@@ -42,20 +41,17 @@ class ContextOptions(Options):
         return self.left_context, self.right_context
 
 
-@stored("front-end")
+@stored("front-end", version=2)
 @dataclass(frozen=True, eq=False)
 class FrontEnd:
-    """Everything that turns audio into features. The defaults are Kaldi's recipes': 13 MFCCs and deltas."""
+    """Everything that gives a model its features. The defaults are Kaldi's recipes': 13 MFCCs and deltas."""
 
-    frames: FrameOptions = field(default_factory=FrameOptions)
-    bands: MfccOptions | FbankOptions = field(default_factory=lambda: MfccOptions(use_energy=False))
-    noise: NoiseOptions = field(default_factory=NoiseOptions)
+    source: AnySource = field(default_factory=MelSource)
     context: ContextOptions = field(default_factory=ContextOptions)
-    target: Target | None = None
     projection: F32 | None = None
 
     def __post_init__(self) -> None:
-        seen = (sum(self.context.reach) + 1) * self.bands.dim
+        seen = (sum(self.context.reach) + 1) * self.source.dim
         require(seen <= _WIDEST, f"a frame with its context has {seen} values; the limit is {_WIDEST}")
         if self.projection is not None:
             fits = self.projection.ndim == 2 and self.projection.shape[1] - self.expanded_dim in (0, 1)
@@ -67,7 +63,7 @@ class FrontEnd:
     def expanded_dim(self) -> int:
         """Features in a frame after deltas or splicing, before the projection."""
         blocks = self.context.delta_order if self.context.context == "deltas" else sum(self.context.reach)
-        return self.bands.dim * (blocks + 1)
+        return self.source.dim * (blocks + 1)
 
     @property
     def dim(self) -> int:
@@ -77,46 +73,17 @@ class FrontEnd:
     @property
     def frame_seconds(self) -> float:
         """The time from one frame to the next."""
-        return self.frames.shift_size / self.frames.rate
+        return self.source.frames.frame_seconds
 
     @property
     def subtracts_mean(self) -> bool:
         """Whether the statics get CMVN. Power-mean normalisation takes its place."""
-        return self.context.cmvn != "none" and not self.bands.power_mean
-
-    @property
-    def needs_true_noise(self) -> bool:
-        """Whether the noise itself is used, where it is known."""
-        return self.noise.denoise != "none" and self.noise.tracker == "oracle"
+        return self.context.cmvn != "none" and not self.source.normalises
 
     @once
     def statics_fingerprint(self) -> str:
         """A digest of the settings that the static features depend on."""
-        return fingerprint([self.frames, self.bands, self.noise, self.target])
-
-    def spectra(
-        self, audio: Audio, key: str = "", true_noise: Audio | None = None, convert: bool = False
-    ) -> Views:
-        """Power spectra after noise processing. `convert` resamples and picks a channel as needed."""
-        original = power_spectra(conform(audio, self.frames, convert, key), self.frames, key)
-        noise = None
-        if true_noise is not None and self.needs_true_noise:
-            noise = power_spectra(conform(true_noise, self.frames, convert), self.frames, key).power
-        return self.process(original, noise)
-
-    def process(self, original: Spectra, true_noise: F32 | None = None) -> Views:
-        """Apply the noise processing. `true_noise` (frames x bins) is for the oracle tracker."""
-        if self.noise.denoise == "none":
-            return (original,)
-        power = denoise(original.power, self.noise, self.frames.rate, self.target, true_noise)
-        change = np.log((power.sum(axis=1) + 1e-10) / (original.power.sum(axis=1) + 1e-10))
-        processed = Spectra(power, original.log_energy + change)
-        return (processed, original) if self.noise.keeps_original else (processed,)
-
-    def statics(self, utterances: list[Views], warp: float = 1.0, weights: Array | None = None) -> list[F32]:
-        """Cepstra or bands of utterances that share any power mean, in which all frames have `weights`."""
-        sides = [mel_features(view, self.frames, self.bands, warp, weights) for view in zip(*utterances)]
-        return [np.hstack(parts) if len(parts) > 1 else parts[0] for parts in zip(*sides)]
+        return fingerprint(self.source)
 
     def normalise(self, statics: list[F32]) -> list[F32]:
         """CMVN over one speaker's utterances, as in training and in Kaldi."""
@@ -130,14 +97,14 @@ class FrontEnd:
     @once
     def linear_form(self) -> tuple[int, int, F32]:
         """Context, derivatives and projection as one linear map: frames left and right, and its matrix."""
-        context, dim = self.context, self.bands.dim
+        context, dim = self.context, self.source.dim
         left, right = context.reach
         if context.context == "deltas":
             filters = transforms.delta_filters(context.delta_order, context.delta_window)
         else:
             filters = np.eye(left + right + 1)
         taps = filters[:, :, None]
-        if self.noise.keeps_original:
+        if self.source.keeps_original:
             # What a filter passes of a steady signal comes from the processed centre frame.
             steady = filters.sum(axis=1, keepdims=True) * (np.arange(left + right + 1) == left)
             taps = np.stack([steady, filters - steady], axis=2)
@@ -155,21 +122,16 @@ class FrontEnd:
     def taps(self) -> F32:
         """How the final features depend on the statics around them (dim x frames of context x statics)."""
         left, right, matrix = self.linear_form
-        width = self.bands.dim * (1 + self.noise.keeps_original)
+        width = self.source.dim * (1 + self.source.keeps_original)
         return matrix[:, : (left + right + 1) * width].reshape(len(matrix), -1, width)
 
     def static_shift(self) -> F32:
         """How the final features move (dim x statics) when every frame's statics move by one."""
         return self.taps().sum(axis=1)
 
-    def gain_direction(self) -> F64:
-        """How the statics move when the audio is 1 dB louder."""
-        bands, decibel = replace(self.bands, power_mean=0.0), np.float32(10**0.1)
-        powers = np.float32(1e6) * decibel ** np.arange(2, dtype=np.float32)
-        flat = Spectra(np.outer(powers, np.ones(self.frames.num_bins, np.float32)), np.log(powers))
-        quiet, loud = mel_features([flat], self.frames, bands, 1.0)[0].astype(np.float64)
-        return np.append(loud - quiet, np.zeros(len(loud) * self.noise.keeps_original))
-
     def features(self, audio: Audio, key: str = "", warp: float = 1.0) -> F32:
         """Features (frames x dim) of one utterance, normalised by itself."""
-        return self.expand(self.normalise(self.statics([self.spectra(audio, key, convert=True)], warp))[0])
+        source = self.source
+        assert isinstance(source, AudioSource)
+        excerpt = source.excerpt(Utterance(key, key, key), conform(audio, source.frames, True))
+        return self.expand(self.normalise(source.statics([source.analyse(excerpt)], warp))[0])

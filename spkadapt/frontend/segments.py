@@ -7,39 +7,44 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, I64, Array, Mask
-from spkadapt.core.errors import UtteranceError
-from spkadapt.frontend.activity import Activity
+from spkadapt.core.arrays import F32, Array, Mask
+from spkadapt.frontend.activity import Activity, has_speech
 from spkadapt.frontend.gain import at_ordinary_level, at_target_level, is_faint
-from spkadapt.frontend.options import FrameOptions
-from spkadapt.frontend.spectrum import Spectra, conform, frame_count, power_spectra
+from spkadapt.frontend.sources.source import AudioSource, Excerpt
+from spkadapt.frontend.spectrum import Spectra, conform, frame_count
 from spkadapt.frontend.turns import Bursts
 from spkadapt.io.audio.recording import Audio
-from spkadapt.io.data.datadir import AudioReader, Utterance
+from spkadapt.io.data.datadir import Utterance
 
 LONGEST_SECONDS = 40.0  # Of an utterance that is not cut.
 _SEGMENT_SECONDS = 5.0, 20.0  # Between these, a segment ends at the longest pause; sooner at a long one.
 _LONG_PAUSE_SECONDS = 0.8
+_BRIEF_SECONDS = 0.5  # A recording so short is a single word at most.
 _WORD_GAP_SECONDS = 0.25  # Of dropped silence, such as a stop's, that a word may span.
 _WORD_EDGE_SECONDS = 0.5  # Of weak sound that a word may start or end with.
 
 
 @dataclass(frozen=True, eq=False)
-class Segment:
-    """Some of an utterance's frames, with their spectra before any noise processing.
+class Segment(Excerpt):
+    """The frames of an utterance that are recognised together. They stand for all frames in `span`.
 
-    `frames` numbers them within the utterance, and the segment stands for all frames in `span`. They were
-    cut from the audio after `origin` seconds. `rate` is the recording's.
+    `rate` is the recording's.
     """
 
-    utterance: Utterance
     span: range
-    frames: I64
-    spectra: Spectra
     activity: Activity
-    origin: float
     rate: int
     is_last: bool
+
+    @staticmethod
+    def of(excerpt: Excerpt, rate: int = 0) -> "Segment":
+        """All of an excerpt of consecutive frames."""
+        first = round(excerpt.origin / excerpt.options.frame_seconds)
+        span, activity = (
+            range(first, first + len(excerpt.frames)),
+            Activity.of(excerpt.spectra, excerpt.options),
+        )
+        return Segment(**vars(excerpt), span=span, activity=activity, rate=rate, is_last=True)
 
     @property
     def is_whole(self) -> bool:
@@ -55,8 +60,13 @@ class Segment:
     def keeping(self, rows: Array | slice) -> "Segment":
         """Only some of its frames."""
         return replace(
-            self, frames=self.frames[rows], spectra=self.spectra[rows], activity=self.activity[rows]
+            self, **{name: getattr(self, name)[rows] for name in ("frames", "spectra", "raw", "activity")}
         )
+
+    def has_speech(self, swing: float, may_be_a_word: bool = False) -> bool:
+        """Voice activity detection, which asks for a `swing` in dB, or less of a recording of one word."""
+        is_brief = may_be_a_word and len(self.span) * self.options.frame_seconds < _BRIEF_SECONDS
+        return has_speech(self.activity, self.spectra, self.options, swing, is_brief)
 
     def word_times(self, spans: Iterable[tuple[int, int]]) -> Iterator[tuple[float, float]]:
         """The seconds within the utterance of words that lie on these rows.
@@ -79,33 +89,16 @@ class Segment:
             last = loud[-1] if rows[-1] - loud[-1] > edge else rows[-1]
             yield int(self.frames[first]) * step, (int(self.frames[last]) + 1) * step
 
-    def parallel(self, source: str, options: FrameOptions) -> Spectra:
-        """The same frames of a recording that runs beside this one, such as its clean speech."""
-        audio = AudioReader().read(self.utterance, source).cut(self.origin, None)
-        spectra = power_spectra(conform(audio, options, True), options, self.utterance.key)
-        rows = self.frames - round(self.origin / self.activity.frame_seconds)
-        if rows.max(initial=0) >= len(spectra.power):
-            raise UtteranceError(f"it is longer than {source}, which should run beside it")
-        return spectra[rows]
 
-
-def whole_segment(utterance: Utterance, audio: Audio, options: FrameOptions, origin: float = 0.0) -> Segment:
+def whole_segment(utterance: Utterance, audio: Audio, source: AudioSource, origin: float = 0.0) -> Segment:
     """All frames of some audio, which starts `origin` seconds into the utterance."""
-    return _analysed(utterance, conform(audio, options, True), options, origin, audio.rate)
-
-
-def _analysed(utterance: Utterance, samples: F32, options: FrameOptions, origin: float, rate: int) -> Segment:
-    spectra = power_spectra(samples, options, utterance.key)
-    activity = Activity.of(spectra, options)
-    first = round(origin / activity.frame_seconds)
-    span = range(first, first + len(spectra.power))
-    return Segment(utterance, span, np.array(span), spectra, activity, origin, rate, True)
+    return Segment.of(source.excerpt(utterance, conform(audio, source.frames, True), origin), audio.rate)
 
 
 def read_segments(
     utterance: Utterance,
     blocks: Iterable[Audio],
-    options: FrameOptions,
+    source: AudioSource,
     longest: float = LONGEST_SECONDS,
     levelled: bool = True,
     cuts_turns: bool = True,
@@ -115,7 +108,7 @@ def read_segments(
     Unless `levelled`, the audio keeps the level that it has. Unless it `cuts_turns`, a recording of up to
     `longest` seconds is one segment, though each turn in it still has its own gain.
     """
-    waiting: list[Array] = []
+    options, waiting = source.frames, list[Array]()
     position = covered = rate = 0  # Samples before `waiting`, and frames that segments stand for.
     for block in blocks:
         samples, rate = block.samples, block.rate
@@ -125,8 +118,8 @@ def read_segments(
         waiting += [samples] * bool(len(samples))
         if sum(map(len, waiting)) > longest * rate:
             audio = Audio(np.concatenate(waiting), rate)
-            turns = _turns(utterance, audio, options, position / rate, levelled, is_long=True)
-            *parts, rest = _parts(turns, options, is_long=True)
+            turns = _turns(utterance, audio, source, position / rate, levelled, is_long=True)
+            *parts, rest = _parts(turns, is_long=True)
             for part in parts:
                 span = range(covered, covered := max(part.span.stop, covered + 1))
                 yield replace(part, span=span, is_last=False)
@@ -137,9 +130,9 @@ def read_segments(
     total = frame_count(-(-(position + len(samples)) * options.rate // rate), options)
     samples, least = samples[: _sounding(samples).stop], 2 * options.window_size * rate // options.rate
     samples = np.pad(samples, ((0, least - len(samples)), (0, 0))) if len(samples) < least else samples
-    turns = _turns(utterance, Audio(samples, rate), options, position / rate, levelled, covered > 0)
+    turns = _turns(utterance, Audio(samples, rate), source, position / rate, levelled, covered > 0)
     turns[-1] = turns[-1].keeping(slice(max(total - turns[-1].span.start, 1)))
-    parts = list(_parts(turns, options, covered > 0))
+    parts = list(_parts(turns, covered > 0))
     *parts, last = parts if cuts_turns or covered else [_joined(parts)]
     for part in parts:
         yield replace(part, span=range(covered, covered := part.span.stop), is_last=False)
@@ -147,13 +140,18 @@ def read_segments(
 
 
 def _turns(
-    utterance: Utterance, audio: Audio, options: FrameOptions, origin: float, levelled: bool, is_long: bool
+    utterance: Utterance, audio: Audio, source: AudioSource, origin: float, levelled: bool, is_long: bool
 ) -> list[Segment]:
     """All frames of some audio, cut where its level or its band changes. Each turn has its own gain."""
+
+    def analysed(samples: F32) -> Segment:
+        return Segment.of(source.excerpt(utterance, samples, origin), audio.rate)
+
+    options = source.frames
     samples, rate, shift = conform(audio, options, True), options.rate, options.shift_size
     if not levelled:
-        return [_analysed(utterance, samples, options, origin, audio.rate)]
-    window = _analysed(utterance, at_ordinary_level(samples, rate), options, origin, audio.rate)
+        return [analysed(samples)]
+    window = analysed(at_ordinary_level(samples, rate))
     bursts = Bursts(window.activity, window.spectra, options)
     if is_long and not bursts and is_faint(samples, rate):  # A lull, whose room sound the gain has raised.
         return [replace(window, activity=replace(window.activity, dead=np.ones_like(window.activity.dead)))]
@@ -163,15 +161,15 @@ def _turns(
     turns = []
     for start, end in itertools.pairwise([*starts, len(window.frames)]):
         part = at_target_level(samples[start * shift : end * shift + options.window_size], rate)
-        turn = _analysed(utterance, part, options, origin, audio.rate).keeping(slice(end - start))
+        turn = analysed(part).keeping(slice(end - start))
         turns.append(replace(turn, span=window.span[start:end], frames=window.frames[start:end]))
     return turns
 
 
-def _parts(turns: list[Segment], options: FrameOptions, is_long: bool) -> Iterator[Segment]:
+def _parts(turns: list[Segment], is_long: bool) -> Iterator[Segment]:
     """The turns, trimmed. Those of a long recording are also cut at pauses."""
     for turn in turns:
-        wanted = ~Bursts(turn.activity, turn.spectra, options).room_sound()
+        wanted = ~Bursts(turn.activity, turn.spectra, turn.options).room_sound()
         starts = _cuts(turn.activity, wanted) if is_long else [0]
         for start, end in itertools.pairwise([*starts, len(turn.frames)]):
             part = replace(turn.keeping(slice(start, end)), span=turn.span[start:end])
@@ -183,11 +181,12 @@ def _joined(parts: list[Segment]) -> Segment:
     if len(parts) == 1:
         return parts[0]
     columns = (
-        (p.frames, p.spectra.power, p.spectra.log_energy, p.activity.levels, p.activity.dead) for p in parts
+        (p.frames, p.raw, p.spectra.power, p.spectra.log_energy, p.activity.levels, p.activity.dead)
+        for p in parts
     )
-    frames, power, log_energy, levels, dead = map(np.concatenate, zip(*columns))
+    frames, raw, power, log_energy, levels, dead = map(np.concatenate, zip(*columns))
     activity = replace(parts[0].activity, levels=levels, dead=dead)
-    return replace(parts[0], frames=frames, spectra=Spectra(power, log_energy), activity=activity)
+    return replace(parts[0], frames=frames, raw=raw, spectra=Spectra(power, log_energy), activity=activity)
 
 
 def _sounding(samples: Array) -> range:

@@ -5,11 +5,15 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import InputError, SpkadaptError, UtteranceError
 from spkadapt.core.tally import Tally
-from spkadapt.frontend.pipeline import FrontEnd, Views
+from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.sources.mel import MelSource
+from spkadapt.frontend.sources.source import Capability, Excerpt
+from spkadapt.frontend.spectrum import Spectra
 from spkadapt.io.data.datadir import AudioReader, Utterance
 from spkadapt.io.files.streams import is_command, split_offset
 from spkadapt.io.store.container import fingerprint, load, save
@@ -26,64 +30,59 @@ class Speech:
     the settings and of the audio files' names, sizes and times.
     """
 
-    def __init__(self, front_end: FrontEnd, utterances: list[Utterance], tally: Tally) -> None:
+    def __init__(
+        self, front_end: FrontEnd, utterances: list[Utterance], tally: Tally, is_cached: bool = True
+    ) -> None:
         self.front_end = front_end
         self.utterances = {utterance.key: utterance for utterance in utterances}
         self.edges: dict[str, float] = {}  # In Hz, of the utterances that are known to have a narrow band.
         self._tally = tally
-        self._spectra: dict[str, Views] = {}
+        self._is_cached = is_cached and Capability.AUDIO in front_end.source.capabilities
+        self._analyses: dict[str, Any] = {}
+        self._room = _MOST_KEPT_FRAMES
         self._statics: dict[float, dict[str, F32]] = {}
 
-    def spectra(self, key: str) -> Views:
-        """One utterance's power spectra, after noise processing."""
-        return self._spectra.get(key) or self._analyse(key, AudioReader())
+    def analysis(self, key: str, reader: AudioReader | None = None) -> Any:
+        """What the source makes of one utterance before any warp, such as its processed spectra."""
+        if key in self._analyses:
+            return self._analyses[key]
+        return self.front_end.source.analyse(self._excerpt(key, reader or AudioReader()))
 
-    def parallel(self, key: str, source: str) -> Views:
-        """The same of a recording that runs beside the utterance, such as its clean speech."""
-        return self.front_end.spectra(AudioReader().read(self.utterances[key], source), key, convert=True)
+    def _excerpt(self, key: str, reader: AudioReader) -> Excerpt:
+        return self.front_end.source.read(self.utterances[key], reader)
 
-    def _analyse(self, key: str, reader: AudioReader) -> Views:
-        utterance = self.utterances[key]
-        oracle = utterance.noise_audio and self.front_end.needs_true_noise
-        noise, audio = (
-            reader.read(utterance, utterance.noise_audio) if oracle else None,
-            reader.read(utterance),
-        )
-        if not (utterance.clean_audio or utterance.noise_audio):  # They would no longer run beside it.
-            audio = audio.without_digital_silence()
-        return self.front_end.spectra(audio, key, noise, convert=True)
+    def parallel(self, key: str, recording: str) -> Spectra:
+        """The spectra of a recording that runs beside the utterance, such as its clean speech."""
+        mel = MelSource.of(self.front_end.source, "a parallel recording")
+        return mel.spectra(AudioReader().read(self.utterances[key], recording), key)
 
     def _weights(self, keys: list[str]) -> Array | None:
         """What each frame of these utterances counts for in their power mean; None if all count alike."""
         return None
 
     def _compute(self, warp: float) -> dict[str, F32]:
-        reader, front_end = AudioReader(), self.front_end
-        together = bool(front_end.bands.power_mean) and front_end.context.cmvn != "utterance"
-        kept = sum(len(views[0].power) for views in self._spectra.values())
-        statics = {}
+        reader, source, statics = AudioReader(), self.front_end.source, {}
+        together = source.normalises and self.front_end.context.cmvn != "utterance"
         for key, utterance in list(self.utterances.items()):
             try:
-                views = self._spectra.get(key) or self._analyse(key, reader)
+                analysis = self.analysis(key, reader)
             except UtteranceError as error:
                 self._tally.skip(key, error)
                 del self.utterances[key]
                 continue
-            if key not in self._spectra and (together or utterance.audio == "-" or kept < _MOST_KEPT_FRAMES):
-                self._spectra[key] = views
-                kept += len(views[0].power)
             if not together:
-                statics[key] = front_end.statics([views], warp, self._weights([key]))[0]
+                (statics[key],) = source.statics([analysis], warp, self._weights([key]))
+            if key not in self._analyses and (together or utterance.audio == "-" or self._room > 0):
+                self._analyses[key] = analysis
+                self._room -= len(statics.get(key, ()))
         if together and (keys := list(self.utterances)):
-            return dict(
-                zip(keys, front_end.statics([self._spectra[k] for k in keys], warp, self._weights(keys)))
-            )
+            return dict(zip(keys, source.statics(list(map(self.analysis, keys)), warp, self._weights(keys))))
         return statics
 
     def _cache_file(self, warp: float) -> Path | None:
-        if not os.environ.get(CACHE):
-            return None
         front_end = self.front_end
+        if not (self._is_cached and os.environ.get(CACHE)):
+            return None
         sources: list[object] = [
             _CACHE_VERSION,
             front_end.statics_fingerprint,
@@ -94,7 +93,7 @@ class Speech:
             audio = utterance.audio  # A command's output depends on the files that it names.
             words = audio.split() if is_command(audio) else [split_offset(audio)[0]]
             files = [os.stat(word) for word in words if os.path.isfile(word)]
-            if not files or utterance.signal:
+            if not files:
                 return None
             sources += [replace(utterance, words=None), [[file.st_size, file.st_mtime_ns] for file in files]]
         return Path(os.environ[CACHE]) / fingerprint(sources)
@@ -129,6 +128,6 @@ class Speech:
         normalised = self.normalised(statics)
         return {key: self.front_end.expand(one) for key, one in zip(statics, normalised)}
 
-    def forget_spectra(self) -> None:
-        """Free the spectra, which take twenty times the memory of the statics."""
-        self._spectra = {}
+    def forget_analyses(self) -> None:
+        """Free the analyses. Spectra take twenty times the memory of the statics."""
+        self._analyses, self._room = {}, _MOST_KEPT_FRAMES

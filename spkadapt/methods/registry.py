@@ -1,10 +1,11 @@
 """The one place that names the methods. A chain of them is their names joined by `+`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Set
 
 from spkadapt.adapt.chain import Step, objection
 from spkadapt.adapt.method import Input
 from spkadapt.core.errors import InputError, require
+from spkadapt.frontend.sources.source import Capability
 from spkadapt.methods.entry import Entry
 from spkadapt.methods.noise import vts, weights
 from spkadapt.methods.speaker import (
@@ -38,30 +39,40 @@ _MODULES = (
 )
 ENTRIES: dict[str, Entry] = {entry.name: entry for module in _MODULES for entry in module.ENTRIES}
 
-# A plan says which chain `enrol` uses from each amount of speech on. Of several plans, a system takes the
-# first that stacks with its noise method.
-PLANS_WITHOUT_BASES = "fmllr", "vtln+mllr-diag+map"
+# A plan says which chain `enrol` uses from each number of seconds of speech on. Of several plans, a system
+# takes the first that stacks with its noise method.
+Plan = Mapping[float, str]
+PLANS_WITHOUT_BASES: tuple[Plan, ...] = {0: "fmllr"}, {0: "vtln+mllr-diag+map"}
 # Under half a second cannot place a speaker in the adaptively trained model; six can pay for a transform.
-RECOMMENDED_PLANS = (
-    "eigenvoice+weight-subspace,0.5:vtln+sat+eigenvoice+weight-subspace,"
-    "6:vtln+sat+basis-fmllr+eigenvoice+weight-subspace",
-    "eigenvoice+weight-subspace,0.5:vtln+eigenvoice+weight-subspace",
-    "eigenvoice+weight-subspace,6:basis-fmllr+eigenvoice+weight-subspace",
+_RECOMMENDED_PLANS: tuple[Plan, ...] = (
+    {
+        0: "eigenvoice+weight-subspace",
+        0.5: "vtln+sat+eigenvoice+weight-subspace",
+        6: "vtln+sat+basis-fmllr+eigenvoice+weight-subspace",
+    },
+    {0: "eigenvoice+weight-subspace", 0.5: "vtln+eigenvoice+weight-subspace"},
+    {0: "eigenvoice+weight-subspace", 6: "basis-fmllr+eigenvoice+weight-subspace"},
 )
 # For Kaldi's systems, whose SAT model is kept as the basis of this method.
 KALDI_SAT = "sat"
-KALDI_PLAN, KALDI_SAT_PLAN = "1:fmllr-diag,8:fmllr", "6:sat+fmllr"
+KALDI_PLAN: Plan = {1: "fmllr-diag", 8: "fmllr"}
+KALDI_SAT_PLAN: Plan = {6: "sat+fmllr"}
 
 
-def recommended_plans(bases: set[str]) -> list[str]:
-    """For a system that has these bases. A SAT model from elsewhere was not trained on warped features."""
-    unwarped = KALDI_SAT in bases and "vtln" not in bases
-    return [plan.replace("vtln+", "") if unwarped else plan for plan in RECOMMENDED_PLANS]
+def recommended_plans(bases: set[str], capabilities: Set[Capability]) -> list[Plan]:
+    """For a system that has these bases, without the methods that ask for what its features cannot give."""
+    if KALDI_SAT in bases and "vtln" not in bases:  # A SAT model from elsewhere was trained without a warp.
+        capabilities = capabilities - {Capability.WARP}
+
+    def possible(chain: str) -> str:
+        return chain_name([e for e in entries_of(chain) if e.method.asks in {None, *capabilities}])
+
+    return [{seconds: possible(chain) for seconds, chain in plan.items()} for plan in _RECOMMENDED_PLANS]
 
 
 def with_nmf(chain: str) -> str:
     """The paper's form of a recommended chain, which a system with the recommended plan can run too."""
-    return chain.replace("weight-subspace", "nmf")
+    return chain_name([ENTRIES["nmf"] if e.name == "weight-subspace" else e for e in entries_of(chain)])
 
 
 def entries_of(chain: str) -> list[Entry]:

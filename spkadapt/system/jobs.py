@@ -35,10 +35,7 @@ from spkadapt.system.inputs import (
     transcribed_data,
 )
 from spkadapt.system.prepare.channels import Channels, Conversation
-from spkadapt.system.prepare.preparation import (
-    speech_to_enrol,
-    warn_of_narrow_band,
-)
+from spkadapt.system.prepare.prepared_speech import warn_of_narrow_band
 from spkadapt.system.recognise.language import SystemSource, as_system, recogniser_for
 from spkadapt.system.recognise.recogniser import Recogniser
 from spkadapt.system.transcribe.offline import SpeakerDecoding
@@ -82,8 +79,11 @@ def _usable_transcripts(system: System, data: DataDir) -> DataDir:
     return DataDir(utterances, data.facts)
 
 
-def _check(system: System, profiles: Mapping[str, Profile] | None, method: str, threads: int) -> None:
+def _check(
+    system: System, data: DataDir, profiles: Mapping[str, Profile] | None, method: str, threads: int
+) -> None:
     require(isinstance(threads, Integral), f"threads is a whole number, not {threads!r}")
+    system.acoustics.front_end.source.check(data)
     for profile in {(p.method, p.system): p for p in (profiles or {}).values()}.values():
         profile.check(system)
     if method != "default":
@@ -95,7 +95,13 @@ def _check_present(data: DataDir) -> None:
     missing = []
     for utterance in data.utterances:
         name = utterance.audio
-        if utterance.signal or name == "-" or is_command(name) or os.path.exists(split_offset(name)[0]):
+        if (
+            utterance.signal
+            or utterance.features
+            or name == "-"
+            or is_command(name)
+            or os.path.exists(split_offset(name)[0])
+        ):
             return
         missing.append(name)
     require(not missing, f"there is no such file: {name_some(missing)}")
@@ -128,10 +134,10 @@ def enrol(
     `text` has the words, or a file of them, for each recording. `speaker` says whose plain audio is.
     """
     system = as_system(system)
-    channels = Channels(system.acoustics.front_end.frames, channel, track)
+    channels = Channels(system, channel, track)
     data = transcribed_data(data, speaker, names_in(text), supervised, rate=rate, track=track)
     counted, recogniser = tally or Tally(), recogniser_for(system, system.settings.enrolment.check_text)
-    _check(system, None, method, threads)
+    _check(system, data, None, method, threads)
     data = _usable_transcripts(system, data) if supervised else data
 
     def work(speaker: str, utterances: list[Utterance], inner: int) -> dict[str, Profile | None]:
@@ -143,8 +149,8 @@ def enrol(
         return profiles | {name: fit(name, spoken, inner) for name, spoken in sides.items()}
 
     def fit(speaker: str, utterances: Iterable[Utterance], inner: int) -> Profile | None:
-        speech = speech_to_enrol(system, utterances, supervised, counted)
-        warn_of_narrow_band({speech.utterances[key].key: edge for key, edge in speech.edges.items()})
+        speech = recogniser.preparation.to_enrol(utterances, supervised, counted)
+        warn_of_narrow_band(speech.narrow_bands())
         enrolment = Enrolment(recogniser, speech, counted, method)
         enrolled = enrolment.run(supervised, max_seconds, inner, first_pass)
         if enrolled is None:
@@ -189,12 +195,12 @@ def transcribe(
     `none`, `unsupervised` (two-pass) or `incremental`. With `times`, `lattices=False` saves their memory.
     """
     system = as_system(system)
-    channels = Channels(system.acoustics.front_end.frames, channel, track)
+    channels = Channels(system, channel, track)
     data, known = data_and_profiles(data, profiles, speaker, rate, track)
     counted, recogniser = tally or Tally(), recogniser_for(system)
     mode = self_adaptation or system.settings.self_adaptation
     require(mode in SELF_ADAPTATION, f"self-adaptation must be one of {', '.join(SELF_ADAPTATION)}")
-    _check(system, known, method if mode != "none" else "default", threads)
+    _check(system, data, known, method if mode != "none" else "default", threads)
     registry.entries_of(method if method != "default" else "si")
     if tally is None:
         _check_present(data)
@@ -254,10 +260,10 @@ def align(
     A speaker without a profile is fitted by `method` to the speech that is being aligned.
     """
     system = as_system(system)
-    channels = Channels(system.acoustics.front_end.frames, channel, track)
+    channels = Channels(system, channel, track)
     data, known = scripted_data(data, text, profiles, speaker, rate, track)
     counted = tally or Tally()
-    _check(system, known, method, threads)
+    _check(system, data, known, method, threads)
     if tally is None:
         _check_present(data)
 

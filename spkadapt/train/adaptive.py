@@ -56,7 +56,7 @@ def fit_warps(
         estimate = step.estimate(adapted, speaker.evidence(front_end, model))
         speaker.state.warp = step.method.apply(adapted, step.basis, estimate.parameters).warp
         speaker.features(front_end)
-        speaker.speech(front_end).forget_spectra()
+        speaker.speech(front_end).forget_analyses()
     return {speaker.name: speaker.state.warp for speaker in aligned(speakers)}
 
 

@@ -18,7 +18,10 @@ def retrain(
     workers: Workers, source: Acoustics, front_end: FrontEnd, tying: TreeOptions, schedule: Schedule
 ) -> Acoustics:
     """Triphones on new features, from `source`'s alignments of the clean speech wherever that is known."""
-    require(front_end.frames == source.front_end.frames, "the new front end must keep the old one's frames")
+    require(
+        front_end.source.frames == source.front_end.source.frames,
+        "the new front end must keep the old one's frames",
+    )
     require_aligned(workers, workers.total(_align_clean_speech, source, front_end))
     return retie(workers, source.model.transitions, front_end, tying, schedule)
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, F64, I32, Array
+from spkadapt.core.arrays import F32, F64, I32
 from spkadapt.core.errors import require
 from spkadapt.core.tally import Tally
-from spkadapt.frontend.options import MfccOptions
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.graph.lang import Lang
 from spkadapt.model.acoustic import AcousticModel
@@ -75,11 +74,7 @@ def _pdfs(lang: Lang, tree: Tree, phones: list[int]) -> I32:
 
 
 def _loud_part(frames: F32, front_end: FrontEnd) -> tuple[int, int]:
-    bands = front_end.bands
-    statics: Array = frames[:, : bands.dim]
-    level = (
-        statics[:, -1 if bands.htk_compat else 0] if isinstance(bands, MfccOptions) else statics.mean(axis=1)
-    )
+    level = front_end.source.loudness(frames[:, : front_end.source.dim])
     level = np.convolve(np.pad(level, 4, "edge"), np.ones(9) / 9, "valid")
     quiet, loud = np.quantile(level, [0.05, 0.95])
     above = np.flatnonzero(level >= min(quiet + 0.4 * (loud - quiet), level.max()))

@@ -1,4 +1,4 @@
-"""Projecting spliced frames, then MLLT (Gales, 1999), which turns the axes to suit diagonal Gaussians."""
+"""LDA or MIDA of frames in context, then MLLT (Gales, 1999), which turns the axes to suit the Gaussians."""
 
 from dataclasses import dataclass, replace
 
@@ -26,9 +26,12 @@ _MLLT_STRIDE = 3  # Neighbouring frames share most of their context, so little i
 
 @dataclass(frozen=True)
 class ProjectionOptions(Options):
-    """The spliced frames, and what the projection leaves of them."""
+    """What the projection takes, and what it leaves."""
 
     dim: int = option(40, "Dimension after LDA.", low=1)
+    context: str = option(
+        "splice", "Project spliced frames, or each frame with its derivatives.", ("splice", "deltas")
+    )
     left_context: int = option(4, "Frames spliced from before.", low=0, high=99)
     right_context: int = option(4, "Frames spliced from after.", low=0, high=99)
     criterion: str = option(
@@ -39,27 +42,31 @@ class ProjectionOptions(Options):
 def train_lda_mllt(
     workers: Workers, source: Acoustics, projection: ProjectionOptions, tying: TreeOptions, schedule: Schedule
 ) -> Acoustics:
-    """Learn a projection of spliced frames from an earlier model's alignments, and new triphones on it."""
+    """Learn a projection of frames in context from an earlier model's alignments, and new triphones on it."""
     realign(workers, source)
-    sides = {"left_context": projection.left_context, "right_context": projection.right_context}
-    context = replace(source.front_end.context, context="splice", **sides)  # type: ignore[arg-type]
-    spliced = replace(source.front_end, context=context, projection=None)
+    context = replace(
+        source.front_end.context,
+        context=projection.context,
+        left_context=projection.left_context,
+        right_context=projection.right_context,
+    )
+    expanded = replace(source.front_end, context=context, projection=None)
     require(
-        projection.dim <= spliced.dim,
-        f"--dim cannot exceed the {spliced.dim} dimensions of the spliced frames",
+        projection.dim <= expanded.dim,
+        f"--dim cannot exceed the {expanded.dim} dimensions of a frame in context",
     )
     old = source.model.transitions
     by_state = projection.criterion == "mida"
     groups = _phone_states(old, workers.lang) if by_state else np.zeros(old.num_pdfs, np.int32)
-    moments = workers.run(_class_moments, spliced, old, groups)
+    moments = workers.run(_class_moments, expanded, old, groups)
     counts, sums, scatters = (np.sum(part, axis=0) for part in zip(*moments))
     if by_state:
-        samples = workers.by_speaker(_sample_frames, spliced, old, MIDA_FRAMES / max(counts.sum(), 1))
+        samples = workers.by_speaker(_sample_frames, expanded, old, MIDA_FRAMES / max(counts.sum(), 1))
         frames, labels = (np.concatenate(part) for part in zip(*samples.values()))
         matrix = mida(counts, sums, scatters, groups, frames, labels, projection.dim)
     else:
         matrix = lda(counts, sums, scatters[0], projection.dim)
-    front_end = replace(spliced, projection=matrix)
+    front_end = replace(expanded, projection=matrix)
 
     def turn_axes(number: int, acoustics: Acoustics) -> Acoustics:
         if number not in _MLLT_PASSES:

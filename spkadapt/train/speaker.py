@@ -78,7 +78,7 @@ class Speaker:
         if self._features is None or self._features[0] is not front_end or self._features[1] != warp:
             self._features = None
             self._features = front_end, warp, self.features_at(front_end, warp, keep=True)
-            self.speech(front_end).forget_spectra()
+            self.speech(front_end).forget_analyses()
         return self._features[2]
 
     def adapted(self, base: Adapted) -> Adapted:

@@ -11,6 +11,7 @@ from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.method import Input, Method, Part, Usage
 from spkadapt.core.options import Options, option
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.sources.source import Capability
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import SpeakerStats
 from spkadapt.train.em import Acoustics
@@ -77,7 +78,8 @@ class Learner(Trainer):
     silence_weight: float = option(0.0, "Weight of silence frames.", low=0, high=1)
     perturbation: float = option(
         0.0,
-        "With under 200 speakers, also learn from copies that are warped up and down by this share.",
+        "With under 200 speakers, also learn from copies that are warped up and down by this share, "
+        "if the features can be.",
         low=0,
         high=0.3,
     )
@@ -115,7 +117,8 @@ class Learner(Trainer):
         summaries = {}
         if self.needs is not Input.MODEL:
             # With many real speakers, copies would add little but memory.
-            share = self.perturbation if len(workers.data.by_speaker()) < 200 else 0.0
+            warpable = Capability.WARP in acoustics.front_end.source.capabilities
+            share = self.perturbation if warpable and len(workers.data.by_speaker()) < 200 else 0.0
             steps, warps = self.preceding(list(earlier.steps)), sorted({1 - share, 1.0, 1 + share})
             summaries = workers.by_speaker(
                 _summarise, acoustics.front_end, earlier.base.model, steps, self, warps
@@ -143,5 +146,5 @@ def _summarise(
                     original, features=speaker.features_at(front_end, speaker.state.warp * factor)
                 )
             summaries[f"{speaker.name}@{factor:g}"] = learner.summarise_after(base, steps, evidence)
-        speaker.speech(front_end).forget_spectra()
+        speaker.speech(front_end).forget_analyses()
     return summaries

@@ -12,6 +12,7 @@ from spkadapt.frontend.denoise import ENHANCERS, EQUALISERS, NoiseOptions, denoi
 from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pheq import Mapping, TwoGaussians
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.frontend.spectrum import power_spectra
 from spkadapt.io.audio.recording import Audio
 
@@ -249,11 +250,12 @@ def test_awkward_audio_gives_finite_features(rng, targets, method, rate):
     bands = MfccOptions(power_mean=0.3 * (method == "power-mean"))
     for tracker in ("imcra", "rangachari", "oracle", "none"):
         noise = NoiseOptions(method.replace("power-mean", "none"), tracker)
-        front_end = FrontEnd(FrameOptions(rate, dither=0), bands, noise, target=targets[rate])
+        front_end = FrontEnd(MelSource(FrameOptions(rate, dither=0), bands, noise, target=targets[rate]))
         for name, samples in signals.items():
             audio = Audio(samples.astype(np.float32)[:, None], rate)
-            views = front_end.spectra(audio, true_noise=Audio(0 * audio.samples, rate))
-            features = front_end.expand(front_end.normalise(front_end.statics([views]))[0])
+            spectra = front_end.source.spectra(audio)
+            views = front_end.source.process(spectra, 0 * spectra.power)
+            features = front_end.expand(front_end.normalise(front_end.source.statics([views]))[0])
             assert len(features) and np.isfinite(features).all(), (name, tracker)
 
 
@@ -264,7 +266,7 @@ def test_pheq_brings_clean_and_noisy_features_together(rng, targets):
     ]
 
     def mismatch(method):
-        front_end = FrontEnd(noise=NoiseOptions(method), target=targets[16000])
+        front_end = FrontEnd(MelSource(noise=NoiseOptions(method), target=targets[16000]))
         first, second = (front_end.features(audio)[:, 0] for audio in signals)
         return np.var(first - second) / np.var(first)
 
@@ -274,7 +276,7 @@ def test_pheq_brings_clean_and_noisy_features_together(rng, targets):
 def test_deltas_may_come_from_the_original_statics(rng, targets):
     audio = Audio((talk(rng, 1) + rng.normal(0, 100, 16000).astype(np.float32))[:, None], 16000)
     plain, processed, mixed = (
-        FrontEnd(noise=noise, target=targets[16000]).features(audio)
+        FrontEnd(MelSource(noise=noise, target=targets[16000])).features(audio)
         for noise in (NoiseOptions(), NoiseOptions("pheq"), NoiseOptions("pheq", deltas_from="original"))
     )
     np.testing.assert_allclose(mixed, np.hstack([processed[:, :13], plain[:, 13:]]), atol=1e-3)

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -8,6 +6,7 @@ from spkadapt.core.tally import Tally
 from spkadapt.frontend import transforms
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
+from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.frontend.speech import CACHE, Speech
 from spkadapt.io.audio.recording import write_audio
 from spkadapt.io.data.datadir import Utterance, read_data_dir
@@ -29,7 +28,7 @@ def test_audio_to_final_features_is_kaldis(reference):
     matrix = read_matrix(reference / "model/final.mat")
     frames = matrix.shape[1] // 13 // 2
     context = ContextOptions(context="splice", left_context=frames, right_context=frames)
-    front_end = FrontEnd(FrameOptions(dither=0), context=context, projection=matrix)
+    front_end = FrontEnd(MelSource(FrameOptions(dither=0)), context=context, projection=matrix)
     found = Speech(front_end, read_data_dir(reference / "speaker").utterances, Tally()).features()
     for key, expected in read_table(f"ark:{reference}/speaker/feats.ark", MATRIX):
         np.testing.assert_allclose(found[key], expected, atol=0.01)
@@ -77,12 +76,12 @@ def test_the_cache_follows_audio_and_settings_and_survives_damage(rng, utterance
     statics(plain)
     (file,) = (tmp_path / "cache").iterdir()
     with monkeypatch.context() as patch:
-        patch.delattr(FrontEnd, "spectra")
+        patch.delattr(MelSource, "analyse")
         np.testing.assert_array_equal(statics(plain), expected)
     file.write_bytes(b"damaged")
     np.testing.assert_array_equal(statics(plain), expected)
     assert not np.allclose(statics(plain, 0.9), expected)
-    assert not np.allclose(statics(replace(plain, frames=FrameOptions(window_type="hamming"))), expected)
+    assert not np.allclose(statics(FrontEnd(MelSource(FrameOptions(window_type="hamming")))), expected)
     write_audio(tmp_path / "a", rng.normal(0, 100, 4000), 16000)
     assert len(statics(plain)) == 23
     monkeypatch.setenv(CACHE, str(file / "cannot be made"))

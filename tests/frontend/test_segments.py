@@ -13,6 +13,7 @@ from spkadapt.frontend.mel import mel_features
 from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.frontend.segments import LONGEST_SECONDS, read_segments
+from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.frontend.spectrum import Spectra, frame_count
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.audio.recording import Audio, read_audio, resample, write_audio
@@ -36,7 +37,7 @@ def sentences(trained):
 
 def segments(samples, rate=16000, options=OPTIONS):
     audio = Audio(np.asarray(samples, np.float32)[:, None], rate)
-    return list(read_segments(Utterance("a", "s", "a.wav"), audio.blocks(), options))
+    return list(read_segments(Utterance("a", "s", "a.wav"), audio.blocks(), MelSource(options)))
 
 
 @pytest.mark.parametrize("zeros", [1, 12345, 200_000])
@@ -91,7 +92,7 @@ def test_sound_without_a_pause_is_still_cut_and_read_as_it_comes(rng):
     blocks, lags = Audio(warble.astype("f4")[:, None], 16000).blocks(), []
     seconds_read = []
     counted = (seconds_read.append(block.seconds) or block for block in blocks)
-    for part in read_segments(Utterance("a", "s", "a.wav"), counted, OPTIONS):
+    for part in read_segments(Utterance("a", "s", "a.wav"), counted, MelSource(OPTIONS)):
         lags.append(sum(seconds_read) - part.span.start / 100)
         assert len(part.frames) <= 2500
     assert len(lags) > 7 and max(lags) <= LONGEST_SECONDS + 5

@@ -12,6 +12,7 @@ from spkadapt.frontend.bandwidth import upper_edge
 from spkadapt.frontend.gain import at_ordinary_level, at_target_level
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.segments import read_segments, whole_segment
+from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.io.audio.recording import Audio, read_audio
 from spkadapt.io.data.datadir import Utterance
 
@@ -29,7 +30,7 @@ def audio_of(*parts):
 
 
 def segments(*parts, **options):
-    return list(read_segments(UTTERANCE, audio_of(*parts).blocks(), OPTIONS, **options))
+    return list(read_segments(UTTERANCE, audio_of(*parts).blocks(), MelSource(OPTIONS), **options))
 
 
 def telephone(samples):
@@ -93,7 +94,7 @@ def test_the_room_sound_of_a_long_lull_is_not_raised_to_the_level_of_speech(rng,
 
 
 def test_a_word_neither_spans_dropped_silence_nor_swallows_room_sound(rng):
-    segment = whole_segment(UTTERANCE, audio_of(room(rng, 3, 10), room(rng, 1, 3000)), OPTIONS)
+    segment = whole_segment(UTTERANCE, audio_of(room(rng, 3, 10), room(rng, 1, 3000)), MelSource(OPTIONS))
     (swallowing, short, empty) = segment.word_times([(0, 350), (280, 350), (398, 398)])
     assert swallowing == pytest.approx((3, 3.5), abs=0.08)
     assert [*short, *empty] == pytest.approx([2.8, 3.5, 3.98, 3.98])
@@ -102,7 +103,7 @@ def test_a_word_neither_spans_dropped_silence_nor_swallows_room_sound(rng):
 
 
 def test_a_word_trimmed_to_its_vowel_is_speech_without_pauses(sentences):
-    whole = whole_segment(UTTERANCE, audio_of(sentences[0]), OPTIONS)
+    whole = whole_segment(UTTERANCE, audio_of(sentences[0]), MelSource(OPTIONS))
     top = int(whole.activity.levels[:, 0].argmax())
     vowel = whole.keeping(slice(top - 5, top + 5))
     verdicts = [has_speech(vowel.activity, vowel.spectra, OPTIONS, 30.0, brief) for brief in (False, True)]

@@ -19,7 +19,7 @@ from spkadapt.core.options import Options, option
 from spkadapt.frontend.denoise import NoiseOptions, read_target
 from spkadapt.frontend.mel import mel_features
 from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
-from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
+from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.frontend.spectrum import TINY, Spectra, conform, power_spectra, spectra_in_blocks
 from spkadapt.io.audio.recording import Audio, read_audio
 from spkadapt.io.data.datadir import read_recordings
@@ -93,10 +93,12 @@ def _extract(
     extraction: ExtractionOptions,
     **warp_flags: Any,
 ) -> None:
-    oracle = noise.denoise != "none" and noise.tracker == "oracle"
-    require(oracle == bool(extraction.noise_scp), "--noise-scp goes with --denoise and --tracker=oracle")
+    require(
+        noise.needs_true_noise == bool(extraction.noise_scp),
+        "--noise-scp goes with --denoise and --tracker=oracle",
+    )
     clean = read_target(noise, extraction.pheq_target)
-    front_end = FrontEnd(frames, bands, noise, ContextOptions(delta_order=0), clean)
+    mel = MelSource(frames, bands, noise, clean)
     warp_of, noise_of = _warps(job, **warp_flags), _true_noise(extraction.noise_scp)
 
     def compute(key: str, clip: Clip, warp: float) -> tuple[F32, float]:
@@ -107,14 +109,16 @@ def _extract(
             blocks = spectra_in_blocks(conform(audio, frames, key=key), frames, key, _BLOCK_FRAMES)
             features = np.concatenate(mel_features(blocks, frames, bands, warp))
         else:
-            (features,) = front_end.statics([front_end.spectra(audio, key, noise_of(clip))], warp)
+            spectra, true_noise = mel.spectra(audio, key, convert=False), noise_of(clip)
+            known = mel.spectra(true_noise, key, convert=False).power if true_noise else None
+            (features,) = mel.statics([mel.process(spectra, known)], warp)
         return features - features.mean(axis=0) if extraction.subtract_mean else features, audio.seconds
 
     codec = MATRIX
     if extraction.output_format == "htk":
         kind, otherwise = (_HTK_MFCC, _HTK_C0) if isinstance(bands, MfccOptions) else (_HTK_FBANK, 0)
         kind |= _HTK_ENERGY if bands.use_energy else otherwise
-        codec = htk_features(round(front_end.frame_seconds * 1e7), kind)
+        codec = htk_features(round(frames.frame_seconds * 1e7), kind)
     writer, write_duration = job.writer(target, codec), job.optional_writer(extraction.write_utt2dur, NUMBER)
     for key, (features, seconds) in job.run_joined(compute, read_clips(job, source, segments), warp_of):
         writer.write(key, features)

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import logging
-import os
 import shutil
 import signal
 import sys
@@ -21,6 +20,7 @@ from spkadapt.core.errors import require
 from spkadapt.io.audio.bare import SAMPLE_FORMATS, Layout
 from spkadapt.io.audio.live import LiveAudio, with_waits
 from spkadapt.io.data.audio_files import UNNAMED
+from spkadapt.io.data.datadir import find_speaker
 from spkadapt.io.files.text import normalise
 from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.profiles import Profile, existing_profiles, read_profiles, update_profiles
@@ -111,16 +111,13 @@ def listen(
     speaker, profile = _whose(read_profiles(Path(profiles)) if profiles else {}, speaker, profiles)
     if save_profiles:
         existing_profiles(save_profiles)
-        folder = Path(save_profiles).absolute().parent
-        require(
-            save_profiles != "-" and os.access(folder, os.W_OK), f"cannot save profiles to {save_profiles}"
-        )
+        require(save_profiles != "-", "cannot save profiles to standard output, which has the words")
     job.may_be_empty, stopped = True, threading.Event()
     audio, stream = LiveAudio(sys.stdin.fileno(), stopped.is_set), job.output()
     system = with_language(
         open_system(directory, **changes), phrases=phrases, lm=lm, lexicon=lexicon, tolerance=tolerance
     )
-    bare = Layout(rate or system.acoustics.front_end.frames.rate, channels, sample_format)
+    bare = Layout(rate or system.acoustics.front_end.source.frames.rate, channels, sample_format)
     on_terminal, check = sys.stdout.isatty(), LayoutCheck(system, bare)
     options: dict[str, Any] = {"pause": pause, "adapt": adapt, "method": method, "is_live": not audio.is_file}
     options["partials"] = format == "json" or on_terminal
@@ -165,7 +162,7 @@ def _save(listener: Listener, speaker: str, file: str, system: System) -> str:
     if len(profiles) < 2:
         profiles = {speaker: listener.profile}
     saved = update_profiles(file, profiles, system)
-    return ", ".join(f"saved a profile from {profiles[name].seconds:.0f} s of speech" for name in saved)
+    return ", ".join(f"saved a profile from {one.seconds:.0f} s of speech" for one in saved.values())
 
 
 def _whose(
@@ -177,7 +174,9 @@ def _whose(
         speaker or len(speakers) < 2,
         f"{file} holds {len(speakers)} speakers ({' '.join(speakers[:5])}); say with --speaker who talks",
     )
-    name = normalise(speaker) if speaker else next(iter(speakers), UNNAMED)
+    name = (
+        (find_speaker(speaker, speakers) or normalise(speaker)) if speaker else next(iter(speakers), UNNAMED)
+    )
     key = UNNAMED if speakers == [UNNAMED] else name
     sides = {index: on_channel(key, index) for index in range(_MOST_CHANNELS)}
     by_channel = {index: known[side] for index, side in sides.items() if side in known}

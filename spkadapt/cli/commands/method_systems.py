@@ -9,7 +9,7 @@ from spkadapt.adapt.chain import Step
 from spkadapt.adapt.method import Input, Method, Part, Usage
 from spkadapt.cli.commands.recognition import open_system
 from spkadapt.cli.commands.systems import add_bases
-from spkadapt.cli.commands.training import SHARDING, Sharding
+from spkadapt.cli.commands.training import SHARDING, Sharding, data_for
 from spkadapt.cli.framework.command import Command
 from spkadapt.cli.framework.flags import BINARY, flag, settings
 from spkadapt.cli.framework.job import Job
@@ -84,10 +84,13 @@ def _noise_trainer(entry: Entry, usage: Usage, kind: type[Trainer]) -> Command:
     ) -> None:
         system, basis = System(source), None
         System.check_target(Path(out))
+        system.acoustics.front_end.source.require(method.asks, entry.name)
         if kind.refines:
             carried = system.carried(kind.refines)
             method, basis = replace(method, **vars(carried.method)), carried.basis
-        workers = sharding.workers(job, data, system.lang, Path(out), needs_text=kind.needs_text)
+        workers = sharding.workers(
+            job, data_for(system, data), system.lang, Path(out), needs_text=kind.needs_text
+        )
         trained = trainer.train(
             Training(workers, system.acoustics, system.chain("si"), method, basis, Path(data))
         )
@@ -107,7 +110,7 @@ def _noise_trainer(entry: Entry, usage: Usage, kind: type[Trainer]) -> Command:
 def _noise_estimator(entry: Entry, usage: Usage) -> Command:
     def estimate(job: Job, source: str, directory: str, target: str, supervised: bool) -> None:
         system = System(source)
-        step, data = system.carried(type(entry.method)), read_data_dir(directory)
+        step, data = system.carried(type(entry.method)), data_for(system, directory)
         job.expect(len(data.utterances))
         job.write(
             target,

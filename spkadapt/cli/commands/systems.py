@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from spkadapt.cli.commands.graphs import MAX_NGRAMS, read_grammar
-from spkadapt.cli.commands.training import SHARDING, Sharding
+from spkadapt.cli.commands.training import SHARDING, Sharding, data_for
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import Function, flag, settings
 from spkadapt.cli.framework.job import Job
@@ -134,7 +134,7 @@ def add_bases(
 ) -> None:
     """Add the bases that these chains lack to a system, as the job's work."""
     system.check_changeable()
-    workers = sharding.workers(job, data, system.lang, system.directory)
+    workers = sharding.workers(job, data_for(system, data), system.lang, system.directory)
     paths = map(system.basis_path, learning.learn_bases(system, workers, chains, changes))
     workers.report(job.tally)
     job.save(workers.finish)
@@ -175,7 +175,8 @@ def learn_bases(
     They are added to SYSTEM/bases. Those already there are kept: remove one to learn it again.
     """
     system = System(directory)
-    recommended = registry.recommended_plans({path.name for path in system.directory.glob("bases/*")})
+    bases = {path.name for path in system.directory.glob("bases/*")}
+    recommended = registry.recommended_plans(bases, system.acoustics.front_end.source.capabilities)
     choices = parse_plan(plan) if plan else [] if method else first_plan(recommended, system.compensation)
     chains = [*method, *(choice.method for choice in choices)]
     if not (plan or method):

@@ -15,11 +15,14 @@ from spkadapt.core.options import Options, option
 from spkadapt.frontend.denoise import NoiseOptions, read_target
 from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
+from spkadapt.frontend.sources import choice
+from spkadapt.frontend.sources.mel import MelSource
+from spkadapt.frontend.sources.source import Capability
 from spkadapt.graph.coverage import training_data
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.lexicon import read_lexicon
 from spkadapt.graph.pronunciations import weighted, write_lexicon
-from spkadapt.io.data.datadir import read_data_dir
+from spkadapt.io.data.datadir import DataDir, read_data_dir
 from spkadapt.io.fst.transducer import Fst
 from spkadapt.methods import registry
 from spkadapt.model.stats import ModelStats, SpeakerStats
@@ -46,10 +49,10 @@ class Sharding(Options):
     )
 
     def workers(
-        self, job: Job, directory: str, lang: Lang, beside: Path, perturb: float = 0, needs_text: bool = True
+        self, job: Job, data: DataDir, lang: Lang, beside: Path, perturb: float = 0, needs_text: bool = True
     ) -> Workers:
         """Jobs keep their files next to the output, where all nodes and a rerun can find them."""
-        data, warps = read_data_dir(directory), sorted({1 - perturb, 1.0, 1 + perturb})
+        warps = sorted({1 - perturb, 1.0, 1 + perturb})
         require(
             data.transcripts() or not needs_text,
             "training needs transcripts, and the data directory has no 'text' for its audio",
@@ -63,6 +66,13 @@ class Sharding(Options):
         )
 
 
+def data_for(system: System, directory: str) -> DataDir:
+    """A data directory that the system's source of features can read."""
+    data = read_data_dir(directory)
+    system.acoustics.front_end.source.check(data)
+    return data
+
+
 def exchanged_classes() -> tuple[type, ...]:
     """The stored classes that the jobs of any pass may take or return."""
     return Acoustics, ModelStats, SpeakerStats, Step, mmi.Competitors, Fst, *registry.stored_classes()
@@ -72,14 +82,20 @@ SHARDING = settings("sharding", Sharding)
 _TARGET = flag(
     "pheq-target", None, "File from pheq-train, which --denoise=pheq and heq need.", metavar="FILE"
 )
+_FEATURES = flag(
+    "features",
+    None,
+    "Mel cepstra or mel filter banks from the audio, or the matrices of DATA's feats.scp.",
+    choices=choice.NAMES,
+)
 _PERTURB = flag(
     "perturb", 0.0, "Also train on copies of each speaker, warped up and down by this share.", low=0, high=0.3
 )
 
 
-def _train(
+def _train_stage(
     job: Job,
-    data: str,
+    data: DataDir,
     lang: Lang,
     out: str,
     stage: Callable[[Workers], Acoustics],
@@ -95,8 +111,27 @@ def _train(
     job.remark = f"{acoustics.model.num_pdfs} pdfs, {acoustics.model.num_gaussians} Gaussians"
 
 
+def _train(
+    job: Job,
+    data: str,
+    source: str,
+    out: str,
+    stage: Callable[[Workers, Acoustics], Acoustics],
+    sharding: Sharding,
+    perturb: float = 0,
+) -> None:
+    system = System(source)
+    if perturb:
+        system.acoustics.front_end.source.require(Capability.WARP, "--perturb")
+    speech = data_for(system, data)
+    _train_stage(
+        job, speech, system.lang, out, lambda workers: stage(workers, system.acoustics), sharding, perturb
+    )
+
+
 @command("train-mono DATA LANG OUT", "spkadapt train-mono data/train lang exp/mono")
 @settings("schedule", Schedule, **vars(monophone.MONOPHONE_SCHEDULE))
+@_FEATURES
 @settings("frames", FrameOptions, without=("allow_downsample", "allow_upsample"))
 @settings("bands", MfccOptions, use_energy=False)
 @settings("context", ContextOptions, only=("cmvn", "norm_vars", "delta_order", "delta_window"))
@@ -111,22 +146,27 @@ def train_mono(
     schedule: Schedule,
     pheq_target: str | None,
     sharding: Sharding,
+    features: str | None,
+    frames: FrameOptions,
+    bands: MfccOptions,
+    context: ContextOptions,
     noise: NoiseOptions,
-    **front: Any,
 ) -> None:
     """Train monophones from a flat start.
 
-    The front end that is set here stays with the system through all later stages.
+    The front end that is set here stays with the system through all later stages. By default it computes
+    MFCCs, or reads feats.scp if DATA has no wav.scp. Stored features are statics, which get CMVN and deltas
+    unless --cmvn=none and --delta-order=0 say otherwise; --frame-shift gives their times.
     """
-    front_end = FrontEnd(**front, noise=noise, target=read_target(noise, pheq_target))
-    _train(
-        job,
-        data,
-        Lang(lang),
-        out,
-        lambda workers: monophone.train_monophones(workers, front_end, schedule),
-        sharding,
+    speech, usual = read_data_dir(data), MelSource(frames)
+    name = features or ("mfcc" if speech.utterances[0].audio else "stored")
+    changes = dict(vars(bands).items() - vars(usual.bands).items())
+    source = choice.changed_source(usual, name, changes, noise, read_target(noise, pheq_target), speech)
+    source.check(speech)
+    stage = functools.partial(
+        monophone.train_monophones, front_end=FrontEnd(source, context), schedule=schedule
     )
+    _train_stage(job, speech, Lang(lang), out, stage, sharding)
 
 
 @command("train-deltas DATA SYSTEM OUT", "spkadapt train-deltas --num-leaves=800 data/train exp/mono exp/tri")
@@ -138,13 +178,12 @@ def train_deltas(
     job: Job, data: str, source: str, out: str, tying: triphone.TreeOptions, schedule: Schedule, **how: Any
 ) -> None:
     """Train tied cross-word triphones on the features of an earlier system."""
-    system = System(source)
     _train(
         job,
         data,
-        system.lang,
+        source,
         out,
-        lambda workers: triphone.train_triphones(workers, system.acoustics, tying, schedule),
+        lambda workers, old: triphone.train_triphones(workers, old, tying, schedule),
         **how,
     )
 
@@ -165,14 +204,13 @@ def train_lda_mllt(
     schedule: Schedule,
     **how: Any,
 ) -> None:
-    """Learn LDA or MIDA, and MLLT, on spliced frames, and train triphones on them."""
-    system = System(source)
+    """Learn LDA or MIDA, and MLLT, on spliced frames or on derivatives, and train triphones on them."""
     _train(
         job,
         data,
-        system.lang,
+        source,
         out,
-        lambda workers: projection.train_lda_mllt(workers, system.acoustics, splicing, tying, schedule),
+        lambda workers, old: projection.train_lda_mllt(workers, old, splicing, tying, schedule),
         **how,
     )
 
@@ -183,15 +221,7 @@ def train_lda_mllt(
 @SHARDING
 def train_pool(job: Job, data: str, source: str, out: str, options: pool.PoolOptions, **how: Any) -> None:
     """Let all states share a system's Gaussians: choose each state's, re-estimate, and prune."""
-    system = System(source)
-    _train(
-        job,
-        data,
-        system.lang,
-        out,
-        lambda workers: pool.train_pool(workers, system.acoustics, options),
-        **how,
-    )
+    _train(job, data, source, out, lambda workers, old: pool.train_pool(workers, old, options), **how)
 
 
 @command("train-mmi DATA SYSTEM OUT", "spkadapt train-mmi data/train exp/pool exp/mmi")
@@ -199,13 +229,12 @@ def train_pool(job: Job, data: str, source: str, out: str, options: pool.PoolOpt
 @SHARDING
 def train_mmi(job: Job, data: str, source: str, out: str, options: mmi.MmiOptions, **how: Any) -> None:
     """Move a system's Gaussians by boosted MMI, to tell the transcripts from the words that compete."""
-    system = System(source)
 
-    def stage(workers: Workers) -> Acoustics:
-        realign(workers, system.acoustics)
-        return replace(system.acoustics, model=mmi.train_mmi(workers, system.acoustics, options))
+    def stage(workers: Workers, old: Acoustics) -> Acoustics:
+        realign(workers, old)
+        return replace(old, model=mmi.train_mmi(workers, old, options))
 
-    _train(job, data, system.lang, out, stage, **how)
+    _train(job, data, source, out, stage, **how)
 
 
 @command(
@@ -214,7 +243,8 @@ def train_mmi(job: Job, data: str, source: str, out: str, options: mmi.MmiOption
 )
 @settings("noise", NoiseOptions)
 @_TARGET
-@settings("bands", MfccOptions, only=["power_mean"], only_given=True)
+@_FEATURES
+@settings("bands", MfccOptions, only_given=True)
 @settings("context", ContextOptions, only=["cmvn", "norm_vars"], only_given=True)
 @settings("tying", triphone.TreeOptions)
 @settings("schedule", Schedule)
@@ -226,25 +256,28 @@ def train_front_end(
     out: str,
     noise: NoiseOptions,
     pheq_target: str | None,
+    features: str | None,
     bands: dict[str, Any],
     context: dict[str, Any],
     tying: triphone.TreeOptions,
     schedule: Schedule,
     sharding: Sharding,
 ) -> None:
-    """Train triphones with other noise processing, or on noisy speech, from a system's alignments.
+    """Train triphones on other features or noise processing, or on noisy speech, from a system's alignments.
 
     Where DATA has clean.scp, SYSTEM aligns the clean speech, and the noisy copy takes that alignment.
     The new features are statics with deltas; train-lda-mllt can follow.
     """
     system, target = System(source), read_target(noise, pheq_target)
-    old = system.acoustics.front_end
-    deltas = replace(old.context, context="deltas", **context)
-    front_end = FrontEnd(old.frames, replace(old.bands, **bands), noise, deltas, target)
+    old, speech = system.acoustics.front_end, data_for(system, data)
+    new = choice.changed_source(old.source, features, bands, noise, target, speech)
+    if type(new) is not type(old.source):
+        new.check(speech)
+    front_end = FrontEnd(new, replace(old.context, context="deltas", **context))
     stage = functools.partial(
         retrain, source=system.acoustics, front_end=front_end, tying=tying, schedule=schedule
     )
-    _train(job, data, system.lang, out, stage, sharding)
+    _train_stage(job, speech, system.lang, out, stage, sharding)
 
 
 @command("train-lexicon DATA SYSTEM LEXICON", "spkadapt train-lexicon data/train exp/tri lexiconp.txt")
@@ -257,7 +290,7 @@ def train_lexicon(job: Job, data: str, source: str, out: str, smoothing: float, 
     """
     system = System(source)
     lexicon = read_lexicon(system.lang.directory / "lexicon.txt")
-    workers = sharding.workers(job, data, system.lang, Path(out))
+    workers = sharding.workers(job, data_for(system, data), system.lang, Path(out))
     spoken = count_pronunciations(workers, system.acoustics)
     workers.report(job.tally)
     job.save(write_lexicon, out, weighted(lexicon, spoken.counts, smoothing))

@@ -16,7 +16,7 @@ from spkadapt.io.data.transcript_files import (
     read_transcript,
     transcripts_beside,
 )
-from spkadapt.io.files.folders import audio_in_folder, has_audio_suffix, name_some
+from spkadapt.io.files.folders import audio_in_folder, has_audio_suffix, name_some, walk_files
 from spkadapt.io.files.streams import is_command
 from spkadapt.io.files.text import normalise
 
@@ -27,12 +27,19 @@ _TEXT_FILE = re.compile(r"\S*(/\S+|\.(txt|lab|textgrid|csv|tsv|srt|vtt))", re.IG
 
 def is_data_dir(sources: Sequence[str]) -> bool:
     """Whether the sources are a data directory, which must come alone."""
-    directories = [source for source in sources if find_file(Path(source), "wav.scp")]
+    directories = [source for source in sources if _is_listed(Path(source))]
     require(
         not directories or len(sources) == 1,
         f"{''.join(directories[:1])} is a data directory: give it alone; combine-data-dirs joins several",
     )
     return bool(directories)
+
+
+def _is_listed(folder: Path) -> bool:
+    """A feats.scp that lies among recordings, with no wav.scp, leaves them a plain folder."""
+    if find_file(folder, "wav.scp"):
+        return True
+    return bool(find_file(folder, "feats.scp")) and not any(map(has_audio_suffix, walk_files([folder])))
 
 
 def names_text_file(text: str) -> bool:
@@ -93,7 +100,10 @@ def with_transcripts_beside(data: DataDir) -> DataDir:
 
 def with_text(data: DataDir, texts: Sequence[str]) -> DataDir:
     """The utterances with the values of --text: words or a transcript for each in turn, or one list."""
-    paths = {u.key: None if u.is_segment or is_command(u.audio) else Path(u.audio) for u in data.utterances}
+    paths = {
+        u.key: None if u.is_segment or is_command(u.audio) else Path(u.audio or u.key)
+        for u in data.utterances
+    }
     files = [
         os.path.exists(text) and not os.path.isdir(text) and (len(texts) == 1 or _TEXT_FILE.search(text))
         for text in texts

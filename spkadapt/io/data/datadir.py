@@ -1,5 +1,6 @@
-"""Kaldi's data directories: wav.scp, segments, utt2spk and text."""
+"""Kaldi's data directories: wav.scp, feats.scp, segments, utt2spk and text."""
 
+import logging
 import os
 import re
 from collections import Counter
@@ -14,9 +15,11 @@ from spkadapt.io.audio.recording import Audio, read_audio, stream_audio
 from spkadapt.io.audio.signals import Signal
 from spkadapt.io.files.streams import Location, is_command, locate
 from spkadapt.io.files.text import normalise, parse_number, read_keyed, read_lists, read_map, write_map
+from spkadapt.io.kaldi.specifiers import split_range
 from spkadapt.io.kaldi.tables import read_script
 from spkadapt.io.store.container import stored
 
+log = logging.getLogger("spkadapt")
 MAX_OVERSHOOT = 0.5  # Seconds that a segment may run past its recording, as in Kaldi.
 SPEAKER_FACTS = ("spk2gender", "spk2age")
 SegmentEntry = tuple[str, float, float | None, int | None]  # Recording, start, end (None for -1) and channel.
@@ -25,7 +28,10 @@ SegmentEntry = tuple[str, float, float | None, int | None]  # Recording, start, 
 @stored("utterance")
 @dataclass(frozen=True)
 class Utterance:
-    """A stretch of one recording. `audio` is a file name or a command that ends in `|`."""
+    """A stretch of one recording. `audio` is a file name or a command that ends in `|`.
+
+    `features` is its entry in feats.scp, if it has one. With only that, `audio` is empty.
+    """
 
     key: str
     speaker: str
@@ -36,6 +42,7 @@ class Utterance:
     channel: int | None = None
     clean_audio: str | None = None  # Parallel signals of noisy speech, for oracle experiments.
     noise_audio: str | None = None
+    features: str | None = field(default=None, compare=False)
     signal: Signal | None = field(default=None, repr=False)  # Its very samples, in place of the file's.
 
     @property
@@ -58,7 +65,7 @@ class AudioReader:
         """What `read` gives, in blocks. Unless it is a segment, the recording is never held whole."""
         if utterance.signal:
             return utterance.signal.blocks()
-        if utterance.is_segment:
+        if utterance.is_segment or not utterance.audio:
             return self.read(utterance).blocks()
         return stream_audio(utterance.audio, utterance.words is None, self._track)
 
@@ -71,6 +78,8 @@ class AudioReader:
             blocks = list(utterance.signal.blocks())
             return Audio(np.concatenate([block.samples for block in blocks]), blocks[0].rate)
         source = source or utterance.audio
+        if not source:
+            raise UtteranceError("it has no audio, only features in feats.scp")
         if not utterance.is_segment:
             return read_audio(source, utterance.words is None, self._track)
         latest = self._latest
@@ -168,14 +177,47 @@ def read_speakers(directory: Path) -> dict[str, str] | None:
     return None
 
 
+def find_listing(directory: Path) -> Path | None:
+    """The file that makes a folder a data directory: wav.scp, or else feats.scp."""
+    return find_file(directory, "wav.scp") or find_file(directory, "feats.scp")
+
+
+def listing_of(directory: Path) -> Path:
+    """The same, of a folder that must be one."""
+    if listing := find_listing(directory):
+        return listing
+    raise InputError(
+        f"{directory} is not a data directory: it has no wav.scp or feats.scp; make-data-dir builds one"
+    )
+
+
+def read_feature_entries(script: Path) -> dict[str, str]:
+    """A feats.scp file, with its paths made absolute."""
+    entries = {}
+    for key, entry in read_script(script).items():
+        location = split_range(entry)[0]
+        entries[key] = resolve_recording(location, script) + entry.removeprefix(location)
+    return entries
+
+
+def _read_features(directory: Path, is_needed: bool) -> dict[str, str]:
+    try:
+        return read_feature_entries(script) if (script := find_file(directory, "feats.scp")) else {}
+    except InputError as error:
+        if is_needed:
+            raise
+        log.warning("%s; the directory is read without its feats.scp", error)
+        return {}
+
+
 def read_data_dir(directory: Location) -> DataDir:
     """Read a data directory. Without utt2spk or spk2utt, each utterance is its own speaker."""
     directory = Path(directory)
-    script = find_file(directory, "wav.scp")
-    if script is None:
-        raise InputError(f"{directory} is not a data directory: it has no wav.scp; make-data-dir builds one")
-    recordings = read_recordings(script)
-    segments_file, text = find_file(directory, "segments"), find_file(directory, "text")
+    has_audio = listing_of(directory).name.startswith("wav.scp")
+    features = _read_features(directory, is_needed=not has_audio)
+    recordings = read_recordings(listing_of(directory)) if has_audio else dict.fromkeys(features, "")
+    segments_file = find_file(directory, "segments") if has_audio else None
+    text = find_file(directory, "text")
     segments = (
         read_segments(segments_file) if segments_file else {k: (k, 0.0, None, None) for k in recordings}
     )
@@ -194,9 +236,9 @@ def read_data_dir(directory: Location) -> DataDir:
             speakers is None or key in speakers, f"{directory}: '{key}' has no speaker in utt2spk; {remedy}"
         )
         speaker = speakers[key] if speakers else key
-        parallel = clean.get(recording), noise.get(recording)
+        extras = clean.get(recording), noise.get(recording), features.get(key)
         utterances.append(
-            Utterance(key, speaker, recordings[recording], words.get(key), start, end, channel, *parallel)
+            Utterance(key, speaker, recordings[recording], words.get(key), start, end, channel, *extras)
         )
     require(utterances, f"{directory} holds no utterances")
     facts = {name: read_map(path) for name in SPEAKER_FACTS if (path := find_file(directory, name))}
@@ -273,7 +315,8 @@ def write_data_dir(directory: Path, data: DataDir) -> None:
         recordings = {u.key: u for u in utterances}
     speakers = data.by_speaker()
     files: dict[str, Mapping[str, object]] = {
-        "wav.scp": {key: u.audio for key, u in recordings.items()},
+        "wav.scp": {key: u.audio for key, u in recordings.items() if u.audio},
+        "feats.scp": {u.key: u.features for u in utterances if not u.audio},
         "clean.scp": {key: u.clean_audio for key, u in recordings.items() if u.clean_audio},
         "noise.scp": {key: u.noise_audio for key, u in recordings.items() if u.noise_audio},
         "utt2spk": {u.key: u.speaker for u in utterances},

@@ -63,7 +63,13 @@ _KINDS = (
     Kind("kaldi", ("exp/final.*", "exp/*_opts", "exp/graph/HCLG.fst"), _within("lang", _GRAMMARS)),
 )
 # The file by which readers know each sort of directory, and the files that they then read.
-KEY_FILES = {"wav.scp": _UTTERANCES, "words.txt": _LANG, "system.json": _SYSTEM, "packing": _PACKED}
+KEY_FILES = {
+    "wav.scp": _UTTERANCES,
+    "feats.scp": ("feats.scp", *_UTTERANCES),
+    "words.txt": _LANG,
+    "system.json": _SYSTEM,
+    "packing": _PACKED,
+}
 
 
 def kind_named(name: str) -> Kind:

@@ -48,12 +48,20 @@ def _system(old: Node) -> Node:
     return old | {"$version": 2} | ({"plan": []} if idle else {})
 
 
+def _front_end(old: Node) -> Node:
+    """Up to 0.3 there was one source of features, whose settings were the front end's own."""
+    source = {name: old[name] for name in ("frames", "bands", "noise", "target") if name in old}
+    rest = {name: value for name, value in old.items() if name not in source}
+    return rest | {"$version": 2, "source": _node("mel-source", **source)}
+
+
 _MIGRATIONS: dict[tuple[str, int], Callable[[Node], Node]] = {
     ("vts", 1): _vts,
     ("frame-weights", 1): _frame_weights,
     ("speaker-noise-weights", 1): _speaker_noise_weights,
     ("noise-type-weights", 1): _noise_type_weights,
     ("system", 1): _system,
+    ("front-end", 1): _front_end,
 }
 
 

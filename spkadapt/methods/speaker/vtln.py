@@ -12,6 +12,7 @@ from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.method import Estimate, Input, Method, Part, Usage
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
+from spkadapt.frontend.sources.source import Capability
 from spkadapt.io.kaldi.codecs import NUMBER
 from spkadapt.io.store.container import stored
 from spkadapt.methods.entry import Entry
@@ -29,6 +30,7 @@ class Vtln(Method):
 
     changes = Part.FRONT_END | Part.MODEL
     needs = Input.AUDIO
+    asks = Capability.WARP
     basis_type = Canonical
     needs_basis = False
     codec = NUMBER

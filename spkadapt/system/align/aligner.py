@@ -8,12 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.segments import Segment
 from spkadapt.io.data.datadir import Utterance
-from spkadapt.model.scoring import Scorer
 from spkadapt.system.align.alignments import Alignment, alignment_of
 from spkadapt.system.align.long_audio import Piece, Step, Stretch, follow
 from spkadapt.system.align.script import tokens_of
@@ -21,14 +19,8 @@ from spkadapt.system.align.seeking import Seeker
 from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.enrolment import Enrolment
 from spkadapt.system.enrol.profiles import Profile
-from spkadapt.system.prepare.preparation import (
-    SWING_TO_DECODE,
-    ConditionedSpeech,
-    batches,
-    holds_speech,
-    segments_of,
-    warn_of_narrow_band,
-)
+from spkadapt.system.prepare.preparation import NO_SPEECH
+from spkadapt.system.prepare.prepared_speech import PreparedSpeech, warn_of_narrow_band
 from spkadapt.system.recognise.recogniser import Recogniser
 
 log = logging.getLogger("spkadapt")
@@ -46,12 +38,6 @@ class _Reading:
     pieces: list[Piece] = field(default_factory=list)
 
 
-class _Scoring(Recogniser):
-    def scored(self, speech: ConditionedSpeech, adapted: Adapted) -> dict[str, tuple[Scorer, F32]]:
-        models = self._models(speech, speech.features(adapted.warp), adapted, False)
-        return {segment.key: (model.scorer, segment.features) for segment, model in models}
-
-
 class Aligner:
     """Aligns one speaker. Without a `profile`, each minute or so is aligned, fitted by `method`, and aligned
     again, so that the model also follows a change of voice or room.
@@ -59,7 +45,8 @@ class Aligner:
 
     def __init__(self, system: System, profile: Profile | None, method: str, tally: Tally) -> None:
         self._system, self._method, self._tally = system, method, tally
-        self._recogniser = _Scoring(system)
+        self._recogniser = Recogniser(system)
+        self._preparation = self._recogniser.preparation
         self._adapted = profile.adapted(system) if profile else None
         self._prior = profile.prior(system) if profile else None
         self._readings: dict[str, _Reading] = {}
@@ -78,12 +65,13 @@ class Aligner:
                 tally.skip(utterance.key, "it has no text to align")
         usable = [utterance for utterance in utterances if utterance.key in self._readings]
         waiting, edges = list[Segment](), dict[str, float]()
-        for batch in batches(itertools.chain.from_iterable(segments_of(system, usable, tally))):
-            spoken = waiting + [p for p in batch if holds_speech(system, p, SWING_TO_DECODE)]
-            spoken = [segment for segment in spoken if segment.utterance.key not in tally.skipped]
-            speech = ConditionedSpeech(system, spoken, tally, self._prior)
-            edges |= {speech.utterances[key].key: edge for key, edge in speech.edges.items()}
-            endings = {segment.utterance.key: segment for segment in batch if segment.is_last}
+        for batch in self._preparation.batches(usable, tally):
+            spoken = [
+                segment for segment in waiting + batch.spoken if segment.utterance.key not in tally.skipped
+            ]
+            speech = self._preparation.speech(spoken, tally, self._prior)
+            edges |= speech.narrow_bands()
+            endings = {segment.utterance.key: segment for segment in batch.segments if segment.is_last}
             waiting = []
             for key, step in self._follow(speech, self._model(speech, endings), endings, True).items():
                 self._readings[key].pieces += step.pieces
@@ -93,9 +81,10 @@ class Aligner:
         warn_of_narrow_band(edges)
 
     def _follow(
-        self, speech: ConditionedSpeech, adapted: Adapted, endings: Mapping[str, Segment], thorough: bool
+        self, speech: PreparedSpeech, adapted: Adapted, endings: Mapping[str, Segment], thorough: bool
     ) -> dict[str, Step]:
-        scored, steps = self._recogniser.scored(speech, adapted), {}
+        models, steps = self._recogniser.models(speech, speech.features(adapted.warp), adapted, False), {}
+        scored = {segment.key: (model.scorer, segment.features) for segment, model in models}
         usable = (segment for segment in speech.segments.values() if segment.key in scored)
         for key, group in itertools.groupby(usable, lambda segment: segment.utterance.key):
             segments, reading = list(group), self._readings[key]
@@ -106,7 +95,7 @@ class Aligner:
                 self._tally.skip(key, error)
         return steps
 
-    def _model(self, speech: ConditionedSpeech, endings: Mapping[str, Segment]) -> Adapted:
+    def _model(self, speech: PreparedSpeech, endings: Mapping[str, Segment]) -> Adapted:
         system = self._system
         if self._adapted or self._method == "si":
             return self._adapted or system.unadapted
@@ -120,7 +109,7 @@ class Aligner:
             return system.unadapted
         apart = Tally()  # A segment that teaches nothing is still aligned.
         enrolled = Enrolment(
-            self._recogniser, ConditionedSpeech(system, read, apart), apart, self._method
+            self._recogniser, self._preparation.speech(read, apart), apart, self._method
         ).run()
         return enrolled.fit.adapted if enrolled else system.unadapted
 
@@ -152,7 +141,7 @@ def _as_read(segment: Segment, pieces: list[Piece]) -> Segment | None:
 
 def _fault(alignment: Alignment, reading: _Reading) -> str:
     if not reading.pieces:
-        return "it holds no speech, only silence or noise"
+        return f"it {NO_SPEECH}"
     spoken = [piece for piece in reading.pieces if piece.unit.word or not piece.unit.phones]
     matched = [piece for piece in spoken if piece.unit.word and piece.unit.phones]
     if alignment.words and not matched:

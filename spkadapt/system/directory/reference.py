@@ -28,7 +28,7 @@ class Reference:
     @property
     def decibels(self) -> F64:
         """The weights that read a level in dB off statics."""
-        return self.louder / (self.louder @ self.louder)
+        return self.louder / max(float(self.louder @ self.louder), 1e-30)
 
     @staticmethod
     def of(model: AcousticModel, front_end: FrontEnd, silence_phones: list[int]) -> "Reference":
@@ -42,7 +42,7 @@ class Reference:
         shift, precisions = front_end.static_shift().astype(np.float64), of_speech @ (1 / variances)
         to_statics = np.linalg.pinv((shift.T * precisions) @ shift, 1e-8) @ (shift.T * precisions)
         centres = (means - front_end.expand(np.zeros((1, shift.shape[1]), np.float32))) @ to_statics.T
-        speech, pause, louder = of_speech @ centres, of_pauses @ centres, front_end.gain_direction()
+        speech, pause, louder = of_speech @ centres, of_pauses @ centres, front_end.source.gain_direction()
         spread = np.sqrt(of_speech @ (variances @ to_statics.T**2 + (centres - speech) ** 2))
         share = _USUAL_PAUSES
         if front_end.subtracts_mean and speech @ louder > 0 > pause @ louder:  # Their mean was zero.

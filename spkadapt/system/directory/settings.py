@@ -45,6 +45,11 @@ class EnrolOptions(Options):
         False, "Fit a profile's feature transform further to each utterance that is decoded."
     )
 
+    @property
+    def needs_lattices(self) -> bool:
+        """Whether unsupervised adaptation needs more than the best path."""
+        return self.lattice_posteriors or self.drop_words > 0
+
 
 @stored("method-choice")
 @dataclass(frozen=True)
@@ -62,15 +67,20 @@ def parse_plan(text: str) -> list[Choice]:
     return sorted(plan, key=lambda choice: choice.seconds)
 
 
+def plan_of(plan: registry.Plan) -> list[Choice]:
+    """One of the registry's plans, as a system stores it."""
+    return [Choice(float(seconds), method) for seconds, method in plan.items()]
+
+
 def plan_fault(plan: list[Choice], compensation: Step | None) -> str:
     """Why a system that carries this noise method could not follow the plan; empty if it could."""
     faults = (registry.stacking_fault(registry.entries_of(choice.method), compensation) for choice in plan)
     return next(filter(None, faults), "")
 
 
-def first_plan(plans: Iterable[str], compensation: Step | None) -> list[Choice]:
+def first_plan(plans: Iterable[registry.Plan], compensation: Step | None) -> list[Choice]:
     """The first of these plans that stacks with a system's noise method."""
-    return next((plan for plan in map(parse_plan, plans) if not plan_fault(plan, compensation)), [])
+    return next((plan for plan in map(plan_of, plans) if not plan_fault(plan, compensation)), [])
 
 
 def parse_assignments(texts: Iterable[str]) -> dict[str, dict[str, Any]]:
@@ -96,7 +106,7 @@ class Settings:
 
     search: SearchOptions = RECIPE_SEARCH
     enrolment: EnrolOptions = field(default_factory=EnrolOptions)
-    plan: list[Choice] = field(default_factory=lambda: parse_plan(registry.PLANS_WITHOUT_BASES[0]))
+    plan: list[Choice] = field(default_factory=lambda: plan_of(registry.PLANS_WITHOUT_BASES[0]))
     methods: dict[str, dict[str, Any]] = field(default_factory=dict)
     self_adaptation: str = "none"
     decode_mbr: bool = False

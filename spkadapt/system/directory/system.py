@@ -282,9 +282,15 @@ class System:
         require(fits, f"{path} was learnt for another model or other bases; remove it and {remedy}")
         return basis
 
+    def check_methods(self, entries: Sequence[Entry]) -> None:
+        """Refuse a method that asks for what the system's features cannot give."""
+        for entry in entries:
+            self.acoustics.front_end.source.require(entry.method.asks, entry.name)
+
     def chain(self, name: str) -> Chain:
         """Methods joined by `+`, with this system's settings and bases. Its noise method must fit on."""
         entries, steps, identity = registry.entries_of(name), [], self._model_identity
+        self.check_methods(entries)
         for count, entry in enumerate(entries, 1):
             basis = self._basis(entries[:count], identity)
             steps.append(Step(entry.name, self.settings.method(entry.name), basis and basis.value))

@@ -1,7 +1,7 @@
-"""Fitting a system to one speaker: from transcripts, from its own decoding, or utterance by utterance."""
+"""Fitting a system to one speaker: from transcripts, or from its own decoding."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,11 +17,9 @@ from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.search.confidence import without_doubtful
 from spkadapt.search.timing import word_frames
 from spkadapt.system.enrol.profiles import Profile
-from spkadapt.system.prepare.preparation import ConditionedSpeech
+from spkadapt.system.prepare.prepared_speech import PreparedSpeech
 from spkadapt.system.recognise import narrow_band
 from spkadapt.system.recognise.recogniser import Hypothesis, Recogniser
-
-_GROWTH = 1.1  # Incremental adaptation fits again when the speech has grown by this factor.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +35,13 @@ class Enrolment:
     """Fits one speaker. `method` is a chain, or `default` for the system's choice by the amount of speech."""
 
     def __init__(
-        self, recogniser: Recogniser, speech: ConditionedSpeech, tally: Tally, method: str = "default"
+        self, recogniser: Recogniser, speech: PreparedSpeech, tally: Tally, method: str = "default"
     ) -> None:
         self._recogniser, self._speech, self._tally, self._method = recogniser, speech, tally, method
         self._system = recogniser.system
         self.wordless: list[str] = []  # Why `run` gave nothing, if it recognised no word at all.
         self._options = self._system.settings.enrolment
-        self._lattices = self._options.lattice_posteriors or self._options.drop_words > 0
+        self._lattices = self._options.needs_lattices
 
     def run(
         self,
@@ -99,22 +97,6 @@ class Enrolment:
             self._speech, unadapted, self._tally, False, self._lattices, threads, rest
         )
         return {key: known[key] for key in segments if key in known}
-
-    def incrementally(self, lattice: bool = False) -> Iterator[tuple[str, Hypothesis]]:
-        """Decode each utterance with what the earlier ones taught."""
-        hypotheses: dict[str, Hypothesis] = {}
-        enrolled, frames, fitted_frames = None, 0, 0
-        for key in list(self._speech.statics()):
-            if frames > _GROWTH * fitted_frames:
-                enrolled, fitted_frames = self.fit(hypotheses, enrolled), frames
-            adapted = enrolled.fit.adapted if enrolled else self._system.unadapted
-            latest = self._recogniser.listen(
-                self._speech, adapted, self._tally, False, lattice or self._lattices, keys=[key]
-            )
-            if latest:
-                hypotheses[key] = latest[key]
-                frames += len(latest[key].path.alignment)
-                yield key, latest[key]
 
     def fit(
         self,

@@ -1,28 +1,43 @@
-"""What a listener has learnt of one voice, from the latest speech that it could trust."""
+"""Incremental adaptation: each utterance is decoded with what the earlier ones have taught."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from spkadapt.core.tally import Tally
-from spkadapt.frontend.activity import has_speech
 from spkadapt.frontend.segments import Segment
 from spkadapt.system.enrol.enrolment import Enrolled, Enrolment
 from spkadapt.system.enrol.profiles import Profile
-from spkadapt.system.prepare.preparation import SWING_TO_ENROL, ConditionedSpeech
+from spkadapt.system.prepare.preparation import SWING_TO_ENROL
+from spkadapt.system.prepare.prepared_speech import PreparedSpeech
 from spkadapt.system.recognise.recogniser import Hypothesis, Recogniser
 
-_MEMORY_SECONDS = 60.0  # Of the latest utterances. This bounds both memory and the time that a fit takes.
-_GROWTH = 0.3  # It fits again when the speech has grown by this share.
-_LEAST_SECONDS = 1.0  # Of speech, before anything is fitted.
 _LEAST_CONFIDENCE = 0.6  # The mean over an utterance's words. Words that noise gives are mostly less sure.
 _LEAST_RANGE = 15.0  # In dB, from an utterance's pauses to its peaks. Babble has less.
 
 
-class Voice:
+class Pace(NamedTuple):
+    """How often to fit again, and on how much speech."""
+
+    growth: float  # The share by which the speech must have grown since the last fit.
+    memory_seconds: float  # Of the latest utterances. This bounds both memory and the time that a fit takes.
+    least_seconds: float  # Of speech, before anything is fitted.
+    is_quick: bool  # Whether the last fit stands in for all passes but the last.
+
+
+OFFLINE, STREAMING = Pace(0.1, math.inf, 0.0, False), Pace(0.3, 60.0, 1.0, True)
+
+
+class IncrementalAdaptation:
     """Starts from `profile`, if there is one, and replaces it only by one that rests on more speech."""
 
-    def __init__(self, recogniser: Recogniser, profile: Profile | None, method: str) -> None:
-        self._recogniser, self._method, self._system = recogniser, method, recogniser.system
-        self._to_beat = max(profile.seconds if profile else 0.0, _LEAST_SECONDS)
+    def __init__(
+        self, recogniser: Recogniser, method: str, pace: Pace, profile: Profile | None = None
+    ) -> None:
+        self._recogniser, self._method, self._pace, self._system = recogniser, method, pace, recogniser.system
+        self._to_beat = max(profile.seconds if profile else 0.0, pace.least_seconds)
         self._memory: list[tuple[Segment, Hypothesis]] = []
         self._enrolled: Enrolled | None = None
         self._unfitted = 0  # Frames.
@@ -30,38 +45,47 @@ class Voice:
         self.adapted = profile.adapted(self._system) if profile else self._system.unadapted
 
     def note(self, segment: Segment, hypothesis: Hypothesis) -> None:
-        """Remember an utterance, unless it may be only noise."""
-        options, confidences = self._system.acoustics.front_end.frames, hypothesis.confidences()
-        if (
-            not confidences
-            or np.mean(confidences) < _LEAST_CONFIDENCE
-            or segment.activity.range() < _LEAST_RANGE
-        ):
-            return
-        if has_speech(segment.activity, segment.spectra, options, SWING_TO_ENROL):
-            self._memory.append((segment, hypothesis))
-            self._unfitted += len(segment.frames)
-            while self._frames() > segment.activity.count(_MEMORY_SECONDS):
-                del self._memory[0]
+        """Remember a decoded segment, to learn from it."""
+        self._memory.append((segment, hypothesis))
+        self._unfitted += len(segment.frames)
+        while self._frames() * segment.options.frame_seconds > self._pace.memory_seconds:
+            del self._memory[0]
 
     def _frames(self) -> int:
         return sum(len(segment.frames) for segment, _ in self._memory)
 
-    def learn(self, at_once: bool = False) -> None:
-        """Fit again if there is enough new speech, or `at_once` if there is any."""
-        if self._unfitted <= _GROWTH * (self._frames() - self._unfitted) * (not at_once):
+    def learn(self, at_once: bool = False, speech: PreparedSpeech | None = None) -> None:
+        """Fit again if there is enough new speech, or `at_once` if there is any.
+
+        `speech` saves computing the features again, if it holds all the segments that were noted.
+        """
+        if self._unfitted <= (0 if at_once else self._pace.growth * (self._frames() - self._unfitted)):
             return
         transitions, system = self._recogniser.transitions, self._system
         phones = np.concatenate([transitions.table.phone[one.path.alignment] for _, one in self._memory])
-        seconds = (
-            np.isin(phones, system.lang.silence_phones, invert=True).sum()
-            * system.acoustics.front_end.frame_seconds
-        )
-        if seconds < self._to_beat:
+        spoken = np.isin(phones, system.lang.silence_phones, invert=True).sum()
+        if spoken * system.acoustics.front_end.frame_seconds < self._to_beat:
             return
-        speech = ConditionedSpeech(system, [segment for segment, _ in self._memory], Tally())
+        speech = speech or self._recogniser.preparation.speech([p for p, _ in self._memory], Tally())
         hypotheses = {segment.key: hypothesis for segment, hypothesis in self._memory}
         enrolment = Enrolment(self._recogniser, speech, Tally(), self._method)
-        self._enrolled = enrolment.fit(hypotheses, self._enrolled, is_quick=True)
+        self._enrolled = enrolment.fit(hypotheses, self._enrolled, is_quick=self._pace.is_quick)
         self.profile, self.adapted = self._enrolled.profile, self._enrolled.fit.adapted
-        self._unfitted, self._to_beat = 0, _LEAST_SECONDS
+        self._unfitted, self._to_beat = 0, self._pace.least_seconds
+
+    def decode(self, speech: PreparedSpeech, tally: Tally, lattice: bool) -> Iterator[tuple[str, Hypothesis]]:
+        """Decode and learn from each segment in turn."""
+        lattice = lattice or self._system.settings.enrolment.needs_lattices
+        for key in list(speech.statics()):
+            self.learn(speech=speech)
+            latest = self._recogniser.listen(speech, self.adapted, tally, lattice=lattice, keys=[key])
+            if latest:
+                self.note(speech.segments[key], latest[key])
+                yield key, latest[key]
+
+
+def is_trustworthy(segment: Segment, hypothesis: Hypothesis) -> bool:
+    """Whether to learn from a segment of a stream, which may be only noise."""
+    confidences = hypothesis.confidences()
+    is_sure = bool(confidences) and np.mean(confidences) >= _LEAST_CONFIDENCE
+    return bool(is_sure) and segment.activity.range() >= _LEAST_RANGE and segment.has_speech(SWING_TO_ENROL)

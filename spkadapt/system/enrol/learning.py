@@ -28,6 +28,7 @@ def missing_bases(system: System, chains: Iterable[str]) -> list[list[Entry]]:
     """Each basis to be learnt or completed, as the methods up to its own, in the order of learning."""
     missing = {}
     for entries in map(registry.entries_of, chains):
+        system.check_methods(entries)
         fault = registry.stacking_fault(entries, system.compensation)
         require(not fault, fault)
         for prefix in (entries[:count] for count in range(1, len(entries) + 1)):

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from spkadapt.adapt.adapted import Adapted
-from spkadapt.adapt.chain import Chain
+from spkadapt.adapt.chain import Chain, Step
+from spkadapt.adapt.method import Part
 from spkadapt.core.arrays import F32, check_finite
 from spkadapt.core.errors import InputError, require
+from spkadapt.io.data.datadir import find_speaker
 from spkadapt.io.files.folders import name_some
 from spkadapt.io.files.streams import Location, is_output_file, open_input
 from spkadapt.io.files.targets import explaining, unused_name, updating
@@ -56,6 +58,11 @@ class Profile:
         require(chain.identity == self.system, _FOREIGN)
         return chain
 
+    def refining_steps(self, system: System) -> list[Step]:
+        """The methods that can be fitted again on top of the profile; none unless the system refines."""
+        steps = self.check(system).steps if system.settings.enrolment.refine else []
+        return [step for step in steps if step.method.changes == Part.FEATURES]
+
     def adapted(self, system: System) -> Adapted:
         """The speaker's model."""
         return self.check(system).apply(self.parameters)
@@ -94,20 +101,22 @@ def existing_profiles(location: Location) -> dict[str, Profile]:
 
 def update_profiles(
     location: Location, profiles: Mapping[str, Profile], system: System, keep_better: bool = True
-) -> list[str]:
-    """Add profiles to a file, which keeps its other speakers. Returns the speakers that were saved.
+) -> dict[str, Profile]:
+    """Add profiles to a file, which keeps its other speakers. Returns those that were saved.
 
     With `keep_better`, a speaker keeps a profile that rests on more speech than the new one. A file with
     profiles of another system is first copied to a name that a warning gives.
     """
     if not is_output_file(location):
         write_profiles(location, profiles)
-        return list(profiles)
+        return dict(profiles)
     path = Path(location)
     with updating(path):
         earlier = existing_profiles(location)
         kept = {speaker: profile for speaker, profile in earlier.items() if _belongs(profile, system)}
-        if foreign := [speaker for speaker in earlier if speaker not in kept]:
+        foreign = [speaker for speaker in earlier if speaker not in kept]
+        profiles = {find_speaker(speaker, kept) or speaker: profile for speaker, profile in profiles.items()}
+        if foreign:
             copy = unused_name(path, "old")
             with explaining(copy):
                 shutil.copy(path, copy)
@@ -136,7 +145,7 @@ def update_profiles(
         )
     if others := len(kept.keys() - profiles.keys()):
         log.info("%s keeps its %d other speaker(s)", location, others)
-    return list(saved)
+    return saved
 
 
 def _belongs(profile: Profile, system: System) -> bool:

@@ -11,6 +11,7 @@ from spkadapt.adapt.adapted import Adapted
 from spkadapt.core.errors import require
 from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.frontend.transforms import compose_transforms
 from spkadapt.graph.kaldi_lang import complete_for_kaldi
 from spkadapt.graph.lang import Lang
@@ -59,13 +60,12 @@ def export_kaldi(system: System, out: Path, method: str | None = None) -> None:
 
 def _refuse_what_kaldi_lacks(system: System) -> None:
     front_end = system.acoustics.front_end
+    mel = MelSource.of(front_end.source, "the mfcc.conf of Kaldi's scripts")
     lacks = {
         "a noise method": system.compensation is not None,
-        f"--denoise={front_end.noise.denoise}": front_end.noise.denoise != "none",
-        "--power-mean": bool(front_end.bands.power_mean),
-        "features other than MFCCs": not (
-            isinstance(front_end.bands, MfccOptions) and front_end.bands.use_power
-        ),
+        f"--denoise={mel.noise.denoise}": mel.noise.denoise != "none",
+        "--power-mean": bool(mel.bands.power_mean),
+        "features other than MFCCs": not (isinstance(mel.bands, MfccOptions) and mel.bands.use_power),
         "--cmvn=utterance": front_end.context.cmvn == "utterance",
     }
     names = " and ".join(name for name, is_used in lacks.items() if is_used)
@@ -82,7 +82,8 @@ def _has_same_gaussians(first: Adapted, second: Adapted) -> bool:
 
 def _mfcc_config(front_end: FrontEnd) -> list[str]:
     lines = []
-    for options, usual in ((front_end.frames, FrameOptions()), (front_end.bands, MfccOptions())):
+    mel = MelSource.of(front_end.source, "mfcc.conf")
+    for options, usual in ((mel.frames, FrameOptions()), (mel.bands, MfccOptions())):
         for name in (field.name for field in fields(options) if field.name not in _NOT_KALDIS):
             if (value := getattr(options, name)) != getattr(usual, name) or name == "sample_frequency":
                 text = f"{value:.10g}" if isinstance(value, float) else str(value).lower()
@@ -104,7 +105,7 @@ def _write_features(experiment: Path, front_end: FrontEnd, start: Adapted) -> No
         return
     left, right, matrix = front_end.linear_form
     if start.transform is not None:
-        is_affine = matrix.shape[1] > (left + right + 1) * front_end.bands.dim
+        is_affine = matrix.shape[1] > (left + right + 1) * front_end.source.dim
         matrix = compose_transforms(
             start.transform, matrix if is_affine else np.pad(matrix, ((0, 0), (0, 1)))
         )

@@ -13,6 +13,7 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.core.overrides import with_settings
 from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
+from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.graph.kaldi_lang import lang_of_graph
 from spkadapt.graph.lang import Lang
 from spkadapt.io.files.text import read_lines
@@ -22,7 +23,7 @@ from spkadapt.io.kaldi.symbols import Symbols
 from spkadapt.methods import registry
 from spkadapt.model.files import read_model
 from spkadapt.model.tree import read_tree
-from spkadapt.system.directory.settings import Settings, parse_plan
+from spkadapt.system.directory.settings import Settings, plan_of
 from spkadapt.system.directory.system import System
 from spkadapt.train.em import Acoustics
 
@@ -78,7 +79,7 @@ def create_imported(
     _ = lang.lexicon, lang.silence_phones, lang.optional_silence
     is_sat = (experiment / "final.alimdl").exists()
     bases = {registry.KALDI_SAT: Canonical(read_model(experiment / "final.mdl"))} if is_sat else {}
-    plan = parse_plan(registry.KALDI_SAT_PLAN if is_sat else registry.KALDI_PLAN)
+    plan = plan_of(registry.KALDI_SAT_PLAN if is_sat else registry.KALDI_PLAN)
     return System.create(out, acoustics, lang, graph, replace(settings, plan=plan), bases)
 
 
@@ -122,4 +123,4 @@ def _front_end(experiment: Path, config: Path | None) -> FrontEnd:
         if not {"left_context", "right_context"} & options.keys():
             side = max(projection.shape[1] // bands.dim - 1, 0) // 2
             context = replace(context, left_context=side, right_context=side)
-    return FrontEnd(frames, bands, context=context, projection=projection)
+    return FrontEnd(MelSource(frames, bands), context, projection)

@@ -12,6 +12,7 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.core.overrides import with_settings
 from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
+from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.graph.lang import LangOptions, plain_name
 from spkadapt.graph.lexicon import POSITIONS, Pronunciation, read_lexicon
 from spkadapt.graph.phone_tables import make_lang_on_table
@@ -114,12 +115,9 @@ def _front_end(meta: dict[str, Any], folder: Path, source: Path) -> FrontEnd:
         cmvn="speaker" if features.get("uses_cmvn", True) else "none",
         context="deltas" if projection is None else "splice",
     )
-    return FrontEnd(
-        with_settings(FrameOptions(), values(_FRAMES), str(source)),
-        with_settings(MfccOptions(), values(_BANDS), str(source)),
-        context=with_settings(context, values(_CONTEXT), str(source)),
-        projection=projection,
-    )
+    frames = with_settings(FrameOptions(), values(_FRAMES), str(source))
+    mel = MelSource(frames, with_settings(MfccOptions(), values(_BANDS), str(source)))
+    return FrontEnd(mel, with_settings(context, values(_CONTEXT), str(source)), projection)
 
 
 def _phone_table(

@@ -12,17 +12,15 @@ import numpy as np
 
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.tally import Tally
-from spkadapt.frontend.activity import has_speech
 from spkadapt.frontend.channels import Channel, distinct_channels
-from spkadapt.frontend.options import FrameOptions
-from spkadapt.frontend.segments import read_segments
+from spkadapt.frontend.sources.source import Capability
 from spkadapt.io.audio.recording import Audio
 from spkadapt.io.audio.signals import Signal, spooled
 from spkadapt.io.data.datadir import AudioReader, Utterance
+from spkadapt.system.directory.system import System
+from spkadapt.system.prepare.preparation import SWING_OF_CLEAR_SPEECH, SWING_TO_ENROL, Conditioning
 
 log = logging.getLogger("spkadapt")
-# In dB, what `has_speech` asks of a channel. Streets, wind and crowds stay below the first.
-_SWINGS = 15.0, 8.0
 
 
 def on_channel(name: str, channel: int) -> str:
@@ -46,14 +44,18 @@ class Conversation:
 class Channels:
     """Opens the sound `track` of utterances, and takes their `channel` or else those that hold speech.
 
-    Both count from 0. `frames` are the system's, whose own channel is taken where a recording has it.
+    Both count from 0. If the system was trained on one channel, that is taken where a recording has it.
     """
 
-    def __init__(self, frames: FrameOptions, channel: int | None = None, track: int | None = None) -> None:
+    def __init__(self, system: System, channel: int | None = None, track: int | None = None) -> None:
         for name, value in (("channel", channel), ("track", track)):
             is_index = isinstance(value, int | np.integer) and value >= 0
             require(value is None or is_index, f"the {name} is a number, counted from 0, not {value!r}")
-        self._frames, self._channel, self._track = frames, channel, track
+        source = system.acoustics.front_end.source
+        if (channel, track) != (None, None):
+            source.require(Capability.AUDIO, "choosing a channel or a sound track")
+        self._system, self._frames, self._channel, self._track = system, source.frames, channel, track
+        self._has_audio = Capability.AUDIO in source.capabilities
 
     def monologues(
         self, utterances: Iterable[Utterance], conversations: list[Conversation], tally: Tally
@@ -90,14 +92,16 @@ class Channels:
 
     def _signals(self, utterance: Utterance, reader: AudioReader) -> dict[int, Signal]:
         """By channel. A recording with no choice to make is not read twice."""
+        if not self._has_audio:
+            return {0: Signal(functools.partial(reader.stream, utterance))}
         if self._channel is not None and utterance.channel is not None:
             if self._channel != utterance.channel:
                 raise UtteranceError(f"its segment is on channel {utterance.channel}, not {self._channel}")
             return {self._channel: Signal(functools.partial(reader.stream, utterance))}
         rest = reader.stream(utterance)
         first = next(rest)
-        blocks, count = itertools.chain([first], rest), first.samples.shape[1]
-        chosen = self._channel
+        blocks: Iterator[Audio] = itertools.chain([first], rest)
+        chosen, count = self._channel, first.samples.shape[1]
         if chosen is None and (count == 1 or 0 <= self._frames.channel < count):
             chosen = max(self._frames.channel, 0) if count > 1 else 0
         if chosen is not None:
@@ -106,7 +110,7 @@ class Channels:
             recording = Signal(functools.partial(reader.stream, utterance))
         else:
             recording = spooled(blocks)
-            blocks = itertools.chain(recording.blocks())
+            blocks = recording.blocks()
         return self._with_speech(utterance, recording, distinct_channels(blocks))
 
     def _with_speech(
@@ -116,12 +120,13 @@ class Channels:
             return Signal(lambda: channel.without_crosstalk(recording.blocks()))
 
         def holds_speech(channel: Channel, swing: float) -> bool:
-            segments = read_segments(utterance, alone(channel).blocks(), self._frames)
-            return any(has_speech(p.activity, p.spectra, self._frames, swing) for p in segments)
+            side = replace(utterance, key=on_channel(utterance.key, channel.index), signal=alone(channel))
+            return any(p.has_speech(swing) for p in Conditioning(self._system).segments(side, AudioReader()))
 
         spoken = channels
         if len(channels) > 1:
-            tries = ([channel for channel in channels if holds_speech(channel, swing)] for swing in _SWINGS)
+            swings = SWING_OF_CLEAR_SPEECH, SWING_TO_ENROL
+            tries = ([channel for channel in channels if holds_speech(channel, swing)] for swing in swings)
             spoken = next(filter(None, tries), channels[:1])
         for other in (channel.index for channel in channels if channel not in spoken):
             log.info(

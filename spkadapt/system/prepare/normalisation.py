@@ -92,7 +92,7 @@ def _steadied(
         (np.array([other.mean for other in others]) - utterance.mean) / spread,
         reference.louder / spread,
     )
-    gaps -= np.outer(gaps @ louder / (louder @ louder), louder)
+    gaps -= np.outer(gaps @ louder / max(louder @ louder, 1e-30), louder)
     variances = _FRAMES_A_SOUND * (1 / frames + 1 / max(utterance.frames, 1))
     distances = np.square(gaps).sum(axis=1) / np.count_nonzero(np.isfinite(spread)) / variances
     weights = frames / (1 + (distances / _ALIKE) ** 4)

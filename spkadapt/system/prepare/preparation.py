@@ -1,175 +1,183 @@
-"""A speaker's utterances as a system recognises them, whatever way they were recorded."""
+"""The one way from utterances to normalised segments, for every job."""
 
+import itertools
 import logging
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, Array, Mask
+from spkadapt.core.arrays import F32, Mask
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
-from spkadapt.frontend.activity import has_speech
-from spkadapt.frontend.bandwidth import missing_directions, upper_edge
-from spkadapt.frontend.music import without_music
-from spkadapt.frontend.pipeline import Views
-from spkadapt.frontend.segments import LONGEST_SECONDS, Segment, read_segments, whole_segment
-from spkadapt.frontend.speech import Speech
+from spkadapt.frontend.gain import at_ordinary_level
+from spkadapt.frontend.music import music_mask, without_music
+from spkadapt.frontend.segments import LONGEST_SECONDS, Segment, read_segments, trimmed, whole_segment
+from spkadapt.frontend.sources.source import AudioSource
+from spkadapt.io.audio.recording import Audio
 from spkadapt.io.data.datadir import AudioReader, Utterance
 from spkadapt.system.directory.system import System
-from spkadapt.system.prepare import normalisation
 from spkadapt.system.prepare.normalisation import SpeechMean
-from spkadapt.system.recognise.language import phrases_of
+from spkadapt.system.prepare.prepared_speech import ConditionedSpeech, PreparedSpeech
 
 log = logging.getLogger("spkadapt")
-# In dB, what `has_speech` asks for. Faint speech is still worth decoding, but would teach only the noise.
+NO_SPEECH = "holds no speech, only silence, noise or music"
+# In dB, what voice activity detection asks for. Faint speech is worth decoding, but would teach only noise.
 SWING_TO_DECODE, SWING_TO_ENROL = 4.0, 8.0
-_BRIEF_SECONDS = 0.5  # A recording so short is a single word at most.
+SWING_OF_CLEAR_SPEECH = 15.0  # Streets, wind and crowds vary by less.
 # Of a long recording, this much is normalised and adapted on together, and is all that is held in memory.
-_BATCH_SECONDS = 60.0
-ADAPTED_SECONDS = 900.0  # The same of a speaker's many utterances, when they teach the system as one.
+BATCH_SECONDS = 60.0
+ADAPTED_SECONDS = 900.0  # The same of a speaker's many utterances, when the system adapts to them as one.
 
 
-def segments_of(
-    system: System, utterances: Iterable[Utterance], tally: Tally, aligning: bool = False
-) -> Iterator[Iterator[Segment]]:
-    """Each utterance's segments. When `aligning`, those with a transcript are not cut, as it could not be.
+class Batch(NamedTuple):
+    """Segments in order, and those of them that hold speech."""
 
-    An utterance that turns out to be unreadable is skipped, and then has no last segment.
-    """
-    reader, front_end = AudioReader(), system.acoustics.front_end
-    options, ignores_level = front_end.frames, front_end.subtracts_mean or bool(front_end.bands.power_mean)
+    segments: list[Segment]
+    spoken: list[Segment]
 
-    def read(utterance: Utterance) -> Iterator[Segment]:
-        is_aligned = aligning and utterance.words is not None
-        longest = math.inf if is_aligned else LONGEST_SECONDS
-        cuts_turns = not (is_aligned or phrases_of(system))  # A cut could fall within a phrase.
-        # A recording that runs beside this one would not get the same gain.
-        levelled = ignores_level and not (utterance.clean_audio or utterance.noise_audio)
+
+class Preparation:
+    """Takes speech as Kaldi does: utterances are whole, and normalised on all of their speaker's frames."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self._source = system, system.acoustics.front_end.source
+
+    @staticmethod
+    def of(system: System, cuts_turns: bool = True) -> "Preparation":
+        """The system's choice. Stored features have no audio to condition."""
+        has_audio = isinstance(system.acoustics.front_end.source, AudioSource)
+        if has_audio and system.settings.enrolment.condition_audio:
+            return Conditioning(system, cuts_turns)
+        return Preparation(system)
+
+    def segments(
+        self, utterance: Utterance, reader: AudioReader, is_whole: bool = False
+    ) -> Iterator[Segment]:
+        """An utterance's segments; only one if it `is_whole`. Raises UtteranceError if it is unusable."""
+        if isinstance(self._source, AudioSource):
+            yield whole_segment(utterance, reader.read(utterance), self._source)
+        else:
+            yield Segment.of(self._source.read(utterance, reader))
+
+    def holds_speech(self, segment: Segment, swing: float) -> bool:
+        """Whether to go on with a segment."""
+        return True
+
+    def speech(
+        self, segments: Sequence[Segment], tally: Tally, prior: SpeechMean | None = None
+    ) -> PreparedSpeech:
+        """One speaker's segments, normalised together. `prior` is from the speaker's profile."""
+        return PreparedSpeech(self._system, segments, tally)
+
+    def live(self, samples: F32, rate: int, start: float = 0.0) -> Segment:
+        """All frames of some samples of a stream, which begin after `start` seconds."""
+        assert isinstance(self._source, AudioSource)
+        return whole_segment(Utterance("speech", "", "-"), Audio(samples[:, None], rate), self._source, start)
+
+    def trimmed(self, segment: Segment) -> Segment:
+        """A live segment without the frames that recognition does not need."""
+        return segment
+
+    def music(self, samples: F32) -> Mask:
+        """Which samples of a stream, at the system's rate, to leave out as music."""
+        return np.zeros(len(samples), bool)
+
+    def _together(self, seconds: float) -> float:
+        return math.inf
+
+    def batches(
+        self, utterances: Iterable[Utterance], tally: Tally, together: float = BATCH_SECONDS
+    ) -> Iterator[Batch]:
+        """One speaker's utterances, about `together` seconds at a time, or less within a long recording.
+
+        An utterance that turns out to be unusable is skipped, and then has no last segment.
+        """
+        reader = AudioReader()
+        segments = (self._usable(utterance, reader, tally, False) for utterance in utterances)
+        return self._batches(
+            itertools.chain.from_iterable(segments), self._together(together), SWING_TO_DECODE
+        )
+
+    def to_enrol(self, utterances: Iterable[Utterance], supervised: bool, tally: Tally) -> PreparedSpeech:
+        """Utterances without speech are skipped. Of a long one without a transcript, the start is enough."""
+        reader, chosen = AudioReader(), []
+        for utterance in utterances:
+            segments = self._usable(utterance, reader, tally, supervised and utterance.words is not None)
+            for batch, spoken in self._batches(segments, math.inf, SWING_TO_ENROL):
+                chosen += spoken
+                if spoken and not batch[-1].is_last:
+                    seconds = batch[-1].span.stop * batch[-1].options.frame_seconds
+                    log.info("%s is long, so only its first %.0f s are learnt from", utterance.key, seconds)
+                if spoken:
+                    break
+                if batch[-1].is_last:
+                    tally.skip(utterance.key, f"it {NO_SPEECH}")
+        return self.speech(chosen, tally)
+
+    def _usable(
+        self, utterance: Utterance, reader: AudioReader, tally: Tally, is_whole: bool
+    ) -> Iterator[Segment]:
         try:
-            if system.settings.enrolment.condition_audio:
-                blocks = without_music(reader.stream(utterance), utterance.key, options.channel)
-                yield from read_segments(utterance, blocks, options, longest, levelled, cuts_turns)
-            else:
-                yield whole_segment(utterance, reader.read(utterance), options)
+            yield from self.segments(utterance, reader, is_whole)
         except UtteranceError as error:
             tally.skip(utterance.key, error)
 
-    return map(read, utterances)
+    def _batches(self, segments: Iterable[Segment], together: float, swing: float) -> Iterator[Batch]:
+        batch, seconds = Batch([], []), 0.0
+        for segment in segments:
+            batch.segments.append(segment)
+            if self.holds_speech(segment, swing):
+                batch.spoken.append(segment)
+            seconds += len(segment.frames) * segment.options.frame_seconds
+            if seconds >= (together if segment.is_last else BATCH_SECONDS):
+                yield batch
+                batch, seconds = Batch([], []), 0.0
+        if batch.segments:
+            yield batch
 
 
-def holds_speech(system: System, segment: Segment, swing: float) -> bool:
-    """Whether to go on with a segment. A system that takes audio as it is goes on with all."""
-    is_brief = segment.is_whole and len(segment.span) * segment.activity.frame_seconds < _BRIEF_SECONDS
-    return not system.settings.enrolment.condition_audio or has_speech(
-        segment.activity, segment.spectra, system.acoustics.front_end.frames, swing, is_brief
-    )
+class Conditioning(Preparation):
+    """Takes recordings as people make them, as docs/recordings.md describes.
 
-
-class ConditionedSpeech(Speech):
-    """One speaker's segments, normalised on their speech.
-
-    `prior` is from the speaker's profile.
+    Unless it `cuts_turns`, a short recording stays one segment even where its level or bandwidth changes.
     """
 
-    def __init__(
-        self, system: System, segments: Sequence[Segment], tally: Tally, prior: SpeechMean | None = None
-    ) -> None:
-        super().__init__(system.acoustics.front_end, [], tally)
-        self._system, self._prior = system, prior
-        self._conditioning = system.settings.enrolment.condition_audio
-        self.segments = {segment.key: segment for segment in segments}
-        self.utterances = {key: segment.utterance for key, segment in self.segments.items()}
-        self._speech = {key: segment.activity.speech_or_all() for key, segment in self.segments.items()}
-        frames = self.front_end.frames
-        edges = ((p.key, upper_edge(p.spectra, frames, p.rate)) for p in segments if self._conditioning)
-        self.edges = {key: edge for key, edge in edges if edge and self._lacks_bands(edge)}
+    _source: AudioSource
 
-    def _lacks_bands(self, edge: float) -> bool:
-        return missing_directions(self.front_end.frames, self.front_end.bands, edge, 1.0).size > 0
+    def __init__(self, system: System, cuts_turns: bool = True) -> None:
+        super().__init__(system)
+        self._cuts_turns = cuts_turns
+        self._ignores_gain = system.acoustics.front_end.subtracts_mean or self._source.normalises
 
-    def _analyse(self, key: str, reader: AudioReader) -> Views:
-        segment, front_end = self.segments[key], self.front_end
-        source = segment.utterance.noise_audio if front_end.needs_true_noise else None
-        return front_end.process(
-            segment.spectra, segment.parallel(source, front_end.frames).power if source else None
+    def segments(
+        self, utterance: Utterance, reader: AudioReader, is_whole: bool = False
+    ) -> Iterator[Segment]:
+        blocks = without_music(reader.stream(utterance), utterance.key, self._source.frames.channel)
+        # A recording that runs beside this one would not get the same gain.
+        levelled = self._ignores_gain and not (utterance.clean_audio or utterance.noise_audio)
+        longest = math.inf if is_whole else LONGEST_SECONDS
+        return read_segments(
+            utterance, blocks, self._source, longest, levelled, self._cuts_turns and not is_whole
         )
 
-    def parallel(self, key: str, source: str) -> Views:
-        """The segment's frames of a recording that runs beside it."""
-        return self.front_end.process(self.segments[key].parallel(source, self.front_end.frames))
+    def holds_speech(self, segment: Segment, swing: float) -> bool:
+        return segment.has_speech(swing, segment.is_whole)
 
-    def _weights(self, keys: list[str]) -> Array | None:
-        if not (self._conditioning and self.front_end.bands.power_mean):
-            return None
-        share = self._system.reference.pause_share
-        return np.concatenate([normalisation.pause_weights(self._speech[key], share) for key in keys])
+    def speech(
+        self, segments: Sequence[Segment], tally: Tally, prior: SpeechMean | None = None
+    ) -> PreparedSpeech:
+        return ConditionedSpeech(self._system, segments, tally, prior)
 
-    def _masks(self, statics: Mapping[str, F32]) -> list[Mask]:
-        masks = (self._speech[key][: len(part)] for key, part in statics.items())
-        return [mask if mask.any() else ~mask for mask in masks]  # A start may be all pause.
+    def live(self, samples: F32, rate: int, start: float = 0.0) -> Segment:
+        return super().live(at_ordinary_level(samples, rate) if self._ignores_gain else samples, rate, start)
 
-    def speech_mean(self, statics: Mapping[str, F32]) -> SpeechMean:
-        """What a profile keeps, from these segments' statics or the starts of them."""
-        return normalisation.speech_mean(list(statics.values()), self._masks(statics))
+    def trimmed(self, segment: Segment) -> Segment:
+        return trimmed(segment)
 
-    def normalised(self, statics: Mapping[str, F32]) -> list[F32]:
-        """These segments' statics, or the starts of them, as the model expects them."""
-        if not (self._conditioning and self.front_end.subtracts_mean and statics):
-            return super().normalised(statics)
-        parts, masks = list(statics.values()), self._masks(statics)
-        if self.front_end.context.cmvn == "speaker":
-            return self._centred(parts, masks, self._prior)
-        return [self._centred([part], [mask], None)[0] for part, mask in zip(parts, masks)]
+    def music(self, samples: F32) -> Mask:
+        return music_mask(samples, self._source.frames.rate)
 
-    def _centred(self, parts: list[F32], masks: list[Mask], prior: SpeechMean | None) -> list[F32]:
-        reference, scale = self._system.reference, np.ones(parts[0].shape[1])
-        if self.front_end.context.norm_vars:
-            weights = np.concatenate([normalisation.pause_weights(m, reference.pause_share) for m in masks])
-            scale = np.sqrt(np.cov(np.concatenate(parts).T, aweights=weights, ddof=0).diagonal() + 1e-6)
-        return normalisation.normalised(parts, masks, reference, scale, prior)
-
-
-def batches(segments: Iterable[Segment], together: float = _BATCH_SECONDS) -> Iterator[list[Segment]]:
-    """A batch ends within a long recording, and between two utterances once it lasts `together` seconds."""
-    batch, seconds = [], 0.0
-    for segment in segments:
-        batch.append(segment)
-        seconds += len(segment.frames) * segment.activity.frame_seconds
-        if seconds >= (together if segment.is_last else _BATCH_SECONDS):
-            yield batch
-            batch, seconds = [], 0.0
-    if batch:
-        yield batch
-
-
-def warn_of_narrow_band(edges: Mapping[str, float]) -> None:
-    """One warning for all of a speaker's utterances, whose `edges` are in Hz."""
-    if edges:
-        names = " ".join(list(edges)[:3]) + f" and {len(edges) - 3} more" * (len(edges) > 3)
-        log.warning(
-            "%s: a narrow band, with nothing above %.1f kHz; that is allowed for, but expect more errors",
-            names,
-            max(edges.values()) / 1000,
-        )
-
-
-def speech_to_enrol(
-    system: System, utterances: Iterable[Utterance], supervised: bool, tally: Tally
-) -> ConditionedSpeech:
-    """Utterances without speech are skipped, and only the start of a long one is read."""
-    chosen = []
-    for segments in segments_of(system, utterances, tally, supervised):
-        for batch in batches(segments, math.inf):
-            spoken = [segment for segment in batch if holds_speech(system, segment, SWING_TO_ENROL)]
-            chosen += spoken
-            if spoken and not batch[-1].is_last:
-                seconds = batch[-1].span.stop * batch[-1].activity.frame_seconds
-                log.info(
-                    "%s is long, so only its first %.0f s are learnt from", batch[0].utterance.key, seconds
-                )
-            if spoken:
-                break
-            if batch[-1].is_last:
-                tally.skip(batch[0].utterance.key, "it holds no speech, only silence, noise or music")
-    return ConditionedSpeech(system, chosen, tally)
+    def _together(self, seconds: float) -> float:
+        return seconds

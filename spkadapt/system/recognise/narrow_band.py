@@ -10,7 +10,6 @@ import numpy as np
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.evidence import Evidence
 from spkadapt.core.arrays import F32, F64
-from spkadapt.frontend.bandwidth import missing_directions
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.model import kernels
 
@@ -20,10 +19,7 @@ _CORRELATION = 0.9  # Between neighbouring bands, and between neighbouring frame
 
 def _reliable_part(adapted: Adapted, front_end: FrontEnd, edge: float) -> tuple[F64, F64]:
     """A and R (dim x dim), for the features after the speaker's transform."""
-    taps, directions = (
-        front_end.taps(),
-        missing_directions(front_end.frames, front_end.bands, edge, adapted.warp),
-    )
+    taps, directions = front_end.taps(), front_end.source.missing_directions(edge, adapted.warp)
     taps = taps @ np.tile(directions, (taps.shape[2] // len(directions), 1))
     frames, bands = (_CORRELATION ** np.abs(np.subtract.outer(*[np.arange(n)] * 2)) for n in taps.shape[1:])
     effects = adapted.affine()[:, :-1] @ taps.reshape(len(taps), -1)

@@ -63,12 +63,14 @@ class PhraseList:
 class PhraseRecogniser(Recogniser):
     """Decodes into whole phrases, and aligns as any recogniser does."""
 
+    _cuts_turns = False  # A cut could fall within a phrase.
+
     def __init__(self, system: System, phrases: PhraseList, checks_text: bool = False) -> None:
         super().__init__(system, checks_text)
         self._phrases = phrases
 
     def _decoded(self, features: F32, model: Adapted, refining: Sequence[Step], lattice: bool) -> Hypothesis:
-        """Garbage has no Gaussians to refine on, and words of least risk need not make up a phrase."""
+        """Garbage has no Gaussians to refine on, and minimum Bayes risk decoding may break a phrase."""
         return self.recognise(model.scorer, features, None, lattice)
 
     def for_graph(self, scorer: Scorer, features: F32) -> Scorer:

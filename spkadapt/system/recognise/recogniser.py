@@ -26,6 +26,7 @@ from spkadapt.search.lattices import decode_lattice, decode_path
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import arc_costs, frame_posteriors, lattice_best_path
 from spkadapt.system.directory.system import System
+from spkadapt.system.prepare.preparation import Preparation
 from spkadapt.system.recognise import narrow_band
 from spkadapt.system.recognise.refinement import refined_lattice
 from spkadapt.system.recognise.text_check import is_wrong
@@ -68,9 +69,12 @@ class Recogniser:
     With `checks_text`, `listen` decodes an utterance whose transcript is not what was said.
     """
 
+    _cuts_turns = True
+
     def __init__(self, system: System, checks_text: bool = False) -> None:
         self.system, self._checks_text = system, checks_text and system.has_graph
         self.transitions = system.acoustics.model.transitions
+        self.preparation = Preparation.of(system, self._cuts_turns)
 
     def recognise(
         self, scorer: Scorer, features: F32, words: list[str] | None = None, lattice: bool = False
@@ -145,8 +149,7 @@ class Recogniser:
             words = speech.utterances[utterance.key].words if supervised else None
             try:
                 if words is None:
-                    steps = refining if model is adapted else ()
-                    return {utterance.key: self._decoded(utterance.features, model, steps, lattice)}
+                    return {utterance.key: self._decoded(utterance.features, model, refining, lattice)}
                 if self._checks_text:
                     return {utterance.key: self._checked(utterance, model, words, lattice)}
                 return {utterance.key: self.recognise(model.scorer, utterance.features, words, lattice)}
@@ -154,22 +157,20 @@ class Recogniser:
                 tally.skip(utterance.key, error)
                 return {}
 
-        return (
-            functools.partial(work, *pair) for pair in self._models(speech, features, adapted, supervised)
-        )
+        return (functools.partial(work, *pair) for pair in self.models(speech, features, adapted, supervised))
 
     def _decoded(self, features: F32, model: Adapted, refining: Sequence[Step], lattice: bool) -> Hypothesis:
-        minimises_risk = self.system.settings.decode_mbr
-        needs_lattice = lattice or minimises_risk
+        uses_mbr = self.system.settings.decode_mbr
+        needs_lattice = lattice or uses_mbr
         if refining:
             hypothesis = self._refined(features, model, refining, needs_lattice)
         else:
             hypothesis = self.recognise(model.scorer, features, None, needs_lattice)
-        if minimises_risk and hypothesis.lattice:
-            hypothesis = self._with_least_risk(hypothesis.path, hypothesis.lattice, model.scorer, features)
+        if uses_mbr and hypothesis.lattice:
+            hypothesis = self._minimum_bayes_risk(hypothesis.path, hypothesis.lattice, model.scorer, features)
         return hypothesis if lattice else Hypothesis(hypothesis.path)
 
-    def _with_least_risk(
+    def _minimum_bayes_risk(
         self, path: BestPath, lattice: tuple[Lattice, F64], scorer: Scorer, features: F32
     ) -> Hypothesis:
         """No path of the lattice need have these words, so they are aligned afresh."""
@@ -214,7 +215,7 @@ class Recogniser:
         speech.utterances[key] = replace(speech.utterances[key], words=None)
         return decoded()
 
-    def _models(
+    def models(
         self, speech: Speech, features: Mapping[str, F32], adapted: Adapted, supervised: bool
     ) -> Iterator[tuple[UtteranceEvidence, Adapted]]:
         """Each utterance's model: the speaker's, limited to its band, and then fitted to its noise."""

@@ -1,7 +1,7 @@
-"""Carrying a profile on to the utterance at hand, which is often longer than the speech that was enrolled.
+"""Refining a profile on the utterance at hand, which is often longer than the speech that was enrolled.
 
 The methods that transform features are fitted once more, on top of the profile, to the lattice that the
-profile gives. The lattice is then scored anew, which costs a fraction of a second search.
+profile gives. The lattice is then rescored, which costs a fraction of a second search.
 """
 
 from collections.abc import Sequence
@@ -10,20 +10,12 @@ from dataclasses import replace
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Chain, Step
 from spkadapt.adapt.evidence import Evidence
-from spkadapt.adapt.method import Part
 from spkadapt.core.arrays import F32
 from spkadapt.io.fst.lattice import Lattice
 from spkadapt.search.acoustic_rescoring import acoustically_rescored
 from spkadapt.search.lattices import decode_lattice
 from spkadapt.search.paths import arc_costs, frame_posteriors
 from spkadapt.system.directory.system import System
-from spkadapt.system.enrol.profiles import Profile
-
-
-def refining_steps(system: System, profile: Profile | None) -> list[Step]:
-    """The profile's methods that can be fitted again on top of it; none unless the system refines."""
-    steps = profile.check(system).steps if profile and system.settings.enrolment.refine else []
-    return [step for step in steps if step.method.changes == Part.FEATURES]
 
 
 def refined_lattice(system: System, adapted: Adapted, features: F32, steps: Sequence[Step]) -> Lattice:

@@ -1,21 +1,15 @@
 """Whether bare samples are what they are said to be and, if not, what they seem to be."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from spkadapt.core.arrays import F32
 from spkadapt.core.tally import Tally
-from spkadapt.frontend.activity import has_speech
-from spkadapt.frontend.gain import at_ordinary_level
-from spkadapt.frontend.segments import trimmed, whole_segment
 from spkadapt.io.audio.bare import Layout, likeliest_layout
 from spkadapt.io.audio.formats import FULL_SCALE
-from spkadapt.io.audio.recording import Audio
-from spkadapt.io.data.datadir import Utterance
 from spkadapt.system.directory.system import System
-from spkadapt.system.prepare.preparation import ConditionedSpeech
+from spkadapt.system.prepare.preparation import SWING_OF_CLEAR_SPEECH, Conditioning
 
 # In nats a frame: what each rate has to make up for being rare, and any rate to beat the given one.
 _RATES = {8000: 0, 16000: 0, 44100: 0, 48000: 0, 22050: 1, 24000: 1, 11025: 2, 32000: 2, 96000: 2}
@@ -26,7 +20,6 @@ _EVERY_SECONDS = 4.0
 _MOST_SAMPLES = 1 << 18  # Of each channel, that are judged.
 _MOST_BYTES = 1 << 22
 _LEAST_SPEECH, _ENOUGH_SPEECH, _MOST_SPEECH = 0.7, 2.0, 3.0  # Seconds.
-_SWING = 15.0  # In dB. Streets, wind and crowds vary by less.
 _MOST_TRIALS = 4  # Of audio with speech.
 
 
@@ -76,14 +69,13 @@ class LayoutCheck:
         Speech that is too fast fits the model badly, and speech that is too slow fits a Gaussian well.
         """
         system, front_end = self._system, self._system.acoustics.front_end
-        options = replace(front_end.frames, channel=-1)
         if len(samples) < _LEAST_SPEECH * rate:
             return -np.inf, 0.0
-        audio = Audio(at_ordinary_level(samples, rate)[:, None], rate)
-        segment = trimmed(whole_segment(Utterance("speech", "", "-"), audio, options))
-        if not has_speech(segment.activity, segment.spectra, options, _SWING):
+        conditioning = Conditioning(system)
+        segment = conditioning.trimmed(conditioning.live(samples, rate))
+        if not segment.has_speech(SWING_OF_CLEAR_SPEECH):
             return -np.inf, 0.0
-        (features,) = ConditionedSpeech(system, [segment], Tally()).features(system.unadapted.warp).values()
+        (features,) = conditioning.speech([segment], Tally()).features(system.unadapted.warp).values()
         features = system.unadapted.features(features)[segment.activity.speech()]
         seconds = len(features) * front_end.frame_seconds
         features = features[:: int(seconds / _MOST_SPEECH) + 1]

@@ -10,13 +10,12 @@ from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import require
 from spkadapt.frontend.crosstalk import Crosstalk
 from spkadapt.frontend.endpoints import Blocks, Status
+from spkadapt.frontend.sources.source import Capability
 from spkadapt.io.audio.formats import FULL_SCALE
 from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.profiles import Profile
 from spkadapt.system.recognise.language import SystemSource, as_system, recogniser_for
 from spkadapt.system.transcribe.live_channel import LiveChannel, LiveResult, Settings
-
-__all__ = ["PAUSE", "Listener", "LiveResult"]
 
 PAUSE = 0.5
 # Seconds without audio that end an utterance: in a pause, and within a word. Recorders send less often.
@@ -50,7 +49,9 @@ class Listener:
         is_live: bool = True,
     ) -> None:
         system = as_system(system)
-        options = system.acoustics.front_end.frames
+        source = system.acoustics.front_end.source
+        source.require(Capability.AUDIO, "streaming recognition")
+        options = source.frames
         rate = options.rate if rate is None else rate
         require(1000 <= rate <= 768000 and channels > 0, "the audio's rate or channels are impossible")
         require(

@@ -1,33 +1,31 @@
 """Recognising one channel of live speech, utterance by utterance."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from spkadapt.core.arrays import F32
+from spkadapt.core.arrays import F32, Mask
 from spkadapt.core.tally import Tally
 from spkadapt.evaluate.timed import Timed
-from spkadapt.frontend.activity import has_speech
+from spkadapt.frontend.activity import runs
 from spkadapt.frontend.crosstalk import Crosstalk
 from spkadapt.frontend.endpoints import Endpointer, Status, Stretch
-from spkadapt.frontend.gain import at_ordinary_level
-from spkadapt.frontend.segments import Segment, trimmed, whole_segment
-from spkadapt.io.audio.recording import Audio
-from spkadapt.io.data.datadir import Utterance
+from spkadapt.frontend.music import note_music
+from spkadapt.frontend.segments import Segment
 from spkadapt.model.kernels import BLOCK
 from spkadapt.search.decoder import RunningSearch
-from spkadapt.system.enrol.incremental import Voice
+from spkadapt.system.enrol.incremental import STREAMING, IncrementalAdaptation, is_trustworthy
 from spkadapt.system.enrol.profiles import Profile
-from spkadapt.system.prepare.preparation import SWING_TO_DECODE, ConditionedSpeech
+from spkadapt.system.prepare.preparation import SWING_OF_CLEAR_SPEECH, SWING_TO_DECODE
+from spkadapt.system.prepare.prepared_speech import PreparedSpeech
 from spkadapt.system.recognise.language import phrases_of
 from spkadapt.system.recognise.recogniser import Hypothesis, Recogniser
-from spkadapt.system.recognise.refinement import refining_steps
 from spkadapt.system.transcribe.transcript import Transcriber
 
 _SLOW_SECONDS = 3.0  # A longer utterance is decoded as soon as it pauses, in case that is its end.
 _PARTIAL_BEAM, _PARTIAL_ACTIVE = 11.0, 1000
 _LEAST_SECONDS = 0.25  # Of speech beside crosstalk. Less is what the edges of that leave.
-_SWING_TO_JOIN = 15.0  # In dB, for a further channel to count as a speaker. Streets and crowds vary by less.
 _NOTICE_SECONDS = 1.0  # A channel is seen to lead within this time.
 
 
@@ -63,6 +61,13 @@ class Settings:
     is_live: bool
 
 
+class _Decoded(NamedTuple):
+    stretch: Stretch
+    segment: Segment
+    hypothesis: Hypothesis | None
+    music: list[list[float]]  # The times that were left out.
+
+
 class LiveChannel:
     """One speaker's utterances and `voice`. With `crosstalk`, it is the channel `index` of several."""
 
@@ -70,16 +75,13 @@ class LiveChannel:
         self, profile: Profile | None, settings: Settings, index: int, crosstalk: Crosstalk | None
     ) -> None:
         self._recogniser, self._system = settings.recogniser, settings.recogniser.system
-        self.voice = Voice(self._recogniser, profile, settings.method)
+        self.voice = IncrementalAdaptation(self._recogniser, settings.method, STREAMING, profile)
         self._settings, self._index, self._crosstalk = settings, index, crosstalk
-        self._options = self._system.acoustics.front_end.frames
+        self._options = self._system.acoustics.front_end.source.frames
+        self._preparation = self._recogniser.preparation
         self.endpointer = Endpointer(self._options, settings.pause)
-        front_end = self._system.acoustics.front_end
-        self._levels = self._system.settings.enrolment.condition_audio and (
-            front_end.subtracts_mean or bool(front_end.bands.power_mean)
-        )
         self.talking_since: float | None = None
-        self._decoded: tuple[Stretch, Segment, Hypothesis | None] | None = None
+        self._decoded: _Decoded | None = None
         self._running: RunningSearch | None = None
         self._searched, self._shown = 0, list[str]()
 
@@ -102,22 +104,16 @@ class LiveChannel:
         return frames * self._system.acoustics.front_end.frame_seconds
 
     def _segment(self, samples: F32, start: float = 0.0) -> Segment:
-        if self._levels:
-            samples = at_ordinary_level(samples, self._options.rate)
-        audio, options = Audio(samples[:, None], self._options.rate), replace(self._options, channel=-1)
-        segment = whole_segment(Utterance("speech", "", "-"), audio, options, start)
-        return replace(segment, rate=self._settings.rate)
+        return replace(self._preparation.live(samples, self._options.rate, start), rate=self._settings.rate)
 
-    def _segment_of(self, stretch: Stretch) -> Segment:
-        return self._segment(self.endpointer.samples(stretch), self._seconds(stretch.start))
-
-    def _speech(self, segment: Segment) -> ConditionedSpeech:
+    def _speech(self, segment: Segment) -> PreparedSpeech:
         prior = self.voice.profile.prior(self._system) if self.voice.profile else None
-        return ConditionedSpeech(self._system, [segment], Tally(), prior)
+        return self._preparation.speech([segment], Tally(), prior)
 
     def _recognise(self, segment: Segment) -> Hypothesis | None:
         """As `transcribe` would, with the present profile."""
-        speech, refining = self._speech(segment), refining_steps(self._system, self.voice.profile)
+        speech, profile = self._speech(segment), self.voice.profile
+        refining = profile.refining_steps(self._system) if profile else []
         hypotheses = self._recogniser.listen(
             speech, self.voice.adapted, Tally(), lattice=True, refining=refining
         )
@@ -134,31 +130,36 @@ class LiveChannel:
         if hypothesis := self._recognise(segment):
             self._timed(segment, hypothesis)
 
-    def _decode(self, stretch: Stretch) -> tuple[Segment, Hypothesis | None]:
-        if self._decoded is None or self._decoded[0] != stretch:
-            self._decoded = stretch, *self._decode_segment(self._segment_of(stretch))
-        return self._decoded[1:]
+    def _decode(self, stretch: Stretch, muted: Mask | None = None) -> _Decoded:
+        """Without its music, and without any frames that are `muted`."""
+        if self._decoded is None or self._decoded.stretch != stretch or muted is not None:
+            samples, start = self._samples(stretch, muted), self._seconds(stretch.start)
+            music = self._preparation.music(samples)
+            segment = self._preparation.trimmed(self._segment(samples * ~music, start))
+            hypothesis = self._recognise(segment) if segment.has_speech(SWING_TO_DECODE) else None
+            self._decoded = _Decoded(
+                stretch, segment, hypothesis, (start + runs(music) / self._options.rate).tolist()
+            )
+        return self._decoded
 
-    def _decode_segment(self, segment: Segment) -> tuple[Segment, Hypothesis | None]:
-        segment = trimmed(segment) if self._system.settings.enrolment.condition_audio else segment
-        is_speech = has_speech(segment.activity, segment.spectra, self._options, SWING_TO_DECODE)
-        return segment, self._recognise(segment) if is_speech else None
+    def _samples(self, stretch: Stretch, muted: Mask | None) -> F32:
+        samples = self.endpointer.samples(stretch)
+        if muted is None:
+            return samples
+        return samples * ~muted.take(np.arange(len(samples)) // self._options.shift_size, mode="clip")
 
-    def _decode_without_crosstalk(self, stretch: Stretch) -> tuple[Segment, Hypothesis | None] | None:
+    def _decode_without_crosstalk(self, stretch: Stretch) -> _Decoded | None:
         """None if the channel has no speech of its own there."""
         if self._crosstalk is None:
             return self._decode(stretch)
         muted, speakers = self._crosstalk.muted(self._index, stretch), self._crosstalk.speakers
         if muted.any() and self._seconds((self.endpointer.speech(stretch) & ~muted).sum()) < _LEAST_SECONDS:
             return None
-        samples = self.endpointer.samples(stretch)
-        kept = ~muted.take(np.arange(len(samples)) // self._options.shift_size, mode="clip")
-        segment = self._segment(samples * kept, self._seconds(stretch.start))
         if speakers and self._index not in speakers:
-            sounding = trimmed(segment)
-            if not has_speech(sounding.activity, sounding.spectra, self._options, _SWING_TO_JOIN):
+            sounding = self._preparation.trimmed(self._segment(self._samples(stretch, muted)))
+            if not sounding.has_speech(SWING_OF_CLEAR_SPEECH):
                 return None
-        return self._decode_segment(segment) if muted.any() else self._decode(stretch)
+        return self._decode(stretch, muted if muted.any() else None)
 
     def _final(self, stretch: Stretch) -> list[LiveResult]:
         """An utterance without words has no result, unless that takes back a partial one."""
@@ -169,11 +170,12 @@ class LiveChannel:
             first, last = np.flatnonzero(~self._crosstalk.muted(self._index, stretch))[[0, -1]].tolist()
             stretch = Stretch(stretch.start + first, stretch.start + last + 1)
         words, timed, listed = list[str](), list[Timed](), phrases_of(self._system)
-        if decoded and (hypothesis := decoded[1]):
+        note_music("the audio", decoded.music if decoded else [])
+        if decoded and (hypothesis := decoded.hypothesis):
             words = self._system.lang.words.spell(hypothesis.path.words.tolist())
-            timed = self._timed(decoded[0], hypothesis)
-            if self._settings.adapt:
-                self.voice.note(decoded[0], hypothesis)
+            timed = self._timed(decoded.segment, hypothesis)
+            if self._settings.adapt and is_trustworthy(decoded.segment, hypothesis):
+                self.voice.note(decoded.segment, hypothesis)
         if words and self._crosstalk:
             self._crosstalk.speakers.add(self._index)
         if not (words or was_shown):
@@ -200,7 +202,8 @@ class LiveChannel:
                 max_active=min(search.max_active, _PARTIAL_ACTIVE),
             )
             self._running = RunningSearch(system.search_graph, narrow)
-        (features,) = self._speech(self._segment_of(stretch)).features(adapted.warp).values()
+        segment = self._segment(self.endpointer.samples(stretch), self._seconds(stretch.start))
+        (features,) = self._speech(segment).features(adapted.warp).values()
         first, self._searched = self._searched, settled - (settled - self._searched) % BLOCK
         new = adapted.features(features[first : self._searched])
         self._running.advance(self._recogniser.for_graph(adapted.scorer, new), new)

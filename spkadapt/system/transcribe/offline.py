@@ -1,8 +1,6 @@
-"""Transcribing one speaker's utterances as a stream, in which only a few minutes of speech are held."""
+"""Transcribing one speaker's utterances, holding only a few minutes of speech at a time."""
 
-import itertools
 import logging
-import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -11,19 +9,12 @@ from spkadapt.core.tally import Tally
 from spkadapt.frontend.segments import Segment
 from spkadapt.io.data.datadir import Utterance
 from spkadapt.system.enrol.enrolment import Enrolment
+from spkadapt.system.enrol.incremental import OFFLINE, IncrementalAdaptation
 from spkadapt.system.enrol.profiles import Profile
-from spkadapt.system.prepare.preparation import (
-    ADAPTED_SECONDS,
-    SWING_TO_DECODE,
-    ConditionedSpeech,
-    batches,
-    holds_speech,
-    segments_of,
-    warn_of_narrow_band,
-)
+from spkadapt.system.prepare.preparation import ADAPTED_SECONDS, BATCH_SECONDS, NO_SPEECH
+from spkadapt.system.prepare.prepared_speech import warn_of_narrow_band
 from spkadapt.system.recognise.language import phrases_of
 from spkadapt.system.recognise.recogniser import Hypothesis, Recogniser, Task
-from spkadapt.system.recognise.refinement import refining_steps
 from spkadapt.system.transcribe.transcript import Transcriber, Transcript
 
 log = logging.getLogger("spkadapt")
@@ -67,7 +58,7 @@ class SpeakerDecoding:
 
     def _warn_of_no_words(self, key: str, has_speech: bool) -> None:
         if not has_speech:
-            log.warning("%s holds no speech, only silence, noise or music", key)
+            log.warning("%s %s", key, NO_SPEECH)
         elif phrases_of(self._system):
             log.warning("%s holds none of the phrases", key)
         else:
@@ -80,22 +71,18 @@ class SpeakerDecoding:
         adapted, prior = (
             (profile.adapted(system), profile.prior(system)) if profile else (system.unadapted, None)
         )
-        for batch in self._batches(itertools.chain.from_iterable(segments_of(system, utterances, tally))):
-            spoken = [segment for segment in batch if holds_speech(system, segment, SWING_TO_DECODE)]
-            speech = ConditionedSpeech(system, spoken, tally, prior)
-            self._edges |= {speech.utterances[key].key: edge for key, edge in speech.edges.items()}
-            enrolment = Enrolment(self._recogniser, speech, tally, self._method)
-            model, fitted = adapted, profile
+        recogniser, together = self._recogniser, BATCH_SECONDS if self._mode == "none" else ADAPTED_SECONDS
+        for batch in recogniser.preparation.batches(utterances, tally, together):
+            speech = recogniser.preparation.speech(batch.spoken, tally, prior)
+            self._edges |= speech.narrow_bands()
             if self._mode == "incremental":
-                yield dict(enrolment.incrementally(times)).copy
+                adaptation = IncrementalAdaptation(recogniser, self._method, OFFLINE)
+                yield dict(adaptation.decode(speech, tally, times)).copy
             else:
+                model, fitted = adapted, profile
+                enrolment = Enrolment(recogniser, speech, tally, self._method)
                 if self._mode == "unsupervised" and (enrolled := enrolment.run(False, threads=threads)):
                     model, fitted = enrolled.fit.adapted, enrolled.profile
-                refining = refining_steps(system, fitted)
-                yield from self._recogniser.tasks(speech, model, tally, lattice=times, refining=refining)
-            yield _BatchEnd(batch, set(speech.segments))
-
-    def _batches(self, segments: Iterator[Segment]) -> Iterator[list[Segment]]:
-        if not self._system.settings.enrolment.condition_audio:  # Kaldi's CMVN is over all of a speaker.
-            return batches(segments, math.inf)
-        return batches(segments) if self._mode == "none" else batches(segments, ADAPTED_SECONDS)
+                refining = fitted.refining_steps(system) if fitted else []
+                yield from recogniser.tasks(speech, model, tally, lattice=times, refining=refining)
+            yield _BatchEnd(batch.segments, set(speech.segments))

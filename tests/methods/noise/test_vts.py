@@ -15,6 +15,7 @@ from spkadapt.frontend.denoise import NoiseOptions
 from spkadapt.frontend.mel import cepstral_matrix
 from spkadapt.frontend.options import FbankOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
+from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.methods.noise.gmm import DiagonalGmm
 from spkadapt.methods.noise.vts import mllr as speaker
@@ -27,7 +28,7 @@ from spkadapt.model.scoring import GmmScorer
 
 STATICS = 4
 BANDS = MfccOptions(num_mel_bins=8, num_ceps=STATICS, use_energy=False, cepstral_lifter=3)
-FRONT_END = FrontEnd(bands=BANDS, context=ContextOptions(delta_order=1))
+FRONT_END = FrontEnd(MelSource(bands=BANDS), ContextOptions(delta_order=1))
 COMBINATIONS = ("vts", "pmc", "dpmc")
 
 
@@ -137,7 +138,7 @@ def test_overwhelming_noise_replaces_every_gaussian(rng, combination):
 
 
 def test_log_filterbanks_add_band_by_band(rng):
-    mismatch = Mismatch(FrontEnd(bands=FbankOptions(STATICS), context=ContextOptions(delta_order=1)))
+    mismatch = Mismatch(FrontEnd(MelSource(bands=FbankOptions(STATICS)), ContextOptions(delta_order=1)))
     model, truth = clean_model(rng), environment(rng)
     means, _ = mismatch.expand(mismatch.gaussians(model.means, model.variances), truth).rows()
     expected = np.logaddexp(model.means[:, :STATICS] + truth.channel, truth.noise)
@@ -317,9 +318,9 @@ def test_groups_cover_all_utterances(count):
         ({"projection": np.eye(8, dtype=np.float32)}, "LDA or MLLT"),
         ({"context": ContextOptions(context="splice")}, "splices frames"),
         ({"context": ContextOptions(norm_vars=True)}, "normalises their variances"),
-        ({"bands": replace(BANDS, use_energy=True)}, "--use-energy=false"),
-        ({"bands": FbankOptions(use_log_fbank=False)}, "no logarithm"),
-        ({"noise": NoiseOptions("logmmse")}, "with logmmse"),
+        ({"source": MelSource(bands=replace(BANDS, use_energy=True))}, "--use-energy=false"),
+        ({"source": MelSource(bands=FbankOptions(use_log_fbank=False))}, "no logarithm"),
+        ({"source": MelSource(noise=NoiseOptions("logmmse"))}, "with logmmse"),
     ],
 )
 def test_a_front_end_that_cannot_be_inverted_is_refused(changes, cause):

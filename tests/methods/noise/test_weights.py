@@ -15,6 +15,7 @@ from spkadapt.core.errors import InputError, UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.audio.recording import write_audio
 from spkadapt.io.data.datadir import Utterance
@@ -242,7 +243,7 @@ def speech(rng, tmp_path):
         Utterance(key, "s", str(tmp_path / key), clean_audio=str(tmp_path / "clean")) for key in signals
     ]
     return Speech(
-        FrontEnd(FrameOptions(dither=0)),
+        FrontEnd(MelSource(FrameOptions(dither=0))),
         [*utterances, Utterance("alone", "s", str(tmp_path / "noisy"))],
         Tally(),
     )

@@ -97,7 +97,8 @@ def test_a_kaldi_sat_experiment_goes_back_whole(studio):
 def test_what_kaldi_cannot_compute_is_refused(studio):
     system = System("system")
     front_end = system.acoustics.front_end
-    save("system/front-end", replace(front_end, bands=replace(front_end.bands, power_mean=0.3)))
+    source = replace(front_end.source, bands=replace(front_end.source.bands, power_mean=0.3))
+    save("system/front-end", replace(front_end, source=source))
     shutil.rmtree("system/bases")
     assert "--power-mean" in refusal("export-kaldi system out")
     assert "not a launchers directory" in refusal("link-kaldi system")

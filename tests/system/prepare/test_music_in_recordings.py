@@ -46,3 +46,11 @@ def test_music_alone_gives_no_words_and_a_warning(sentence, caplog):
 def test_music_teaches_no_profile(sentence):
     assert spkadapt.enrol("system", "show.wav")
     assert not spkadapt.enrol("system", "music.wav")
+
+
+def test_a_listener_gives_no_words_for_music(sentence, caplog):
+    listener = spkadapt.Listener("system")
+    with caplog.at_level(logging.INFO, "spkadapt"):
+        results = listener.feed(read_audio("show.wav").channel(0).astype(np.int16)) + listener.finish()
+    assert sum(len(result.words) for result in results) == len(sentence.words)
+    assert "left out as music" in caplog.text

@@ -16,7 +16,7 @@ from spkadapt.io.fst.lattice import LATTICE
 from spkadapt.search.paths import arc_costs, lattice_best_path
 from spkadapt.system.directory.reference import Reference
 from spkadapt.system.prepare.normalisation import SpeechMean, normalised
-from spkadapt.system.prepare.preparation import speech_to_enrol
+from spkadapt.system.prepare.preparation import Preparation
 from spkadapt.system.recognise.recogniser import Recogniser
 
 
@@ -112,7 +112,7 @@ def test_the_reference_is_what_the_training_speech_was_like(studio):
     train = spkadapt.read_data_dir("data/train").shard(0, 3)
     front_end, shifts = system.acoustics.front_end, []
     for utterances in train.by_speaker().values():
-        speech = speech_to_enrol(system, utterances, True, spkadapt.Tally())
+        speech = Preparation.of(system).to_enrol(utterances, True, spkadapt.Tally())
         statics = speech.statics()
         ours, kaldis = speech.normalised(statics), front_end.normalise(list(statics.values()))
         shifts.append((np.concatenate(ours) - np.concatenate(kaldis)).mean(axis=0))

@@ -6,6 +6,7 @@ import toy
 from commands import spk, table
 
 from spkadapt import read_data_dir
+from spkadapt.io.audio.recording import read_audio, resample, write_audio
 from spkadapt.io.fst.lattice import END, LATTICE, Lattice
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.search.acoustic_rescoring import acoustically_rescored
@@ -63,3 +64,25 @@ def test_a_refining_system_still_gives_whole_phrases_and_refuses_other_speech(st
     said = [text.partition(" ")[2] for text in refined.splitlines()]
     assert sentences[0] in said and sum(map(bool, said)) < len(sentences) / 2
     assert refined == spk(f"{line} --refine=false").out
+
+
+@pytest.mark.parametrize("distortion", ["narrow band", "noise compensation"])
+def test_speech_with_a_model_of_its_own_is_refined_too(studio, distortion):
+    utterances, system = read_data_dir("data/test").utterances[:3], "system"
+    for one in utterances:
+        samples = read_audio(one.audio).channel(0)
+        rate = 8000 if distortion == "narrow band" else 16000
+        write_audio(f"{one.key}.wav", resample(samples, 16000, rate), rate)
+    if distortion == "noise compensation":
+        spk("noise-weights-train --deviance=logmmse --num-clusters=2 --num-iters=1 data/test system noisy")
+        system = "noisy"
+    files = " ".join(f"{one.key}.wav" for one in utterances)
+    spk(f"enrol --method=fmllr-offset --max-seconds=0.01 {system} {files} poor")
+
+    def likelihoods(refine):
+        options = f"--set=fmllr-offset.fmllr_min_count=10 --profiles=poor --refine={refine}"
+        spk(f"transcribe {options} --lattices=ark:lat {system} {files}")
+        paths = (lattice_best_path(one, arc_costs(one, 0.0625)) for one in table("lat", LATTICE).values())
+        return np.array([path.log_likelihood for path in paths])
+
+    assert (likelihoods("true") > likelihoods("false") + 1).all()

@@ -13,6 +13,7 @@ from spkadapt.adapt.method import Input, Method, Part, Usage
 from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import option
+from spkadapt.frontend.sources.source import Capability
 from spkadapt.io.kaldi.codecs import MATRIX, Codec
 from spkadapt.io.store.container import stored
 from spkadapt.methods.noise.gmm import DiagonalGmm
@@ -47,6 +48,7 @@ class Vts(Method):
     title = "VTS or PMC"
     changes = Part.GAUSSIANS
     needs = Input.UTTERANCES
+    asks = Capability.SPECTRA
     basis_type = DiagonalGmm
     codec = Codec(
         lambda reader: NoiseEstimate(Environment.of_matrix(MATRIX.parse(reader))),

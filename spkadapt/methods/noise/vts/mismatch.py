@@ -20,6 +20,7 @@ from spkadapt.core.native.jit import kernel
 from spkadapt.frontend.mel import cepstral_matrix
 from spkadapt.frontend.options import MfccOptions
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.io.store.container import stored
 
 _REACH = 16.0  # Beyond this log ratio the weaker signal is lost in float32's rounding.
@@ -74,16 +75,17 @@ class Expansion(Gaussians):
     jacobian: F32
 
 
-def check_invertible(front_end: FrontEnd) -> None:
+def check_invertible(front_end: FrontEnd) -> MelSource:
     """Require features from which the log mel bands of the unprocessed audio can be had again."""
-    bands, context = front_end.bands, front_end.context
+    mel, context = MelSource.of(front_end.source, "VTS"), front_end.context
+    bands = mel.bands
     faults = {
         "projects them (LDA or MLLT)": front_end.projection is not None,
         "splices frames": context.context != "deltas",
         "normalises their variances": context.norm_vars and context.cmvn != "none" and not bands.power_mean,
         "uses the frame energy (set --use-energy=false)": bands.use_energy,
         "takes no logarithm": not bands.use_log_fbank,
-        f"processes the spectra with {front_end.noise.denoise}": front_end.noise.denoise != "none",
+        f"processes the spectra with {mel.noise.denoise}": mel.noise.denoise != "none",
     }
     named = " and ".join(fault for fault, present in faults.items() if present)
     require(
@@ -91,14 +93,14 @@ def check_invertible(front_end: FrontEnd) -> None:
         f"VTS and PMC must turn features back into mel bands, but this front end {named}; "
         "use a system trained on plain cepstra with C0 and deltas",
     )
+    return mel
 
 
 class Mismatch:
     """The mismatch function of one front end. `exponent` is g, for bands of power."""
 
     def __init__(self, front_end: FrontEnd, exponent: float = 1.0) -> None:
-        check_invertible(front_end)
-        bands = front_end.bands
+        bands = check_invertible(front_end).bands
         forward = cepstral_matrix(bands) if isinstance(bands, MfccOptions) else np.eye(bands.dim)
         require(np.linalg.matrix_rank(forward) == len(forward), "this --cepstral-lifter erases a cepstrum")
         inverse = np.linalg.pinv(forward)

@@ -104,7 +104,7 @@ class NatTrainer(Trainer):
 def _accumulate(speakers: list[Speaker], acoustics: Acoustics, method: Vts, gmm: DiagonalGmm) -> CleanStats:
     """The first pass aligns, under each utterance's compensated model. Speakers' notes are the estimates."""
     front_end, model = acoustics.front_end, acoustics.model
-    base, total = Adapted.of(model, front_end), CleanStats.empty(model, front_end.bands.dim)
+    base, total = Adapted.of(model, front_end), CleanStats.empty(model, front_end.source.dim)
     scales = RECIPE_ALIGNMENT.transition_scale, RECIPE_ALIGNMENT.self_loop_scale
     compiler = GraphCompiler(acoustics.tree, model.transitions, speakers[0].lang.lexicon, *scales)
 

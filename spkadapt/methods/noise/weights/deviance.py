@@ -9,7 +9,7 @@ from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.frontend.denoise import NoiseOptions, denoise, track_noise
 from spkadapt.frontend.mel import mel_features
-from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.frontend.spectrum import Spectra
 from spkadapt.frontend.speech import Speech
 from spkadapt.frontend.transforms import add_deltas, splice
@@ -34,17 +34,17 @@ class DevianceOptions(Options):
     deviance_deltas: int = option(1, "Derivatives of the deviance to append.", low=0, high=2)
 
 
-def _statics(front_end: FrontEnd, spectra: Spectra, power: F32) -> F32:
+def _statics(mel: MelSource, spectra: Spectra, power: F32) -> F32:
     """Features of `power`, which is `spectra` changed. Not normalised: clean speech must give zero."""
     change = np.log((power.sum(axis=1) + 1e-10) / (spectra.power.sum(axis=1) + 1e-10))
-    bands = replace(front_end.bands, power_mean=0.0)
-    return mel_features([Spectra(power, spectra.log_energy + change)], front_end.frames, bands, 1.0)[0]
+    bands = replace(mel.bands, power_mean=0.0)
+    return mel_features([Spectra(power, spectra.log_energy + change)], mel.frames, bands, 1.0)[0]
 
 
 def deviances(speech: Speech, key: str, options: DevianceOptions) -> F32:
     """One utterance's deviances (frames x dim)."""
-    front_end, floor = speech.front_end, np.float32(options.absolute_floor)
-    noisy = clean = speech.spectra(key)[0]
+    mel, floor = MelSource.of(speech.front_end.source, "a deviance"), np.float32(options.absolute_floor)
+    noisy = clean = speech.analysis(key)[0]
     if options.deviance == "oracle":
         utterance = speech.utterances[key]
         require(
@@ -52,7 +52,7 @@ def deviances(speech: Speech, key: str, options: DevianceOptions) -> F32:
             f"oracle deviances need the clean speech, but '{key}' is in no clean.scp; "
             "add-noise --keep-parallel writes one",
         )
-        clean = speech.parallel(key, str(utterance.clean_audio))[0]
+        clean = mel.process(speech.parallel(key, str(utterance.clean_audio)))[0]
         if len(clean.power) != len(noisy.power):
             raise UtteranceError(
                 f"it has {len(noisy.power)} frames, but its clean speech has {len(clean.power)}"
@@ -61,17 +61,15 @@ def deviances(speech: Speech, key: str, options: DevianceOptions) -> F32:
         power = np.maximum(clean.power, floor)
     else:
         enhancer = NoiseOptions(options.deviance, options.tracker, absolute_floor=options.absolute_floor)
-        power = denoise(noisy.power, enhancer, front_end.frames.rate)
-    difference = _statics(front_end, noisy, np.maximum(noisy.power, floor)) - _statics(
-        front_end, clean, power
-    )
+        power = denoise(noisy.power, enhancer, mel.frames.rate)
+    difference = _statics(mel, noisy, np.maximum(noisy.power, floor)) - _statics(mel, clean, power)
     return add_deltas(difference, options.deviance_deltas)
 
 
 def network_inputs(speech: Speech, key: str, options: DevianceOptions, context: int) -> F32:
     """Each frame with its neighbours, and the tracked noise (eq. 4.57), all less the utterance's mean."""
-    front_end, noisy = speech.front_end, speech.spectra(key)[0]
-    statics = _statics(front_end, noisy, noisy.power)
-    noise = _statics(front_end, noisy, track_noise(noisy.power, options.tracker, front_end.frames.rate))
+    mel, noisy = MelSource.of(speech.front_end.source, "a deviance"), speech.analysis(key)[0]
+    statics = _statics(mel, noisy, noisy.power)
+    noise = _statics(mel, noisy, track_noise(noisy.power, options.tracker, mel.frames.rate))
     mean = statics.mean(axis=0)
     return np.hstack([splice(statics - mean, context, context), noise - mean])

@@ -14,6 +14,7 @@ from spkadapt.core.arrays import F32, F64, I32, I64, Array, check_finite, check_
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.native.jit import kernel
 from spkadapt.core.options import option
+from spkadapt.frontend.sources.source import Capability
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.store.container import stored
 from spkadapt.methods.noise.gmm import DiagonalGmm
@@ -98,6 +99,7 @@ class FrameWeights(NoiseWeights):
 
     title = "per-frame weights"
     changes = Part.WEIGHTS | Part.DENSITIES
+    asks = Capability.SPECTRA
     basis_type: ClassVar[type] = ClusterCounts
 
     hard: bool = option(False, "Give each frame to its best cluster only.")

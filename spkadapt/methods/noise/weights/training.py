@@ -141,7 +141,7 @@ def measure_deviances(speakers: list[Speaker], front_end: FrontEnd, options: Dev
     frames = 1e-3
     for speaker in speakers:
         count, speech = len(speaker.features(front_end)), speaker.speech(front_end)
-        measured = np.zeros((count, front_end.bands.dim * (options.deviance_deltas + 1)), np.float32)
+        measured = np.zeros((count, front_end.source.dim * (options.deviance_deltas + 1)), np.float32)
         speaker.state.skipped |= speaker.unreadable.skipped
         for key, span in speaker.spans.items():
             try:
