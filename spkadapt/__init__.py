@@ -1,6 +1,7 @@
 """Fast speaker adaptation and noise compensation for GMM-HMM speech recognition (ASR).
 
 The names in `__all__` are the public interface; docs/api.md describes them. Everything else may change.
+Their examples run after `import spkadapt` in the folder that `spkadapt demo` leaves, by default exp/demo.
 """
 
 import importlib

@@ -1,4 +1,4 @@
-"""The contract: a method estimates a few parameters from speech, and applies them.
+"""The contract of an adaptation method: it estimates a few parameters from speech, and applies them.
 
 What it learns beforehand is its basis, which a `train.trainer.Trainer` makes.
 """

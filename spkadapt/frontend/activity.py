@@ -1,4 +1,4 @@
-"""Where a recording has speech, and where only silence of some sort. Levels are in dB, and need no model."""
+"""Voice activity detection (VAD) from band energies and voicing. Levels are in dB, and it needs no model."""
 
 import functools
 from dataclasses import dataclass
@@ -60,7 +60,7 @@ class Activity:
         return _quantile(loudness, 0.05), peak_of(loudness, self.count(0.1))
 
     def range(self) -> float:
-        """From the floor of its pauses to its peaks."""
+        """The dynamic range, from the floor of its pauses to its peaks."""
         floor, peak = self._floor_and_peak(self.loudness())
         return peak - float(floor)
 
@@ -71,7 +71,7 @@ class Activity:
         return widened(loudness >= floor + max(_SPEECH_SHARE * (peak - floor), margin), self.count(0.03))
 
     def speech_or_all(self) -> Mask:
-        """The same, but all frames of speech that was trimmed so closely that it has no pause."""
+        """Like `speech`, but all frames if the speech was trimmed so closely that it has no pause."""
         speech = self.speech()
         has_pauses = np.count_nonzero(~speech) >= self.count(_LEAST_PAUSE_SECONDS)
         return speech if has_pauses else np.ones_like(speech)

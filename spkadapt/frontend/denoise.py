@@ -1,4 +1,4 @@
-"""The stage between power spectrum and mel bank: the choice of method, tracker and floor."""
+"""Noise suppression of power spectra: pHEQ, HEQ, spectral subtraction and MMSE speech enhancement."""
 
 from dataclasses import dataclass
 

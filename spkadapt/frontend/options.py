@@ -1,4 +1,4 @@
-"""Settings of the filterbank and cepstral features. Names and defaults are Kaldi's."""
+"""Settings of the mel filter bank and MFCC features. Names and defaults are Kaldi's."""
 
 from dataclasses import dataclass
 

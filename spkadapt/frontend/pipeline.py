@@ -1,4 +1,4 @@
-"""A whole front end: a source of static features, their normalisation and context, and a projection."""
+"""The front end: a source of static features, CMVN, deltas or splicing, and a projection such as LDA."""
 
 from dataclasses import dataclass, field
 

@@ -1,4 +1,4 @@
-"""An utterance as it is recognised: without needless silence and, if it is long or uneven, cut at pauses."""
+"""Segmentation: trimming an utterance's silence and, if it is long or uneven, cutting it at pauses."""
 
 import functools
 import itertools
@@ -115,7 +115,7 @@ def read_segments(
         if not waiting:  # Leading zeros are dropped by the sample, so that they do not even move the frames.
             zeros = _sounding(samples).start
             samples, position = samples[zeros:], position + zeros
-        waiting += [samples] * bool(len(samples))
+        waiting += [samples] if len(samples) else []
         if sum(map(len, waiting)) > longest * rate:
             audio = Audio(np.concatenate(waiting), rate)
             turns = _turns(utterance, audio, source, position / rate, levelled, is_long=True)

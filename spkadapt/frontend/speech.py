@@ -1,4 +1,4 @@
-"""One speaker's utterances, and their features at any warp."""
+"""Feature extraction for one speaker's utterances, on demand and at any VTLN warp."""
 
 import contextlib
 import os

@@ -1,4 +1,4 @@
-"""The one place that names the methods. A chain of them is their names joined by `+`."""
+"""The registry of adaptation methods. A chain of them is their names joined by `+`."""
 
 from collections.abc import Mapping, Sequence, Set
 
@@ -60,7 +60,7 @@ KALDI_SAT_PLAN: Plan = {6: "sat+fmllr"}
 
 
 def recommended_plans(bases: set[str], capabilities: Set[Capability]) -> list[Plan]:
-    """For a system that has these bases, without the methods that ask for what its features cannot give."""
+    """The plans for a system with these bases, without methods that its features cannot support."""
     if KALDI_SAT in bases and "vtln" not in bases:  # A SAT model from elsewhere was trained without a warp.
         capabilities = capabilities - {Capability.WARP}
 

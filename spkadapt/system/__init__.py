@@ -1,1 +1,1 @@
-"""A trained system's directory, enrolment and transcription."""
+"""A whole recogniser: its directory, speaker adaptation, transcription and forced alignment."""

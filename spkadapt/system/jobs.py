@@ -1,4 +1,4 @@
-"""Enrolling, transcribing and aligning all the speakers of a data directory."""
+"""Speaker adaptation, speech recognition and forced alignment of all the speakers of a data directory."""
 
 import itertools
 import logging

@@ -1,4 +1,4 @@
-"""Training again on other features, or on noisy copies of the speech."""
+"""Retraining a model on other features or on noisy speech, from an existing model's alignments."""
 
 from dataclasses import replace
 

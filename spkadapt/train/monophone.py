@@ -1,4 +1,4 @@
-"""Monophones from a flat start."""
+"""Training monophones from a flat start."""
 
 import numpy as np
 

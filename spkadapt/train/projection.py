@@ -1,4 +1,4 @@
-"""LDA or MIDA of frames in context, then MLLT (Gales, 1999), which turns the axes to suit the Gaussians."""
+"""LDA or MIDA of frames in context, then MLLT, a global semi-tied covariance transform (Gales, 1999)."""
 
 from dataclasses import dataclass, replace
 

@@ -82,7 +82,7 @@ class Speaker:
         return self._features[2]
 
     def adapted(self, base: Adapted) -> Adapted:
-        """A model as this speaker meets it in training."""
+        """A model under this speaker's warp and transform."""
         adapted = replace(base, warp=self.state.warp)
         return adapted if self.state.transform is None else adapted.with_transform(self.state.transform)
 

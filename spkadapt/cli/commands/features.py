@@ -1,4 +1,4 @@
-"""Commands that turn audio into power spectra, and either into mel features."""
+"""Commands for feature extraction: power spectra, MFCCs and mel filter banks."""
 
 import functools
 from collections.abc import Callable
@@ -133,7 +133,7 @@ def _extract(
 @_extraction_flags
 @_DEBUG_MEL
 def compute_mfcc_feats(job: Job, source: str, target: str, **options: Any) -> None:
-    """Compute mel cepstra from audio.
+    """Compute mel-frequency cepstral coefficients (MFCCs) from audio.
 
     Noise processing and --power-mean work on each utterance by itself.
     """
@@ -203,7 +203,7 @@ def _convert(
 @settings("frames", FrameOptions, only=_FFT_FIELDS)
 @_warp_flags
 def spectra_to_mfcc(job: Job, source: str, target: str, **options: Any) -> None:
-    """Compute mel cepstra from power spectra.
+    """Compute MFCCs from power spectra.
 
     Energy is that of the windowed frame, as with compute-mfcc-feats --raw-energy=false.
     """

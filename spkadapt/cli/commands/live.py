@@ -1,4 +1,4 @@
-"""The command that recognises speech while it is spoken."""
+"""The command for streaming ASR, which recognises speech while it is spoken."""
 
 import contextlib
 import json
@@ -54,7 +54,7 @@ _ERASE = "\r\x1b[K"
     "A line of words for each utterance, or JSON lines with times.",
     choices=("text", "json"),
 )
-@flag("pause", PAUSE, "Seconds of silence that end an utterance.", low=0.05, high=10)
+@flag("pause", PAUSE, "Endpointing: seconds of silence that end an utterance.", low=0.05, high=10)
 @flag(
     "rate",
     None,
@@ -73,7 +73,7 @@ _ERASE = "\r\x1b[K"
 )
 @flag("channel", None, "Take only this channel, counted from 0; by default all with speech.", kind=int, low=0)
 @flag("track", None, "Take this sound track, counted from 0; by default the main one.", kind=int, low=0)
-@flag("adapt", True, "Learn the voice from what is recognised.")
+@flag("adapt", True, "Adapt incrementally on what is recognised.")
 @METHOD
 @overrides
 def listen(
@@ -97,7 +97,7 @@ def listen(
     method: str,
     **changes: Any,
 ) -> None:
-    """Recognise live speech from standard input, and learn the voice meanwhile.
+    """Recognise streaming speech from standard input, and adapt to the voice meanwhile.
 
     The audio is WAV, bare samples, or any format that transcribe reads. Each utterance is printed when it
     ends; on a terminal, and in JSON, its words also show while it is spoken. Channels with different speech
@@ -154,7 +154,7 @@ def listen(
 
 
 def _save(listener: Listener, speaker: str, file: str, system: System) -> str:
-    """Returns what there is to say of it. Several speakers are named after their channels."""
+    """Save the profiles and return a remark on that. Several speakers are named after their channels."""
     if not listener.profile:
         log.warning("there was too little speech to learn from, so %s is left as it was", file)
         return ""
@@ -216,7 +216,7 @@ def _as_text(result: LiveResult, on_terminal: bool) -> str:
     """A partial line must not wrap, or it could not be erased. Any letter may be two columns wide."""
     text = " ".join(result.words)
     if result.is_final:
-        return _ERASE * on_terminal + text + "\n" * bool(text)
+        return (_ERASE if on_terminal else "") + (f"{text}\n" if text else "")
     return _ERASE + text[-((shutil.get_terminal_size().columns - 1) // (1 if text.isascii() else 2)) :]
 
 

@@ -1,4 +1,4 @@
-"""The commands of methods that work on a system and audio, made from the contract."""
+"""The commands of methods that work on a system and audio, generated from the registry of methods."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -45,7 +45,7 @@ def overrides(function: Function) -> Function:
         multiple=True,
     )
     search = settings("search", SearchOptions, only_given=True)
-    risk = flag("decode-mbr", None, "Take the words of least risk, not the best path's.", kind=bool)
+    risk = flag("decode-mbr", None, "Use minimum Bayes risk decoding, not the best path.", kind=bool)
     return search(risk(settings("enrolment", EnrolOptions, only_given=True)(assign(function))))
 
 

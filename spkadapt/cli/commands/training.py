@@ -177,7 +177,7 @@ def train_mono(
 def train_deltas(
     job: Job, data: str, source: str, out: str, tying: triphone.TreeOptions, schedule: Schedule, **how: Any
 ) -> None:
-    """Train tied cross-word triphones on the features of an earlier system."""
+    """Train tied-state cross-word triphones on the features of an earlier system."""
     _train(
         job,
         data,
@@ -220,7 +220,7 @@ def train_lda_mllt(
 @_PERTURB
 @SHARDING
 def train_pool(job: Job, data: str, source: str, out: str, options: pool.PoolOptions, **how: Any) -> None:
-    """Let all states share a system's Gaussians: choose each state's, re-estimate, and prune."""
+    """Train a tied-mixture model: choose each state's Gaussians from a shared pool, and re-estimate."""
     _train(job, data, source, out, lambda workers, old: pool.train_pool(workers, old, options), **how)
 
 
@@ -228,7 +228,7 @@ def train_pool(job: Job, data: str, source: str, out: str, options: pool.PoolOpt
 @settings("options", mmi.MmiOptions)
 @SHARDING
 def train_mmi(job: Job, data: str, source: str, out: str, options: mmi.MmiOptions, **how: Any) -> None:
-    """Move a system's Gaussians by boosted MMI, to tell the transcripts from the words that compete."""
+    """Train a system's Gaussians discriminatively, by boosted maximum mutual information (MMI)."""
 
     def stage(workers: Workers, old: Acoustics) -> Acoustics:
         realign(workers, old)

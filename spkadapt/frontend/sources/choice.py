@@ -1,4 +1,4 @@
-"""The one place that names the sources."""
+"""The registry of feature sources, which is the one place that names them."""
 
 from collections.abc import Mapping
 from dataclasses import fields

@@ -1,4 +1,4 @@
-"""Mel cepstra and mel filter banks, with any noise processing of their spectra."""
+"""MFCCs and mel filter banks as a feature source, with any noise processing of their spectra."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -51,7 +51,7 @@ class MelSource(AudioSource):
         return bool(self.bands.power_mean)
 
     def raw(self, samples: F32, count: int) -> F32:
-        """Nothing, as the spectra are enough."""
+        """Keep nothing more of each frame, since the spectra are enough."""
         return np.zeros((count, 0), np.float32)
 
     def spectra(self, audio: Audio, key: str = "", convert: bool = True) -> Spectra:

@@ -123,7 +123,7 @@ class AudioSource(Source):
     capabilities = frozenset({Capability.AUDIO})
 
     def check(self, data: DataDir) -> None:
-        """It needs wav.scp."""
+        """Refuse data that has no wav.scp."""
         require(
             all(utterance.audio for utterance in data.utterances),
             f"the system computes {self.title} from audio, but the data has only feats.scp; "
@@ -133,7 +133,7 @@ class AudioSource(Source):
             log.info("computing %s from wav.scp, not reading feats.scp", self.title)
 
     def read(self, utterance: Utterance, reader: AudioReader) -> Excerpt:
-        """Without digital silence, as training takes it."""
+        """Read an utterance without its digital silence, as training takes it."""
         audio = reader.read(utterance)
         if not (utterance.clean_audio or utterance.noise_audio):  # They would no longer run beside it.
             audio = audio.without_digital_silence()

@@ -34,7 +34,7 @@ class StoredSource(Source):
 
     @staticmethod
     def of(data: DataDir, frames: FrameOptions) -> "StoredSource":
-        """For features like the first readable ones of `data`."""
+        """A source for features like the first readable ones of `data`."""
         require(any(u.features for u in data.utterances), "--features=stored needs a feats.scp in the data")
         causes = []
         for utterance in data.utterances:
@@ -49,7 +49,7 @@ class StoredSource(Source):
         return self.columns
 
     def check(self, data: DataDir) -> None:
-        """It needs feats.scp."""
+        """Refuse data that has no feats.scp."""
         require(
             any(utterance.features for utterance in data.utterances),
             "the system was trained on stored features, so it cannot take audio; give a data directory "

@@ -40,10 +40,10 @@ class Utterance:
     start: float = 0.0
     end: float | None = None
     channel: int | None = None
-    clean_audio: str | None = None  # Parallel signals of noisy speech, for oracle experiments.
+    clean_audio: str | None = None
     noise_audio: str | None = None
     features: str | None = field(default=None, compare=False)
-    signal: Signal | None = field(default=None, repr=False)  # Its very samples, in place of the file's.
+    signal: Signal | None = field(default=None, repr=False)
 
     @property
     def is_segment(self) -> bool:
@@ -99,7 +99,7 @@ class DataDir:
     """Utterances in key order, and what is known about their speakers."""
 
     utterances: list[Utterance]
-    facts: dict[str, dict[str, str]] = field(default_factory=dict)  # File name, then speaker.
+    facts: dict[str, dict[str, str]] = field(default_factory=dict)
 
     def by_speaker(self) -> dict[str, list[Utterance]]:
         """Each speaker's utterances, with the speakers sorted."""
@@ -183,7 +183,7 @@ def find_listing(directory: Path) -> Path | None:
 
 
 def listing_of(directory: Path) -> Path:
-    """The same, of a folder that must be one."""
+    """Like `find_listing`, for a folder that must be a data directory."""
     if listing := find_listing(directory):
         return listing
     raise InputError(

@@ -1,4 +1,4 @@
-"""Vocal tract length normalisation: the warp of the mel bank under which a speaker's speech is likeliest."""
+"""Vocal tract length normalisation (VTLN): the maximum-likelihood warp of a speaker's mel bank."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ _MOST_FRAMES = 2000  # One number needs no more.
 @stored("vtln")
 @dataclass(frozen=True)
 class Vtln(Method):
-    """Climbs a grid of warps, then takes the top of the parabola through the best three."""
+    """Searches a grid of warps by hill climbing, then takes the top of a parabola through the best three."""
 
     changes = Part.FRONT_END | Part.MODEL
     needs = Input.AUDIO
@@ -109,7 +109,7 @@ class VtlnTrainer(Trainer):
 
     warp_iters: int = option(3, "Times that the training speakers' warps are estimated.", low=1)
     regrow: bool = option(
-        True, "Grow a full model on the warped features. It is needless if a later method brings its own."
+        True, "Train a full model on the warped features. It is needless if a later method brings its own."
     )
 
     def train(self, training: Training) -> Trained:

@@ -1,4 +1,4 @@
-"""Aligning one speaker's recordings to their texts, with a model that is adapted to the speaker."""
+"""Forced alignment of one speaker's recordings to their texts, with a model adapted to the speaker."""
 
 import itertools
 import logging
@@ -13,7 +13,7 @@ from spkadapt.core.tally import Tally
 from spkadapt.frontend.segments import Segment
 from spkadapt.io.data.datadir import Utterance
 from spkadapt.system.align.alignments import Alignment, alignment_of
-from spkadapt.system.align.long_audio import Piece, Step, Stretch, follow
+from spkadapt.system.align.long_audio import Piece, Step, Stretch, align_stretch
 from spkadapt.system.align.script import tokens_of
 from spkadapt.system.align.seeking import Seeker
 from spkadapt.system.directory.system import System
@@ -40,7 +40,7 @@ class _Reading:
 
 class Aligner:
     """Aligns one speaker. Without a `profile`, each minute or so is aligned, fitted by `method`, and aligned
-    again, so that the model also follows a change of voice or room.
+    again, so that the model also tracks a change of voice or room.
     """
 
     def __init__(self, system: System, profile: Profile | None, method: str, tally: Tally) -> None:
@@ -73,14 +73,14 @@ class Aligner:
             edges |= speech.narrow_bands()
             endings = {segment.utterance.key: segment for segment in batch.segments if segment.is_last}
             waiting = []
-            for key, step in self._follow(speech, self._model(speech, endings), endings, True).items():
+            for key, step in self._align(speech, self._model(speech, endings), endings, True).items():
                 self._readings[key].pieces += step.pieces
                 self._readings[key].position = step.position
                 waiting += step.waiting
             yield from filter(None, map(self._finished, endings.values()))
         warn_of_narrow_band(edges)
 
-    def _follow(
+    def _align(
         self, speech: PreparedSpeech, adapted: Adapted, endings: Mapping[str, Segment], thorough: bool
     ) -> dict[str, Step]:
         models, steps = self._recogniser.models(speech, speech.features(adapted.warp), adapted, False), {}
@@ -90,7 +90,7 @@ class Aligner:
             segments, reading = list(group), self._readings[key]
             stretch = Stretch(segments, [scored[segment.key] for segment in segments], key in endings)
             try:
-                steps[key] = follow(self._system, reading.text, reading.position, stretch, thorough)
+                steps[key] = align_stretch(self._system, reading.text, reading.position, stretch, thorough)
             except UtteranceError as error:
                 self._tally.skip(key, error)
         return steps
@@ -99,7 +99,7 @@ class Aligner:
         system = self._system
         if self._adapted or self._method == "si":
             return self._adapted or system.unadapted
-        steps = self._follow(speech, system.unadapted, endings, False)
+        steps = self._align(speech, system.unadapted, endings, False)
         parts = (
             _as_read(segment, step.pieces)
             for segment in speech.segments.values()

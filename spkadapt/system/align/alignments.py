@@ -1,4 +1,4 @@
-"""Where the words and phones of a text lie in its recording."""
+"""The result of forced alignment: the times of a text's words and phones in its recording."""
 
 import itertools
 from collections.abc import Sequence

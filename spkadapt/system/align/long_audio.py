@@ -1,4 +1,4 @@
-"""Following a reader through a text, a minute or so of speech at a time.
+"""Long-audio alignment: anchor-based forced alignment of a text, a minute or so of speech at a time.
 
 Each stretch is aligned to the text that comes next, and may stop anywhere in it. The result is trusted up to
 its last anchor, a run of words too long to match by chance. The frames after that join the next stretch.
@@ -35,7 +35,7 @@ class _Effort(NamedTuple):
     reach: int
 
 
-# A reader who keeps to the text is followed cheaply. Only one who does not is given more effort.
+# A reader who keeps to the text is aligned cheaply. Only one who does not is given more effort.
 _CLOSE, _NEAR = _Effort(18.0, 10), _Effort(28.0, 100)
 _FORCED = _Effort(2000.0, 0)
 _COST_OF_REACH, _LANDING_BEAM = 8.0, 50.0
@@ -66,7 +66,7 @@ class Step(NamedTuple):
     waiting: list[Segment]
 
 
-def follow(system: System, text: Seeker, position: int, stretch: Stretch, thorough: bool) -> Step:
+def align_stretch(system: System, text: Seeker, position: int, stretch: Stretch, thorough: bool) -> Step:
     """Align a stretch to the tokens from `position` on. Unless `thorough`, only most words need be right."""
     if not stretch.segments:
         return Step([], position, [])
@@ -121,7 +121,7 @@ class _Search:
         ]
 
     def after_jump(self, pieces: list[Piece], position: int) -> list[Piece]:
-        """Better pieces, if the reader has jumped further than these could follow."""
+        """Better pieces, if the reader has skipped more text than the search for these allowed."""
         skipped, landing = _longest_skip(pieces, position)
         departure, count = _position_after(pieces[: _anchored(pieces)], position), self._activity.count
         if skipped > _NEAR.reach and landing < departure:
@@ -153,7 +153,7 @@ class _Search:
         return None if landing is None else (landing, row)
 
     def _across(self, position: int, departure: int, landing: int, row: int) -> list[Piece]:
-        """With the text between two tokens out of the way. The reader lands no earlier than at this row.
+        """Align with the text between two tokens left out. The reader resumes no earlier than at this row.
 
         Or chance matches in other speech would lead the search past the landing.
         """
@@ -201,7 +201,7 @@ def _position_after(pieces: list[Piece], position: int) -> int:
 
 
 def _longest_skip(pieces: list[Piece], position: int) -> tuple[int, int]:
-    """How many tokens it leaves out, and the token after it."""
+    """The number of tokens in the longest skip, and the token after it."""
     numbers = [position - 1, *(piece.unit.token for piece in pieces if piece.unit.token >= 0)]
     return max(
         [(0, position), *((after - before - 1, after) for before, after in itertools.pairwise(numbers))]

@@ -1,4 +1,4 @@
-"""A text that was read aloud, as tokens and as a graph in which the reader may depart from it."""
+"""The graph for flexible forced alignment: a text's tokens, with skips and a garbage model between them."""
 
 import functools
 import re

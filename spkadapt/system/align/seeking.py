@@ -1,4 +1,4 @@
-"""Finding where in a text of any length some speech was read.
+"""Locating speech in a text of any length, by n-gram voting, when long-audio alignment has lost its place.
 
 The speech is recognised as any of the text's words in any order. Many of them come out wrong, but those that
 are right agree on one place. So the search costs little more for a book than for a page.
@@ -53,7 +53,7 @@ class Seeker:
     def likely_ends(self, scorer: GarbageScorer, position: int) -> list[int]:
         """Roughly the tokens at which this speech may end: the best of all, and soon after `position`.
 
-        The first is left out if it lies behind, where a reader who goes back is not followed.
+        The first is left out if it lies behind, since alignment never goes back in the text.
         """
         votes = _votes(self._words, best_path(self._graph, scorer, scorer.features, _SEARCH).words.tolist())
         owners = np.repeat(np.arange(len(self.tokens)), [len(token.words) for token in self.tokens])

@@ -1,4 +1,4 @@
-"""The two grammars of a system that searches with a pruned language model and rescores with the whole."""
+"""The two grammars for lattice rescoring: a pruned language model for the search, and the whole one."""
 
 from spkadapt.graph.arpa import grammar_fst, prune, read_arpa
 from spkadapt.graph.lang import Lang

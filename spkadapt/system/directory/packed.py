@@ -118,7 +118,7 @@ class Packed:
         return read_grammars(pocketsphinx_data.trigram_path(), lang, self.packing.max_ngrams, warns=False)
 
     def _build_graph(self, folder: Path, lang: Lang, acoustics: Acoustics) -> None:
-        """With the stored insertion penalty: any other changes every page of the mapping."""
+        """Build it with the stored insertion penalty: any other would change every page of the mapping."""
         from spkadapt.graph import hclg
 
         word_penalty = Settings.read(self.folder / "system.json").search.word_ins_penalty

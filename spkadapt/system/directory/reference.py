@@ -1,4 +1,4 @@
-"""What a system's training speech was like, as far as its model tells. So any system has one."""
+"""Statistics of a system's training speech, derived from its model so that every system has them."""
 
 from dataclasses import dataclass
 

@@ -32,7 +32,7 @@ class EnrolOptions(Options):
     drop_words: float = option(
         0.0, "Share of decoded words to leave out, the least confident first.", low=0, high=1
     )
-    lattice_posteriors: bool = option(True, "Weigh all decoded paths; otherwise trust the best one.")
+    lattice_posteriors: bool = option(True, "Use lattice posteriors; otherwise trust the best path.")
     correct_mean: bool = option(True, "Allow for the error of CMVN on a few seconds.")
     condition_audio: bool = option(
         True,

@@ -1,4 +1,4 @@
-"""Fitting a system to one speaker: from transcripts, or from its own decoding."""
+"""Speaker adaptation of one speaker: supervised from transcripts, or unsupervised from a first pass."""
 
 import math
 from collections.abc import Mapping
@@ -81,7 +81,7 @@ class Enrolment:
         return enrolled
 
     def _with_words(self, hypotheses: dict[str, Hypothesis]) -> dict[str, Hypothesis]:
-        """Unless one of them has a word, none: a profile of silence alone would only do harm."""
+        """These hypotheses, or none if none has a word: a profile of silence alone would only do harm."""
         if any(len(hypothesis.path.words) for hypothesis in hypotheses.values()):
             return hypotheses
         self.wordless = list(hypotheses)

@@ -1,4 +1,4 @@
-"""Profiles: what `enrol` learns about speakers, and `transcribe` uses."""
+"""Speaker profiles: the adaptation parameters that `enrol` estimates and `transcribe` uses."""
 
 import logging
 import shutil

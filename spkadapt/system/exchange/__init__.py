@@ -1,1 +1,1 @@
-"""Kaldi's and the Montreal Forced Aligner's models, in and out."""
+"""Importing models from Kaldi and the Montreal Forced Aligner, and exporting them to Kaldi."""

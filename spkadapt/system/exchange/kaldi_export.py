@@ -101,7 +101,7 @@ def _write_features(experiment: Path, front_end: FrontEnd, start: Adapted) -> No
     if context.context == "deltas" and front_end.projection is None and start.transform is None:
         usual = (context.delta_order, context.delta_window) == (2, 2)
         deltas = f"--delta-order={context.delta_order} --delta-window={context.delta_window}"
-        write_lines(experiment / "delta_opts", [deltas] * (not usual))
+        write_lines(experiment / "delta_opts", [] if usual else [deltas])
         return
     left, right, matrix = front_end.linear_form
     if start.transform is not None:

@@ -33,7 +33,7 @@ log = logging.getLogger("spkadapt")
 def import_kaldi(
     experiment: Path, lang: Lang, graph: Path, out: Path, settings: Settings, config: Path | None
 ) -> System:
-    """`lang` may be the graph's own directory."""
+    """Make a system directory from an experiment. `lang` may be the graph's own directory."""
     for name in ("final.mdl", "tree"):
         require((experiment / name).exists(), f"{experiment} is not a Kaldi GMM experiment: it has no {name}")
     require(

@@ -85,7 +85,8 @@ def import_mfa(source: Path, dictionary: str, out: Path, settings: Settings) -> 
         phones.write(folder / "table")
         oov = meta["dictionaries"].get("oov_word", "<unk>")
         lexicon = _sayable(lexicon, phones, dictionary)
-        lexicon += [Pronunciation(oov, (noise,))] * all(fold(entry.word) != fold(oov) for entry in lexicon)
+        if all(fold(entry.word) != fold(oov) for entry in lexicon):
+            lexicon.append(Pronunciation(oov, (noise,)))
         given = {"sil_prob": str(meta.get("silence_probability") or 0.5)}
         options = with_settings(LangOptions(oov, silence, ",".join(pauses)), given, str(source))
         lang = make_lang_on_table(sorted(lexicon), folder / "table", folder / "lang", options, topology)

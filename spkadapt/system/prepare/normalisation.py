@@ -1,4 +1,4 @@
-"""Mean normalisation that does not depend on how much silence there is, or on how short the speech is.
+"""Cepstral mean normalisation (CMN) that is robust to the amount of silence and to short speech.
 
 Training subtracts the mean of all of a speaker's frames. Here speech and pauses are averaged apart, and
 joined in the proportion that training had. Using the pauses matters in noise: it is what puts the noise

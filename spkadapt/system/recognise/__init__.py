@@ -1,1 +1,1 @@
-"""From one segment to its words, also with phrases or another language model."""
+"""Decoding or aligning one segment, also with a phrase list or another language model."""

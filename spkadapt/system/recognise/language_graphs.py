@@ -1,4 +1,4 @@
-"""A system's decoding graph for another language model, or with extra words."""
+"""A system's WFST decoding graph for another language model, or with extra words."""
 
 import hashlib
 import itertools

@@ -1,4 +1,4 @@
-"""Recognising speech that lacks some mel bands, by leaving them out of the model too.
+"""Narrow-band (telephone) speech: missing-feature compensation for the mel bands that it lacks.
 
 The missing bands would have moved the final features by a vector of covariance R. With S the Gaussians'
 average covariance, A = S (S + R)^-1 keeps what of the features is still reliable. Features and means both

@@ -1,4 +1,4 @@
-"""Recognising only the phrases of a list."""
+"""Phrase-list recognition, with a garbage (filler) model that rejects other speech."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Aligning and decoding one speaker's utterances with a system."""
+"""Forced alignment and decoding of one speaker's utterances, with optional minimum Bayes risk decoding."""
 
 import functools
 import itertools
@@ -173,7 +173,7 @@ class Recogniser:
     def _minimum_bayes_risk(
         self, path: BestPath, lattice: tuple[Lattice, F64], scorer: Scorer, features: F32
     ) -> Hypothesis:
-        """No path of the lattice need have these words, so they are aligned afresh."""
+        """No path of the lattice need have these words, so they are force-aligned."""
         chosen = [candidate for candidate in sausage(*lattice).chosen if candidate.word]
         if (words := [candidate.word for candidate in chosen]) != path.words.tolist():
             try:

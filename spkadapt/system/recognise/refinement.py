@@ -1,4 +1,4 @@
-"""Refining a profile on the utterance at hand, which is often longer than the speech that was enrolled.
+"""Refining a profile on each utterance, by unsupervised adaptation and acoustic lattice rescoring.
 
 The methods that transform features are fitted once more, on top of the profile, to the lattice that the
 profile gives. The lattice is then rescored, which costs a fraction of a second search.

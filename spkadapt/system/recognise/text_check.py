@@ -1,4 +1,4 @@
-"""Whether a transcript is what was said.
+"""Transcript verification: whether a transcript is what was said.
 
 A path's misfit is how far its states' log-likelihoods fall short of each frame's best, as a share of how far
 the median state's do. That is about the same for any model and speaker. A transcript whose misfit is high is

@@ -1,4 +1,4 @@
-"""Whether bare samples are what they are said to be and, if not, what they seem to be."""
+"""Checking the stated sample format, channels and rate of raw audio, and guessing better ones."""
 
 from collections.abc import Iterator
 

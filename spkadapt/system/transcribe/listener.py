@@ -1,4 +1,4 @@
-"""Recognising live speech, and learning the voices meanwhile."""
+"""Streaming ASR with endpointing and incremental speaker adaptation."""
 
 import weakref
 from collections.abc import Mapping

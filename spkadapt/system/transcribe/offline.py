@@ -1,4 +1,4 @@
-"""Transcribing one speaker's utterances, holding only a few minutes of speech at a time."""
+"""Offline (batch) recognition of one speaker's utterances, holding only minutes of speech at a time."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -40,7 +40,7 @@ class SpeakerDecoding:
     def run(
         self, utterances: Iterable[Utterance], times: bool, lattices: bool, threads: int
     ) -> Iterator[Transcript]:
-        """The next batch is read while threads finish the one before."""
+        """Yield the transcripts. The next batch is read while threads finish the one before."""
         transcriber, hypotheses = Transcriber(self._recogniser, times, lattices), dict[str, Hypothesis]()
         steps, has_speech = self._steps(utterances, times, threads), False
         for done in map_ordered(lambda step: step if isinstance(step, _BatchEnd) else step(), steps, threads):

@@ -72,7 +72,7 @@ class Transcriber:
         self._lattices: list[Lattice] = []
 
     def add(self, segment: Segment, hypothesis: Hypothesis | None) -> Transcript | None:
-        """`hypothesis` is None for a segment without speech."""
+        """Take the next segment. `hypothesis` is None for one without speech."""
         if not segment.span.start:
             self._words, self._timed, self._lattices = [], [], []
         if hypothesis:

@@ -181,8 +181,8 @@ def test_a_directory_gets_a_file_for_each_utterance(talk):
 def test_the_model_is_fitted_to_the_speaker(talk, monkeypatch):
     from spkadapt.system.align import aligner
 
-    models, follow = [], aligner.follow
-    monkeypatch.setattr(aligner, "follow", lambda *given: models.append(given[3].scored[0]) or follow(*given))
+    models, real = [], aligner.align_stretch
+    monkeypatch.setattr(aligner, "align_stretch", lambda *a: models.append(a[3].scored[0]) or real(*a))
     aligned("talk.txt")
     before, after = (scorer.log_likelihoods(features).max(axis=1).mean() for scorer, features in models)
     assert after > before + 0.5

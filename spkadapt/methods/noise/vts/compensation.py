@@ -1,4 +1,4 @@
-"""Compensating a clean model for each utterance's noise: VTS or PMC, alone or with MLLR (thesis 4.1)."""
+"""VTS and PMC noise compensation of a clean model, by utterance, alone or with MLLR (thesis 4.1)."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -107,7 +107,7 @@ class Vts(Method):
         return super().objection(earlier)
 
     def noise_only(self) -> Self:
-        """Without MLLR."""
+        """These settings without MLLR."""
         return replace(self, mllr="none")
 
     def estimate_each(
@@ -161,7 +161,7 @@ class Session:
         self.transform = mllr.identity_transform(self.clean) if earlier is None else earlier
 
     def estimates(self) -> list[NoiseEstimate]:
-        """Each utterance's, as they stand."""
+        """Each utterance's present estimate."""
         return [NoiseEstimate(environment, self.transform) for environment in self._environments]
 
     def expect(self) -> dict[int, SpeakerStats]:

@@ -1,4 +1,4 @@
-"""How noise and a channel change cepstral Gaussians, and its first-order expansion (thesis 4.2-4.6).
+"""The mismatch function of noisy cepstra, and its first-order vector Taylor series (thesis 4.2-4.6).
 
     y = x + h + C log(1 + exp(g C+ (n - x - h))) / g
 

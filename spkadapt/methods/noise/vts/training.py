@@ -1,4 +1,4 @@
-"""Training for VTS: the small GMM of clean speech, and noise-adaptive training of the clean model."""
+"""Training for VTS: the small GMM of clean speech, and noise-adaptive training (NAT) of the clean model."""
 
 import functools
 import logging
@@ -49,7 +49,7 @@ class VtsTrainer(Trainer):
     seed: int = option(0, "Seed of the random numbers.", low=0)
 
     def train(self, training: Training) -> Trained:
-        """On an even sample of the frames."""
+        """Fit the GMM to an even sample of the frames."""
         workers, front_end = training.workers, training.acoustics.front_end
         check_invertible(front_end)
         share = TRAINING_FRAMES / max(workers.total(_count_frames, front_end), 1)

@@ -1,4 +1,4 @@
-"""Mixture weights that depend on each frame's noise (thesis 4.2.2)."""
+"""Noise-dependent mixture weights that change with each frame's noise (thesis 4.2.2)."""
 
 import logging
 from collections.abc import Iterator, Sequence

@@ -116,7 +116,7 @@ class NetworkTrainer(Trainer, NetworkOptions):
     seed: int = option(0, "Seed of the random numbers.", low=0)
 
     def train(self, training: Training) -> Trained:
-        """On an even sample of the frames (eq. 4.50 to 4.57)."""
+        """Train the network on an even sample of the frames (eq. 4.50 to 4.57)."""
         workers, front_end, clusters = training.workers, training.acoustics.front_end, training.basis.clusters
         share = self.max_frames / workers.total(measure_deviances, front_end, clusters.deviance)
         samples = workers.by_speaker(
