@@ -70,7 +70,22 @@ def count_errors(
     equivalents: Mapping[str, str] | None = None,
     ignore_case: bool = True,
 ) -> Errors:
-    """Compare transcripts; a missing hypothesis is empty. `equivalents` maps words to others, or <eps>."""
+    """Count word errors by edit distance, for the word error rate (WER).
+
+    Args:
+        references: The true words, by utterance key.
+        hypotheses: The recognised words, by key. A missing hypothesis counts as empty.
+        equivalents: Words to replace on both sides. A word that maps to `<eps>` is not scored.
+        ignore_case: Whether words that differ only in letter case are the same.
+
+    Returns:
+        An object with `wer` in percent, the numbers of `errors` and of reference `words`, and `interval()`,
+        the 95% bootstrap interval.
+
+    Example:
+        >>> spkadapt.count_errors({"a": "turn the light on".split()}, {"a": "turn a light on".split()}).wer
+        25.0
+    """
     from kaldialign import edit_distance
 
     plain = fold if ignore_case else str

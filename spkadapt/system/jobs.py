@@ -129,9 +129,30 @@ def enrol(
     threads: int = 1,
     tally: Tally | None = None,
 ) -> dict[str, Profile]:
-    """A profile for each speaker. Utterances without words, or all unless `supervised`, are decoded first.
+    """Speaker adaptation: estimate a profile for each speaker.
 
-    `text` has the words, or a file of them, for each recording. `speaker` says whose plain audio is.
+    Args:
+        system: A `System`, or its directory or name.
+        data: A `DataDir`, a data directory, audio files or folders of them, or audio in memory.
+        method: Adaptation methods joined by `+`, or `default` for the system's choice by amount of speech.
+        text: The words, or a file of them, for each recording. An utterance without words is decoded first.
+        speaker: The speaker of plain audio; of a data directory or sub-folders, the only one to use.
+        rate: The sample rate of audio in memory that does not give its own.
+        channel: The only channel to use, counted from 0. By default, each with speech of its own is used.
+        track: The sound track to use, counted from 0. By default it is the main one.
+        supervised: If false, transcripts are ignored, and adaptation is unsupervised.
+        max_seconds: The most speech of each speaker to learn from.
+        first_pass: The unadapted system's lattices by key, if the speech has been decoded before.
+        threads: The number of threads to work on.
+        tally: A `Tally` that counts the utterances used and skipped.
+
+    Returns:
+        Each speaker's `Profile`, by name. A speaker who has no usable speech is left out.
+
+    Example:
+        >>> profiles = spkadapt.enrol("system", "data/audio/test0001/test0001-001.wav", speaker="ann")
+        >>> list(profiles)
+        ['ann']
     """
     system = as_system(system)
     channels = Channels(system, channel, track)
@@ -189,10 +210,33 @@ def transcribe(
     threads: int = 1,
     tally: Tally | None = None,
 ) -> Iterator[Transcript]:
-    """Transcripts, speaker by speaker.
+    """Speech recognition: find the words of each utterance.
 
-    A speaker without a profile gets `self_adaptation` (by default the system's) with `method`:
-    `none`, `unsupervised` (two-pass) or `incremental`. With `times`, `lattices=False` saves their memory.
+    Args:
+        system: A `System`, or its directory or name.
+        data: A `DataDir`, a data directory, audio files or folders of them, or audio in memory.
+        profiles: What `enrol` returned, or a file of profiles.
+        speaker: The speaker of plain audio; of a data directory or sub-folders, the only one to use.
+        rate: The sample rate of audio in memory that does not give its own.
+        channel: The only channel to use, counted from 0. By default, each with speech of its own is used.
+        track: The sound track to use, counted from 0. By default it is the main one.
+        self_adaptation: How to adapt to a speaker without a profile: `none`, `unsupervised` (two-pass) or
+            `incremental`. By default the system's settings choose.
+        method: The methods of that adaptation, as for `enrol`.
+        times: Whether to give the words' times and confidences, and lattices.
+        lattices: If false, `times` keeps no lattices, which saves memory on long recordings.
+        threads: The number of threads to work on.
+        tally: A `Tally` that counts the utterances done and skipped.
+
+    Returns:
+        An iterator with a `Transcript` for each usable utterance, speaker by speaker. It decodes as it goes.
+
+    Example:
+        >>> profiles = spkadapt.enrol("system", "data/test_enrol1")
+        >>> test = spkadapt.read_data_dir("data/test").of_speakers(["test0001"])
+        >>> words = {result.key: result.words for result in spkadapt.transcribe("system", test, profiles)}
+        >>> spkadapt.count_errors(test.transcripts(), words).wer < 30
+        True
     """
     system = as_system(system)
     channels = Channels(system, channel, track)
@@ -254,10 +298,29 @@ def align(
     threads: int = 1,
     tally: Tally | None = None,
 ) -> Iterator[Alignment]:
-    """The times of each utterance's words and phones, speaker by speaker.
+    """Forced alignment: find the times of a text's words and phones, in a recording of any length.
 
-    `text` is the words of a single recording, or a file of them; otherwise `data` has the transcripts.
-    A speaker without a profile is fitted by `method` to the speech that is being aligned.
+    Args:
+        system: A `System`, or its directory or name.
+        data: A `DataDir`, a data directory, audio files or folders of them, or audio in memory.
+        text: The words of a single recording, or a file of them. Otherwise `data` has the transcripts.
+        profiles: What `enrol` returned, or a file of profiles.
+        speaker: The speaker of plain audio; of a data directory or sub-folders, the only one to use.
+        rate: The sample rate of audio in memory that does not give its own.
+        channel: The only channel to use, counted from 0. By default, those with speech are mixed.
+        track: The sound track to use, counted from 0. By default it is the main one.
+        method: The methods that adapt to a speaker without a profile, on the speech that is being aligned.
+        threads: The number of threads to work on.
+        tally: A `Tally` that counts the utterances done and skipped.
+
+    Returns:
+        An iterator with an `Alignment` for each usable utterance, speaker by speaker.
+
+    Example:
+        >>> utterance = spkadapt.read_data_dir("data/test").utterances[0]
+        >>> (alignment,) = spkadapt.align("system", utterance.audio, " ".join(utterance.words))
+        >>> [word.text for word in alignment.words] == utterance.words
+        True
     """
     system = as_system(system)
     channels = Channels(system, channel, track)

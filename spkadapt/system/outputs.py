@@ -49,7 +49,21 @@ def formatted(results: Iterable[Result], format: str, tier: str = "words") -> It
 
 
 def write_results(location: Location, results: Result | Iterable[Result], format: str | None = None) -> None:
-    """Write transcripts or alignments to one file, by default in the format that its extension names."""
+    """Write transcripts or alignments to one file.
+
+    Args:
+        location: The file.
+        results: A `Transcript` or an `Alignment`, or several. Subtitles and TextGrids hold only one, and
+            every format but `text` needs transcripts that were made with `times=True`.
+        format: `text`, `ctm`, `json`, `srt`, `vtt` or `textgrid`. By default the file's extension chooses.
+
+    Example:
+        >>> transcripts = spkadapt.transcribe("system", "data/audio/test0001/test0001-001.wav", times=True)
+        >>> spkadapt.write_results("talk.vtt", transcripts)
+        >>> from pathlib import Path
+        >>> Path("talk.vtt").read_text().splitlines()[0]
+        'WEBVTT'
+    """
     chosen = format or format_of(location)
     require(chosen, f"{location} ends in none of {' '.join(SUFFIXES.values())}; give the format")
     listed = [results] if isinstance(results, Result) else list(results)

@@ -28,9 +28,23 @@ SegmentEntry = tuple[str, float, float | None, int | None]  # Recording, start, 
 @stored("utterance")
 @dataclass(frozen=True)
 class Utterance:
-    """A stretch of one recording. `audio` is a file name or a command that ends in `|`.
+    """One recording, or a segment of one, with its speaker and any transcript.
 
-    `features` is its entry in feats.scp, if it has one. With only that, `audio` is empty.
+    Args:
+        key: Its unique name, without spaces.
+        speaker: Its speaker's name.
+        audio: A file name, or a shell command that ends in `|`. It is empty if there are only `features`.
+        words: Its transcript, or None if that is unknown.
+        start, end: Its times in the recording, in seconds. An `end` of None is the recording's end.
+        channel: The only channel to use, counted from 0.
+        clean_audio, noise_audio: The parallel signals of noisy speech, for oracle experiments.
+        features: Its entry in feats.scp, if it has one.
+        signal: Samples in memory that stand in for the file's. spkadapt sets this itself.
+
+    Example:
+        >>> opening = spkadapt.Utterance("opening", "ann", "talk.wav", start=0.0, end=2.5)
+        >>> opening.is_segment
+        True
     """
 
     key: str
@@ -96,33 +110,90 @@ class AudioReader:
 
 @dataclass(frozen=True)
 class DataDir:
-    """Utterances in key order, and what is known about their speakers."""
+    """A Kaldi data directory in memory: utterances, and what is known about their speakers.
+
+    Args:
+        utterances: The utterances, in the order of their keys.
+        facts: Tables such as `spk2gender`, by the file's name and then by speaker.
+
+    Example:
+        >>> data = spkadapt.DataDir([spkadapt.Utterance("ann-1", "ann", "ann-1.wav", ["good", "morning"])])
+        >>> data.transcripts()
+        {'ann-1': ['good', 'morning']}
+    """
 
     utterances: list[Utterance]
     facts: dict[str, dict[str, str]] = field(default_factory=dict)
 
     def by_speaker(self) -> dict[str, list[Utterance]]:
-        """Each speaker's utterances, with the speakers sorted."""
+        """Group the utterances by speaker.
+
+        Returns:
+            Each speaker's utterances, with the speakers sorted.
+
+        Example:
+            >>> len(spkadapt.read_data_dir("data/test_enrol5").by_speaker()["test0001"])
+            5
+        """
         groups: dict[str, list[Utterance]] = {}
         for utterance in self.utterances:
             groups.setdefault(utterance.speaker, []).append(utterance)
         return dict(sorted(groups.items()))
 
     def transcripts(self) -> dict[str, list[str]]:
-        """Words by key, for the utterances that have a transcript."""
+        """Collect the transcripts, as `count_errors` takes them.
+
+        Returns:
+            Words by key, for the utterances that have a transcript.
+
+        Example:
+            >>> spkadapt.data_from_files(["hello.wav"], "ann", {"hello": ["hello", "there"]}).transcripts()
+            {'hello': ['hello', 'there']}
+        """
         return {u.key: u.words for u in self.utterances if u.words is not None}
 
     def of_speakers(self, speakers: Iterable[str]) -> "DataDir":
-        """Only the utterances of these speakers."""
+        """Select some speakers.
+
+        Args:
+            speakers: The names of the speakers to keep.
+
+        Returns:
+            A `DataDir` with only their utterances.
+
+        Example:
+            >>> list(spkadapt.read_data_dir("data/test").of_speakers(["test0002"]).by_speaker())
+            ['test0002']
+        """
         wanted = set(speakers)
         return DataDir([u for u in self.utterances if u.speaker in wanted], self.facts)
 
     def shard(self, index: int, count: int) -> "DataDir":
-        """Every `count`-th speaker, starting from `index`, which counts from 0."""
+        """Select one of several parts, each of whole speakers, for parallel jobs.
+
+        Args:
+            index: Which part, counted from 0.
+            count: The number of parts.
+
+        Returns:
+            A `DataDir` with every `count`-th speaker, starting from `index`.
+
+        Example:
+            >>> list(spkadapt.read_data_dir("data/test").shard(0, 2).by_speaker())[:2]
+            ['test0001', 'test0003']
+        """
         return self.of_speakers(list(self.by_speaker())[index::count])
 
     def without_text(self) -> "DataDir":
-        """The same utterances with no transcripts."""
+        """Drop the transcripts, as for unsupervised adaptation.
+
+        Returns:
+            A `DataDir` of the same utterances without their words.
+
+        Example:
+            >>> spkadapt.read_data_dir("data/test").without_text().transcripts()
+            {}
+        """
         return DataDir([replace(u, words=None) for u in self.utterances], self.facts)
 
 
@@ -211,7 +282,19 @@ def _read_features(directory: Path, is_needed: bool) -> dict[str, str]:
 
 
 def read_data_dir(directory: Location) -> DataDir:
-    """Read a data directory. Without utt2spk or spk2utt, each utterance is its own speaker."""
+    """Read a Kaldi data directory.
+
+    Args:
+        directory: A folder with wav.scp or feats.scp, and optionally text, segments and utt2spk. Without
+            utt2spk or spk2utt, each utterance is its own speaker.
+
+    Returns:
+        A `DataDir`. No audio is read yet.
+
+    Example:
+        >>> spkadapt.read_data_dir("data/test").utterances[0].speaker
+        'test0001'
+    """
     directory = Path(directory)
     has_audio = listing_of(directory).name.startswith("wav.scp")
     features = _read_features(directory, is_needed=not has_audio)
@@ -260,9 +343,21 @@ def find_speaker(name: str, speakers: Collection[str]) -> str | None:
 def data_from_files(
     paths: Iterable[Location], speaker: str, words: Mapping[str, list[str]] | None = None
 ) -> DataDir:
-    """Audio files of one speaker, keyed by their names without the extension.
+    """Make a `DataDir` of one speaker's audio files.
 
-    Files of the same name get what tells them apart: x/a.wav and y/a.wav are `x-a` and `y-a`.
+    Args:
+        paths: The audio files.
+        speaker: The speaker's name.
+        words: The transcripts that are known, by key.
+
+    Returns:
+        A `DataDir` whose keys are the files' names without the extension. Files of the same name get what
+        tells them apart.
+
+    Example:
+        >>> data = spkadapt.data_from_files(["x/a.wav", "y/a.wav"], "ann", {"x-a": ["hello"]})
+        >>> [(utterance.key, utterance.words) for utterance in data.utterances]
+        [('x-a', ['hello']), ('y-a', None)]
     """
     files, words = [_audio_file(path) for path in paths], words or {}
     utterances = []

@@ -26,11 +26,21 @@ class AlignedWord(Timed):
 
 @dataclass(frozen=True)
 class Alignment:
-    """An utterance's words with their times, which are in seconds.
+    """The forced alignment of one utterance, as `align` gives it. Times are in seconds.
 
-    `skipped` holds the parts of the text that were not read, each at the time where it belongs;
-    `untranscribed` the stretches of speech that are not in the text; and `unknown` the words that the
-    lexicon lacks, which have times but no phones of their own.
+    Attributes:
+        key: The utterance's name.
+        seconds: Its length.
+        words: The aligned words, each with `text`, `start`, `end`, `phones`, and its `index` in the text.
+        skipped: The parts of the text that were not read, each at the time where it belongs.
+        untranscribed: The stretches of speech that are not in the text.
+        unknown: The words that the lexicon lacks, which have times but no phones of their own.
+
+    Example:
+        >>> alignment = next(spkadapt.align("system", "data/test_enrol1"))
+        >>> first = alignment.words[0]
+        >>> first.index, first.start < first.end, first.phones[0] == alignment.phones[0]
+        (0, True, True)
     """
 
     key: str

@@ -38,9 +38,18 @@ from spkadapt.train.em import Acoustics
 
 
 class System:
-    """A trained recogniser in a directory. Its parts are read when first needed.
+    """A trained recogniser: front end, acoustic model, lexicon, decoding graph and adaptation bases.
 
-    `directory` may also be a packed system, or the name of one that comes with the package: `english`.
+    Its parts are read when they are first needed, so keep the object. Threads may share it.
+
+    Args:
+        directory: A system directory, a packed system, or `english`, which comes with the package.
+        settings: Settings in place of those in its system.json.
+
+    Example:
+        >>> system = spkadapt.System("system")
+        >>> system.has_graph
+        True
     """
 
     def __init__(self, directory: str | os.PathLike[str], settings: Settings | None = None) -> None:
@@ -81,7 +90,18 @@ class System:
 
     @staticmethod
     def load(directory: str | os.PathLike[str]) -> "System":
-        """Open a system directory, or `english` if there is no folder of that name."""
+        """Open a system.
+
+        Args:
+            directory: A system directory, or `english` for the packaged system if no folder has that name.
+
+        Returns:
+            The `System`, for `enrol`, `transcribe`, `align` or a `Listener`.
+
+        Example:
+            >>> spkadapt.System.load("system").directory.name
+            'system'
+        """
         return System(directory)
 
     @staticmethod

@@ -30,9 +30,19 @@ _FOREIGN = (
 @stored("profile")
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """One speaker's parameters for each method of a chain, and a digest of the system that they belong to.
+    """One speaker's adaptation parameters, as `enrol` gives them. They fit only the system that made them.
 
-    `speech_mean` is the mean of the speech's static features, a prior for normalising short recordings.
+    Attributes:
+        method: The adaptation methods, joined by `+`.
+        system: A digest of the model and bases that the parameters belong to.
+        seconds: How much speech they were estimated from, not counting pauses.
+        parameters: Each method's parameters.
+        speech_mean: The mean of the speech's static features, a prior for normalising short recordings.
+
+    Example:
+        >>> profile = spkadapt.enrol("system", "data/test_enrol1", "nmf")["test0001"]
+        >>> profile.method, profile.seconds < 5
+        ('nmf', True)
     """
 
     method: str
@@ -75,12 +85,35 @@ class _Profiles:
 
 
 def read_profiles(location: Location) -> dict[str, Profile]:
-    """Profiles by speaker."""
+    """Read speakers' profiles.
+
+    Args:
+        location: A file that `write_profiles` or the command `enrol` wrote.
+
+    Returns:
+        Each speaker's `Profile`, by name.
+
+    Example:
+        >>> spkadapt.write_profiles("speakers.profiles", spkadapt.enrol("system", "data/test_enrol1", "nmf"))
+        >>> spkadapt.read_profiles("speakers.profiles")["test0001"].method
+        'nmf'
+    """
     return load(location, _Profiles, *registry.stored_classes()).speakers
 
 
 def write_profiles(location: Location, profiles: Mapping[str, Profile]) -> None:
-    """Write profiles by speaker to one file."""
+    """Write speakers' profiles to one file, which replaces any earlier one.
+
+    Args:
+        location: The file.
+        profiles: Each speaker's `Profile`, by name.
+
+    Example:
+        >>> profiles = spkadapt.enrol("system", "data/test_enrol1", "nmf")
+        >>> spkadapt.write_profiles("ann.profiles", {"ann": profiles["test0001"]})
+        >>> list(spkadapt.read_profiles("ann.profiles"))
+        ['ann']
+    """
     save(location, _Profiles(dict(profiles)))
 
 

@@ -78,11 +78,23 @@ def with_language(
     lexicon: Location | None = None,
     tolerance: float = SHORTFALL,
 ) -> System:
-    """A system that recognises only `phrases`, or by the language model `lm`, or with more words.
+    """Give a system a list of phrases, another language model, or more words.
 
-    `phrases` is a file or a list of strings, `lm` an ARPA file and `lexicon` a dictionary file. With phrases,
-    `lm` says how likely each one is, and `tolerance` by how much log-likelihood a frame speech may misfit
-    one and still be taken for it. Profiles of `system` remain valid.
+    Args:
+        system: A `System`, or its directory or name.
+        phrases: The only phrases to recognise: a list of strings, or a file with one a line.
+        lm: An ARPA language model in place of the system's. With `phrases`, it says how likely each one is.
+        lexicon: A dictionary file with more words or pronunciations.
+        tolerance: By how much log-likelihood per frame speech may misfit a phrase and still be taken for it.
+
+    Returns:
+        A `System` with the same acoustic model, for which the profiles of `system` remain valid.
+
+    Example:
+        >>> utterance = spkadapt.read_data_dir("data/test").utterances[0]
+        >>> orders = spkadapt.with_language("system", phrases=[" ".join(utterance.words), "pack the red pen"])
+        >>> next(spkadapt.transcribe(orders, utterance.audio)).words == utterance.words
+        True
     """
     base = as_system(system)
     if phrases is None and lm is None and lexicon is None:

@@ -24,14 +24,28 @@ _warm: weakref.WeakSet[System] = weakref.WeakSet()
 
 
 class Listener:
-    """Takes audio in pieces of any size, and gives each utterance's words when it ends.
+    """Streaming ASR: takes audio in pieces of any size, and gives each utterance's words when it ends.
 
-    An utterance ends after `pause` seconds of silence. With `adapt`, what is recognised teaches `method`,
-    starting from `profile`. `partials` adds results while an utterance goes on. Unless `is_live`, no work is
-    done early for the sake of speed; the results are the same.
+    Args:
+        system: A `System`, or its directory or name.
+        profile: The `Profile` to start from, or one for each channel, by its index.
+        rate: The audio's sample rate. By default it is the system's.
+        channels: The audio's number of channels. Each that has speech of its own is a speaker.
+        channel: The only channel to use, counted from 0.
+        pause: The seconds of silence after which endpointing ends an utterance.
+        adapt: Whether to adapt incrementally on what is recognised.
+        method: The methods of that adaptation, as for `enrol`.
+        partials: Whether to give partial results too, while an utterance goes on.
+        is_live: If false, no work is done early for the sake of latency. The results are the same.
 
-    Of several `channels`, each that has speech of its own is a speaker, unless one `channel` is chosen.
-    `profile` may then give each channel its own.
+    Example:
+        >>> import soundfile
+        >>> samples, rate = soundfile.read("data/audio/test0001/test0001-001.wav", dtype="int16")
+        >>> listener, results = spkadapt.Listener("system", rate=rate), []
+        >>> for start in range(0, len(samples), 1600):
+        ...     results += listener.feed(samples[start : start + 1600])
+        >>> [result.is_final for result in results + listener.finish()]
+        [True]
     """
 
     def __init__(
@@ -87,23 +101,58 @@ class Listener:
         return max(self.profiles.values(), key=lambda profile: profile.seconds, default=self._first_profile)
 
     def feed(self, samples: Array | bytes) -> list[LiveResult]:
-        """The results that more audio brings.
+        """Take the next piece of audio.
 
-        It is 16-bit little-endian bytes, or an array (time, or time x channels) of int16 or of floats.
+        Args:
+            samples: 16-bit little-endian bytes, or an array (time, or time x channels) of int16 or of floats
+                within plus and minus one.
+
+        Returns:
+            A list of each `LiveResult` that this audio completes, which is often empty.
+
+        Example:
+            >>> spkadapt.Listener("system").feed(bytes(3200))
+            []
         """
         require(not self._is_finished, "this listener has finished; make another, with its profile")
         blocks = self._blocks.feed(self._as_frames(samples)[:, self._taken])
         return [result for block in blocks for result in self._step(block)]
 
     def wait(self, seconds: float) -> list[LiveResult]:
-        """The results if no audio has come for this long: a stall ends an utterance. `feed` may follow."""
+        """Report that the audio has stalled. A long stall ends the utterance, and `feed` may still be called.
+
+        Args:
+            seconds: The time since audio last came.
+
+        Returns:
+            A list with the `LiveResult` of each utterance that the stall ends.
+
+        Example:
+            >>> import soundfile
+            >>> samples, rate = soundfile.read("data/audio/test0001/test0001-001.wav", dtype="int16")
+            >>> listener = spkadapt.Listener("system", rate=rate)
+            >>> len(listener.feed(samples[: 3 * rate // 2])), len(listener.wait(3.0))
+            (0, 1)
+        """
         is_pausing = all(speaker.endpointer.is_pausing for speaker in self._speakers.values())
         if seconds < max(self._pause, _STALL_IN_PAUSE if is_pausing else _STALL_IN_SPEECH):
             return []
         return self._end_utterances()
 
     def finish(self) -> list[LiveResult]:
-        """The audio has ended: give the last results, and learn from all that is not yet in the profile."""
+        """End the audio, and adapt on all the speech that is not yet in `profile`.
+
+        Returns:
+            A list of each `LiveResult` that was still to come.
+
+        Example:
+            >>> import soundfile
+            >>> samples, rate = soundfile.read("data/audio/test0001/test0001-001.wav", dtype="int16")
+            >>> listener = spkadapt.Listener("system", rate=rate)
+            >>> results = listener.feed(samples) + listener.finish()
+            >>> len(results), listener.profile.seconds > 0
+            (1, True)
+        """
         if self._is_finished:
             return []
         self._is_finished = True

@@ -23,10 +23,21 @@ _TURN_SECONDS = 0.4  # After such a pause, the other speaker's words may come be
 
 @dataclass(frozen=True)
 class Transcript:
-    """An utterance's words. With `times`, they come again with times and confidences, and their lattice.
+    """The recognised words of one utterance, as `transcribe` gives them.
 
-    `phrases` then has the listed phrases that they make up, if the system has such a list. If several
-    `channels` hold different speech, each has a transcript there, and only those have lattices.
+    Attributes:
+        key: The utterance's name.
+        words: Its words.
+        seconds: Its length.
+        timed: With `times`, each word's `text`, `start`, `end` and `confidence`.
+        lattice: With `times`, the word lattice.
+        phrases: With `times`, the listed phrases that the words make up, if the system has a list.
+        channels: If channels hold different speech, each one's transcript. Only those then have lattices.
+
+    Example:
+        >>> (transcript,) = spkadapt.transcribe("system", "data/audio/test0001/test0001-001.wav", times=True)
+        >>> transcript.key, [word.text for word in transcript.timed] == transcript.words
+        ('test0001-001', True)
     """
 
     key: str
