@@ -100,8 +100,8 @@ class Settings:
     """How a system searches and enrols.
 
     With an empty `plan`, a system that carries a noise method chooses its own. `methods` changes methods'
-    defaults, and `self_adaptation` is what `transcribe` does without profiles. With `decode_mbr`, it gives
-    the words with the fewest expected errors.
+    defaults, and `self_adaptation` is what `transcribe` does without profiles. With `decode_mbr`, it uses
+    minimum Bayes risk decoding.
     """
 
     search: SearchOptions = RECIPE_SEARCH
