@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from spkadapt.core.arrays import F32, Array, Mask
+from spkadapt.frontend.activity import smoothed
 from spkadapt.io.audio.recording import Audio
 
 _FRAME_SECONDS = 0.02
@@ -49,13 +50,13 @@ class _Envelope:
         total = power.sum(axis=1) + np.float32(1e-20)
         self.peak = float(_decibels(np.sort(total)[-min(_LEAST_FRAMES // 2, len(total))]))
         silence = np.float32(10 ** ((self.peak - _DYNAMIC_RANGE) / 10))
-        self.floor = float(_decibels(np.quantile(_mean_around(total, 1), 0.1) + silence))
-        self.sounding = _decibels(_mean_around(total, 1)) > max(self.floor + _ABOVE_FLOOR, self.peak - _LOUD)
-        self.level = _decibels(_mean_around(total, _REACH) + silence)
+        self.floor = float(_decibels(np.quantile(smoothed(total, 1), 0.1) + silence))
+        self.sounding = _decibels(smoothed(total, 1)) > max(self.floor + _ABOVE_FLOOR, self.peak - _LOUD)
+        self.level = _decibels(smoothed(total, _REACH) + silence)
         # A root, where a logarithm would let the pauses' noise decide.
         self.loudness = (power / (power.mean(axis=0) + silence)) ** np.float32(0.3)
-        self.change = self.loudness - _mean_around(self.loudness, _REACH)
-        self.variance = _mean_around(np.square(self.change).sum(axis=1), _REACH) + np.float32(1e-9)
+        self.change = self.loudness - smoothed(self.loudness, _REACH)
+        self.variance = smoothed(np.square(self.change).sum(axis=1), _REACH) + np.float32(1e-9)
 
 
 class _Likeness(NamedTuple):
@@ -157,7 +158,7 @@ def _delays(first: _Envelope, second: _Envelope) -> list[int]:
 
 
 def _likeness(first: _Envelope, second: _Envelope, delay: int) -> _Likeness:
-    covariance = _mean_around(np.einsum("tb,tb->t", first.change, _delayed(second.change, delay)), _REACH)
+    covariance = smoothed(np.einsum("tb,tb->t", first.change, _delayed(second.change, delay)), _REACH)
     return _Likeness(
         delay,
         covariance / np.sqrt(first.variance * _delayed(second.variance, delay)),
@@ -170,19 +171,12 @@ def _delayed(values: Array, frames: int) -> Array:
     return values.take(np.arange(len(values)) - frames, axis=0, mode="clip")
 
 
-def _mean_around(values: Array, reach: int) -> F32:
-    """The mean along the first axis over `reach` places to each side."""
-    width = 2 * reach + 1
-    sums = values.take(np.arange(-reach - 1, len(values) + reach), 0, mode="clip").cumsum(0, np.float64)
-    return ((sums[width:] - sums[:-width]) / width).astype(np.float32)
-
-
 def _mostly(mask: Mask) -> Mask:
-    return _mean_around(mask, _LEAST_FRAMES) > 0.5
+    return smoothed(mask, _LEAST_FRAMES) > 0.5
 
 
 def _has_run(mask: Mask, length: int) -> bool:
-    return bool((_mean_around(mask, length // 2) > 0.75).any())
+    return bool((smoothed(mask, length // 2) > 0.75).any())
 
 
 def _decibels(power: Array | np.floating) -> Array:
