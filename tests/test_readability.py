@@ -1,4 +1,4 @@
-"""Rules of the source that no linter checks: docstrings, names, and frozen objects staying frozen."""
+"""Rules of the source that no linter checks: docstrings, names, imports and frozen objects."""
 
 import ast
 import functools
@@ -56,7 +56,17 @@ def hidden_writes(tree, _scope):
             yield node.lineno, ast.unparse(node)
 
 
-@pytest.mark.parametrize("rule", [undocumented, vague_names, hidden_writes])
+def imports_from_own_folder(tree, scope):
+    """Taking a name from the `__init__` above a module makes the one cycle that import-linter allows."""
+    for node in ast.walk(tree):
+        folder = ROOT.parent.joinpath(*node.module.split(".")) if isinstance(node, ast.ImportFrom) else None
+        if folder and folder.is_dir() and scope().__name__.startswith(f"{node.module}."):
+            for name in (alias.name for alias in node.names if alias.name != "__version__"):
+                if not ((folder / name).is_dir() or (folder / f"{name}.py").exists()):
+                    yield node.lineno, name
+
+
+@pytest.mark.parametrize("rule", [undocumented, vague_names, hidden_writes, imports_from_own_folder])
 def test_the_package_keeps_the_rule(rule):
     offenders = []
     for path in sorted(ROOT.rglob("*.py")):
@@ -73,6 +83,7 @@ def test_the_package_keeps_the_rule(rule):
         (undocumented, "def f(): pass\ndef _g(): pass\nclass C:\n def m(self): pass", 3),
         (undocumented, "class A:\n 'a'\n def m(self): 'm'\nclass B(A):\n 'b'\n def m(self): pass", 0),
         (undocumented, "class A:\n 'a'\n def m(self): pass\nclass B(A):\n 'b'\n def m(self): pass", 2),
+        (imports_from_own_folder, "from spkadapt.methods.speaker.nmf import ENTRIES, weights", 1),
         (vague_names, "def pull(own):\n found = own._heard + 'own'", 5),
         (hidden_writes, "def f(x):\n x.__dict__['a'] = 1\n vars(x).update(a=1)\n x.__dict__ |= {}", 3),
         (hidden_writes, "def f(x):\n object.__setattr__(x, 'a', functools.cached_property(f))", 2),
@@ -80,6 +91,6 @@ def test_the_package_keeps_the_rule(rule):
     ],
 )
 def test_the_rules_notice_what_they_should(rule, source, count):
-    module = type(ast)("sample")
+    module = type(ast)("spkadapt.methods.speaker.nmf.sample")
     exec(source, vars(module))
     assert len(list(rule(ast.parse(source), lambda: module))) == count
