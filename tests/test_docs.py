@@ -11,16 +11,15 @@ from recorder import record
 import spkadapt
 from spkadapt.io.audio.recording import read_audio
 from spkadapt.io.data.transcript_files import read_transcript
+from spkadapt.io.files.text import read_lists
 from spkadapt.methods.registry import ENTRIES
 
 ROOT = Path(__file__).parents[1]
 CARD = ROOT / "spkadapt/packaged/english/README.md"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", CARD, *sorted((ROOT / "docs").glob("*.md"))]
 
-
 def code(page, language):
     return "\n".join(re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL))
-
 
 def test_the_tutorial(english, reading):
     sentence, talk = reading
@@ -38,7 +37,6 @@ def test_the_tutorial(english, reading):
     assert read_transcript("talk.srt") == from_python
     assert read_transcript("talk.TextGrid") == read_transcript("exact.srt") == read_transcript("talk.txt")
 
-
 def test_the_training_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     outcome = shell("set -e\n" + code("training.md", "sh"))
@@ -46,8 +44,14 @@ def test_the_training_page(tmp_path, monkeypatch):
     said = Path("synthetic/test/text").read_text().splitlines()[0].split()[1:]
     adapted = [line.split()[1:] for line in outcome.out.splitlines() if line.startswith("memo ")][1]
     assert spkadapt.count_errors({"memo": said}, {"memo": adapted}).errors <= 2
-    assert float(re.search(r"%WER (\S+)", outcome.out)[1]) < 10 and Path("own.mdl").exists()
+    before, after = map(float, re.findall(r"%WER (\S+)", outcome.out))
+    assert after < before < 25 and Path("own.mdl").exists()
 
+    own, papers = (spkadapt.System.load(name).acoustics.front_end for name in ("own-system", "papers-system"))
+    assert (own.source.title, own.source.dim) == ("stored features", 20)
+    assert (papers.source.dim, papers.expanded_dim, papers.dim) == (22, 66, 39)
+    for hypotheses in ("own.txt", "papers.txt"):
+        assert spkadapt.count_errors(read_lists("synthetic/test/text"), read_lists(hypotheses)).wer < 30
 
 def test_the_api_page(studio):
     Path("example.py").write_text(code("api.md", "python"))
@@ -56,11 +60,9 @@ def test_the_api_page(studio):
     page = (ROOT / "docs/api.md").read_text()
     assert [name for name in spkadapt.__all__ if f"`{name}" not in page] == ["__version__"]
 
-
 def test_every_method_is_described():
     page = (ROOT / "docs/choosing.md").read_text()
     assert not [name for name in ENTRIES if f"`{name}`" not in page]
-
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
