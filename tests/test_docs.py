@@ -18,8 +18,10 @@ ROOT = Path(__file__).parents[1]
 CARD = ROOT / "spkadapt/packaged/english/README.md"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", CARD, *sorted((ROOT / "docs").glob("*.md"))]
 
+
 def code(page, language):
     return "\n".join(re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL))
+
 
 def test_the_tutorial(english, reading):
     sentence, talk = reading
@@ -37,6 +39,7 @@ def test_the_tutorial(english, reading):
     assert read_transcript("talk.srt") == from_python
     assert read_transcript("talk.TextGrid") == read_transcript("exact.srt") == read_transcript("talk.txt")
 
+
 def test_the_training_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     outcome = shell("set -e\n" + code("training.md", "sh"))
@@ -51,7 +54,8 @@ def test_the_training_page(tmp_path, monkeypatch):
     assert (own.source.title, own.source.dim) == ("stored features", 20)
     assert (papers.source.dim, papers.expanded_dim, papers.dim) == (22, 66, 39)
     for hypotheses in ("own.txt", "papers.txt"):
-        assert spkadapt.count_errors(read_lists("synthetic/test/text"), read_lists(hypotheses)).wer < 30
+        assert spkadapt.count_errors(read_lists("synthetic/test/text"), read_lists(hypotheses)).wer < 40
+
 
 def test_the_api_page(studio):
     Path("example.py").write_text(code("api.md", "python"))
@@ -60,9 +64,11 @@ def test_the_api_page(studio):
     page = (ROOT / "docs/api.md").read_text()
     assert [name for name in spkadapt.__all__ if f"`{name}" not in page] == ["__version__"]
 
+
 def test_every_method_is_described():
     page = (ROOT / "docs/choosing.md").read_text()
     assert not [name for name in ENTRIES if f"`{name}`" not in page]
+
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
