@@ -2,11 +2,25 @@
 
 
 class SpkadaptError(Exception):
-    """A job could not be done; the message names the cause."""
+    """A job could not be done; the message names the cause. Every error of spkadapt is one of these.
+
+    Example:
+        >>> try:
+        ...     spkadapt.read_profiles("missing.profiles")
+        ... except spkadapt.SpkadaptError as error:
+        ...     print("missing.profiles" in str(error))
+        True
+    """
 
 
 class InputError(SpkadaptError):
-    """A file, option or argument is unusable."""
+    """A file, option or argument is unusable.
+
+    Example:
+        >>> spkadapt.System.load("missing")
+        Traceback (most recent call last):
+        spkadapt.core.errors.InputError: missing is not a system directory...
+    """
 
 
 class UtteranceError(InputError):

@@ -11,7 +11,23 @@ log = logging.getLogger("spkadapt")
 
 
 class Tally:
-    """Counts items. An estimator also adds the frames that it used and its gain in log-likelihood."""
+    """Counts the items that a job has done, and those that it has skipped.
+
+    Args:
+        on_progress: Called whenever items are done, perhaps from another thread.
+
+    Attributes:
+        done: The number of items done.
+        skipped: The cause for each skipped item, by its key.
+        frames, gain: The frames that an estimator used, and its total gain in log-likelihood.
+
+    Example:
+        >>> tally = spkadapt.Tally()
+        >>> files = ["data/audio/test0001/test0001-001.wav", "missing.wav"]
+        >>> transcripts = list(spkadapt.transcribe("system", files, tally=tally))
+        >>> tally.done, list(tally.skipped)
+        (1, ['missing'])
+    """
 
     def __init__(self, on_progress: Callable[[], None] | None = None) -> None:
         self.done = 0
