@@ -1,8 +1,9 @@
-"""Rules of the source that no linter checks: docstrings, names, imports and frozen objects."""
+"""Rules of the source that no linter checks: docstrings, names, wording, imports and frozen objects."""
 
 import ast
 import functools
 import importlib
+import re
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,22 @@ import spkadapt
 
 ROOT = Path(spkadapt.__file__).parent
 VAGUE_NAMES = {"own", "found", "heard", "pull"}
+# Phrases that hide a method from whoever searches for it, each with the field's own term.
+COINED_PHRASES = {
+    r"least risk": "minimum Bayes risk",
+    r"passages?": "segment",
+    r"follow(s|ing)? (a|the) reader|reader is followed": "long-audio alignment",
+    r"anew": "rescored, retrained or resampled",
+    r"fast ?loop": "lattice rescoring",
+}
+WORDED_FILES = (
+    "spkadapt/**/*.py",
+    "spkadapt/**/*.sh",
+    "recipes/**/*",
+    "benchmarks/*.py",
+    "docs/*.md",
+    "*.md",
+)
 MUTATORS = {"update", "setdefault", "pop", "popitem", "clear", "__setitem__", "__delitem__"}
 
 
@@ -66,7 +83,49 @@ def imports_from_own_folder(tree, scope):
                     yield node.lineno, name
 
 
-@pytest.mark.parametrize("rule", [undocumented, vague_names, hidden_writes, imports_from_own_folder])
+def is_boolean(node):
+    is_test = isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), ast.Not)
+    return is_test or re.match(r"(bool|any|all)\(|(\w+\.)*_?(is|has)_", ast.unparse(node))
+
+
+def is_sequence(node):
+    is_text = isinstance(node, ast.Constant) and isinstance(node.value, str | bytes)
+    return is_text or isinstance(node, ast.List | ast.Tuple | ast.JoinedStr)
+
+
+def repeated_by_boolean(tree, _scope):
+    """A list or a string times a boolean, which a conditional says plainly."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+            sides = node.left, node.right
+            if any(map(is_sequence, sides)) and any(map(is_boolean, sides)):
+                yield node.lineno, ast.unparse(node)
+
+
+def coined_phrases(text):
+    """Found in prose and in names alike, and across the end of a line."""
+    words = re.sub(r"[\W_]+", " ", text.lower())
+    for pattern, term in COINED_PHRASES.items():
+        if match := re.search(rf"\b({pattern})\b", words):
+            yield f"'{match[0]}': say {term}"
+
+
+@pytest.mark.parametrize("pattern", WORDED_FILES)
+def test_source_help_recipes_and_docs_use_the_fields_terms(pattern):
+    """docs/commands.md is generated from the help, which is checked where it is written."""
+    paths = [path for path in ROOT.parent.glob(pattern) if path.is_file() and path.name != "commands.md"]
+    offenders = [f"{path}: {what}" for path in paths for what in coined_phrases(path.read_text("utf-8"))]
+    assert paths and not offenders, "\n".join(offenders)
+
+
+def test_coined_phrases_are_noticed():
+    assert len(list(coined_phrases("# Words of least\n# risk.\ndef read_passages(): FastLoop"))) == 3
+    assert not list(coined_phrases("The following segment is rescored lanewise."))
+
+
+@pytest.mark.parametrize(
+    "rule", [undocumented, vague_names, hidden_writes, imports_from_own_folder, repeated_by_boolean]
+)
 def test_the_package_keeps_the_rule(rule):
     offenders = []
     for path in sorted(ROOT.rglob("*.py")):
@@ -84,6 +143,8 @@ def test_the_package_keeps_the_rule(rule):
         (undocumented, "class A:\n 'a'\n def m(self): 'm'\nclass B(A):\n 'b'\n def m(self): pass", 0),
         (undocumented, "class A:\n 'a'\n def m(self): pass\nclass B(A):\n 'b'\n def m(self): pass", 2),
         (imports_from_own_folder, "from spkadapt.methods.speaker.nmf import ENTRIES, weights", 1),
+        (repeated_by_boolean, "def f(x):\n return [x] * bool(x), 's' * (x > 1), x.is_last * (x,)", 3),
+        (repeated_by_boolean, "def f(x):\n return [x] * len(x), 2.0 * (x > 1)", 0),
         (vague_names, "def pull(own):\n found = own._heard + 'own'", 5),
         (hidden_writes, "def f(x):\n x.__dict__['a'] = 1\n vars(x).update(a=1)\n x.__dict__ |= {}", 3),
         (hidden_writes, "def f(x):\n object.__setattr__(x, 'a', functools.cached_property(f))", 2),

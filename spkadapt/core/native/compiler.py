@@ -87,7 +87,8 @@ def _compiled_entry(function: Callable[..., Any], signature: Signature) -> Any:
         arguments.append(f"Group{number}({listed})" if names else listed)
     call, results = f"function({', '.join(arguments)})", [_NUMBERS[kind] for kind in signature.results]
     # Numba cannot loop over a tuple of mixed types to build another, so the call is written out.
-    source = f"def entry(packed, answer):\n    cells = packed[0]\n    {'answer[0] = ' * bool(results)}{call}"
+    statement = f"answer[0] = {call}" if results else call
+    source = f"def entry(packed, answer):\n    cells = packed[0]\n    {statement}"
     exec(source, scope)
     answer = types.Tuple(results) if len(results) > 1 else results[0] if results else types.int64
     c_signature = types.void(types.CPointer(types.Tuple(fields)), types.CPointer(answer))
