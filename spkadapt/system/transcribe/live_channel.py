@@ -31,11 +31,24 @@ _NOTICE_SECONDS = 1.0  # A channel is seen to lead within this time.
 
 @dataclass(frozen=True)
 class LiveResult:
-    """An utterance's words: so far, or for good if it `is_final`. Times are seconds from the audio's start.
+    """A partial or final result of a `Listener`. Times are in seconds from the start of the audio.
 
-    It lies from `start` to `end`, and `reached` is how much audio it took to give this result. Only a final
-    one has `timed` words, and `phrases` if the system has a list of them. `channel` is None unless the
-    speakers are told apart by channel.
+    Attributes:
+        words: The utterance's words so far.
+        is_final: Whether the utterance has ended, so that its words will not change.
+        start, end: Where the utterance lies.
+        reached: How much audio it took to give this result.
+        timed: In a final result, each word's `text`, `start`, `end` and `confidence`.
+        phrases: In a final result, the listed phrases that the words make up, if the system has a list.
+        channel: The speaker's channel, or None unless speakers are told apart by channel.
+
+    Example:
+        >>> import soundfile
+        >>> samples, rate = soundfile.read("data/audio/test0001/test0001-001.wav", dtype="int16")
+        >>> listener = spkadapt.Listener("system", rate=rate, partials=True)
+        >>> *partials, final = listener.feed(samples) + listener.finish()
+        >>> partials[0].is_final, final.is_final, [word.text for word in final.timed] == final.words
+        (False, True, True)
     """
 
     words: list[str]
