@@ -7,16 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from spkadapt.core.arrays import F32
 from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import PerThread
 from spkadapt.core.tally import Tally
+from spkadapt.corpora.output import CorpusOutput
 from spkadapt.frontend.mixing import filter_p341, mix
-from spkadapt.io.audio.recording import FULL_SCALE, read_audio, resample, write_audio
+from spkadapt.io.audio.recording import FULL_SCALE, read_audio, resample
 from spkadapt.io.data.datadir import AudioReader, DataDir, Utterance, key_for, write_data_dir
 from spkadapt.io.files.folders import audio_in_folder
-from spkadapt.io.files.streams import file_name
 from spkadapt.io.files.text import write_map
 
 CLEAN = "clean"
@@ -95,25 +94,13 @@ class _Copy:
 
 
 def add_noise(
-    data: DataDir,
-    noises: list[Noise],
-    options: MixOptions,
-    folder: Path,
-    final: Path,
-    tally: Tally,
-    threads: int = 1,
+    data: DataDir, noises: list[Noise], options: MixOptions, output: CorpusOutput, tally: Tally, threads: int
 ) -> DataDir:
-    """Write audio and a data directory into `folder`, with the paths that they will have under `final`."""
+    """Write the noisy audio, and its data directory, into `output`."""
     readers, renaming = PerThread(AudioReader), options.copies > 1 or options.include_clean
     # Speakers take the noises in turn, so each noise gets an even share and a speaker's copies differ.
     speakers = np.random.default_rng(options.seed).permutation(list(data.by_speaker())).tolist()
     turns = {speaker: place * options.copies for place, speaker in enumerate(speakers)}
-
-    def write(kind: str, key: str, samples: F32, rate: int, floating: bool = False) -> str:
-        relative = Path(kind, f"{file_name(key)}.wav")
-        (folder / kind).mkdir(exist_ok=True)
-        write_audio(folder / relative, samples, rate, floating)
-        return str(final / relative)
 
     def copy(_: str, source: Utterance) -> list[_Copy]:
         audio = readers.get().read(source)
@@ -137,18 +124,17 @@ def add_noise(
             gain = np.float32(min(1, (FULL_SCALE - 1) / peak))
             clean, added = gain * mixture.clean, gain * mixture.noise
             faint = bool(added.std() < _FAINTEST)
-            made = Utterance(
-                key, prefix + source.speaker, write("wav", key, clean + added, rate, faint), source.words
-            )
+            mixed = output.write("wav", key, clean + added, rate, faint)
+            made = Utterance(key, prefix + source.speaker, mixed, source.words)
             if options.keep_parallel:
-                parallel = source.audio if reusable and gain == 1 else write("clean", key, clean, rate, faint)
-                made = replace(
-                    made, clean_audio=parallel, noise_audio=write("noise", key, added, rate, faint)
-                )
+                is_unchanged = reusable and gain == 1
+                parallel = source.audio if is_unchanged else output.write("clean", key, clean, rate, faint)
+                noise_audio = output.write("noise", key, added, rate, faint)
+                made = replace(made, clean_audio=parallel, noise_audio=noise_audio)
             copies.append(_Copy(made, noise.name, snr, round(noise.start + mixture.offset / rate, 6)))
         if options.include_clean:
             key, plain = f"{CLEAN}-{source.key}", filter_p341(speech, rate) if options.p341 else speech
-            path = source.audio if reusable else write("wav", key, plain, rate)
+            path = source.audio if reusable else output.write("wav", key, plain, rate)
             kept = Utterance(key, f"{CLEAN}-{source.speaker}", path, source.words)
             copies.append(_Copy(replace(kept, clean_audio=path if options.keep_parallel else None)))
         return copies
@@ -164,10 +150,12 @@ def add_noise(
         for name, values in data.facts.items()
     }
     noisy = DataDir(sorted((one.utterance for one in made), key=lambda utterance: utterance.key), facts)
-    write_data_dir(folder, noisy)
+    write_data_dir(output.folder, noisy)
     for field in ("noise", "snr", "offset"):
         values = {one.utterance.key: getattr(one, field) for one in made}
-        write_map(folder / f"utt2{field}", {key: value for key, value in values.items() if value is not None})
+        write_map(
+            output.folder / f"utt2{field}", {key: value for key, value in values.items() if value is not None}
+        )
     return noisy
 
 

@@ -30,9 +30,13 @@ class CorpusOutput:
 
     def add_audio(self, speaker: str, key: str, samples: Array) -> str:
         """Write (samples,) at RATE as a WAV file, and return the path that it will have in the end."""
-        relative = Path("audio", file_name(speaker), f"{file_name(key)}.wav")
-        (self.folder / relative).parent.mkdir(parents=True, exist_ok=True)
-        write_audio(self.folder / relative, samples, RATE)
+        return self.write(f"audio/{file_name(speaker)}", key, samples, RATE)
+
+    def write(self, subfolder: str, key: str, samples: Array, rate: int, floating: bool = False) -> str:
+        """Like `add_audio`, for any sub-folder and sample rate."""
+        relative = Path(subfolder, f"{file_name(key)}.wav")
+        (self.folder / subfolder).mkdir(parents=True, exist_ok=True)
+        write_audio(self.folder / relative, samples, rate, floating)
         return str(self.final / relative)
 
     def decoded(self, sets: Sets, threads: int) -> Sets:

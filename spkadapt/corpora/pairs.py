@@ -1,25 +1,23 @@
 """Stereo data (parallel clean speech and noise) for a corpus that ships noisy and clean recordings apart."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from spkadapt.core.arrays import F32
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.tally import Tally
-from spkadapt.io.audio.recording import read_audio, write_audio
+from spkadapt.corpora.output import CorpusOutput
+from spkadapt.io.audio.recording import read_audio
 from spkadapt.io.data.datadir import DataDir, Utterance, write_data_dir
-from spkadapt.io.files.streams import file_name
 
 _SAME_GAIN = 0.05  # Noise disturbs the estimate of a gain by about this much at 5 dB.
 _LEAST_EXPLAINED = 0.25  # Below this share of the energy, the two are not the same microphone.
 
 
 def pair_with_clean(
-    noisy: DataDir, clean: DataDir, key_length: int, folder: Path, final: Path, tally: Tally, threads: int = 1
+    noisy: DataDir, clean: DataDir, key_length: int, output: CorpusOutput, tally: Tally, threads: int = 1
 ) -> DataDir:
-    """Write `noisy` into `folder` with clean.scp and noise.scp, whose new files will lie under `final`.
+    """Write `noisy` into `output` with clean.scp and noise.scp.
 
     Utterances pair by the first `key_length` characters of their keys, or by whole keys if that is 0.
     The noise is what is left when the clean speech, at its least-squares gain, is subtracted.
@@ -30,11 +28,6 @@ def pair_with_clean(
     require(
         len(partners) == len(clean.utterances), f"clean keys agree in their first {key_length} characters"
     )
-
-    def write(kind: str, key: str, samples: F32, rate: int) -> str:
-        (folder / kind).mkdir(exist_ok=True)
-        write_audio(folder / kind / f"{file_name(key)}.wav", samples, rate, floating=True)
-        return str(final / kind / f"{file_name(key)}.wav")
 
     def pair(key: str, utterance: Utterance) -> Utterance:
         if (partner := partners.get(key[: key_length or None])) is None:
@@ -53,11 +46,13 @@ def pair_with_clean(
             return paired
         if abs(gain - 1) > _SAME_GAIN:
             x *= gain
-            paired = replace(paired, clean_audio=write("clean", key, x.astype(np.float32), mixed.rate))
+            paired = replace(paired, clean_audio=output.write("clean", key, x, mixed.rate, floating=True))
         noise = (y - x).astype(np.float32)
-        return replace(paired, noise_audio=write("noise", key, noise, mixed.rate)) if noise.any() else paired
+        if not noise.any():
+            return paired
+        return replace(paired, noise_audio=output.write("noise", key, noise, mixed.rate, floating=True))
 
     pairs = tally.run(pair, ((utterance.key, utterance) for utterance in noisy.utterances), threads)
     data = DataDir([utterance for _, utterance in pairs], noisy.facts)
-    write_data_dir(folder, data)
+    write_data_dir(output.folder, data)
     return data

@@ -185,7 +185,6 @@ def tables(world):
         ("alignment", codecs.INTEGERS, world.alignment, world.use_alignment),
         ("posterior", codecs.POSTERIOR, world.posterior, world.use_posterior),
         ("number", codecs.NUMBER, 0.9, float),
-        ("token", codecs.TOKEN, "speaker", len),
         ("tokens", codecs.TOKENS, SAID, world.lang.word_ids),
         ("graphs", FST, world.fst, world.decode),
         ("lattice", LATTICE, world.lattice, world.use_lattice),

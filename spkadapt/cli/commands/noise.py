@@ -16,6 +16,7 @@ from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import PerThread
 from spkadapt.corpora import noisy, pairs
+from spkadapt.corpora.output import CorpusOutput, protect
 from spkadapt.frontend import denoise, pheq
 from spkadapt.frontend.denoise import NoiseOptions
 from spkadapt.frontend.options import FrameOptions
@@ -47,18 +48,16 @@ def add_noise(job: Job, source: str, noises: Sequence[str], out: str, options: n
     """
     data, recordings = read_data_dir(source), noisy.read_noises(list(map(Path, noises)), options.part)
     job.expect(len(data.utterances))
-    folder, final = _new_data(job, out, [source, *noises], data)
-    mixed = noisy.add_noise(data, recordings, options, folder, final, job.tally, job.threads)
+    output = _new_data(job, out, [source, *noises], data)
+    mixed = noisy.add_noise(data, recordings, options, output, job.tally, job.threads)
     job.remark = f"wrote {len(mixed.utterances)} utterances of {len(mixed.by_speaker())} speakers"
 
 
-def _new_data(job: Job, out: str, inputs: list[str], *sets: DataDir) -> tuple[Path, Path]:
-    """Where to write a data directory, and where it will then be."""
+def _new_data(job: Job, out: str, inputs: list[str], *sets: DataDir) -> CorpusOutput:
+    """A new data directory, which must not replace any of its inputs."""
+    protect(map(Path, (*inputs, *{one.audio for data in sets for one in data.utterances})), Path(out))
     final = Path(os.path.realpath(out))
-    for given in (*inputs, *{utterance.audio for data in sets for utterance in data.utterances}):
-        inside = Path(os.path.realpath(given)).is_relative_to(final)
-        require(not inside, f"writing {out} would replace {given}, which is an input; name another directory")
-    return job.writing(new_directory(final, "noisy-data")), final
+    return CorpusOutput(job.writing(new_directory(final, "noisy-data")), final)
 
 
 @command(
@@ -73,8 +72,8 @@ def pair_noisy_data(job: Job, noisy_dir: str, clean_dir: str, out: str, key_leng
     """
     mixed, clean = read_data_dir(noisy_dir), read_data_dir(clean_dir)
     job.expect(len(mixed.utterances))
-    folder, final = _new_data(job, out, [noisy_dir, clean_dir], mixed, clean)
-    paired = pairs.pair_with_clean(mixed, clean, key_length, folder, final, job.tally, job.threads)
+    output = _new_data(job, out, [noisy_dir, clean_dir], mixed, clean)
+    paired = pairs.pair_with_clean(mixed, clean, key_length, output, job.tally, job.threads)
     job.remark = f"{sum(bool(utterance.noise_audio) for utterance in paired.utterances)} have a noise"
 
 

@@ -32,13 +32,7 @@ class Clip:
 
     def cut_from(self, audio: Audio, overshoot: float = MAX_OVERSHOOT) -> Audio:
         """The utterance's part of its recording. It may end `overshoot` seconds after the recording does."""
-        if self.segment is None:
-            return audio
-        start, end, channel = self.segment
-        if start >= audio.seconds or (end or 0) > audio.seconds + overshoot:
-            raise UtteranceError(f"the segment runs past the end of its recording, at {audio.seconds:.2f} s")
-        audio = audio.cut(start, end)
-        return audio if channel is None else Audio(audio.channel(channel)[:, None], audio.rate)
+        return audio if self.segment is None else audio.segment(*self.segment, overshoot)
 
 
 def keeping_latest(read: Callable[[str], Audio]) -> Callable[[str], Audio]:

@@ -74,6 +74,13 @@ class Audio:
         dropped = zeros[np.repeat(lengths > _DIGITAL_SILENCE_SECONDS * self.rate, lengths)]
         return Audio(np.delete(self.samples, dropped, axis=0), self.rate) if len(dropped) else self
 
+    def segment(self, start: float, end: float | None, channel: int | None, overshoot: float) -> "Audio":
+        """What a line of a `segments` file names. It may end `overshoot` seconds after the recording does."""
+        if start >= self.seconds or (end or 0) > self.seconds + overshoot:
+            raise UtteranceError(f"the segment runs past the end of its recording, at {self.seconds:.2f} s")
+        audio = self.cut(start, end)
+        return audio if channel is None else Audio(audio.channel(channel)[:, None], audio.rate)
+
     def cut(self, start: float, end: float | None) -> "Audio":
         """The stretch between two times in seconds; an `end` of None is the recording's."""
         if start < 0 or (end is not None and end <= start):

@@ -99,13 +99,7 @@ class AudioReader:
         latest = self._latest
         if latest is None or latest[0] != source:
             latest = self._latest = source, read_audio(source, track=self._track)
-        audio = latest[1]
-        if utterance.start >= audio.seconds or (utterance.end or 0) > audio.seconds + MAX_OVERSHOOT:
-            raise UtteranceError(f"the segment runs past the end of its recording, at {audio.seconds:.2f} s")
-        audio = audio.cut(utterance.start, utterance.end)
-        if utterance.channel is None:
-            return audio
-        return Audio(audio.channel(utterance.channel)[:, None], audio.rate)
+        return latest[1].segment(utterance.start, utterance.end, utterance.channel, MAX_OVERSHOOT)
 
 
 @dataclass(frozen=True)

@@ -190,13 +190,6 @@ def _parse_tokens(reader: Reader) -> list[str]:
     return split_words(decode(reader.until(b"\n", required=False), reader.name))
 
 
-def _parse_token(reader: Reader) -> str:
-    tokens = _parse_tokens(reader)
-    if len(tokens) != 1:
-        reader.fail(f"expected one value, found {len(tokens)}")
-    return tokens[0]
-
-
 def scalar_codec(read: Callable[[Reader], Value], write: Callable[[Writer, Value], None]) -> Codec[Value]:
     """Entries of one number each, through a method of Reader and its twin of Writer."""
 
@@ -214,7 +207,6 @@ VECTOR: Codec[Array] = Codec(lambda reader: parse_array(reader, 1), _format_arra
 INTEGERS: Codec[Array] = Codec(_parse_integers, _format_integers)
 POSTERIOR: Codec[Posterior] = Codec(_parse_posterior, _format_posterior)
 NUMBER: Codec[float] = scalar_codec(Reader.real, Writer.real)
-TOKEN: Codec[str] = Codec(_parse_token, lambda token, _: f"{token}\n".encode(), False, True)
 TOKENS: Codec[list[str]] = Codec(_parse_tokens, lambda words, _: f"{' '.join(words)}\n".encode(), False, True)
 
 

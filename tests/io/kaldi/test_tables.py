@@ -7,7 +7,7 @@ import pytest
 
 from spkadapt.core.errors import InputError, SpkadaptError, UtteranceError
 from spkadapt.io.files.processes import NO_COMMANDS
-from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX, NUMBER, POSTERIOR, TOKEN, TOKENS, VECTOR, Posterior
+from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX, NUMBER, POSTERIOR, TOKENS, VECTOR, Posterior
 from spkadapt.io.kaldi.tables import TableLookup, TableWriter, read_table
 
 
@@ -44,7 +44,6 @@ KINDS = {
     "integers": (INTEGERS, lambda rng: rng.integers(-(2**31), 2**31, rng.integers(4))),
     "posterior": (POSTERIOR, random_posterior),
     "number": (NUMBER, lambda rng: float(eighths(rng, ()))),
-    "token": (TOKEN, lambda rng: str(rng.choice(["a", "ß"]))),
     "tokens": (TOKENS, lambda rng: rng.choice(["a", "ß", "[", "$x"], rng.integers(4)).tolist()),
 }
 
@@ -147,7 +146,7 @@ def test_a_failed_command_is_an_error_even_after_good_data(table):
     ):
         found.get("a")
     with pytest.raises(InputError, match="exit status 4"):
-        write("ark:| cat > /dev/null; exit 4", TOKEN, {"a": "b"})
+        write("ark:| cat > /dev/null; exit 4", TOKENS, {"a": ["b"]})
 
 
 def test_the_switch_stops_commands_in_script_files(table, tmp_path, monkeypatch):
@@ -157,7 +156,7 @@ def test_the_switch_stops_commands_in_script_files(table, tmp_path, monkeypatch)
     with pytest.raises(InputError, match="commands are turned off"):
         read("scp:in.scp", MATRIX)
     with pytest.raises(InputError, match="commands are turned off"):
-        write("scp:out.scp", TOKEN, {"a": "b"})
+        write("scp:out.scp", TOKENS, {"a": ["b"]})
     assert not (tmp_path / "ran").exists()
     monkeypatch.delenv(NO_COMMANDS)
     assert read("scp:in.scp", MATRIX) == {"a": [[1]]}
@@ -174,13 +173,13 @@ def test_permissive_reading_goes_on_past_a_bad_entry(table, tmp_path):
 def test_a_failed_writer_leaves_the_old_files(table, tmp_path):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     with pytest.raises(InputError, match="keys are one word"):
-        write("ark,scp:a.ark,a.scp", TOKEN, {"x": "y", "two words": "z"})
+        write("ark,scp:a.ark,a.scp", TOKENS, {"x": ["y"], "two words": ["z"]})
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 def test_a_missing_folder_is_explained(tmp_path):
     with pytest.raises(SpkadaptError, match="cannot write"):
-        write(f"ark:{tmp_path}/no/a.ark", TOKEN, {})
+        write(f"ark:{tmp_path}/no/a.ark", TOKENS, {})
 
 
 def test_lookup_by_speaker(table):
