@@ -21,7 +21,9 @@ from spkadapt.methods.speaker import (
     vtln,
     weight_subspace,
 )
+from spkadapt.methods.speaker.basis_fmllr import kaldi
 
+kaldi_basis = kaldi  # Behind Kaldi's commands for basis fMLLR, whose files and operands are their own.
 _MODULES = (
     vtln,
     sat,

@@ -187,7 +187,7 @@ def _close_links(
     return rows[:, PREVIOUS].astype(np.int64), token, rows[:, ARC]
 
 
-class RunningSearch:
+class StreamingSearch:
     """A streaming search, which takes frames as they arrive and gives partial results."""
 
     def __init__(self, graph: SearchGraph, options: SearchOptions) -> None:

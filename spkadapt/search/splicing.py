@@ -5,16 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from spkadapt.core.arrays import I32, Array, offsets_of
+from spkadapt.core.arrays import Array, offsets_of
 from spkadapt.io.fst.lattice import Lattice
 from spkadapt.model.transitions import Transitions
 from spkadapt.search.paths import arc_frames
-
-
-def single_path(alignment: I32) -> Lattice:
-    """A lattice with no word and no cost."""
-    zero, cost = np.zeros(1, np.int32), np.zeros(1)
-    return Lattice(zero, zero + 1, zero, cost, cost, offsets_of([len(alignment)]), alignment)
 
 
 def stretched(lattice: Lattice, durations: Array, transitions: Transitions) -> Lattice:

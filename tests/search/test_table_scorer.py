@@ -13,7 +13,7 @@ from spkadapt.model.scoring import GmmScorer, Scorer
 from spkadapt.search import decoder
 from spkadapt.search.acoustic_rescoring import acoustically_rescored
 from spkadapt.search.align import AlignOptions, align
-from spkadapt.search.decoder import RunningSearch, SearchOptions, best_path
+from spkadapt.search.decoder import SearchOptions, StreamingSearch, best_path
 from spkadapt.search.garbage import GarbageScorer, graph_with_garbage
 from spkadapt.search.lattices import decode_lattice
 from spkadapt.search.layout import SearchGraph
@@ -79,7 +79,7 @@ def test_alignment(task):
 
 
 def test_streaming(task):
-    search = RunningSearch(task.graph, OPTIONS)
+    search = StreamingSearch(task.graph, OPTIONS)
     for frames in np.array_split(task.frames, 5):
         search.advance(task.scorer, frames)
     assert task.lang.words.spell(search.words()) == WORDS

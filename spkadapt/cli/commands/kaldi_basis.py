@@ -19,7 +19,7 @@ from spkadapt.core.errors import require
 from spkadapt.io.kaldi.codecs import MATRIX, POSTERIOR, VECTOR, Posterior
 from spkadapt.io.kaldi.gaussian_posteriors import GAUSS_POST, GaussPost
 from spkadapt.io.kaldi.tables import read_table
-from spkadapt.methods.speaker.basis_fmllr import kaldi as kaldi_basis
+from spkadapt.methods.registry import kaldi_basis
 from spkadapt.model.files import read_model
 from spkadapt.model.gauss_post import gauss_post
 from spkadapt.model.scoring import GmmScorer

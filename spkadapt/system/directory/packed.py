@@ -3,29 +3,26 @@
 The dictionary and the trigram are PocketSphinx's. docs/formats.md lists the files.
 """
 
-import hashlib
-import itertools
 import logging
 import os
 import shutil
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import spkadapt
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import once
-from spkadapt.core.progress import Progress
 from spkadapt.graph import pocketsphinx_data
 from spkadapt.graph.lang import Lang, LangOptions
 from spkadapt.graph.lexicon import Pronunciation, read_lexicon
 from spkadapt.graph.phone_tables import make_lang_on_table
 from spkadapt.io.files.cache import cached_directory, read_cached
-from spkadapt.io.files.streams import open_input
-from spkadapt.io.store.container import load, load_mapped, save, stored
+from spkadapt.io.fst.transducer import Fst
+from spkadapt.io.store.container import load, load_mapped, stored
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.rescore import Rescoring
 from spkadapt.system.directory.grammars import read_grammars
+from spkadapt.system.directory.graph_cache import build_graph, digest_of
 from spkadapt.system.directory.settings import Settings
 from spkadapt.train.em import Acoustics
 
@@ -73,7 +70,7 @@ class Packed:
     @once
     def _lang_digest(self) -> str:
         files = [self.folder / name for name in ("packing", "lexicon.txt", "phones.txt")]
-        return _digest(
+        return digest_of(
             f"{spkadapt.__version__} {_CACHE_VERSION}", [*files, pocketsphinx_data.dictionary_path()]
         )
 
@@ -94,15 +91,21 @@ class Packed:
             options = LangOptions(sil_prob=self.packing.sil_prob)
             make_lang_on_table(lexicon, self.folder / "phones.txt", new / "lang", options)
 
-        digest = _digest(" ".join([self._lang_digest, *names]), (self.folder / name for name in names))
+        digest = digest_of(" ".join([self._lang_digest, *names]), (self.folder / name for name in names))
         return cached_directory(f"{self.name}-system-{digest}", unpack)
 
     def search_graph(self, lang: Lang, acoustics: Acoustics, word_penalty: float) -> SearchGraph:
         """The graph with its rescoring, mapped into memory. A damaged one is built again."""
 
+        def grammars() -> tuple[Fst, Fst]:
+            rescoring = self.grammars(lang)
+            return rescoring.first_pass, rescoring.whole
+
         def build(new: Path) -> None:
             log.info("building the graph of %s; this happens once, and takes a minute or two", self.name)
-            self._build_graph(new, lang, acoustics)
+            # With the stored insertion penalty: any other changes every page of the mapping.
+            penalty = Settings.read(self.folder / "system.json").search.word_ins_penalty
+            build_graph(new, lang, acoustics, penalty, grammars)
 
         def mapped(folder: Path) -> SearchGraph:
             graph = SearchGraph.from_cache(folder / "graph", word_penalty)
@@ -110,40 +113,9 @@ class Packed:
             return graph
 
         files = self.folder / "tree", self.folder / "final.mdl", pocketsphinx_data.trigram_path()
-        name = f"{self.name}-graph-{_digest(self._lang_digest, files)}"
+        name = f"{self.name}-graph-{digest_of(self._lang_digest, files)}"
         return read_cached(name, build, mapped)
 
     def grammars(self, lang: Lang) -> Rescoring:
         """The trigram, pruned and whole. A user can do nothing about words that its dictionary lacks."""
         return read_grammars(pocketsphinx_data.trigram_path(), lang, self.packing.max_ngrams, warns=False)
-
-    def _build_graph(self, folder: Path, lang: Lang, acoustics: Acoustics) -> None:
-        """Build it with the stored insertion penalty: any other would change every page of the mapping."""
-        from spkadapt.graph import hclg
-
-        word_penalty = Settings.read(self.folder / "system.json").search.word_ins_penalty
-        progress, steps = Progress("building the graph", hclg.STEPS + 2, is_slow=True), itertools.count()
-
-        def advance() -> None:
-            progress.show(next(steps))
-
-        try:
-            advance()
-            rescoring = self.grammars(lang)
-            save(folder / "rescoring", rescoring, mappable=True)
-            first_pass, transitions = rescoring.first_pass, acoustics.model.transitions
-            del rescoring
-            advance()
-            fst = hclg.make_hclg(lang, first_pass, acoustics.tree, transitions, on_step=advance)
-            SearchGraph(fst, transitions, word_penalty=word_penalty).write_cache(folder / "graph")
-        finally:
-            progress.close()
-
-
-def _digest(start: str, files: Iterable[Path]) -> str:
-    digest = hashlib.sha256(start.encode())
-    for path in files:
-        with open_input(path) as stream:
-            while block := stream.read(1 << 20):
-                digest.update(block)
-    return digest.hexdigest()[:16]

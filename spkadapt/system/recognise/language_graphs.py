@@ -1,7 +1,5 @@
 """A system's WFST decoding graph for another language model, or with extra words."""
 
-import hashlib
-import itertools
 import logging
 import math
 import os
@@ -12,18 +10,18 @@ from pathlib import Path
 import numpy as np
 
 import spkadapt
-from spkadapt.core.progress import Progress
 from spkadapt.graph.arpa import grammar_fst, prune, read_arpa
 from spkadapt.graph.extra_words import ExtendedLang, with_arcs
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.networks import Network
 from spkadapt.io.files.cache import read_cached
-from spkadapt.io.files.streams import Location, open_input, read_bytes
+from spkadapt.io.files.streams import Location, read_bytes
 from spkadapt.io.files.text import write_lines
 from spkadapt.io.fst.transducer import Fst
-from spkadapt.io.store.container import load_mapped, save
+from spkadapt.io.store.container import load_mapped
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.rescore import Rescoring
+from spkadapt.system.directory.graph_cache import Grammars, build_graph, digest_of
 from spkadapt.system.directory.system import System
 
 log = logging.getLogger("spkadapt")
@@ -99,33 +97,15 @@ def _with_unigrams(grammar: Fst, words: list[int]) -> Fst:
     return extended
 
 
-def _cached(
-    system: System, lang: Lang, source: Path, recipe: str, grammars: Callable[[], tuple[Fst, Fst | None]]
-) -> SearchGraph:
-    """`grammars` gives the graph's, and the one to rescore with if there is one."""
-    from spkadapt.graph import hclg
-
-    penalty, acoustics = system.settings.search.word_ins_penalty, system.acoustics
+def _cached(system: System, lang: Lang, source: Path, recipe: str, grammars: Grammars) -> SearchGraph:
+    penalty = system.settings.search.word_ins_penalty
     extra = lang.entries if isinstance(lang, ExtendedLang) else []
 
     def build(folder: Path) -> None:
         log.info("building a graph for these words; it is kept for the next time")
-        progress, steps = Progress("building the graph", hclg.STEPS + 1, is_slow=True), itertools.count()
-        try:
-            progress.show(next(steps))
-            first_pass, whole = grammars()
-            unused = np.setdiff1d(getattr(lang, "listed", []), first_pass.olabels).tolist()
-            write_lines(folder / "unused", lang.words.spell(unused))
-            if whole:
-                save(folder / "rescoring", Rescoring.of(first_pass, whole), mappable=True)
-            del whole
-            transitions = acoustics.model.transitions
-            fst = hclg.make_hclg(
-                lang, first_pass, acoustics.tree, transitions, on_step=lambda: progress.show(next(steps))
-            )
-            SearchGraph(fst, transitions, word_penalty=penalty).write_cache(folder / "graph")
-        finally:
-            progress.close()
+        first_pass = build_graph(folder, lang, system.acoustics, penalty, grammars)
+        unused = np.setdiff1d(getattr(lang, "listed", []), first_pass.olabels).tolist()
+        write_lines(folder / "unused", lang.words.spell(unused))
 
     def mapped(folder: Path) -> SearchGraph:
         graph = SearchGraph.from_cache(folder / "graph", penalty)
@@ -139,10 +119,7 @@ def _cached(
             )
         return graph
 
-    digest = hashlib.sha256(f"{spkadapt.__version__} {_CACHE_VERSION} {recipe} {extra}".encode())
     names = "tree", "final.mdl", "lang/words.txt", "lang/L_disambig.fst"
-    for path in (source, *(system.directory / name for name in names)):
-        with open_input(path) as stream:
-            while block := stream.read(1 << 20):
-                digest.update(block)
-    return read_cached(f"custom-graph-{digest.hexdigest()[:16]}", build, mapped)
+    files = source, *(system.directory / name for name in names)
+    digest = digest_of(f"{spkadapt.__version__} {_CACHE_VERSION} {recipe} {extra}", files)
+    return read_cached(f"custom-graph-{digest}", build, mapped)

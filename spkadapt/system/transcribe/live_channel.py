@@ -14,7 +14,7 @@ from spkadapt.frontend.endpoints import Endpointer, Status, Stretch
 from spkadapt.frontend.music import note_music
 from spkadapt.frontend.segments import Segment
 from spkadapt.model.kernels import BLOCK
-from spkadapt.search.decoder import RunningSearch
+from spkadapt.search.decoder import StreamingSearch
 from spkadapt.system.enrol.incremental import STREAMING, IncrementalAdaptation, is_trustworthy
 from spkadapt.system.enrol.profiles import Profile
 from spkadapt.system.prepare.preparation import SWING_OF_CLEAR_SPEECH, SWING_TO_DECODE
@@ -95,7 +95,7 @@ class LiveChannel:
         self.endpointer = Endpointer(self._options, settings.pause)
         self.talking_since: float | None = None
         self._decoded: _Decoded | None = None
-        self._running: RunningSearch | None = None
+        self._search: StreamingSearch | None = None
         self._searched, self._shown = 0, list[str]()
 
     def results(self, status: Status, may_show: bool = True) -> list[LiveResult]:
@@ -177,7 +177,7 @@ class LiveChannel:
     def _final(self, stretch: Stretch) -> list[LiveResult]:
         """An utterance without words has no result, unless that takes back a partial one."""
         decoded, was_shown = self._decode_without_crosstalk(stretch), bool(self._shown)
-        self._running, self._searched, self._shown, self._decoded = None, 0, [], None
+        self._search, self._searched, self._shown, self._decoded = None, 0, [], None
         self.talking_since = None
         if decoded and self._crosstalk:
             first, last = np.flatnonzero(~self._crosstalk.muted(self._index, stretch))[[0, -1]].tolist()
@@ -207,18 +207,18 @@ class LiveChannel:
         settled = stretch.end - stretch.start - system.acoustics.front_end.context.reach[1]
         if settled - self._searched < BLOCK:
             return []
-        if self._running is None:
+        if self._search is None:
             search = system.settings.search
             narrow = replace(
                 search,
                 beam=min(search.beam, _PARTIAL_BEAM),
                 max_active=min(search.max_active, _PARTIAL_ACTIVE),
             )
-            self._running = RunningSearch(system.search_graph, narrow)
+            self._search = StreamingSearch(system.search_graph, narrow)
         segment = self._segment(self.endpointer.samples(stretch), self._seconds(stretch.start))
         (features,) = self._speech(segment).features(adapted.warp).values()
         first, self._searched = self._searched, settled - (settled - self._searched) % BLOCK
         new = adapted.features(features[first : self._searched])
-        self._running.advance(self._recogniser.for_graph(adapted.scorer, new), new)
-        shown, self._shown = self._shown, system.lang.words.spell(self._running.words())
+        self._search.advance(self._recogniser.for_graph(adapted.scorer, new), new)
+        shown, self._shown = self._shown, system.lang.words.spell(self._search.words())
         return [self._result(self._shown, False, stretch)] if self._shown != shown else []

@@ -137,4 +137,5 @@ class Transcriber:
         silence = system.acoustics.front_end.expand(np.tile(system.reference.pause, (_SHORTEST_PAUSE, 1)))
         alignment = self._recogniser.recognise(system.unadapted.scorer, silence, []).path.alignment[:frames]
         durations = np.append(frames - len(alignment) + 1, np.ones(len(alignment) - 1, np.int64))
-        return [splicing.stretched(splicing.single_path(alignment), durations, self._recogniser.transitions)]
+        wordless = Lattice.linear(np.zeros(0, np.int32), alignment, 0.0, 0.0)
+        return [splicing.stretched(wordless, durations, self._recogniser.transitions)]

@@ -21,7 +21,7 @@ import spkadapt
 from spkadapt import InputError, Listener, read_profiles
 from spkadapt.frontend.endpoints import LONGEST_SECONDS, Blocks
 from spkadapt.io.audio.recording import Audio, encode_wave, read_audio, resample
-from spkadapt.search.decoder import RunningSearch, best_path
+from spkadapt.search.decoder import StreamingSearch, best_path
 from spkadapt.system.transcribe.live_channel import LiveChannel
 
 RATE = 16000
@@ -90,19 +90,19 @@ def test_blocks_are_the_whole_resampled(rng, rate):
     assert len(joined) == len(samples) * RATE // rate
 
 
-def test_a_running_search_finds_the_words_of_a_whole_one(talk):
+def test_a_streaming_search_finds_the_words_of_a_whole_one(talk):
     system, audio = (
         spkadapt.System("system"),
         read_audio(spkadapt.read_data_dir("data/test").utterances[0].audio),
     )
     features, scorer = system.acoustics.front_end.features(audio), system.unadapted.scorer
-    running = RunningSearch(system.search_graph, system.settings.search)
+    streaming = StreamingSearch(system.search_graph, system.settings.search)
     for part in np.array_split(features, 7):
-        running.advance(scorer, part)
+        streaming.advance(scorer, part)
         whole = best_path(
             system.search_graph, scorer, features, system.settings.search
         )  # In the same workspace.
-    assert running.words() == whole.words.tolist() != []
+    assert streaming.words() == whole.words.tolist() != []
 
 
 def test_silence_and_noise_teach_nothing(talk):
