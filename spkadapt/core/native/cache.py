@@ -22,11 +22,12 @@ from spkadapt.core.native.signature import Runner, Signature, on_first_compilati
 _TESTED = (0, 62), (0, 68)  # The first and last Numba whose calling convention `link` is known to follow.
 _SETTING = re.compile("NUMBA_(?!CACHE_DIR|DISABLE_JIT|NUM_THREADS|THREADING)")  # Those that may change code.
 _VERSIONED = {"numpy", *sys.stdlib_module_names}  # Their versions stand for their contents.
+_Identity = tuple[list[Path], str, list[Any]]  # Where a kernel's file may be, its fingerprint, its helpers.
 
 
 def compiled(function: Callable[..., Any], signature: Signature) -> Runner:
     """A kernel's machine code: from the cache, or compiled into it, or where that is untested from Numba."""
-    paths, fingerprint, helpers = _identify(function, signature)
+    paths, fingerprint, helpers = identity = _identify(function, signature)
     if not _is_tested():
         from spkadapt.core.native.compiler import plain_numba
 
@@ -34,7 +35,7 @@ def compiled(function: Callable[..., Any], signature: Signature) -> Runner:
     if (code := _find(paths, fingerprint)) is None:
         _announce()
         with _claim(paths, wait=True):
-            code = _find(paths, fingerprint) or _compile(function, signature)
+            code = _find(paths, fingerprint) or _compile(function, signature, identity)
     if not code.is_linkable():
         from spkadapt.core.native.compiler import load_runtime
 
@@ -44,35 +45,31 @@ def compiled(function: Callable[..., Any], signature: Signature) -> Runner:
 
 def compile_ahead(function: Callable[..., Any], signature: Signature) -> None:
     """Put a kernel in the cache, unless it is there or another process is putting it there."""
-    paths, fingerprint, _ = _identify(function, signature)
+    paths, fingerprint, _ = identity = _identify(function, signature)
     with _claim(paths, wait=False) as is_ours:
         if is_ours and _find(paths, fingerprint) is None:
-            _compile(function, signature)
+            _compile(function, signature, identity)
 
 
-def _identify(function: Callable[..., Any], signature: Signature) -> tuple[list[Path], str, list[Any]]:
-    """Where a kernel's file may be, the fingerprint that it must have, and the kernel's helpers."""
+def _identify(function: Callable[..., Any], signature: Signature) -> _Identity:
     settings = [(name, os.environ[name]) for name in sorted(os.environ) if _SETTING.match(name)]
     variant = _digest(signature.ranks, processor(), settings, sys.implementation.cache_tag)
     reached: list[Any] = []
     fingerprint = _digest(_toolchain(), variant, signature, *_describe(function, (), reached))
     helpers = [one for one in reached if hasattr(one, "is_helper")]
     name = f"{function.__module__}.{function.__name__}.{variant}.kernel"
-    return (
-        [folder / name for folder in _folders(Path(function.__code__.co_filename).parent)],
-        fingerprint,
-        helpers,
-    )
+    paths = [folder / name for folder in _folders(Path(function.__code__.co_filename).parent)]
+    return paths, fingerprint, helpers
 
 
 def _find(paths: list[Path], fingerprint: str) -> ObjectCode | None:
     return next(filter(None, (_read(path, fingerprint) for path in paths)), None)
 
 
-def _compile(function: Callable[..., Any], signature: Signature) -> ObjectCode:
+def _compile(function: Callable[..., Any], signature: Signature, identity: _Identity) -> ObjectCode:
     from spkadapt.core.native.compiler import object_code
 
-    paths, fingerprint, helpers = _identify(function, signature)
+    paths, fingerprint, helpers = identity
     _write(paths, fingerprint, code := object_code(function, helpers, signature))
     return code
 
@@ -82,11 +79,12 @@ def _claim(paths: list[Path], wait: bool) -> Iterator[bool]:
     """Whether this process now has the kernel to itself. Locks only save work, so they may fail."""
     import fcntl
 
+    mode = fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB
     with contextlib.ExitStack() as stack:
         for lock in (path.with_suffix(".lock") for path in paths):
             try:
                 lock.parent.mkdir(parents=True, exist_ok=True)
-                fcntl.flock(stack.enter_context(open(lock, "wb")), fcntl.LOCK_EX | fcntl.LOCK_NB * (not wait))
+                fcntl.flock(stack.enter_context(open(lock, "wb")), mode)
             except BlockingIOError:
                 break
             except OSError:
