@@ -8,6 +8,7 @@ from commands import shell, spk, table
 
 from spkadapt import read_data_dir
 
+README = Path(__file__).parents[2] / "README.md"
 SMALL = "--train-speakers=16 --train-utterances=5 --test-speakers=6 --test-utterances=8"
 
 
@@ -35,6 +36,11 @@ def test_adaptation_gains_on_unseen_speakers():
     assert {int(words) for _, _, words in rows} == {sum(len(one.words) for one in test.utterances)}
     trained, adapted = table("my exp/train.fmllr").keys(), table("my exp/test.fmllr").keys()
     assert len(trained) == 16 and adapted == test.by_speaker().keys() and not trained & adapted
+
+    (readme_lines,) = re.findall(r"```bash\n(.*?)```", README.read_text(), re.DOTALL)
+    by_hand = shell(f"set -e\ncd 'my exp'\n{readme_lines}")
+    assert by_hand.status == 0, by_hand.err
+    assert float(re.search(r"%WER (\S+)", by_hand.out)[1]) < wer["unadapted"]
 
 
 def test_a_wrong_corpus_stops_the_script():
