@@ -22,7 +22,7 @@ KERNELS = {
     "search.tracing.prune_tokens": "22222011",
     "search.confidence._add_matches": "21113113",
     "search.thinning._sort_nodes": "1111",
-    "io.lattice._count_from_end": "001112",
+    "io.fst.lattice._count_from_end": "001112",
     "adapt.rows._outer_products": "222",
     "graph.training._explore": "122111021211",
     "frontend.spectrum._analyse": "10000011112211",
