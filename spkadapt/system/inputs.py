@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 
 from spkadapt.core.arrays import Array
 from spkadapt.core.errors import require
@@ -40,29 +40,87 @@ def names_in(source: Name | Iterable[Name]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Sources:
-    """The speech that a job is given. It `is_plain` audio unless it came as a data directory."""
+class Inputs:
+    """The speech that a job is given, with any profiles under its speakers' names.
+
+    Its `kind` is plain audio, whose speakers and transcripts are still to be found, a data directory, or a
+    DataDir object, which keeps its names.
+    """
 
     data: DataDir
-    is_plain: bool
+    kind: Literal["plain", "directory", "object"]
+    profiles: Mapping[str, Profile] | None = None
+
+    def transcribed(self, texts: Sequence[str], beside: bool) -> DataDir:
+        """The utterances with the words of `texts` or, if `beside`, of transcripts beside plain audio."""
+        if texts:
+            return with_text(self.data, texts)
+        return with_transcripts_beside(self.data) if beside and self.kind == "plain" else self.data
+
+    def scripted(self, text: Name | None) -> DataDir:
+        """The utterances with the texts to align: `text`, those beside plain audio, or the data's own."""
+        data = self.data
+        if text is not None:
+            require(isinstance(text, str | os.PathLike), "the text is a string of words, or a file's name")
+            return _with_script(data, text)
+        if self.kind == "plain":
+            require(not data.utterances[0].signal, "audio in memory needs its text")
+            beside = transcripts_beside({u.key: Path(u.audio) for u in data.utterances})
+            data = DataDir([replace(u, words=beside.get(u.key)) for u in data.utterances])
+        require(
+            any(utterance.words for utterance in data.utterances),
+            "there is no text to align: a data directory needs a file 'text', "
+            "and NAME.wav a NAME.txt beside it",
+        )
+        return data
 
 
-def read_sources(
+def read_inputs(
     source: DataSource,
     speaker: str | None = None,
+    profiles: ProfileSource = None,
     in_use: Sequence[str] = (),
     rate: int | None = None,
     track: int | None = None,
-) -> Sources:
+) -> Inputs:
     """A data directory, audio in memory, or audio files and folders, which may hold other files `in_use`."""
+    file = os.fspath(profiles) if isinstance(profiles, str | os.PathLike) else ""
+    if isinstance(profiles, str | os.PathLike):
+        profiles = read_profiles(file if file == "-" else Path(file))
+    inputs = _read_speech(source, speaker, [*in_use, file or "-"], rate, track)
+    if profiles is None:
+        return inputs
+    require(
+        isinstance(profiles, Mapping) and all(isinstance(one, Profile) for one in profiles.values()),
+        "profiles are what enrol gives, a dictionary of Profile by speaker, or a file of them",
+    )
+    data, name = inputs.data, file or "the dictionary of profiles"
+    if profiles and not speaker and inputs.kind == "plain":
+        data = _as_enrolled(data, profiles, name)
+    speakers = data.by_speaker()
+    if list(profiles) == [UNNAMED] and len(speakers) == 1 and inputs.kind != "object":
+        profiles = dict.fromkeys(speakers, profiles[UNNAMED])
+    spellings = {key_for(enrolled): profile for enrolled, profile in profiles.items()}
+    profiles = {s: spellings[key_for(s)] for s in speakers if key_for(s) in spellings} | dict(profiles)
+    require(
+        inputs.kind == "object" or any(find_speaker(s, _people(profiles)) for s in speakers),
+        f"{name} has none of these speakers, but {' '.join(list(profiles)[:5])}; "
+        "--speaker says whose plain audio is",
+    )
+    return Inputs(data, inputs.kind, profiles)
+
+
+def _read_speech(
+    source: DataSource, speaker: str | None, in_use: list[str], rate: int | None, track: int | None
+) -> Inputs:
     is_single = isinstance(source, DataDir | str | os.PathLike) or is_in_memory(source)
     items: list[Any] = [source] if is_single or not isinstance(source, Iterable) else list(source)
     require(items, "no audio is given")
     if all(map(is_in_memory, items)):
-        return Sources(data_in_memory(items, speaker, rate, track), True)
+        return Inputs(data_in_memory(items, speaker, rate, track), "plain")
     require(rate is None, "rate= is only for arrays and bare samples; a file tells its own")
     if isinstance(source, DataDir):
-        return Sources(source, False)
+        return Inputs(source, "object")
     for item in items:
         require(not is_in_memory(item), "give names of files or audio in memory, not both in one call")
         require(
@@ -72,70 +130,13 @@ def read_sources(
         )
     names = names_in(items)
     if not is_data_dir(names):
-        return Sources(data_from_sources(names, speaker, in_use), True)
+        return Inputs(data_from_sources(names, speaker, in_use), "plain")
     data = read_data_dir(names[0])
     if not speaker:
-        return Sources(data, False)
+        return Inputs(data, "directory")
     known = find_speaker(speaker, data.by_speaker())
     require(known, f"{names[0]} has no speaker '{speaker}'")
-    return Sources(data.of_speakers([str(known)]), False)
-
-
-def transcribed_data(
-    source: DataSource,
-    speaker: str | None,
-    texts: Sequence[str],
-    beside: bool,
-    *in_use: str,
-    rate: int | None = None,
-    track: int | None = None,
-) -> DataDir:
-    """Utterances with the words of `texts` or, if plain audio and `beside`, of transcripts beside it."""
-    sources = read_sources(source, speaker, [*in_use, *texts], rate, track)
-    if texts:
-        return with_text(sources.data, texts)
-    return with_transcripts_beside(sources.data) if beside and sources.is_plain else sources.data
-
-
-def data_and_profiles(
-    source: DataSource,
-    profiles: ProfileSource,
-    speaker: str | None = None,
-    rate: int | None = None,
-    track: int | None = None,
-) -> tuple[DataDir, Mapping[str, Profile] | None]:
-    """The utterances, and the profiles under their speakers' names. A DataDir keeps its names."""
-    sources, known = _with_profiles(source, profiles, speaker, rate, track)
-    return sources.data, known
-
-
-def _with_profiles(
-    source: DataSource, profiles: ProfileSource, speaker: str | None, rate: int | None, track: int | None
-) -> tuple[Sources, Mapping[str, Profile] | None]:
-    file = os.fspath(profiles) if isinstance(profiles, str | os.PathLike) else ""
-    if isinstance(profiles, str | os.PathLike):
-        profiles = read_profiles(file if file == "-" else Path(file))
-    sources = read_sources(source, speaker, [file or "-"], rate, track)
-    if profiles is None:
-        return sources, None
-    require(
-        isinstance(profiles, Mapping) and all(isinstance(one, Profile) for one in profiles.values()),
-        "profiles are what enrol gives, a dictionary of Profile by speaker, or a file of them",
-    )
-    data, name = sources.data, file or "the dictionary of profiles"
-    if profiles and not speaker and sources.is_plain:
-        data = _as_enrolled(data, profiles, name)
-    speakers = data.by_speaker()
-    if list(profiles) == [UNNAMED] and len(speakers) == 1 and not isinstance(source, DataDir):
-        profiles = dict.fromkeys(speakers, profiles[UNNAMED])
-    spellings = {key_for(enrolled): profile for enrolled, profile in profiles.items()}
-    profiles = {s: spellings[key_for(s)] for s in speakers if key_for(s) in spellings} | dict(profiles)
-    require(
-        isinstance(source, DataDir) or any(find_speaker(s, _people(profiles)) for s in speakers),
-        f"{name} has none of these speakers, but {' '.join(list(profiles)[:5])}; "
-        "--speaker says whose plain audio is",
-    )
-    return replace(sources, data=data), profiles
+    return Inputs(data.of_speakers([str(known)]), "directory")
 
 
 def _people(profiles: Mapping[str, Profile]) -> set[str]:
@@ -158,31 +159,6 @@ def _as_enrolled(data: DataDir, profiles: Mapping[str, Profile], file: str) -> D
     if UNNAMED not in (speaker, speakers[0]):
         log.info("using the profile of %s for the audio in %s", speaker, speakers[0])
     return DataDir([replace(utterance, speaker=speaker) for utterance in data.utterances])
-
-
-def scripted_data(
-    source: DataSource,
-    text: Name | None,
-    profiles: ProfileSource,
-    speaker: str | None,
-    rate: int | None = None,
-    track: int | None = None,
-) -> tuple[DataDir, Mapping[str, Profile] | None]:
-    """`data_and_profiles` with the texts to align: `text`, or those beside plain audio, or the data's own."""
-    sources, known = _with_profiles(source, profiles, speaker, rate, track)
-    data = sources.data
-    if text is not None:
-        require(isinstance(text, str | os.PathLike), "the text is a string of words, or a file's name")
-        return _with_script(data, text), known
-    if sources.is_plain:
-        require(not data.utterances[0].signal, "audio in memory needs its text")
-        beside = transcripts_beside({u.key: Path(u.audio) for u in data.utterances})
-        data = DataDir([replace(u, words=beside.get(u.key)) for u in data.utterances])
-    require(
-        any(utterance.words for utterance in data.utterances),
-        "there is no text to align: a data directory needs a file 'text', and NAME.wav a NAME.txt beside it",
-    )
-    return data, known
 
 
 def _with_script(data: DataDir, text: Name) -> DataDir:

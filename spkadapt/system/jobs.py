@@ -25,15 +25,7 @@ from spkadapt.system.directory.settings import SELF_ADAPTATION
 from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.enrolment import Enrolment
 from spkadapt.system.enrol.profiles import Profile
-from spkadapt.system.inputs import (
-    DataSource,
-    Name,
-    ProfileSource,
-    data_and_profiles,
-    names_in,
-    scripted_data,
-    transcribed_data,
-)
+from spkadapt.system.inputs import DataSource, Name, ProfileSource, names_in, read_inputs
 from spkadapt.system.prepare.channels import Channels, Conversation
 from spkadapt.system.prepare.prepared_speech import warn_of_narrow_band
 from spkadapt.system.recognise.language import SystemSource, as_system, recogniser_for
@@ -92,19 +84,12 @@ def _check(
 
 def _check_present(data: DataDir) -> None:
     """With no tally to say what was skipped, a call that can give nothing is a mistake."""
-    missing = []
-    for utterance in data.utterances:
-        name = utterance.audio
-        if (
-            utterance.signal
-            or utterance.features
-            or name == "-"
-            or is_command(name)
-            or os.path.exists(split_offset(name)[0])
-        ):
-            return
-        missing.append(name)
-    require(not missing, f"there is no such file: {name_some(missing)}")
+    files = [u.audio for u in data.utterances if not (u.signal or u.features or is_command(u.audio))]
+    is_absent = all(file != "-" and not os.path.exists(split_offset(file)[0]) for file in files)
+    require(
+        not (is_absent and 0 < len(files) == len(data.utterances)),
+        f"there is no such file: {name_some(files)}",
+    )
 
 
 def _profile_of(speaker: str, profiles: Mapping[str, Profile] | None) -> Profile | None:
@@ -156,7 +141,8 @@ def enrol(
     """
     system = as_system(system)
     channels = Channels(system, channel, track)
-    data = transcribed_data(data, speaker, names_in(text), supervised, rate=rate, track=track)
+    texts = names_in(text)
+    data = read_inputs(data, speaker, None, texts, rate, track).transcribed(texts, supervised)
     counted, recogniser = tally or Tally(), recogniser_for(system, system.settings.enrolment.check_text)
     _check(system, data, None, method, threads)
     data = _usable_transcripts(system, data) if supervised else data
@@ -240,7 +226,8 @@ def transcribe(
     """
     system = as_system(system)
     channels = Channels(system, channel, track)
-    data, known = data_and_profiles(data, profiles, speaker, rate, track)
+    inputs = read_inputs(data, speaker, profiles, (), rate, track)
+    data, known = inputs.data, inputs.profiles
     counted, recogniser = tally or Tally(), recogniser_for(system)
     mode = self_adaptation or system.settings.self_adaptation
     require(mode in SELF_ADAPTATION, f"self-adaptation must be one of {', '.join(SELF_ADAPTATION)}")
@@ -324,8 +311,8 @@ def align(
     """
     system = as_system(system)
     channels = Channels(system, channel, track)
-    data, known = scripted_data(data, text, profiles, speaker, rate, track)
-    counted = tally or Tally()
+    inputs = read_inputs(data, speaker, profiles, (), rate, track)
+    data, known, counted = inputs.scripted(text), inputs.profiles, tally or Tally()
     _check(system, data, known, method, threads)
     if tally is None:
         _check_present(data)

@@ -21,7 +21,7 @@ from spkadapt.system import jobs
 from spkadapt.system.directory.settings import SELF_ADAPTATION
 from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.profiles import existing_profiles, update_profiles
-from spkadapt.system.inputs import data_and_profiles, scripted_data, transcribed_data
+from spkadapt.system.inputs import read_inputs
 from spkadapt.system.outputs import OF_ONE_RECORDING, SUFFIXES, Result, format_of, formatted
 from spkadapt.system.prepare.channels import on_channel
 from spkadapt.system.recognise.language import with_language
@@ -142,7 +142,7 @@ def enrol(
     """
     earlier = existing_profiles(target)  # If PROFILES was forgotten, the last operand is a recording.
     system = with_language(open_system(directory, **changes), lexicon=lexicon)
-    data = transcribed_data(sources, speaker, text, not unsupervised, target)
+    data = read_inputs(sources, speaker, in_use=[target, *text]).transcribed(text, not unsupervised)
     job.expect(len(data.utterances))
     profiles = jobs.enrol(
         system,
@@ -219,8 +219,8 @@ def transcribe(
     """
     require(phrases or tolerance == SHORTFALL, "--tolerance is only for --phrases")
     system = open_system(directory, **changes)
-    data, known = data_and_profiles(sources, profiles or None, speaker)
-    count = len(data.utterances)
+    inputs = read_inputs(sources, speaker, profiles or None)
+    count = len(inputs.data.utterances)
     require(
         output_dir or count == 1 or format not in OF_ONE_RECORDING,
         f"a file in the format {format} holds one recording, but there are {count}; "
@@ -232,8 +232,8 @@ def transcribe(
     def transcripts() -> Iterator[Transcript]:
         for transcript in jobs.transcribe(
             with_language(system, phrases=phrases, lm=lm, lexicon=lexicon, tolerance=tolerance),
-            data,
-            known,
+            inputs.data,
+            inputs.profiles,
             channel=channel,
             track=track,
             self_adaptation=self_adaptation or (None if method == "default" else "unsupervised"),
@@ -311,16 +311,17 @@ def align(
         "name OUT last, and so, or give --format",
     )
     require(tier == "words" or chosen == "ctm", "--tier is only for the format ctm")
-    inputs = [Named("INPUT", name, False) for name in (directory, source, *texts)]
-    check_files([*inputs, Named("FILE" if texts else "DIR", target, True)])
+    operands = [Named("INPUT", name, False) for name in (directory, source, *texts)]
+    check_files([*operands, Named("FILE" if texts else "DIR", target, True)])
     system = with_language(open_system(directory, **changes), lexicon=lexicon)
-    data, known = scripted_data(source, texts[0] if texts else None, profiles or None, speaker)
+    inputs = read_inputs(source, speaker, profiles or None)
+    data = inputs.scripted(texts[0] if texts else None)
     job.expect(len(data.utterances))
     alignments = jobs.align(
         system,
         data,
         None,
-        known,
+        inputs.profiles,
         channel=channel,
         track=track,
         method=method,

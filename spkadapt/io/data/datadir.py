@@ -242,32 +242,22 @@ def read_speakers(directory: Path) -> dict[str, str] | None:
     return None
 
 
-def find_listing(directory: Path) -> Path | None:
-    """The file that makes a folder a data directory: wav.scp, or else feats.scp."""
-    return find_file(directory, "wav.scp") or find_file(directory, "feats.scp")
-
-
 def listing_of(directory: Path) -> Path:
-    """Like `find_listing`, for a folder that must be a data directory."""
-    if listing := find_listing(directory):
+    """The file that makes a folder a data directory: wav.scp, or else feats.scp."""
+    if listing := find_file(directory, "wav.scp") or find_file(directory, "feats.scp"):
         return listing
     raise InputError(
         f"{directory} is not a data directory: it has no wav.scp or feats.scp; make-data-dir builds one"
     )
 
 
-def read_feature_entries(script: Path) -> dict[str, str]:
-    """A feats.scp file, with its paths made absolute."""
-    entries = {}
-    for key, entry in read_script(script).items():
-        location = split_range(entry)[0]
-        entries[key] = resolve_recording(location, script) + entry.removeprefix(location)
-    return entries
-
-
 def _read_features(directory: Path, is_needed: bool) -> dict[str, str]:
+    """The entries of any feats.scp, with their paths made absolute and their ranges kept."""
+    if not (script := find_file(directory, "feats.scp")):
+        return {}
     try:
-        return read_feature_entries(script) if (script := find_file(directory, "feats.scp")) else {}
+        entries = {key: (entry, split_range(entry)[0]) for key, entry in read_script(script).items()}
+        return {key: resolve_recording(at, script) + entry[len(at) :] for key, (entry, at) in entries.items()}
     except InputError as error:
         if is_needed:
             raise

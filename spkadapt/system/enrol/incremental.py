@@ -1,4 +1,4 @@
-"""Incremental adaptation: each utterance is decoded with what the earlier ones have taught."""
+"""Incremental (online) adaptation: each utterance is decoded with a fit to the earlier ones."""
 
 import math
 from collections.abc import Iterator

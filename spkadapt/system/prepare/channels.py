@@ -1,4 +1,4 @@
-"""Choosing what to recognise in a recording with several channels: by speech, and losing no speaker."""
+"""Channel selection: choosing by voice activity which channels to recognise, without losing a speaker."""
 
 import functools
 import itertools

@@ -1,4 +1,4 @@
-"""The one way from utterances to normalised segments, for every job."""
+"""Segmentation, voice activity detection and normalisation of utterances, shared by every job."""
 
 import itertools
 import logging

@@ -1,4 +1,4 @@
-"""Recognising one channel of live speech, utterance by utterance."""
+"""Streaming recognition of one channel, utterance by utterance."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
