@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from scipy.signal import fftconvolve, lfilter
 
+import spkadapt
 from spkadapt.frontend.music import music_mask, without_music
-from spkadapt.io.audio.recording import Audio, read_audio, resample
+from spkadapt.io.audio.recording import Audio, read_audio, resample, write_audio
 
 RATE = 8000
 
@@ -131,13 +132,27 @@ def test_the_channel_that_is_asked_for_is_judged(rng):
     np.testing.assert_array_equal(block.samples, audio.samples)
 
 
-def test_real_music_is_marked():
-    tracks = sorted(Path("/usr/share/asterisk/moh").glob("*.wav"))
-    if not tracks:
+@pytest.fixture
+def tracks():
+    paths = sorted(Path("/usr/share/asterisk/moh").glob("*.wav"))
+    if not paths:
         pytest.skip("it needs Debian's asterisk-moh-opsound-wav")
-    for track in tracks:
-        audio = read_audio(str(track)).cut(0, 30)
-        assert music_mask(audio.channel(0), audio.rate).mean() > 0.8, track.name
+    return {path.name: read_audio(str(path)).cut(45, 55).channel(0) for path in paths}
+
+
+def test_real_music_is_marked_and_a_voice_after_it_is_not(rng, tracks):
+    for name, music in tracks.items():
+        mask = music_mask(joined(levelled(music), voice(rng, 3)), RATE)
+        assert mask[: len(music)].mean() > 0.85, name
+        assert mask[len(music) :].mean() < 0.05, name
+
+
+def test_real_music_gives_no_words(tracks, english, tmp_path):
+    paths = [str(tmp_path / name) for name in tracks]
+    for path, music in zip(paths, tracks.values()):
+        write_audio(path, resample(music, RATE, 16000), 16000)
+    transcripts = spkadapt.transcribe("english", paths)
+    assert [transcript.words for transcript in transcripts] == [[]] * len(tracks)
 
 
 def test_children_who_read_slowly_are_kept(shared):
