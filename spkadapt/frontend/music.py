@@ -24,7 +24,7 @@ _JUDGED_SECONDS, _CONTEXT_SECONDS = 30, 4  # So much is judged at a time, with s
 # Lengths are in steps, and scores in log odds.
 _SHORTEST = 50  # Of audio that is judged at all.
 _SCORES = -12.0, 3.0  # A step can say more for speech than for music.
-_VOICED, _VETO = 0.12, 100.0  # Clear pitch speaks for a voice unlike any in the fit, too.
+_VOICED, _VETO = 0.15, 100.0  # Clear pitch speaks for a voice unlike any in the fit, too.
 _SWITCH = 20.0  # The cost of a start or an end of music.
 _PROOF = 28.0  # The least sum of held partials or rhythm in a stretch of music.
 _GAP, _WORD = 100, 0.5  # A shorter gap in music or at its edge is part of it, unless it has so much pitch.
@@ -54,41 +54,41 @@ def _greater_side(values: F32, reach: int) -> F32:
 
 
 _AGAINST_SPEECH = _Regression(
-    -1.44,
+    -0.63,
     [
-        ("articulation", _greater_side, 6, -11.12),
-        ("attack", smoothed, 15, 3.61),
-        ("attack", smoothed, 50, 8.97),
-        ("change", smoothed, 15, -8.02),
-        ("change", smoothed, 50, -7.25),
-        ("chord", smoothed, 15, 1.90),
-        ("chord", _greater_side, 20, 3.84),
-        ("dip", _lesser_side, 20, -1.80),
-        ("dip", smoothed, 15, -0.74),
-        ("overtones", _greater_side, 20, 31.20),
-        ("pitch", _greater_side, 20, -39.35),
-        ("pitch", _greater_side, 6, -3.07),
-        ("quiet", smoothed, 50, 1.99),
-        ("repetition", smoothed, 15, 4.08),
-        ("rhythm", smoothed, 5, 3.57),
-        ("rhythm", _lesser_side, 20, 3.67),
-        ("steadiness", _lesser_side, 6, 4.97),
-        ("stress", _greater_side, 6, -4.93),
-        ("stress", _lesser_side, 20, 3.04),
-        ("treble", smoothed, 50, 4.50),
+        ("articulation", _greater_side, 6, -11.93),
+        ("attack", smoothed, 15, 3.55),
+        ("attack", smoothed, 50, 7.40),
+        ("change", smoothed, 15, -7.58),
+        ("change", smoothed, 50, -6.95),
+        ("chord", smoothed, 15, 2.04),
+        ("chord", _greater_side, 20, 3.47),
+        ("dip", _lesser_side, 20, -1.73),
+        ("dip", smoothed, 15, -0.88),
+        ("overtones", _greater_side, 20, 28.93),
+        ("pitch", _greater_side, 20, -35.62),
+        ("pitch", _greater_side, 6, -2.46),
+        ("quiet", smoothed, 50, 2.50),
+        ("repetition", smoothed, 15, 1.98),
+        ("rhythm", smoothed, 5, 3.27),
+        ("rhythm", _lesser_side, 20, 1.98),
+        ("steadiness", _lesser_side, 6, 5.29),
+        ("stress", _greater_side, 6, -4.96),
+        ("stress", _lesser_side, 20, 3.02),
+        ("treble", smoothed, 50, 4.77),
     ],
 )
 _AGAINST_PAUSE = _Regression(
-    -5.06,
+    -4.91,
     [
-        ("change", _lesser_side, 6, 3.24),
-        ("chord", smoothed, 50, 10.73),
-        ("held", _greater_side, 6, 3.44),
-        ("pitch", smoothed, 15, 6.09),
-        ("quiet", smoothed, 1, -6.39),
-        ("quiet", _lesser_side, 20, 6.68),
-        ("rhythm", _lesser_side, 20, 5.40),
-        ("treble", smoothed, 50, 3.82),
+        ("change", _lesser_side, 6, 2.92),
+        ("chord", smoothed, 50, 9.92),
+        ("held", _greater_side, 6, 3.46),
+        ("pitch", smoothed, 15, 5.62),
+        ("quiet", smoothed, 1, -6.67),
+        ("quiet", _lesser_side, 20, 6.87),
+        ("rhythm", _lesser_side, 20, 4.72),
+        ("treble", smoothed, 50, 3.94),
     ],
 )
 

@@ -64,12 +64,14 @@ def measure_cues(samples: F32, rate: int, step: int) -> Cues:
     levels = np.log(bands[:, 1:] + 1e-4 * _peak(power, 25)[:, None])
     slopes = np.pad(levels[3:] - levels[:-3], ((1, 2), (0, 0)))
     pitch = np.maximum(_harmonicity(whitened) - 0.33, 0)
+    repetition = ramp(_repetition(ripple), 0.3, 0.7)
+    near_voice = ramp(smoothed(pitch * (1 - repetition), 25), 0.01, 0.05)
     beat = _rhythm(np.sqrt(np.add.reduceat(magnitudes, [0, 16, 32, 64, 128, 200, 300], axis=1)))
     return Cues(
         held=held,
         chord=held * (1 - ramp(harmonicity, 0.3, 0.7)),
-        rhythm=ramp(beat, 0.2, 0.4) * (1 - ramp(smoothed(pitch, 25), 0.01, 0.05)),
-        repetition=ramp(_repetition(ripple), 0.3, 0.7),
+        rhythm=ramp(beat, 0.2, 0.4) * (1 - near_voice),
+        repetition=repetition,
         pitch=pitch,
         overtones=_harmonicity(np.where(np.arange(_BINS) > 70, whitened, 0)),
         steadiness=np.pad(np.vecdot(lower[2:], lower[:-2]), 1, "edge"),

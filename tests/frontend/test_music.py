@@ -147,11 +147,11 @@ def test_real_music_is_marked_and_a_voice_after_it_is_not(rng, tracks):
         assert mask[len(music) :].mean() < 0.05, name
 
 
-def test_real_music_gives_no_words(tracks, english, tmp_path):
+def test_real_music_gives_no_words(tracks, studio, tmp_path):
     paths = [str(tmp_path / name) for name in tracks]
     for path, music in zip(paths, tracks.values()):
         write_audio(path, resample(music, RATE, 16000), 16000)
-    transcripts = spkadapt.transcribe("english", paths)
+    transcripts = spkadapt.transcribe("system", paths)
     assert [transcript.words for transcript in transcripts] == [[]] * len(tracks)
 
 
