@@ -28,6 +28,7 @@ _VOICED, _VETO = 0.15, 100.0  # Clear pitch speaks for a voice unlike any in the
 _SWITCH = 20.0  # The cost of a start or an end of music.
 _PROOF = 28.0  # The least sum of held partials or rhythm in a stretch of music.
 _GAP, _WORD = 100, 0.5  # A shorter gap in music or at its edge is part of it, unless it has so much pitch.
+_BLUR = 2  # A frame reaches so far, so an edge is no surer.
 _BEHIND, _MARGIN = 0.35, 15  # Chords that go on behind speech hide so much of its weak sound.
 
 
@@ -155,11 +156,16 @@ def _music(cues: Cues) -> Mask:
         if end - start < _GAP and music.any() and cues.pitch[start:end].sum() < _WORD:
             music[start:end] = True
     for start, end in runs(music):
-        if start and cues.chord[max(start - 2 * _MARGIN, 0) : start].mean() > _BEHIND:
-            music[start : start + _MARGIN] = False
-        if end < len(music) and cues.chord[end : end + 2 * _MARGIN].mean() > _BEHIND:
-            music[end - _MARGIN : end] = False
+        if start:
+            music[start : start + _margin(cues.chord[max(start - 2 * _MARGIN, 0) : start])] = False
+        if end < len(music):
+            music[end - _margin(cues.chord[end : end + 2 * _MARGIN]) : end] = False
     return music
+
+
+def _margin(chord: F32) -> int:
+    """How many steps of music are left to the speech beside it, which has these chords."""
+    return _MARGIN if chord.mean() > _BEHIND else _BLUR
 
 
 def _best_path(scores: F32) -> Mask:
