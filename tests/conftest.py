@@ -6,6 +6,7 @@ import os
 for _variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_variable] = "1"
 
+import signal  # noqa: E402
 import zlib  # noqa: E402
 from pathlib import Path  # noqa: E402
 
@@ -15,6 +16,8 @@ import pytest  # noqa: E402
 # Resolved now, because tests change directory.
 _DATA = Path(os.environ["SPKADAPT_DATA"]).resolve() if os.environ.get("SPKADAPT_DATA") else None
 _NO_DATA = "SPKADAPT_DATA is not set"
+# A script's background job ignores Ctrl-C, and so would the commands that tests start and then interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_unconfigure(config):
