@@ -20,7 +20,10 @@ _QUOTED = re.compile(r"""(["'])((?:\\.|(?!\1).)+)\1(?= |$)""")
 _QUOTED_WORDS = re.compile(r'"(\w[^"\t]* [^"\t]*[\w.])"(\s.*)')
 _COMMENT = re.compile(r"^;;;.*|^#$|\s#(\s.*)?$")
 _SPREADSHEET_ROW = re.compile(r'[^\s,;]+[,;][^\s,;].*|"[^"]+"[\t,;]".+"')
-_MOST_LINES = 0.75
+_TITLES = re.compile(
+    r"(words?|spelling|orthography|graphemes?)\s+(\w+\s+)?(pronunciations?|phone(me)?s|transcriptions?)", re.I
+)
+_MOST_LINES, _TITLE_LINES = 0.75, 3
 _WITH_SILENCE = 4  # Numbers on a line: its probability, that of silence after it, and two corrections.
 
 
@@ -37,6 +40,9 @@ def read_entries(location: Location) -> list[Entry]:
     """Each line's word, phones and probability. The style is told from the whole file."""
     lines = [(number, _without_comment(line)) for number, line in read_lines(location)]
     lines = [(number, line) for number, line in lines if line]
+    titled = [place for place, (_, line) in enumerate(lines[:_TITLE_LINES], 1) if _TITLES.fullmatch(line)]
+    lines = lines[max(titled, default=0) :]
+    _refuse_other_columns(lines, location)
     require(
         len(lines) < 2 or not all(_SPREADSHEET_ROW.fullmatch(line) for _, line in lines),
         f"{location} has commas, semicolons or quotes around its cells; put a tab between word and phones",
@@ -55,6 +61,25 @@ def read_entries(location: Location) -> list[Entry]:
 
 def _without_comment(line: str) -> str:
     return _COMMENT.sub("", line).rstrip() if "#" in line or line[0] == ";" else line
+
+
+def _refuse_other_columns(lines: Lines, location: Location) -> None:
+    """A table's further columns would pass for phones, and so would its words if they came last."""
+    rows = [[cell for cell in line.split("\t") if _is_text(cell)] for _, line in lines if "\t" in line]
+    if len(rows) < max(_MOST_LINES * len(lines), 2):
+        return
+    further = sum(len(row) > 2 and any(" " in cell.strip() for cell in row[1:]) for row in rows)
+    backwards = sum(
+        len(row) == 2 and len(_leading_words(row[0].split())) > len(row[1].split()) == 1 for row in rows
+    )
+    remedy = "keep only the word and then its phones"
+    require(further < _MOST_LINES * len(rows), f"{location} has further columns; {remedy}")
+    require(backwards < _MOST_LINES * len(rows), f"{location} seems to have its phones first; {remedy}")
+
+
+def _is_text(cell: str) -> bool:
+    """Not empty, a probability or an output symbol."""
+    return not all(NUMBER.fullmatch(field) or field.startswith("[") for field in cell.split())
 
 
 def _fields(lines: Lines, location: Location) -> Iterator[tuple[int, list[str]]]:

@@ -34,6 +34,9 @@ def entries(tmp_path, text):
         ("NEW YORK [New York]\tn y sp", [("NEW_YORK", "n y", 1)]),
         ("at ae\tt\ncat k ae  t\t# a pet", [("at", "ae t", 1), ("cat", "k ae t", 1)]),
         ("a 1\tah\nb 0.5\tb", [("a", "ah", 1), ("b", "b", 0.5)]),
+        ("My words\nWord\tPronunciation\nword\tw er d", [("word", "w er d", 1)]),
+        ("at\tae\tt\nup\tah\tp", [("at", "ae t", 1), ("up", "ah p", 1)]),
+        ("AT\t[AT]\t0.5\tae t\nUP\t[]\t\tah p", [("AT", "ae t", 0.5), ("UP", "ah p", 1)]),
     ],
 )
 def test_styles_of_dictionary(tmp_path, text, expected):
@@ -43,6 +46,8 @@ def test_styles_of_dictionary(tmp_path, text, expected):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("cat\tk ae t\tnoun\nup\tah p\tadverb", "further columns"),
+        ("k ae t\tcat\nah p\tup", "phones first"),
         ("a ah\nb 0.5 0.1 b", "line 2: '0.1' cannot be a phone; one number or four"),
         ("a [A] ah\nb []", "line 2: 'b' has no pronunciation"),
         ("a [A] ah\nb [B]", "line 2: 'b' has no pronunciation"),
