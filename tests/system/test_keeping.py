@@ -62,9 +62,13 @@ def test_a_system_is_remade_in_place_with_the_users_notes(studio):
 def test_profiles_of_another_system_and_better_ones_are_kept(takes):
     spk("enrol --speaker=ann system takes me.profiles")
     ann, system = read_profiles("me.profiles")["ann"], System("system")
-    assert update_profiles("me.profiles", {"ann": replace(ann, seconds=0.5)}, system) == []
+    assert update_profiles("me.profiles", {"ann": replace(ann, seconds=0.5)}, system) == {}
     assert read_profiles("me.profiles")["ann"].seconds == ann.seconds
-    assert update_profiles("me.profiles", {"ann": replace(ann, seconds=99.0)}, system) == ["ann"]
+    assert list(update_profiles("me.profiles", {"ann": replace(ann, seconds=99.0)}, system)) == ["ann"]
+    assert (
+        "replaced its profile of ann, from 99.0 s" in spk("enrol --speaker=ann system takes me.profiles").err
+    )
+    assert read_profiles("me.profiles")["ann"].seconds == ann.seconds
     copies = {"bob": "me~old.profiles", "eve": "me~old2.profiles"}
     for speaker, copy in copies.items():
         write_profiles("me.profiles", {speaker: replace(ann, system="another")})

@@ -160,20 +160,19 @@ def update_profiles(
                 name_some(foreign),
                 copy,
             )
-        saved = {
-            speaker: profile
-            for speaker, profile in profiles.items()
-            if not (keep_better and speaker in kept and kept[speaker].seconds > profile.seconds)
-        }
+        weaker = [name for name in profiles if name in kept and kept[name].seconds > profiles[name].seconds]
+        saved = {name: profile for name, profile in profiles.items() if not (keep_better and name in weaker)}
         if saved or foreign:
             write_profiles(location, dict(sorted({**kept, **saved}.items())))
-    for speaker in sorted(profiles.keys() - saved.keys()):
+    for speaker in weaker:
         log.warning(
-            "%s keeps its profile of %s, from %.1f s of speech, since the new one rests on only %.1f s; "
-            "to keep that too, name another speaker or file",
+            "%s %s its profile of %s, from %.1f s of speech, %s the new one rests on only %.1f s; "
+            "to keep both, name another speaker or file",
             location,
+            "keeps" if keep_better else "has replaced",
             speaker,
             kept[speaker].seconds,
+            "since" if keep_better else "though",
             profiles[speaker].seconds,
         )
     if others := len(kept.keys() - profiles.keys()):
