@@ -20,7 +20,7 @@ _QUIET = 0.01  # Of the greatest power nearby.
 _FREE_SILENCE, _EARNED_SILENCE = 1 << 27, 20
 _PIECE, _MOST_AHEAD = 1 << 16, 100  # Samples, and frames.
 _BROADCAST_FORMATS = ("mpegts", "mpeg")  # Their clock may be reset at any point.
-_GAPLESS_FORMATS = ("flac",)
+_GAPLESS_FORMATS = ("flac", "asf")  # Unless there is video, only damage leaves a gap in them.
 
 
 class Frame(NamedTuple):
@@ -68,7 +68,7 @@ def on_timeline(frames: Iterable[Frame], demuxer: str, faults: set[str]) -> Iter
             elif gap > _TOLERANCE:
                 yield from silence(gap, rate, samples.shape[1])
                 shift, elapsed, allowance = shift + gap, elapsed + gap, allowance - unpictured * per_second
-                if demuxer in _GAPLESS_FORMATS:
+                if demuxer in _GAPLESS_FORMATS and not pictured:
                     faults.add(DAMAGED)
             elif is_overlapping and _is_pause(samples, [frame.samples for frame, _ in window]):
                 dropped = min(math.ceil(overlap * rate), len(samples))

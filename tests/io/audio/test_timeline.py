@@ -20,6 +20,7 @@ def encoded(container, codec, retime=lambda time: time, picture=None):
         sound[second * RATE :][: RATE // 5] += 10000 * np.sin(np.arange(RATE // 5) / 10)
     with av.open(file := io.BytesIO(), "w", container) as output:
         track, packets = output.add_stream(codec, RATE, layout="mono"), []
+        track.bit_rate = track.bit_rate or 64000
         if picture:
             video = output.add_stream("mpeg4", 5, width=16, height=16)
             for number in picture:
@@ -115,3 +116,10 @@ def test_a_hole_is_reported_and_moves_nothing(container, codec, size, caplog):
     data[len(data) // 4 : len(data) // 4 + size] = bytes(size)
     assert beeps(bytes(data)).expected[-2:] == pytest.approx(whole[-2:], abs=0.05)
     assert len(caplog.messages) == 1 and "it is damaged in places;" in caplog.text
+
+
+def test_a_gap_in_wma_is_damage_unless_there_is_video(caplog):
+    assert beeps(encoded("asf", "wmav2", lambda time: time + 5, range(80))).expected[0] > 5.9
+    assert not caplog.messages
+    samples_of(encoded("asf", "wmav2", lambda time: None if 2 < time < 4 else time))
+    assert "it is damaged in places;" in caplog.text
