@@ -21,8 +21,7 @@ STAGE = "adaptation"
 
 @command(
     "acc-speaker-stats MODEL FEATS-RSPECIFIER POST-RSPECIFIER STATS-WSPECIFIER",
-    "spkadapt acc-speaker-stats --spk2utt=ark:data/spk2utt final.mdl ark:feats.ark ark:post.ark "
-    "ark:stats.ark",
+    "--spk2utt=ark:data/spk2utt final.mdl ark:feats.ark ark:post.ark ark:stats.ark",
 )
 @SPK2UTT
 @ADAPT
@@ -65,20 +64,13 @@ def acc_speaker_stats(
 
 @command(
     "apply-adaptation MODEL SPEAKER NEW-MODEL",
-    "spkadapt apply-adaptation --adapt=nmf,nmf.basis,ark:nmf.ark final.mdl s1 s1.mdl",
+    "--adapt=nmf,nmf.basis,ark:nmf.ark final.mdl s1 s1.mdl",
     unit=None,
 )
 @ADAPT
-@flag(
-    "profiles",
-    None,
-    "Take the speaker from what enrol wrote; MODEL is then the system directory.",
-    metavar="FILE",
-)
-@flag(
-    "write-transform", None, "Where to write a feature transform that the model cannot hold.", metavar="FILE"
-)
-@flag("write-warp", None, "Where to write the VTLN warp, as a line for --vtln-map.", metavar="FILE")
+@flag("profiles=FILE", None, "Take the speaker from what enrol wrote; MODEL is then the system directory.")
+@flag("write-transform=FILE", None, "Where to write a feature transform that the model cannot hold.")
+@flag("write-warp=FILE", None, "Where to write the VTLN warp, as a line for --vtln-map.")
 @BINARY
 def apply_adaptation(
     job: Job,
@@ -119,12 +111,12 @@ def _enrolled(directory: str, file: str, speaker: str) -> Adapted:
 
 @command(
     "export-model SYSTEM MODEL",
-    "spkadapt export-model --method=sat --write-transform=common.mat exp/system sat.mdl",
+    "--method=sat --write-transform=common.mat exp/system sat.mdl",
     unit=None,
     stage="systems",
 )
-@flag("method", "si", "The model that this chain starts from, such as sat or vtln+sat.", metavar="CHAIN")
-@flag("write-transform", None, "Also write its common transform.", metavar="FILE")
+@flag("method=CHAIN", "si", "The model that this chain starts from, such as sat or vtln+sat.")
+@flag("write-transform=FILE", None, "Also write its common transform.")
 @flag("kaldi", False, "Write a shared pool's Gaussians out, so that Kaldi can read the model.")
 def export_model(
     job: Job, directory: str, target: str, method: str, write_transform: str | None, kaldi: bool

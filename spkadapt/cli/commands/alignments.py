@@ -19,19 +19,13 @@ from spkadapt.model.files import read_transitions
 STAGE = "alignment"
 
 
-@command(
-    "ali-to-pdf MODEL ALI-RSPECIFIER PDFS-WSPECIFIER",
-    "spkadapt ali-to-pdf final.mdl ark:ali.ark ark,t:pdfs.txt",
-)
+@command("ali-to-pdf MODEL ALI-RSPECIFIER PDFS-WSPECIFIER", "final.mdl ark:ali.ark ark,t:pdfs.txt")
 def ali_to_pdf(job: Job, model: str, source: str, target: str) -> None:
     """Convert alignments from transition-ids to pdfs."""
     job.convert(source, target, INTEGERS, read_transitions(model).pdfs_of)
 
 
-@command(
-    "ali-to-phones MODEL ALI-RSPECIFIER OUTPUT",
-    "spkadapt ali-to-phones --ctm-output final.mdl ark:ali.ark phones.ctm",
-)
+@command("ali-to-phones MODEL ALI-RSPECIFIER OUTPUT", "--ctm-output final.mdl ark:ali.ark phones.ctm")
 @flag("per-frame", False, "Write a phone for each frame.")
 @flag("write-lengths", False, "Write pairs of a phone and its number of frames.")
 @flag("ctm-output", False, "Write a CTM file, not a table.")
@@ -65,7 +59,7 @@ def ali_to_phones(
         job.write(target, INTEGERS, runs)
 
 
-@command("ali-to-post ALI-RSPECIFIER POST-WSPECIFIER", "spkadapt ali-to-post ark:ali.ark ark:certain.ark")
+@command("ali-to-post ALI-RSPECIFIER POST-WSPECIFIER", "ark:ali.ark ark:certain.ark")
 def ali_to_post(job: Job, source: str, target: str) -> None:
     """Convert alignments to posteriors."""
     job.write(target, POSTERIOR, job.run(lambda _, ids: Posterior.certain(ids), read_table(source, INTEGERS)))
@@ -73,7 +67,7 @@ def ali_to_post(job: Job, source: str, target: str) -> None:
 
 @command(
     "weight-silence-post WEIGHT SILENCE-PHONES MODEL POST-RSPECIFIER POST-WSPECIFIER",
-    'spkadapt weight-silence-post 0.0 "$(cat lang/phones/silence.csl)" final.mdl ark:post.ark ark:speech.ark',
+    '0.0 "$(cat lang/phones/silence.csl)" final.mdl ark:post.ark ark:speech.ark',
 )
 @flag("distribute", False, "Weight each frame as a whole, by its share of silence.")
 def weight_silence_post(

@@ -25,14 +25,13 @@ _SCALE = flag("scale", 1.0, "Factor to multiply by.", low=-1e30, high=1e30)
 
 
 @command(
-    "copy-feats FEATS-RSPECIFIER FEATS-WSPECIFIER",
-    "spkadapt copy-feats --compress=true ark:mfcc.ark ark,scp:small.ark,small.scp",
+    "copy-feats FEATS-RSPECIFIER FEATS-WSPECIFIER", "--compress=true ark:mfcc.ark ark,scp:small.ark,small.scp"
 )
 @flag("compress", False, "Write compressed matrices; text is never compressed.")
 @flag("compression-method", 1, "Kaldi's method of compression; 1 chooses by size.", low=1, high=7)
 @flag("htk-in", False, "Read HTK feature files.")
 @fixed("sphinx-in", False, "Sphinx's feature files are not read")
-@flag("write-num-frames", None, "Also write each utterance's number of frames.", metavar="WSPECIFIER")
+@flag("write-num-frames=WSPECIFIER", None, "Also write each utterance's number of frames.")
 @BINARY
 def copy_feats(
     job: Job,
@@ -65,8 +64,8 @@ def _single_precision(_key: str, matrix: Array) -> Array:
         return matrix.astype(np.float32, copy=False)
 
 
-@command("copy-feats-to-htk FEATS-RSPECIFIER", "spkadapt copy-feats-to-htk --output-dir=htk ark:mfcc.ark")
-@flag("output-dir", "./", "Directory for the files, which is made if need be.", metavar="DIR")
+@command("copy-feats-to-htk FEATS-RSPECIFIER", "--output-dir=htk ark:mfcc.ark")
+@flag("output-dir=DIR", "./", "Directory for the files, which is made if need be.")
 @flag("output-ext", "fea", "Extension of the files.")
 @flag("sample-period", 100_000, "Frame period in units of 100 ns.", low=1, high=2**31 - 1)
 @flag("sample-kind", USER_KIND, "HTK's parameter kind: 6 is MFCC, 7 FBANK, 9 USER.", low=0, high=65535)
@@ -86,7 +85,7 @@ def copy_feats_to_htk(
         write_bytes(file, data)
 
 
-@command("copy-matrix INPUT OUTPUT", "spkadapt copy-matrix --binary=false final.mat final.txt", unit="items")
+@command("copy-matrix INPUT OUTPUT", "--binary=false final.mat final.txt", unit="items")
 @_SCALE
 @flag("apply-log", False, "Take logarithms, after scaling and flooring at 1e-20.")
 @flag("apply-exp", False, "Take exponentials, after scaling.")
@@ -122,7 +121,7 @@ def copy_matrix(
     copy_objects(job, source, target, (MATRIX, MATRIX), binary, change)
 
 
-@command("copy-vector INPUT OUTPUT", "spkadapt copy-vector --binary=false final.occs -", unit="items")
+@command("copy-vector INPUT OUTPUT", "--binary=false final.occs -", unit="items")
 @_SCALE
 @flag("change-dim", -1, "Cut to this length, or pad with zeros; -1 keeps it.", low=-1, high=2**28)
 @BINARY
@@ -136,14 +135,14 @@ def copy_vector(job: Job, source: str, target: str, scale: float, change_dim: in
     copy_objects(job, source, target, (VECTOR, VECTOR), binary, change)
 
 
-@command("copy-int-vector INPUT OUTPUT", "spkadapt copy-int-vector ark:ali.ark ark,t:ali.txt", unit="items")
+@command("copy-int-vector INPUT OUTPUT", "ark:ali.ark ark,t:ali.txt", unit="items")
 @BINARY
 def copy_int_vector(job: Job, source: str, target: str, binary: bool) -> None:
     """Copy a table of integer vectors, such as alignments, or a file that holds one."""
     copy_objects(job, source, target, (INTEGERS, INTEGERS), binary)
 
 
-@command("copy-post POST-RSPECIFIER POST-WSPECIFIER", "spkadapt copy-post ark:post.ark ark,t:post.txt")
+@command("copy-post POST-RSPECIFIER POST-WSPECIFIER", "ark:post.ark ark,t:post.txt")
 @_SCALE
 def copy_post(job: Job, source: str, target: str, scale: float) -> None:
     """Copy posteriors."""
@@ -154,7 +153,7 @@ def _sizes(job: Job, table: Iterable[tuple[str, Array]], axis: int) -> Iterator[
     return job.tally.run(lambda _, features: features.shape[axis], table)
 
 
-@command("feat-to-dim FEATS-RSPECIFIER OUTPUT", "spkadapt feat-to-dim ark:mfcc.ark -")
+@command("feat-to-dim FEATS-RSPECIFIER OUTPUT", "ark:mfcc.ark -")
 def feat_to_dim(job: Job, source: str, target: str) -> None:
     """Write the dimension of features: each utterance's to a table, or the first's to a file."""
     table = read_table(source, MATRIX)
@@ -164,7 +163,7 @@ def feat_to_dim(job: Job, source: str, target: str) -> None:
         job.write_lines(target, (str(dim) for _, dim in _sizes(job, itertools.islice(table, 1), 1)))
 
 
-@command("feat-to-len FEATS-RSPECIFIER [WSPECIFIER]", "spkadapt feat-to-len ark:mfcc.ark ark,t:-")
+@command("feat-to-len FEATS-RSPECIFIER [WSPECIFIER]", "ark:mfcc.ark ark,t:-")
 def feat_to_len(job: Job, source: str, target: str | None) -> None:
     """Write each utterance's number of frames to a table, or print the total."""
     lengths = _sizes(job, read_table(source, MATRIX), 0)

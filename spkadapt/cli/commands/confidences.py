@@ -50,7 +50,7 @@ def _hypothesis(lattice: Lattice, scales: Scales, system: tuple[Lang, Transition
 
 @command(
     "lattice-to-ctm-conf LATTICE-RSPECIFIER [WORDS-RSPECIFIER...] CTM",
-    "spkadapt lattice-to-ctm-conf --acoustic-scale=0.0625 --lang=lang --model=final.mdl ark:lat.ark conf.ctm",
+    "--acoustic-scale=0.0625 --lang=lang --model=final.mdl ark:lat.ark conf.ctm",
 )
 @settings("scales", Scales)
 @flag(
@@ -59,8 +59,8 @@ def _hypothesis(lattice: Lattice, scales: Scales, system: tuple[Lang, Transition
 @flag("print-silence", False, "Write the gaps between words too, as the word 0.")
 @flag("confidence-digits", 2, "Decimals of the confidences.", low=0, high=9)
 @flag("exact-times", True, "Give times three decimals; Kaldi gives them as many as the confidences.")
-@flag("lang", None, "Lang directory, to find and spell the words.", metavar="DIR")
-@flag("model", None, "Model that made the lattices, which --lang needs.", metavar="FILE")
+@flag("lang=DIR", None, "Lang directory, to find and spell the words.")
+@flag("model=FILE", None, "Model that made the lattices, which --lang needs.")
 @FRAME_SHIFT
 def lattice_to_ctm_conf(
     job: Job,
@@ -116,7 +116,7 @@ def lattice_to_ctm_conf(
 @command(
     "lattice-mbr-decode LATTICE-RSPECIFIER WORDS-WSPECIFIER [RISK-WSPECIFIER] [SAUSAGE-WSPECIFIER] "
     "[TIMES-WSPECIFIER]",
-    "spkadapt lattice-mbr-decode --acoustic-scale=0.0625 ark:lat.ark ark,t:mbr.int",
+    "--acoustic-scale=0.0625 ark:lat.ark ark,t:mbr.int",
 )
 @settings("scales", Scales, without=["inv_acoustic_scale"])
 @flag("one-best-times", False, "Write the frames of the chosen words, not of every bin.")
@@ -154,7 +154,7 @@ def lattice_mbr_decode(
     """,
 )
 @flag("drop-share", 0.2, "Share of the words to drop.", low=0, high=1)
-@flag("utt2spk", None, "Take the share of each speaker's words, not of all.", metavar="[ark:]FILE")
+@flag("utt2spk=[ark:]FILE", None, "Take the share of each speaker's words, not of all.")
 @settings("scales", Scales)
 def lattice_to_confident_post(
     job: Job,

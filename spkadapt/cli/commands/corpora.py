@@ -15,8 +15,8 @@ _LICENSED = {"wsj": wsj, "aurora4": aurora4}
 _MOST_SOURCES = {"an4": 1, "speechocean": 1, "librispeech": 1, "noise": 2}
 
 
-@command("download-corpus NAME DIR", "spkadapt download-corpus an4 downloads/an4", unit=None)
-@flag("mirror", None, "Address of a folder that holds the same files (http, https or file).", metavar="URL")
+@command("download-corpus NAME DIR", "an4 downloads/an4", unit=None)
+@flag("mirror=URL", None, "Address of a folder that holds the same files (http, https or file).")
 @flag("checksums", True, "Refuse a file that lacks the checksum that its publisher gives.")
 def download_corpus(job: Job, name: str, directory: str, mirror: str | None, checksums: bool) -> None:
     """Fetch an4, speechocean, librispeech or noise from its public home.
@@ -35,12 +35,11 @@ def download_corpus(job: Job, name: str, directory: str, mirror: str | None, che
     """,
     unit="items",
 )
-@flag("cmudict", None, "The pronouncing dictionary that wsj and aurora4 need.", metavar="FILE")
+@flag("cmudict=FILE", None, "The pronouncing dictionary that wsj and aurora4 need.")
 @flag(
-    "lm",
+    "lm=NAME",
     None,
     f"Language model of the discs; by default {wsj.DEFAULT_LM} for wsj, {aurora4.DEFAULT_LM} for aurora4.",
-    metavar="NAME",
 )
 def prepare_corpus(
     job: Job, name: str, folders: tuple[str, ...], target: str, cmudict: str | None, lm: str | None
@@ -63,10 +62,8 @@ def prepare_corpus(
         job.tally.succeed(len(names))
         job.remark = f"train and test halves of {' '.join(names)}"
     elif name in _LICENSED:
-        corpus = _LICENSED[name]
-        sets = corpus.prepare(
-            sources, out, Path(str(cmudict)), lm or corpus.DEFAULT_LM, job.threads, job.tally
-        )
+        corpus, lexicon = _LICENSED[name], Path(str(cmudict))
+        sets = corpus.prepare(sources, out, lexicon, lm or corpus.DEFAULT_LM, job.threads, job.tally)
         job.remark = f"{len(sets)} sets"
     elif name == "an4":
         _count(job, an4.prepare(sources[0], out))
@@ -96,7 +93,7 @@ def _count(job: Job, sets: Sets) -> None:
     job.remark = f"sets {' '.join(sets)}"
 
 
-@command("synthesise-corpus OUT", "spkadapt synthesise-corpus --train-speakers=20 data/synthetic")
+@command("synthesise-corpus OUT", "--train-speakers=20 data/synthetic")
 @settings("options", synthetic.SyntheticOptions)
 def synthesise_corpus(job: Job, out: str, options: synthetic.SyntheticOptions) -> None:
     """Make a small corpus of synthetic voices from a seed.

@@ -25,8 +25,8 @@ from spkadapt.text.typed_text import lexicon_words
 STAGE = "data"
 
 
-@command("make-data-dir FOLDER DATA", "spkadapt make-data-dir recordings data/mine")
-@flag("text", None, "One list of 'file-name words' lines, instead of a transcript for each.", metavar="FILE")
+@command("make-data-dir FOLDER DATA", "recordings data/mine")
+@flag("text=FILE", None, "One list of 'file-name words' lines, instead of a transcript for each.")
 @settings("options", FolderOptions)
 def make_data_dir(job: Job, folder: str, out: str, text: str | None, options: FolderOptions) -> None:
     """Build a data directory from a folder of audio and transcripts.
@@ -40,11 +40,11 @@ def make_data_dir(job: Job, folder: str, out: str, text: str | None, options: Fo
     _save(job, out, data_from_folder(Path(folder), options, text, job.threads, job.tally))
 
 
-@command("validate-data-dir DATA", "spkadapt validate-data-dir --lexicon=lexicon.txt data/mine")
-@flag("lang", None, "Look for words that this lang directory lacks.", metavar="DIR")
-@flag("lexicon", None, "Look for words that this lexicon lacks.", metavar="FILE")
+@command("validate-data-dir DATA", "--lexicon=lexicon.txt data/mine")
+@flag("lang=DIR", None, "Look for words that this lang directory lacks.")
+@flag("lexicon=FILE", None, "Look for words that this lexicon lacks.")
 @flag("read-audio", True, "Decode all audio and run wav.scp's commands; else only look for the files.")
-@flag("offenders", None, "Write 'key kind detail' for every error to this file.", metavar="FILE")
+@flag("offenders=FILE", None, "Write 'key kind detail' for every error to this file.")
 def validate_data_dir(
     job: Job, data: str, lang: str | None, lexicon: str | None, read_audio: bool, offenders: str | None
 ) -> None:
@@ -73,12 +73,12 @@ def _shard(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-@command("subset-data-dir DATA SUBSET", "spkadapt subset-data-dir --per-speaker=1 data/mine data/enrol")
-@flag("spk-list", None, "Keep the speakers that start this file's lines.", metavar="FILE")
-@flag("utt-list", None, "Keep the utterances that start this file's lines.", metavar="FILE")
-@flag("exclude", None, "Drop the utterances that start this file's lines.", metavar="FILE")
+@command("subset-data-dir DATA SUBSET", "--per-speaker=1 data/mine data/enrol")
+@flag("spk-list=FILE", None, "Keep the speakers that start this file's lines.")
+@flag("utt-list=FILE", None, "Keep the utterances that start this file's lines.")
+@flag("exclude=FILE", None, "Drop the utterances that start this file's lines.")
 @flag("per-speaker", None, "Keep this many of each speaker's utterances, the first.", kind=int, low=1)
-@flag("shard", None, "Keep the I-th of N shards of whole speakers, counted from 1.", metavar="I/N")
+@flag("shard=I/N", None, "Keep the I-th of N shards of whole speakers, counted from 1.")
 def subset_data_dir(
     job: Job,
     source: str,
@@ -93,16 +93,16 @@ def subset_data_dir(
 
     The options apply in the order listed. With none, the copy is whole, sorted and in UTF-8.
     """
-    lists = [selection.read_keys(file) if file else None for file in (spk_list, utt_list, exclude)]
-    wanted = selection.Selection(
-        lists[0], lists[1], lists[2] or (), per_speaker, _shard(shard) if shard else None
-    )
+    lists = spk_list, utt_list, exclude
+    speakers, keys, excluded = (selection.read_keys(file) if file else None for file in lists)
+    part = _shard(shard) if shard else None
+    wanted = selection.Selection(speakers, keys, excluded or (), per_speaker, part)
     data = selection.select(read_data_dir(source), wanted)
     job.tally.succeed(len(data.utterances))
     _save(job, out, data, source)
 
 
-@command("combine-data-dirs DATA... COMBINED", "spkadapt combine-data-dirs data/mine data/yours data/ours")
+@command("combine-data-dirs DATA... COMBINED", "data/mine data/yours data/ours")
 def combine_data_dirs(job: Job, sources: tuple[str, ...], out: str) -> None:
     """Join data directories.
 
@@ -120,7 +120,7 @@ def _save(job: Job, out: str, data: DataDir, *sources: str) -> None:
 
 @command(
     "make-lm TEXT LEXICON ARPA",
-    "spkadapt make-lm data/mine/text lexicon.txt lm.arpa",
+    "data/mine/text lexicon.txt lm.arpa",
     unit="sentences",
     stage="lang and graphs",
 )

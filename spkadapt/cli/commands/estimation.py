@@ -96,7 +96,7 @@ def _accumulate(
 
 @command(
     "gmm-acc-stats-ali MODEL FEATS-RSPECIFIER ALI-RSPECIFIER STATS",
-    "spkadapt gmm-acc-stats-ali final.mdl ark:feats.ark ark:ali.ark 1.acc",
+    "final.mdl ark:feats.ark ark:ali.ark 1.acc",
 )
 @ADAPT
 @UTT2SPK
@@ -110,8 +110,7 @@ def gmm_acc_stats_ali(
 
 
 @command(
-    "gmm-acc-stats MODEL FEATS-RSPECIFIER POST-RSPECIFIER STATS",
-    "spkadapt gmm-acc-stats final.mdl ark:feats.ark ark:post.ark 2.acc",
+    "gmm-acc-stats MODEL FEATS-RSPECIFIER POST-RSPECIFIER STATS", "final.mdl ark:feats.ark ark:post.ark 2.acc"
 )
 @ADAPT
 @UTT2SPK
@@ -133,7 +132,7 @@ def _check_fit(
         raise InputError(f"{name}: {error}") from None
 
 
-@command("gmm-sum-accs SUM STATS...", "spkadapt gmm-sum-accs sum.acc 1.acc 2.acc", unit="files")
+@command("gmm-sum-accs SUM STATS...", "sum.acc 1.acc 2.acc", unit="files")
 @BINARY
 def gmm_sum_accs(job: Job, target: str, sources: Sequence[str], binary: bool) -> None:
     """Sum the statistics of several jobs. The output comes first, as in Kaldi."""
@@ -157,15 +156,13 @@ def _auxiliary(model: AcousticModel, stats: ModelStats) -> float:
     return float(densities + stats.entry_counts @ np.log(np.maximum(model.weights, LEAST_WEIGHT)))
 
 
-@command(
-    "gmm-est MODEL STATS NEW-MODEL", "spkadapt gmm-est --mix-up=1000 final.mdl sum.acc new.mdl", unit=None
-)
+@command("gmm-est MODEL STATS NEW-MODEL", "--mix-up=1000 final.mdl sum.acc new.mdl", unit=None)
 @settings("options", update.UpdateOptions)
 @flag("mix-up", 0, "Split Gaussians until there are this many; 0 for none.", low=0, high=10_000_000)
 @flag("power", 0.2, "Share the Gaussians out by each state's count to this power.", low=0, high=2)
 @flag("min-count", 20.0, "Frames that each Gaussian of a split state must have.", low=0)
 @flag("perturb-factor", 0.01, "Standard deviations by which a split moves the means.", low=0, high=10)
-@flag("write-occs", None, "Also write each state's count.", metavar="FILE")
+@flag("write-occs=FILE", None, "Also write each state's count.")
 @fixed("mix-down", 0, "Gaussians are never merged")
 @fixed("share-for-pdfs", False, "each state has its own transition probabilities")
 @SEED

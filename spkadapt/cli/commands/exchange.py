@@ -17,15 +17,10 @@ STAGE = "systems"
 
 @command(
     "import-kaldi EXPERIMENT LANG GRAPH OUT",
-    "spkadapt import-kaldi --mfcc-config=conf/mfcc.conf exp/tri3b data/lang exp/tri3b/graph exp/imported",
+    "--mfcc-config=conf/mfcc.conf exp/tri3b data/lang exp/tri3b/graph exp/imported",
     unit=None,
 )
-@flag(
-    "mfcc-config",
-    None,
-    "The features' config; by default the conf/mfcc.conf above EXPERIMENT.",
-    metavar="FILE",
-)
+@flag("mfcc-config=FILE", None, "The features' config; by default the conf/mfcc.conf above EXPERIMENT.")
 @overrides
 def import_kaldi(
     job: Job, experiment: str, lang: str, graph: str, out: str, mfcc_config: str | None, **changes: Any
@@ -37,14 +32,13 @@ def import_kaldi(
     """
     System.check_target(Path(out))
     config = Path(mfcc_config) if mfcc_config else None
-    system = kaldi_import.import_kaldi(
-        Path(experiment), Lang(lang), Path(graph), Path(out), changed_settings(Settings(), **changes), config
-    )
+    settings = changed_settings(Settings(), **changes)
+    system = kaldi_import.import_kaldi(Path(experiment), Lang(lang), Path(graph), Path(out), settings, config)
     job.remark = f"{system.acoustics.model.num_pdfs} pdfs in {system.acoustics.model.dim} dimensions"
 
 
-@command("export-kaldi SYSTEM OUT", "spkadapt export-kaldi exp/system for-kaldi", unit=None)
-@flag("method", None, "Export the model that this chain starts from, such as sat.", metavar="CHAIN")
+@command("export-kaldi SYSTEM OUT", "exp/system for-kaldi", unit=None)
+@flag("method=CHAIN", None, "Export the model that this chain starts from, such as sat.")
 def export_kaldi(job: Job, source: str, out: str, method: str | None) -> None:
     """Write a system as directories that Kaldi's scripts take.
 
@@ -56,11 +50,7 @@ def export_kaldi(job: Job, source: str, out: str, method: str | None) -> None:
     job.remark = f"decode with --acwt {search.acoustic_scale:g} --beam {search.beam:g}"
 
 
-@command(
-    "import-mfa MODEL DICTIONARY SYSTEM",
-    "spkadapt import-mfa french_mfa.zip french_mfa.dict french",
-    unit=None,
-)
+@command("import-mfa MODEL DICTIONARY SYSTEM", "french_mfa.zip french_mfa.dict french", unit=None)
 @overrides
 def import_mfa(job: Job, model: str, dictionary: str, out: str, **changes: Any) -> None:
     """Make a system directory from an acoustic model of the Montreal Forced Aligner.

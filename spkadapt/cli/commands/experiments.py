@@ -31,21 +31,11 @@ from spkadapt.system.jobs import enrol as enrol_speakers
 STAGE = "experiments"
 
 
-@command(
-    "evaluate SYSTEM DATA ROW",
-    "spkadapt evaluate --method=nmf --enrol=data/test_enrol1 exp/system data/test nmf.json",
-)
+@command("evaluate SYSTEM DATA ROW", "--method=nmf --enrol=data/test_enrol1 exp/system data/test nmf.json")
 @METHOD
-@flag(
-    "enrol",
-    None,
-    "Transcribed speech to enrol with; or adapt on DATA itself.",
-    metavar="DATA|all|incremental",
-)
-@flag(
-    "label", None, "The row's names, if not those of the method and directories.", metavar="METHOD,ENROL,SET"
-)
-@flag("shard", "1/1", "Do only this part of the speakers.", metavar="I/N")
+@flag("enrol=DATA|all|incremental", None, "Transcribed speech to enrol with; or adapt on DATA itself.")
+@flag("label=METHOD,ENROL,SET", None, "The row's names, if not those of the method and directories.")
+@flag("shard=I/N", "1/1", "Do only this part of the speakers.")
 @flag(
     "seconds",
     math.inf,
@@ -53,12 +43,7 @@ STAGE = "experiments"
     low=0,
 )
 @flag("draw", 0, "Seed of that draw.", low=0)
-@flag(
-    "first-pass",
-    None,
-    "With --enrol=all: unadapted lattices from transcribe, to save a pass.",
-    metavar="RSPECIFIER",
-)
+@flag("first-pass=RSPECIFIER", None, "With --enrol=all: unadapted lattices from transcribe, to save a pass.")
 @EQUIVALENT
 @overrides
 def evaluate(
@@ -119,20 +104,19 @@ def _write_report(
             write_lines(new / "comparisons.tsv", comparisons)
 
 
-@command("report ROW... DIR", "spkadapt report --title='My results' si.json nmf.json exp", unit=None)
+@command("report ROW... DIR", "--title='My results' si.json nmf.json exp", unit=None)
 @flag("title", "Results", "The page's title.")
 @EQUIVALENT
-@flag("pool", (), "Add rows for several sets together.", metavar="NAME=SET,SET...", multiple=True)
+@flag("pool=NAME=SET,SET...", (), "Add rows for several sets together.", multiple=True)
 @flag(
-    "compare",
+    "compare=ENROL/METHOD,ENROL/METHOD",
     (),
     "Give the relative gain from one row to another, with its interval, here and in DIR/comparisons.tsv.",
-    metavar="ENROL/METHOD,ENROL/METHOD",
     multiple=True,
 )
-@flag("sets", "", "The sets that get a table on the page; by default all.", metavar="SET,SET...")
-@flag("section", (), "A file of HTML to append, such as analyse-nmf writes.", metavar="FILE", multiple=True)
-@flag("write-curve", None, "Also write the enrolment curve by itself.", metavar="SVG-FILE")
+@flag("sets=SET,SET...", "", "The sets that get a table on the page; by default all.")
+@flag("section=FILE", (), "A file of HTML to append, such as analyse-nmf writes.", multiple=True)
+@flag("write-curve=SVG-FILE", None, "Also write the enrolment curve by itself.")
 def report(
     job: Job,
     files: Sequence[str],
@@ -150,7 +134,7 @@ def report(
     extra = [html.Markup(decode(read_bytes(file), file)) for file in section]
     if comparisons := list(compare_rows(results, compare)):
         extra.insert(0, comparison_section(comparisons))
-    lines = list(comparison_lines(comparisons)) if comparisons else []
+    lines = comparison_lines(comparisons) if comparisons else []
     shown = [name for name in sets.split(",") if name]
     job.save(_write_report, Path(folder), results, title, shown, extra, lines)
     if write_curve:
@@ -158,10 +142,8 @@ def report(
         job.save(write_bytes, write_curve, html.svg(results.curve(results.points[-1][0].set), (7, 3.4)))
 
 
-@command("analyse-nmf SYSTEM DATA... SECTION", "spkadapt analyse-nmf exp/system data/test nmf.html")
-@flag(
-    "method", "nmf", "A chain whose last parameters are non-negative shares, as NMF's are.", metavar="CHAIN"
-)
+@command("analyse-nmf SYSTEM DATA... SECTION", "exp/system data/test nmf.html")
+@flag("method=CHAIN", "nmf", "A chain whose last parameters are non-negative shares, as NMF's are.")
 def analyse_nmf(job: Job, directory: str, sources: Sequence[str], target: str, method: str) -> None:
     """Relate speakers' NMF coefficients to spk2gender and spk2age, as a section for report."""
     from spkadapt.experiment.latent import check_shares, latent_section
@@ -180,7 +162,7 @@ def analyse_nmf(job: Job, directory: str, sources: Sequence[str], target: str, m
         job.save(write_lines, target, [latent_section(coefficients, facts)])
 
 
-@command("demo [DIR]", "spkadapt demo exp/demo", unit=None)
+@command("demo [DIR]", "exp/demo", unit=None)
 @settings("corpus", SyntheticOptions)
 def demo(job: Job, directory: str | None, corpus: SyntheticOptions) -> None:
     """Train, adapt and decode on synthetic speech, and print error rates before and after adaptation.
@@ -204,7 +186,7 @@ def demo(job: Job, directory: str | None, corpus: SyntheticOptions) -> None:
     job.remark = f"see {folder}/report.html"
 
 
-@command("copy-recipes DIR", "spkadapt copy-recipes recipes", unit=None)
+@command("copy-recipes DIR", "recipes", unit=None)
 def copy_recipes(job: Job, directory: str) -> None:
     """Copy the recipes out of the installation. Run one with 'make -f DIR/NAME/Makefile'."""
     package = Path(spkadapt.__file__).parent

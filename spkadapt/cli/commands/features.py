@@ -93,10 +93,8 @@ def _extract(
     extraction: ExtractionOptions,
     **warp_flags: Any,
 ) -> None:
-    require(
-        noise.needs_true_noise == bool(extraction.noise_scp),
-        "--noise-scp goes with --denoise and --tracker=oracle",
-    )
+    has_noise = bool(extraction.noise_scp)
+    require(noise.needs_true_noise == has_noise, "--noise-scp goes with --denoise and --tracker=oracle")
     clean = read_target(noise, extraction.pheq_target)
     mel = MelSource(frames, bands, noise, clean)
     warp_of, noise_of = _warps(job, **warp_flags), _true_noise(extraction.noise_scp)
@@ -127,7 +125,7 @@ def _extract(
 
 @command(
     "compute-mfcc-feats WAV-RSPECIFIER FEATS-WSPECIFIER",
-    "spkadapt compute-mfcc-feats --use-energy=false scp:data/wav.scp ark,scp:raw.ark,raw.scp",
+    "--use-energy=false scp:data/wav.scp ark,scp:raw.ark,raw.scp",
 )
 @settings("bands", MfccOptions, without=["use_log_fbank"])
 @_extraction_flags
@@ -142,7 +140,7 @@ def compute_mfcc_feats(job: Job, source: str, target: str, **options: Any) -> No
 
 @command(
     "compute-fbank-feats WAV-RSPECIFIER FEATS-WSPECIFIER",
-    "spkadapt compute-fbank-feats --num-mel-bins=22 --frame-length=32 scp:data/wav.scp ark:fbank.ark",
+    "--num-mel-bins=22 --frame-length=32 scp:data/wav.scp ark:fbank.ark",
 )
 @settings("bands", FbankOptions)
 @_extraction_flags
@@ -155,10 +153,7 @@ def compute_fbank_feats(job: Job, source: str, target: str, **options: Any) -> N
     _extract(job, source, target, **options)
 
 
-@command(
-    "compute-power-spectra WAV-RSPECIFIER SPECTRA-WSPECIFIER",
-    "spkadapt compute-power-spectra scp:data/wav.scp ark:power.ark",
-)
+@command("compute-power-spectra WAV-RSPECIFIER SPECTRA-WSPECIFIER", "scp:data/wav.scp ark:power.ark")
 @settings("frames", FrameOptions, without=["raw_energy"])
 @SEGMENTS
 def compute_power_spectra(
@@ -196,8 +191,7 @@ def _convert(
 
 
 @command(
-    "spectra-to-mfcc SPECTRA-RSPECIFIER FEATS-WSPECIFIER",
-    "spkadapt spectra-to-mfcc --use-energy=false ark:power.ark ark:cepstra.ark",
+    "spectra-to-mfcc SPECTRA-RSPECIFIER FEATS-WSPECIFIER", "--use-energy=false ark:power.ark ark:cepstra.ark"
 )
 @settings("bands", MfccOptions, without=["use_log_fbank"])
 @settings("frames", FrameOptions, only=_FFT_FIELDS)
@@ -210,10 +204,7 @@ def spectra_to_mfcc(job: Job, source: str, target: str, **options: Any) -> None:
     _convert(job, source, target, **options)
 
 
-@command(
-    "spectra-to-fbank SPECTRA-RSPECIFIER FEATS-WSPECIFIER",
-    "spkadapt spectra-to-fbank ark:power.ark ark:bands.ark",
-)
+@command("spectra-to-fbank SPECTRA-RSPECIFIER FEATS-WSPECIFIER", "ark:power.ark ark:bands.ark")
 @settings("bands", FbankOptions)
 @settings("frames", FrameOptions, only=_FFT_FIELDS)
 @_warp_flags

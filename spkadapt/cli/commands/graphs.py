@@ -34,8 +34,8 @@ def _size(fst: Fst) -> str:
     return f"{len(fst.finals)} states, {len(fst.arcs)} arcs"
 
 
-@command("prepare-lang LEXICON LANG", "spkadapt prepare-lang lexicon.txt new-lang", unit=None)
-@flag("phone-symbol-table", None, "Use the phones of a trained model, from its phones.txt.", metavar="FILE")
+@command("prepare-lang LEXICON LANG", "lexicon.txt new-lang", unit=None)
+@flag("phone-symbol-table=FILE", None, "Use the phones of a trained model, from its phones.txt.")
 @settings("options", LangOptions)
 def prepare_lang(
     job: Job, lexicon: str, directory: str, phone_symbol_table: str | None, options: LangOptions
@@ -58,7 +58,7 @@ def _compile_arpa(location: Location, lang: Lang, max_ngrams: int) -> Fst:
     return grammar_fst(prune(ngrams, max_ngrams) if max_ngrams else ngrams)
 
 
-@command("arpa-to-fst LANG ARPA G-FST", "spkadapt arpa-to-fst lang lm.arpa G.fst", unit=None)
+@command("arpa-to-fst LANG ARPA G-FST", "lang lm.arpa G.fst", unit=None)
 @MAX_NGRAMS
 def arpa_to_fst(job: Job, lang: str, arpa: str, target: str, max_ngrams: int) -> None:
     """Compile an ARPA language model of any order into the grammar WFST, G."""
@@ -83,9 +83,7 @@ def read_grammar(location: Location, lang: Lang, max_ngrams: int) -> Fst:
     return read_fst(location) if compiled else _compile_arpa(location, lang, max_ngrams)
 
 
-@command(
-    "mkgraph LANG LM TREE MODEL HCLG-FST", "spkadapt mkgraph lang lm.arpa tree final.mdl graph.fst", unit=None
-)
+@command("mkgraph LANG LM TREE MODEL HCLG-FST", "lang lm.arpa tree final.mdl graph.fst", unit=None)
 @flag("transition-scale", 1.0, "Scale of the transition probabilities.", low=0, high=1e3)
 @flag("self-loop-scale", 0.1, "Scale of self-loops against leaving a state.", low=0, high=1e3)
 @MAX_NGRAMS
@@ -107,10 +105,10 @@ def mkgraph(
 
 @command(
     "compile-train-graphs TREE MODEL L-FST TRANSCRIPTS-RSPECIFIER GRAPHS-WSPECIFIER",
-    "spkadapt compile-train-graphs --lang=lang tree final.mdl lang/L.fst ark:data/text ark:graphs.ark",
+    "--lang=lang tree final.mdl lang/L.fst ark:data/text ark:graphs.ark",
 )
-@flag("lang", None, "The transcripts hold words of this lang directory, not integers.", metavar="DIR")
-@flag("read-disambig-syms", None, "Ids of the disambiguation symbols in L-FST.", metavar="FILE")
+@flag("lang=DIR", None, "The transcripts hold words of this lang directory, not integers.")
+@flag("read-disambig-syms=FILE", None, "Ids of the disambiguation symbols in L-FST.")
 @flag("transition-scale", 0.0, "Scale of the transition probabilities.", low=0, high=1e3)
 @flag("self-loop-scale", 0.0, "Scale of self-loops against leaving a state.", low=0, high=1e3)
 @fixed("reorder", True, "self-loops always follow the transition out of their state")
@@ -133,9 +131,7 @@ def compile_train_graphs(
     The scales are 0 because gmm-align-compiled adds the transition costs of its own model.
     """
     lines = read_fields(read_disambig_syms) if read_disambig_syms else ()
-    marks = [
-        parse_number(int, word, f"{read_disambig_syms}, line {n}") for n, words in lines for word in words
-    ]
+    marks = [parse_number(int, mark, f"{read_disambig_syms}, line {n}") for n, row in lines for mark in row]
     context, transitions = read_tree(tree), read_transitions(model)
     index = LexiconIndex(read_fst(lexicon))
     home = Path(lexicon).parent  # Its table is the one that numbers the phones of L-FST.

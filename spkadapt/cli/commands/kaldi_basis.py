@@ -30,7 +30,7 @@ log = logging.getLogger("spkadapt")
 
 @command(
     "gmm-post-to-gpost MODEL FEATS-RSPECIFIER POST-RSPECIFIER GPOST-WSPECIFIER",
-    "spkadapt gmm-post-to-gpost final.mdl ark:feats.ark ark:post.ark ark:gaussians.ark",
+    "final.mdl ark:feats.ark ark:post.ark ark:gaussians.ark",
 )
 @flag("binary", True, "No effect, as in Kaldi: 'ark,t:' asks for text.", is_passed=False)
 @fixed("rand-prune", 0.0, "posteriors are not pruned at random")
@@ -50,7 +50,7 @@ def gmm_post_to_gpost(job: Job, model: str, source: str, posteriors: str, target
 def _accumulator(suffix: str, kind: str) -> Command:
     @command(
         f"gmm-basis-fmllr-accs{suffix} MODEL FEATS-RSPECIFIER {kind.upper()}-RSPECIFIER STATS",
-        f"spkadapt gmm-basis-fmllr-accs{suffix} final.mdl ark:feats.ark ark:{kind}.ark new-basis.acc",
+        f"final.mdl ark:feats.ark ark:{kind}.ark new-basis.acc",
     )
     @SPK2UTT
     @BINARY
@@ -66,18 +66,13 @@ def _accumulator(suffix: str, kind: str) -> Command:
         """Gather the scatter of each speaker's, or utterance's, fMLLR gradient."""
         model, tables = read_model(model_file), SpeechTables(source, posteriors, spk2utt, (), bool(suffix))
         gradients = (result for _, result in tables.map(job, model, kaldi_basis.scaled_gradient))
-        job.save(
-            kaldi_basis.write_scatter, target, *kaldi_basis.gradient_scatter(gradients, model.dim), binary
-        )
+        frames, scatter = kaldi_basis.gradient_scatter(gradients, model.dim)
+        job.save(kaldi_basis.write_scatter, target, frames, scatter, binary)
 
     return accumulate
 
 
-@command(
-    "gmm-basis-fmllr-training MODEL BASIS STATS...",
-    "spkadapt gmm-basis-fmllr-training final.mdl new.basis basis.acc",
-    unit=None,
-)
+@command("gmm-basis-fmllr-training MODEL BASIS STATS...", "final.mdl new.basis basis.acc", unit=None)
 @BINARY
 def gmm_basis_fmllr_training(job: Job, model: str, target: str, sources: Sequence[str], binary: bool) -> None:
     """Make Kaldi's fmllr.basis from the statistics of gmm-basis-fmllr-accs."""
@@ -96,7 +91,7 @@ def _estimator(suffix: str, kind: str) -> Command:
         f"    final.mdl fmllr.basis ark:feats.ark ark:{kind}.ark ark:transforms.ark",
     )
     @settings("ascent", kaldi_basis.Ascent)
-    @flag("write-weights", None, "Also write the coefficients of the directions.", metavar="WSPECIFIER")
+    @flag("write-weights=WSPECIFIER", None, "Also write the coefficients of the directions.")
     @SPK2UTT
     def estimate(
         job: Job, *operands: str, ascent: kaldi_basis.Ascent, write_weights: str | None, spk2utt: str | None

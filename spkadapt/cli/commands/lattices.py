@@ -30,11 +30,9 @@ STAGE = "decoding"
 _BEAM = flag("beam", 10.0, "How much more than the best a path may cost, after scaling.", low=1e-6, high=1e30)
 
 
-@command(
-    "lattice-copy LATTICE-RSPECIFIER LATTICE-WSPECIFIER", "spkadapt lattice-copy ark:lat.ark ark,t:lat.txt"
-)
-@flag("include", None, "Copy only the utterances that start the lines of this file.", metavar="FILE")
-@flag("exclude", None, "Copy all but those.", metavar="FILE")
+@command("lattice-copy LATTICE-RSPECIFIER LATTICE-WSPECIFIER", "ark:lat.ark ark,t:lat.txt")
+@flag("include=FILE", None, "Copy only the utterances that start the lines of this file.")
+@flag("exclude=FILE", None, "Copy all but those.")
 @flag("ignore-missing", False, "Succeed even if no lattice is copied.")
 @WRITE_COMPACT
 def lattice_copy(
@@ -56,7 +54,7 @@ def lattice_copy(
 
 @command(
     "lattice-scale LATTICE-RSPECIFIER LATTICE-WSPECIFIER",
-    "spkadapt lattice-scale --inv-acoustic-scale=16 ark:lat.ark ark:scaled.ark",
+    "--inv-acoustic-scale=16 ark:lat.ark ark:scaled.ark",
 )
 @settings("scales", Scales)
 @flag("acoustic2lm-scale", 0.0, "Share of the acoustic costs to add to the graph costs.", low=-1e6, high=1e6)
@@ -84,7 +82,7 @@ def lattice_scale(
 
 @command(
     "lattice-add-penalty LATTICE-RSPECIFIER LATTICE-WSPECIFIER",
-    "spkadapt lattice-add-penalty --word-ins-penalty=0.5 ark:lat.ark ark:penalised.ark",
+    "--word-ins-penalty=0.5 ark:lat.ark ark:penalised.ark",
 )
 @flag("word-ins-penalty", 0.0, "Cost to add for each word.", low=-1e6, high=1e6)
 def lattice_add_penalty(job: Job, source: str, target: str, word_ins_penalty: float) -> None:
@@ -98,7 +96,7 @@ def lattice_add_penalty(job: Job, source: str, target: str, word_ins_penalty: fl
 
 @command(
     "lattice-prune LATTICE-RSPECIFIER LATTICE-WSPECIFIER",
-    "spkadapt lattice-prune --acoustic-scale=0.0625 --beam=4 ark:lat.ark ark:pruned.ark",
+    "--acoustic-scale=0.0625 --beam=4 ark:lat.ark ark:pruned.ark",
 )
 @settings("scales", Scales, without=["lm_scale"])
 @_BEAM
@@ -109,7 +107,7 @@ def lattice_prune(job: Job, source: str, target: str, scales: Scales, beam: floa
 
 @command(
     "lattice-determinize-pruned LATTICE-RSPECIFIER LATTICE-WSPECIFIER",
-    "spkadapt lattice-determinize-pruned --acoustic-scale=0.0625 --beam=4 ark:lat.ark ark:determinised.ark",
+    "--acoustic-scale=0.0625 --beam=4 ark:lat.ark ark:determinised.ark",
 )
 @flag("acoustic-scale", 1.0, "Scale of the acoustic costs.", low=1e-6, high=1e6)
 @_BEAM
@@ -138,7 +136,7 @@ lattice_determinize_pruned_parallel = lattice_determinize_pruned.under_name(
 
 @command(
     "lattice-depth-per-frame LATTICE-RSPECIFIER DEPTH-WSPECIFIER [LATTICE-WSPECIFIER]",
-    "spkadapt lattice-depth-per-frame ark:lat.ark ark,t:depths.txt",
+    "ark:lat.ark ark,t:depths.txt",
 )
 def lattice_depth_per_frame(job: Job, source: str, target: str, copies: str | None) -> None:
     """Count the arcs that cross each frame, and pass the lattices on."""
@@ -176,7 +174,7 @@ def lattice_lmrescore(job: Job, source: str, grammar_file: str, target: str, lm_
 
 @command(
     "lattice-best-path LATTICE-RSPECIFIER [WORDS-WSPECIFIER] [ALI-WSPECIFIER]",
-    "spkadapt lattice-best-path --acoustic-scale=0.0625 ark:lat.ark ark,t:best.int ark:best-ali.ark",
+    "--acoustic-scale=0.0625 ark:lat.ark ark,t:best.int ark:best-ali.ark",
 )
 @settings("scales", Scales)
 @WORD_SYMBOL_TABLE
@@ -200,7 +198,7 @@ def lattice_best_path(
 
 @command(
     "lattice-to-post LATTICE-RSPECIFIER POST-WSPECIFIER [LIKES-WSPECIFIER]",
-    "spkadapt lattice-to-post --acoustic-scale=0.0625 ark:lat.ark ark:soft.ark",
+    "--acoustic-scale=0.0625 ark:lat.ark ark:soft.ark",
 )
 @settings("scales", Scales)
 def lattice_to_post(job: Job, source: str, target: str, likes: str | None, scales: Scales) -> None:

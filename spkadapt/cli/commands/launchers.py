@@ -35,7 +35,7 @@ def twins() -> list[str]:
     return [name for name in catalogue.index() if name.startswith(_TWIN_STARTS) and name not in _OURS]
 
 
-@command("link-kaldi DIR", "spkadapt link-kaldi kaldi-bin", unit="launchers")
+@command("link-kaldi DIR", "kaldi-bin", unit="launchers")
 def link_kaldi(job: Job, directory: str) -> None:
     """Fill a directory with launchers under the names of Kaldi's programs.
 

@@ -45,8 +45,8 @@ _ERASE = "\r\x1b[K"
     """,
 )
 @PROFILES
-@flag("save-profiles", None, "Add the voice's profile to this file at the end.", metavar="FILE")
-@flag("speaker", None, "Whose profile to use and to save.", metavar="NAME")
+@flag("save-profiles=FILE", None, "Add the voice's profile to this file at the end.")
+@flag("speaker=NAME", None, "Whose profile to use and to save.")
 @language_flags
 @flag(
     "format",
@@ -65,11 +65,10 @@ _ERASE = "\r\x1b[K"
 )
 @flag("channels", 1, "Channels of audio without a header.", low=1, high=_MOST_CHANNELS)
 @flag(
-    "sample-format",
+    "sample-format=NAME",
     "S16_LE",
     "Encoding of audio without a header, by arecord's name.",
     choices=tuple(SAMPLE_FORMATS),
-    metavar="NAME",
 )
 @flag("channel", None, "Take only this channel, counted from 0; by default all with speech.", kind=int, low=0)
 @flag("track", None, "Take this sound track, counted from 0; by default the main one.", kind=int, low=0)
@@ -114,9 +113,8 @@ def listen(
         require(save_profiles != "-", "cannot save profiles to standard output, which has the words")
     job.may_be_empty, stopped = True, threading.Event()
     audio, stream = LiveAudio(sys.stdin.fileno(), stopped.is_set), job.output()
-    system = with_language(
-        open_system(directory, **changes), phrases=phrases, lm=lm, lexicon=lexicon, tolerance=tolerance
-    )
+    system = open_system(directory, **changes)
+    system = with_language(system, phrases=phrases, lm=lm, lexicon=lexicon, tolerance=tolerance)
     bare = Layout(rate or system.acoustics.front_end.source.frames.rate, channels, sample_format)
     on_terminal, check = sys.stdout.isatty(), LayoutCheck(system, bare)
     options: dict[str, Any] = {"pause": pause, "adapt": adapt, "method": method, "is_live": not audio.is_file}
@@ -174,9 +172,9 @@ def _whose(
         speaker or len(speakers) < 2,
         f"{file} holds {len(speakers)} speakers ({' '.join(speakers[:5])}); say with --speaker who talks",
     )
-    name = (
-        (find_speaker(speaker, speakers) or normalise(speaker)) if speaker else next(iter(speakers), UNNAMED)
-    )
+    name = next(iter(speakers), UNNAMED)
+    if speaker:
+        name = find_speaker(speaker, speakers) or normalise(speaker)
     key = UNNAMED if speakers == [UNNAMED] else name
     sides = {index: on_channel(key, index) for index in range(_MOST_CHANNELS)}
     by_channel = {index: known[side] for index, side in sides.items() if side in known}
@@ -221,11 +219,8 @@ def _as_text(result: LiveResult, on_terminal: bool) -> str:
 
 
 def _as_json(result: LiveResult) -> str:
-    fields: dict[str, Any] = {
-        "version": JSON_VERSION,
-        "final": result.is_final,
-        "text": " ".join(result.words),
-    }
+    text = " ".join(result.words)
+    fields: dict[str, Any] = {"version": JSON_VERSION, "final": result.is_final, "text": text}
     fields |= {name: round(getattr(result, name), 3) for name in ("start", "end", "reached")}
     if result.channel is not None:
         fields["channel"] = result.channel

@@ -39,10 +39,8 @@ def _basis_trainer(entry: Entry, usage: Usage, kind: type[Trainer]) -> Command:
         # Of the names that share this trainer, the one whose settings these are, or are nearest to.
         variants = (other for other in registry.speaker_entries() if type(other.trainer) is kind)
         last = max(variants, key=lambda other: len(vars(other.trainer).items() & vars(trainer).items()))
-        system, chain = (
-            System(directory),
-            "+".join([*(name for name in names if after[name.replace("-", "_")]), last.name]),
-        )
+        system = System(directory)
+        chain = "+".join([*(name for name in names if after[name.replace("-", "_")]), last.name])
         path = system.basis_path(registry.entries_of(chain))
         require(
             path and not path.exists(),
@@ -61,11 +59,9 @@ def _speaker_estimator(entry: Entry, usage: Usage) -> Command:
     def estimate(job: Job, directory: str, data: str, target: str, set: Sequence[str]) -> None:
         system = open_system(directory, search={}, enrolment={}, set=set)
         profiles = jobs.enrol(system, read_data_dir(data), entry.name, threads=job.threads, tally=job.tally)
-        job.write(
-            target, entry.method.codec, ((name, profile.parameters[0]) for name, profile in profiles.items())
-        )
+        job.write(target, entry.method.codec, ((name, one.parameters[0]) for name, one in profiles.items()))
 
-    assign = flag("set", (), "Change a setting.", metavar=f"{entry.name}.OPTION=VALUE", multiple=True)
+    assign = flag(f"set={entry.name}.OPTION=VALUE", (), "Change a setting.", multiple=True)
     example = f"exp/system data/test ark,t:{entry.name}.txt"
     return assemble(estimate, usage, "SYSTEM DATA WSPECIFIER", example, [assign], stage="adaptation")
 
@@ -88,16 +84,13 @@ def _noise_trainer(entry: Entry, usage: Usage, kind: type[Trainer]) -> Command:
         if kind.refines:
             carried = system.carried(kind.refines)
             method, basis = replace(method, **vars(carried.method)), carried.basis
-        workers = sharding.workers(
-            job, data_for(system, data), system.lang, Path(out), needs_text=kind.needs_text
-        )
-        trained = trainer.train(
-            Training(workers, system.acoustics, system.chain("si"), method, basis, Path(data))
-        )
+        speech = data_for(system, data)
+        workers = sharding.workers(job, speech, system.lang, Path(out), needs_text=kind.needs_text)
+        training = Training(workers, system.acoustics, system.chain("si"), method, basis, Path(data))
+        trained = trainer.train(training)
         workers.report(job.tally)
-        job.save(
-            system.copy, Path(out), compensation=Step(entry.name, method, trained.basis), model=trained.model
-        )
+        step = Step(entry.name, method, trained.basis)
+        job.save(system.copy, Path(out), compensation=step, model=trained.model)
         job.save(workers.finish)
         job.remark = trained.remark
 
@@ -112,13 +105,9 @@ def _noise_estimator(entry: Entry, usage: Usage) -> Command:
         system = System(source)
         step, data = system.carried(type(entry.method)), data_for(system, directory)
         job.expect(len(data.utterances))
-        job.write(
-            target,
-            step.method.codec,
-            jobs.estimate_noise(
-                system, step, in_lexicon_words(data, system.lang), supervised, job.tally, job.threads
-            ),
-        )
+        speech = in_lexicon_words(data, system.lang)
+        estimates = jobs.estimate_noise(system, step, speech, supervised, job.tally, job.threads)
+        job.write(target, step.method.codec, estimates)
 
     supervised = flag(
         "supervised", False, "Align the utterances that have transcripts, instead of decoding them."
@@ -137,10 +126,8 @@ def _noise_applier(entry: Entry, usage: Usage) -> Command:
         adapted = method.apply(system.unadapted, step.basis, job.lookup(table, method.codec)[key])
         job.save(write_model, target, adapted.plain().model, binary, kaldi=True)
 
-    flags = [
-        settings("changes", type(entry.method), only=usage.options, without=_UNUSED, only_given=True),
-        BINARY,
-    ]
+    changes = settings("changes", type(entry.method), only=usage.options, without=_UNUSED, only_given=True)
+    flags = [changes, BINARY]
     example = f"exp/{entry.name} ark:noise.ark ann-1 noisy.mdl"
     return assemble(apply, usage, "SYSTEM NOISE-RSPECIFIER UTTERANCE MODEL", example, flags, unit=None)
 
@@ -149,11 +136,8 @@ def _configurer() -> Command:
     def configure(job: Job, source: str, out: str, **by_method: dict[str, Any]) -> None:
         system = System(source)
         if (step := system.compensation) is None:
-            makers = (
-                u.name
-                for e, u in trainers()
-                if type(e.method) in kinds and e.trainer and not e.trainer.refines
-            )
+            fresh = ((e, usage) for e, usage in trainers() if e.trainer and not e.trainer.refines)
+            makers = (usage.name for entry, usage in fresh if type(entry.method) in kinds)
             raise InputError(f"{source} carries no noise compensation; {' or '.join(makers)} adds one")
         changes = {name: value for given in by_method.values() for name, value in given.items()}
         for name in changes:
@@ -167,13 +151,11 @@ def _configurer() -> Command:
         "configure-compensation",
         "Copy a system with other settings of its noise compensation, which need no new training.",
     )
-    kinds = dict.fromkeys(
-        type(e.method) for e in registry.ENTRIES.values() if e.method.needs is Input.UTTERANCES
-    )
+    methods = (entry.method for entry in registry.ENTRIES.values())
+    kinds = dict.fromkeys(type(method) for method in methods if method.needs is Input.UTTERANCES)
     flags = [settings(kind.__name__, kind, without=_UNUSED, only_given=True) for kind in kinds]
-    return assemble(
-        configure, usage, "SYSTEM OUT", "--combination=pmc --mllr=none exp/vts exp/pmc", flags, unit=None
-    )
+    example = "--combination=pmc --mllr=none exp/vts exp/pmc"
+    return assemble(configure, usage, "SYSTEM OUT", example, flags, unit=None)
 
 
 def commands() -> Iterator[Command]:

@@ -22,9 +22,7 @@ from spkadapt.train.trainer import Learner
 
 STAGE = "adaptation"
 log = logging.getLogger("spkadapt")
-_SILENCE = flag(
-    "silence-phones", "", "Phones of silence, as in lang/phones/silence.csl.", metavar="ID:ID:..."
-)
+_SILENCE = flag("silence-phones=ID:ID:...", "", "Phones of silence, as in lang/phones/silence.csl.")
 # By input: its operands, those of an example, its flags, and what the tally counts.
 _SOURCES = {
     Input.MODEL: ("", "", [], None),
@@ -42,9 +40,8 @@ def _estimator(entry: Entry, usage: Usage, of_gaussians: bool = False) -> Comman
     kind = type(entry.method)
     operands, files, flags, unit = _SOURCES[kind.needs]
     if of_gaussians:
-        usage = replace(
-            usage, name=f"{usage.name}-gpost", help=f"As {usage.name}, from posteriors of Gaussians."
-        )
+        summary = f"As {usage.name}, from posteriors of Gaussians."
+        usage = replace(usage, name=f"{usage.name}-gpost", help=summary)
         operands, files = operands.replace("POST", "GPOST"), files.replace("post", "gpost")
     needed, optional = kind.basis_type and kind.needs_basis, kind.basis_type and not kind.needs_basis
 
@@ -58,22 +55,20 @@ def _estimator(entry: Entry, usage: Usage, of_gaussians: bool = False) -> Comman
         if kind.needs is Input.STATS:
             estimates = map_stats(job, model, sources[0], adapt, partial(method.from_stats, basis=basis))
         else:
-            tables = SpeechTables(
-                sources[0], sources[1], options["spk2utt"], adapt, of_gaussians, usage.is_twin
-            )
+            (features, posteriors), spk2utt = sources, options["spk2utt"]
+            tables = SpeechTables(features, posteriors, spk2utt, adapt, of_gaussians, usage.is_twin)
             estimates = tables.map(job, model, partial(method.estimate, basis=basis))
         writer = job.writer(target, usage.codec or method.codec)
         for speaker, result in estimates:
             if result.note:
                 log.warning("%s: %s", speaker, result.note)
             job.tally.add_gain(result.gain, result.frames)
-            writer.write(
-                speaker, method.exported(basis, result.parameters) if usage.codec else result.parameters
-            )
+            value = method.exported(basis, result.parameters) if usage.codec else result.parameters
+            writer.write(speaker, value)
 
     flags = [settings("method", kind, without=["silence_weight"], **usage.defaults), *flags]
     if optional:
-        flags.append(flag(usage.basis_flag, None, "The method's basis, which is optional.", metavar="FILE"))
+        flags.append(flag(f"{usage.basis_flag}=FILE", None, "The method's basis, which is optional."))
     middle = ",BASIS" if needed else f"[,{usage.basis_flag.upper()}]" if optional else ""
     advice = "" if usage.codec else f"Apply the table with --adapt={entry.name}{middle},RSPECIFIER."
     if needed:
@@ -107,14 +102,12 @@ def _learner(entry: Entry, usage: Usage, kind: type[Learner]) -> Command:
         elif kind.needs is Input.FRAMES:
             summaries = SpeechTables(paths[0], paths[1], spk2utt, adapt).map(job, model, learner.summarise)
         silence = integer_list(silence_phones, "--silence-phones")
-        job.save(
-            save, paths[-1], learner.learn(model, (summary for _, summary in summaries), silence, job.threads)
-        )
+        basis = learner.learn(model, (summary for _, summary in summaries), silence, job.threads)
+        job.save(save, paths[-1], basis)
 
     flags = [settings("learner", kind, without=kind.audio_options), _SILENCE, *flags]
-    example = (
-        f"--silence-phones=1:2:3:4:5 {_by_speaker(kind.needs)}final.mdl {files} {entry.basis_name}.basis"
-    )
+    options = f"--silence-phones=1:2:3:4:5 {_by_speaker(kind.needs)}"
+    example = f"{options} final.mdl {files} {entry.basis_name}.basis"
     return assemble(learn, usage, f"MODEL {operands} BASIS", example, flags, unit)
 
 

@@ -13,7 +13,7 @@ from spkadapt.model.tree import read_tree, write_tree
 STAGE = "training"
 
 
-@command("gmm-copy MODEL NEW-MODEL", "spkadapt gmm-copy --binary=false final.mdl final.mdl.txt", unit=None)
+@command("gmm-copy MODEL NEW-MODEL", "--binary=false final.mdl final.mdl.txt", unit=None)
 @flag(
     "kaldi",
     False,
@@ -29,7 +29,7 @@ def gmm_copy(job: Job, source: str, target: str, kaldi: bool, binary: bool) -> N
 
 @command(
     "gmm-boost-silence SILENCE-PHONES MODEL NEW-MODEL",
-    'spkadapt gmm-boost-silence --boost=1.25 "$(cat lang/phones/optional_silence.csl)" final.mdl boosted.mdl',
+    '--boost=1.25 "$(cat lang/phones/optional_silence.csl)" final.mdl boosted.mdl',
     unit=None,
 )
 @flag("boost", 1.5, "Factor on the weights.", low=1e-3, high=999)
@@ -50,14 +50,14 @@ def _sizes(transitions: Transitions, num_pdfs: int) -> list[str]:
     ]
 
 
-@command("am-info MODEL", "spkadapt am-info final.mdl", unit=None)
+@command("am-info MODEL", "final.mdl", unit=None)
 def am_info(job: Job, source: str) -> None:
     """Print the sizes of a model's transitions."""
     transitions = read_transitions(source)
     job.write_lines("-", _sizes(transitions, transitions.num_pdfs))
 
 
-@command("gmm-info MODEL", "spkadapt gmm-info final.mdl", unit=None)
+@command("gmm-info MODEL", "final.mdl", unit=None)
 def gmm_info(job: Job, source: str) -> None:
     """Print the sizes of a model."""
     model = read_model(source)
@@ -66,14 +66,14 @@ def gmm_info(job: Job, source: str) -> None:
     job.write_lines("-", [*lines, f"number of weights {len(model.weights)}"] if model.is_shared else lines)
 
 
-@command("copy-tree TREE NEW-TREE", "spkadapt copy-tree --binary=false tree tree.txt", unit=None)
+@command("copy-tree TREE NEW-TREE", "--binary=false tree tree.txt", unit=None)
 @BINARY
 def copy_tree(job: Job, source: str, target: str, binary: bool) -> None:
     """Copy a decision tree."""
     job.save(write_tree, target, read_tree(source), binary)
 
 
-@command("tree-info TREE", "spkadapt tree-info tree", unit=None)
+@command("tree-info TREE", "tree", unit=None)
 def tree_info(job: Job, source: str) -> None:
     """Print the sizes of a decision tree."""
     tree = read_tree(source)

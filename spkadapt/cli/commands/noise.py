@@ -36,8 +36,7 @@ _LARGEST_POWER = 1e30
 
 
 @command(
-    "add-noise DATA NOISE... OUT",
-    "spkadapt add-noise --snr=5,20 --copies=3 --include-clean --keep-parallel data noises multi",
+    "add-noise DATA NOISE... OUT", "--snr=5,20 --copies=3 --include-clean --keep-parallel data noises multi"
 )
 @settings("options", noisy.MixOptions)
 def add_noise(job: Job, source: str, noises: Sequence[str], out: str, options: noisy.MixOptions) -> None:
@@ -60,10 +59,7 @@ def _new_data(job: Job, out: str, inputs: list[str], *sets: DataDir) -> CorpusOu
     return CorpusOutput(job.writing(new_directory(final, "noisy-data")), final)
 
 
-@command(
-    "pair-noisy-data NOISY CLEAN OUT",
-    "spkadapt pair-noisy-data --key-length=8 data/test02 data/test01 paired",
-)
+@command("pair-noisy-data NOISY CLEAN OUT", "--key-length=8 data/test02 data/test01 paired")
 @flag("key-length", 0, "Pair keys that start with this many equal characters; 0 pairs equal keys.", low=0)
 def pair_noisy_data(job: Job, noisy_dir: str, clean_dir: str, out: str, key_length: int) -> None:
     """Give noisy speech the clean.scp and noise.scp that oracle experiments need.
@@ -83,7 +79,7 @@ def _power(spectra: Array) -> F32:
     return as_power(spectra)
 
 
-@command("pheq-train DATA|SPECTRA-RSPECIFIER TARGET", "spkadapt pheq-train ark:power.ark pheq.target")
+@command("pheq-train DATA|SPECTRA-RSPECIFIER TARGET", "ark:power.ark pheq.target")
 @settings("frames", FrameOptions, without=["raw_energy"])
 def pheq_train(job: Job, source: str, target: str, frames: FrameOptions) -> None:
     """Estimate the target of histogram equalisation (pHEQ and HEQ) from clean speech.
@@ -105,9 +101,7 @@ def pheq_train(job: Job, source: str, target: str, frames: FrameOptions) -> None
     job.remark = f"silence lies {distance:.1f} dB below speech"
 
 
-@command(
-    "track-noise SPECTRA-RSPECIFIER NOISE-WSPECIFIER", "spkadapt track-noise ark:power.ark ark:noise.ark"
-)
+@command("track-noise SPECTRA-RSPECIFIER NOISE-WSPECIFIER", "ark:power.ark ark:noise.ark")
 @flag(
     "tracker",
     "imcra",
@@ -126,15 +120,12 @@ def track_noise(job: Job, source: str, target: str, tracker: str, sample_frequen
 
 @command(
     "denoise-spectra SPECTRA-RSPECIFIER SPECTRA-WSPECIFIER",
-    "spkadapt denoise-spectra --denoise=logmmse ark:power.ark ark:enhanced.ark",
+    "--denoise=logmmse ark:power.ark ark:enhanced.ark",
 )
 @settings("options", NoiseOptions, without=["deltas_from"], denoise="pheq")
-@flag("pheq-target", None, "File from pheq-train, which --denoise=pheq and heq need.", metavar="FILE")
+@flag("pheq-target=FILE", None, "File from pheq-train, which --denoise=pheq and heq need.")
 @flag(
-    "noise",
-    None,
-    "Power spectra of the noise, true or tracked elsewhere, for --tracker=oracle.",
-    metavar="RSPECIFIER",
+    "noise=RSPECIFIER", None, "Power spectra of the noise, true or tracked elsewhere, for --tracker=oracle."
 )
 @_RATE
 def denoise_spectra(
@@ -158,7 +149,7 @@ def denoise_spectra(
     job.write(target, MATRIX, job.run_joined(process, read_table(source, MATRIX), noise_of))
 
 
-@command("enhance-audio WAV-RSPECIFIER WAV-WSPECIFIER", "spkadapt enhance-audio data/ann-1.wav enhanced.wav")
+@command("enhance-audio WAV-RSPECIFIER WAV-WSPECIFIER", "data/ann-1.wav enhanced.wav")
 @settings(
     "options",
     NoiseOptions,
@@ -182,12 +173,12 @@ def enhance_audio(job: Job, source: str, target: str, options: NoiseOptions, seg
 
 @command(
     "tabulate-noise ROW... SECTION",
-    "spkadapt tabulate-noise --pool=noisy=rain,wind rain.json wind.json snr5.json noise.html",
+    "--pool=noisy=rain,wind rain.json wind.json snr5.json noise.html",
     unit=None,
     stage="experiments",
 )
 @EQUIVALENT
-@flag("pool", (), "Add a column for several sets together.", metavar="NAME=SET,SET...", multiple=True)
+@flag("pool=NAME=SET,SET...", (), "Add a column for several sets together.", multiple=True)
 def tabulate_noise(
     job: Job, files: Sequence[str], target: str, equivalent: Sequence[str], pool: Sequence[str]
 ) -> None:
@@ -202,13 +193,8 @@ def tabulate_noise(
     job.save(write_lines, target, [noise_tables.noise_table(cells), noise_tables.snr_curves(cells)])
 
 
-@command(
-    "plot-denoising SYSTEM DATA SECTION",
-    "spkadapt plot-denoising exp/pheq data/rain rain.html",
-    unit=None,
-    stage="experiments",
-)
-@flag("utterance", None, "The utterance to show; by default the middle one.", metavar="KEY")
+@command("plot-denoising SYSTEM DATA SECTION", "exp/pheq data/rain rain.html", unit=None, stage="experiments")
+@flag("utterance=KEY", None, "The utterance to show; by default the middle one.")
 @flag("title", "Before and after noise processing", "The section's title.")
 def plot_denoising(
     job: Job, directory: str, source: str, target: str, utterance: str | None, title: str

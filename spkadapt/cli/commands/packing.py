@@ -13,9 +13,7 @@ from spkadapt.system.directory.system import System
 STAGE = "systems"
 
 
-@command(
-    "pack-system SYSTEM LEXICON OUT", "spkadapt pack-system exp/system exp/lexiconp.txt exp/packed", unit=None
-)
+@command("pack-system SYSTEM LEXICON OUT", "exp/system exp/lexiconp.txt exp/packed", unit=None)
 @settings("packing", Packing)
 def pack_system(job: Job, source: str, lexicon: str, out: str, packing: Packing) -> None:
     """Store an English system compactly; its lexicon and graph are built on first use.
@@ -26,7 +24,7 @@ def pack_system(job: Job, source: str, lexicon: str, out: str, packing: Packing)
     job.save(pack, System(source), read_lexicon(lexicon), packing, Path(out))
 
 
-@command("copy-system SYSTEM OUT", "spkadapt copy-system english my-english", unit=None)
+@command("copy-system SYSTEM OUT", "english my-english", unit=None)
 def copy_system(job: Job, source: str, out: str) -> None:
     """Copy a system. A packed one, such as english, becomes an ordinary directory that can be changed.
 

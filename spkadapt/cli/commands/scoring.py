@@ -19,10 +19,9 @@ from spkadapt.io.kaldi.symbols import EPSILON
 STAGE = "scoring"
 log = logging.getLogger("spkadapt")
 EQUIVALENT = flag(
-    "equivalent",
+    "equivalent=WORD=WORD",
     (),
     "Words that count as the same; one that is <eps> is not scored.",
-    metavar="WORD=WORD",
     multiple=True,
 )
 _Texts = dict[str, list[str]]
@@ -71,12 +70,12 @@ def _to_score(reference: str, names: Sequence[str], mode: str) -> tuple[_Texts, 
 
 @command(
     "compute-wer REFERENCE-RSPECIFIER HYPOTHESIS-RSPECIFIER",
-    "spkadapt compute-wer --mode=present --equivalent=O=OH ark:data/text ark:hyp.txt",
+    "--mode=present --equivalent=O=OH ark:data/text ark:hyp.txt",
 )
 @_MODE
 @EQUIVALENT
 @flag("ignore-case", True, "Count words that differ only in letter case as the same; Kaldi does not.")
-@flag("utt2spk", None, "Draw speakers, not utterances, for the interval.", metavar="[ark:]FILE")
+@flag("utt2spk=[ark:]FILE", None, "Draw speakers, not utterances, for the interval.")
 @flag("interval", True, "Add the fourth line, which Kaldi lacks.")
 @flag("text", True, "The tables are text, as they always are; for Kaldi's scripts.")
 @SEED
@@ -125,7 +124,7 @@ def compute_wer(
 
 @command(
     "compute-wer-bootci REFERENCE-RSPECIFIER HYPOTHESIS-RSPECIFIER [SECOND-RSPECIFIER]",
-    "spkadapt compute-wer-bootci --mode=present ark:data/text ark:hyp.txt",
+    "--mode=present ark:data/text ark:hyp.txt",
 )
 @_MODE
 @flag("replications", REPLICATIONS, "Number of bootstrap resamples.", low=1, high=10**7)
@@ -139,9 +138,8 @@ def compute_wer_bootci(
     lines = []
     for number, wers in enumerate(draws, 1):
         mean, reach = wers.mean(), 1.96 * wers.std()
-        lines.append(
-            f"Set{number}: %WER {mean:.2f} 95% Conf Interval [ {mean - reach:.2f}, {mean + reach:.2f} ]"
-        )
+        interval = f"95% Conf Interval [ {mean - reach:.2f}, {mean + reach:.2f} ]"
+        lines.append(f"Set{number}: %WER {mean:.2f} {interval}")
     if second:
         lines.append(f"Probability of Set2 improving Set1: {100 * np.mean(draws[1] < draws[0]):.2f}")
     job.write_lines("-", lines)
@@ -149,8 +147,7 @@ def compute_wer_bootci(
 
 
 @command(
-    "align-text FIRST-RSPECIFIER SECOND-RSPECIFIER WSPECIFIER",
-    "spkadapt align-text ark:data/text ark:hyp.txt ark,t:aligned.txt",
+    "align-text FIRST-RSPECIFIER SECOND-RSPECIFIER WSPECIFIER", "ark:data/text ark:hyp.txt ark,t:aligned.txt"
 )
 @flag("special-symbol", "<eps>", "What stands opposite an inserted or deleted word.")
 @flag("separator", ";", "What stands between two pairs.")

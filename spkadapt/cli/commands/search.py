@@ -41,10 +41,7 @@ def _prepared(adapted: Adapted, features: Array) -> tuple[Scorer, F32]:
     return adapted.scorer, adapted.features(features)
 
 
-@command(
-    "gmm-compute-likes MODEL FEATS-RSPECIFIER LIKES-WSPECIFIER",
-    "spkadapt gmm-compute-likes final.mdl ark:feats.ark ark:likes.ark",
-)
+@command("gmm-compute-likes MODEL FEATS-RSPECIFIER LIKES-WSPECIFIER", "final.mdl ark:feats.ark ark:likes.ark")
 @ADAPT
 @UTT2SPK
 def gmm_compute_likes(job: Job, model: str, source: str, target: str, **speakers: Any) -> None:
@@ -74,9 +71,7 @@ def _note_path(job: Job, path: BestPath, acoustic_scale: float) -> None:
 )
 @settings("options", AlignOptions)
 @flag("careful", False, "Fail, rather than align, where much speech follows the end of the transcript.")
-@flag(
-    "write-per-frame-acoustic-loglikes", None, "Also write each frame's log-likelihood.", metavar="WSPECIFIER"
-)
+@flag("write-per-frame-acoustic-loglikes=WSPECIFIER", None, "Also write each frame's log-likelihood.")
 @ADAPT
 @UTT2SPK
 def gmm_align_compiled(
@@ -178,9 +173,8 @@ def gmm_decode_faster(
             log.warning("%s reached no final state, so its path is partial", key)
         write_path(key, path)
         if writer:
-            writer.write(
-                key, Lattice.linear(path.words, path.alignment, path.graph_cost, -path.log_likelihood)
-            )
+            lattice = Lattice.linear(path.words, path.alignment, path.graph_cost, -path.log_likelihood)
+            writer.write(key, lattice)
         _note_path(job, path, options.acoustic_scale)
 
 
@@ -250,7 +244,7 @@ gmm_latgen_faster_parallel = gmm_latgen_faster.under_name("gmm-latgen-faster-par
 
 @command(
     "gmm-rescore-lattice MODEL LATTICE-RSPECIFIER FEATS-RSPECIFIER LATTICE-WSPECIFIER",
-    "spkadapt gmm-rescore-lattice final.mdl ark:lat.ark ark:feats.ark ark:rescored.ark",
+    "final.mdl ark:lat.ark ark:feats.ark ark:rescored.ark",
 )
 @flag("old-acoustic-scale", 0.0, "Share of the old acoustic costs to keep.", low=-1e6, high=1e6)
 @ADAPT

@@ -14,7 +14,7 @@ from spkadapt.io.kaldi.symbols import Symbols
 
 STAGE = "lang and graphs"
 log = logging.getLogger("spkadapt")
-_FIELD = flag("field", "1-", "Fields to map, from 1: such as 5, 2- or 2-4.", metavar="RANGE", short="-f")
+_FIELD = flag("field=RANGE", "1-", "Fields to map, from 1: such as 5, 2- or 2-4.", short="-f")
 
 
 def _loosely(field: str) -> list[str]:
@@ -47,9 +47,7 @@ def _mapped_lines(
             yield " ".join(fields)
 
 
-@command(
-    "sym2int SYMBOLS [TEXT...]", "spkadapt sym2int -f 2- lang/words.txt data/text > text.int", unit="lines"
-)
+@command("sym2int SYMBOLS [TEXT...]", "-f 2- lang/words.txt data/text > text.int", unit="lines")
 @_FIELD
 @flag("map-oov", None, "Symbol or id for what the table lacks, which is otherwise an error.")
 def sym2int(job: Job, table: str, files: Sequence[str], field: str, map_oov: str | None) -> None:
@@ -78,7 +76,7 @@ def sym2int(job: Job, table: str, files: Sequence[str], field: str, map_oov: str
         log.warning("%d symbols became %s: %s", len(unknown), map_oov, " ".join(sorted(unknown)[:10]))
 
 
-@command("int2sym SYMBOLS [TEXT...]", "spkadapt int2sym -f 2- lang/words.txt text.int", unit="lines")
+@command("int2sym SYMBOLS [TEXT...]", "-f 2- lang/words.txt text.int", unit="lines")
 @_FIELD
 def int2sym(job: Job, table: str, files: Sequence[str], field: str) -> None:
     """Replace ids by their symbols, and print the result."""

@@ -32,17 +32,13 @@ from spkadapt.system.enrol import learning
 
 STAGE = "systems"
 _PLAN_HELP = "The methods that enrol uses by default, from each amount of speech on."
-_PLAN_FORM = "CHAIN[,SECONDS:CHAIN...]"
+_PLAN = "plan=CHAIN[,SECONDS:CHAIN...]"
 
 
 def overrides(function: Function) -> Function:
     """Flags that change a system's stored settings; `changed_settings` takes their values."""
     assign = flag(
-        "set",
-        (),
-        "Change a method's setting, as in eigenvoice.prior=3.",
-        metavar="METHOD.OPTION=VALUE",
-        multiple=True,
+        "set=METHOD.OPTION=VALUE", (), "Change a method's setting, as in eigenvoice.prior=3.", multiple=True
     )
     search = settings("search", SearchOptions, only_given=True)
     risk = flag("decode-mbr", None, "Use minimum Bayes risk decoding, not the best path.", kind=bool)
@@ -69,7 +65,7 @@ def changed_settings(
 
 
 def _configurable(function: Function) -> Function:
-    plan = flag("plan", None, _PLAN_HELP, metavar=_PLAN_FORM)
+    plan = flag(_PLAN, None, _PLAN_HELP)
     mode = flag("self-adaptation", None, "What transcribe does without profiles.", choices=SELF_ADAPTATION)
     return overrides(plan(mode(function)))
 
@@ -82,13 +78,8 @@ def _configured(system: System, plan: str | None, self_adaptation: str | None, *
     return replace(new, self_adaptation=self_adaptation or new.self_adaptation)
 
 
-@command("make-system SYSTEM LM OUT", "spkadapt make-system --beam=13 exp/pool lm.arpa exp/system", unit=None)
-@flag(
-    "lang",
-    None,
-    "Another lang directory with all or some of the phones, for another vocabulary.",
-    metavar="DIR",
-)
+@command("make-system SYSTEM LM OUT", "--beam=13 exp/pool lm.arpa exp/system", unit=None)
+@flag("lang=DIR", None, "Another lang directory with all or some of the phones, for another vocabulary.")
 @MAX_NGRAMS
 @flag("rescore", False, "Keep the whole of LM too, and rescore with it what the pruned graph finds.")
 @_configurable
@@ -116,11 +107,7 @@ def make_system(
     job.remark = f"{len(graph.arcs)} arcs"
 
 
-@command(
-    "configure-system SYSTEM",
-    "spkadapt configure-system --beam=10 --set=nmf.smoothing=0.2 exp/system",
-    unit=None,
-)
+@command("configure-system SYSTEM", "--beam=10 --set=nmf.smoothing=0.2 exp/system", unit=None)
 @_configurable
 def configure_system(job: Job, directory: str, **changes: Any) -> None:
     """Change a system's stored settings of search and enrolment. Profiles remain valid."""
@@ -142,24 +129,15 @@ def add_bases(
     job.remark = f"learnt {names}" if names else "the system has these bases already"
 
 
-@command(
-    "learn-bases DATA SYSTEM", "spkadapt learn-bases --method=nmf --learn=nmf.rank=4 data/train exp/system"
-)
+@command("learn-bases DATA SYSTEM", "--method=nmf --learn=nmf.rank=4 data/train exp/system")
 @flag(
-    "method",
+    "method=CHAIN",
     (),
     "Learn what this chain of methods needs, and leave the default as it is.",
-    metavar="CHAIN",
     multiple=True,
 )
-@flag("plan", None, f"{_PLAN_HELP} Without --method, the recommended plan.", metavar=_PLAN_FORM)
-@flag(
-    "learn",
-    (),
-    "Change how a basis is learnt, as in nmf.rank=4.",
-    metavar="BASIS.OPTION=VALUE",
-    multiple=True,
-)
+@flag(_PLAN, None, f"{_PLAN_HELP} Without --method, the recommended plan.")
+@flag("learn=BASIS.OPTION=VALUE", (), "Change how a basis is learnt, as in nmf.rank=4.", multiple=True)
 @SHARDING
 def learn_bases(
     job: Job,

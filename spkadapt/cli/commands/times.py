@@ -54,7 +54,7 @@ def _tiers(
 
 @command(
     "ali-to-ctm LANG MODEL ALI-RSPECIFIER TRANSCRIPTS-RSPECIFIER CTM",
-    "spkadapt ali-to-ctm lang final.mdl ark:ali.ark ark:data/text words.ctm",
+    "lang final.mdl ark:ali.ark ark:data/text words.ctm",
 )
 @flag("tier", "words", "What to write the times of.", choices=("words", "phones"))
 @_WORD_IDS
@@ -70,7 +70,7 @@ def ali_to_ctm(
 
 @command(
     "ali-to-textgrid LANG MODEL ALI-RSPECIFIER TRANSCRIPTS-RSPECIFIER DIRECTORY",
-    "spkadapt ali-to-textgrid lang final.mdl ark:ali.ark ark:data/text textgrids",
+    "lang final.mdl ark:ali.ark ark:data/text textgrids",
 )
 @_WORD_IDS
 @FRAME_SHIFT

@@ -33,12 +33,9 @@ def _total(parts: Iterable[tuple[str, F64]]) -> F64 | None:
     return total
 
 
-@command(
-    "compute-cmvn-stats FEATS-RSPECIFIER STATS",
-    "spkadapt compute-cmvn-stats --spk2utt=ark:data/spk2utt ark:mfcc.ark ark:cmvn.ark",
-)
+@command("compute-cmvn-stats FEATS-RSPECIFIER STATS", "--spk2utt=ark:data/spk2utt ark:mfcc.ark ark:cmvn.ark")
 @SPK2UTT
-@flag("weights", None, "Table of each frame's weight.", metavar="RSPECIFIER")
+@flag("weights=RSPECIFIER", None, "Table of each frame's weight.")
 @BINARY
 def compute_cmvn_stats(
     job: Job, source: str, target: str, spk2utt: str | None, weights: str | None, binary: bool
@@ -70,7 +67,7 @@ def compute_cmvn_stats(
 
 @command(
     "modify-cmvn-stats [DIMS...] STATS-RSPECIFIER STATS-WSPECIFIER",
-    "spkadapt modify-cmvn-stats 11:12 ark:cmvn.ark ark:partial.ark",
+    "11:12 ark:cmvn.ark ark:partial.ark",
     unit="items",
 )
 @fixed("convert-to-mean-and-var", False, "statistics stay sums")
@@ -90,12 +87,12 @@ def modify_cmvn_stats(job: Job, dims: Sequence[str], source: str, target: str) -
 
 @command(
     "apply-cmvn STATS FEATS-RSPECIFIER FEATS-WSPECIFIER",
-    "spkadapt apply-cmvn --utt2spk=ark:data/utt2spk ark:cmvn.ark ark:mfcc.ark ark:normalised.ark",
+    "--utt2spk=ark:data/utt2spk ark:cmvn.ark ark:mfcc.ark ark:normalised.ark",
 )
 @UTT2SPK
 @flag("norm-means", True, "Normalise means.")
 @flag("norm-vars", False, "Normalise variances too.")
-@flag("skip-dims", "", "Dimensions to leave alone, from 0, joined by colons.", metavar="LIST")
+@flag("skip-dims=LIST", "", "Dimensions to leave alone, from 0, joined by colons.")
 @flag("reverse", False, "Undo the normalisation.")
 def apply_cmvn(
     job: Job,
@@ -129,7 +126,7 @@ def apply_cmvn(
     job.write(target, MATRIX, job.run_joined(normalise, read_table(source, MATRIX), stats_of))
 
 
-@command("add-deltas FEATS-RSPECIFIER FEATS-WSPECIFIER", "spkadapt add-deltas ark:mfcc.ark ark:deltas.ark")
+@command("add-deltas FEATS-RSPECIFIER FEATS-WSPECIFIER", "ark:mfcc.ark ark:deltas.ark")
 @flag("delta-order", 2, "Highest derivative.", low=0, high=9)
 @flag("delta-window", 2, "Frames on each side of a derivative.", low=1, high=99)
 @flag("truncate", 0, "Keep only this many dimensions first; 0 keeps all.", low=0)
@@ -155,9 +152,7 @@ def add_deltas(
     job.convert(source, target, MATRIX, add)
 
 
-@command(
-    "splice-feats FEATS-RSPECIFIER FEATS-WSPECIFIER", "spkadapt splice-feats ark:mfcc.ark ark:spliced.ark"
-)
+@command("splice-feats FEATS-RSPECIFIER FEATS-WSPECIFIER", "ark:mfcc.ark ark:spliced.ark")
 @flag("left-context", 4, "Frames to take from before.", low=0, high=999)
 @flag("right-context", 4, "Frames to take from after.", low=0, high=999)
 def splice_feats(job: Job, source: str, target: str, left_context: int, right_context: int) -> None:
@@ -167,7 +162,7 @@ def splice_feats(job: Job, source: str, target: str, left_context: int, right_co
 
 @command(
     "transform-feats TRANSFORM FEATS-RSPECIFIER FEATS-WSPECIFIER",
-    "spkadapt transform-feats --utt2spk=ark:data/utt2spk ark:fmllr.ark ark:feats.ark ark:adapted.ark",
+    "--utt2spk=ark:data/utt2spk ark:fmllr.ark ark:feats.ark ark:adapted.ark",
 )
 @UTT2SPK
 def transform_feats(job: Job, transform: str, source: str, target: str, utt2spk: str | None) -> None:
@@ -193,11 +188,7 @@ def _compose(outer: Array, inner: Array, inner_is_affine: bool) -> Array:
     return transforms.compose_transforms(outer, inner if inner_is_affine else np.pad(inner, ((0, 0), (0, 1))))
 
 
-@command(
-    "compose-transforms A B C",
-    "spkadapt compose-transforms ark:fmllr.ark final.mat ark:both.ark",
-    unit="items",
-)
+@command("compose-transforms A B C", "ark:fmllr.ark final.mat ark:both.ark", unit="items")
 @flag("b-is-affine", False, "B's last column is an offset.")
 @UTT2SPK
 @BINARY

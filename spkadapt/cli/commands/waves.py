@@ -11,7 +11,7 @@ from spkadapt.io.data.datadir import MAX_OVERSHOOT
 STAGE = "data"
 
 
-@command("wav-copy WAV-RSPECIFIER WAV-WSPECIFIER", "spkadapt wav-copy scp:data/wav.scp ark:wav.ark")
+@command("wav-copy WAV-RSPECIFIER WAV-WSPECIFIER", "scp:data/wav.scp ark:wav.ark")
 def wav_copy(job: Job, source: str, target: str) -> None:
     """Copy audio of any format as 16-bit WAV.
 
@@ -22,7 +22,7 @@ def wav_copy(job: Job, source: str, target: str) -> None:
 
 @command(
     "extract-segments WAV-RSPECIFIER SEGMENTS WAV-WSPECIFIER",
-    "spkadapt extract-segments scp:data/wav.scp data/segments ark:utterances.ark",
+    "scp:data/wav.scp data/segments ark:utterances.ark",
 )
 @flag("min-segment-length", 0.1, "Skip segments shorter than this, in seconds.", low=0)
 @flag("max-overshoot", MAX_OVERSHOOT, "Seconds that a segment may run past its recording.", low=0)

@@ -30,8 +30,7 @@ _PLACES = (*POSITIONS.values(), "nonword")
 
 
 @command(
-    "lattice-1best LATTICE-RSPECIFIER LATTICE-WSPECIFIER",
-    "spkadapt lattice-1best --acoustic-scale=0.0625 ark:lat.ark ark:best.ark",
+    "lattice-1best LATTICE-RSPECIFIER LATTICE-WSPECIFIER", "--acoustic-scale=0.0625 ark:lat.ark ark:best.ark"
 )
 @settings("scales", Scales, without=["inv_acoustic_scale"])
 @flag("word-ins-penalty", 0.0, "Cost of each word while the path is chosen.", low=0, high=1e6)
@@ -47,7 +46,7 @@ def lattice_1best(job: Job, source: str, target: str, scales: Scales, word_ins_p
 
 @command(
     "linear-to-nbest ALI-RSPECIFIER WORDS-RSPECIFIER LM-COSTS ACOUSTIC-COSTS LATTICE-WSPECIFIER",
-    "spkadapt linear-to-nbest ark:ali.ark ark:text.int '' '' ark:linear.ark",
+    "ark:ali.ark ark:text.int '' '' ark:linear.ark",
 )
 def linear_to_nbest(job: Job, source: str, words: str, lm: str, acoustic: str, target: str) -> None:
     """Make a lattice of one path from each alignment and its words.
@@ -106,7 +105,7 @@ def _align_words(
 
 @command(
     "lattice-align-words WORD-BOUNDARY-FILE MODEL LATTICE-RSPECIFIER LATTICE-WSPECIFIER",
-    "spkadapt lattice-align-words lang/phones/word_boundary.int final.mdl ark:lat.ark ark:aligned.ark",
+    "lang/phones/word_boundary.int final.mdl ark:lat.ark ark:aligned.ark",
 )
 @flag("silence-label", 0, "Id for the arcs of pauses.", low=0)
 @_aligning
@@ -122,7 +121,7 @@ def lattice_align_words(job: Job, file: str, *operands: str, silence_label: int,
 
 @command(
     "lattice-align-words-lexicon LEXICON-FILE MODEL LATTICE-RSPECIFIER LATTICE-WSPECIFIER",
-    "spkadapt lattice-align-words-lexicon lang/phones/align_lexicon.int final.mdl ark:lat.ark ark:words.ark",
+    "lang/phones/align_lexicon.int final.mdl ark:lat.ark ark:words.ark",
 )
 @_aligning
 @fixed("output-if-empty", False, "a lattice that cannot be aligned is skipped")
@@ -139,7 +138,7 @@ def lattice_align_words_lexicon(job: Job, file: str, *operands: str, **options: 
     _align_words(job, Pronunciations(entries()), operands, **options)
 
 
-@command("nbest-to-ctm LATTICE-RSPECIFIER CTM", "spkadapt nbest-to-ctm ark:aligned-best.ark best.ctm")
+@command("nbest-to-ctm LATTICE-RSPECIFIER CTM", "ark:aligned-best.ark best.ctm")
 @flag("print-silence", False, "Write pauses too, as the word 0.")
 @FRAME_SHIFT
 @flag("precision", 2, "Decimals of the times; more if the frame shift needs them.", low=0, high=9)
@@ -148,9 +147,8 @@ def nbest_to_ctm(
 ) -> None:
     """Write lattices of one path as CTM, with ids for words. Put lattice-align-words before it."""
     require(not is_specifier(target), f"a CTM is a file, but '{target}' is a table")
-    decimals = max(
-        precision, 4 if frame_shift < 0.001 else 3 if frame_shift <= 0.01 else 0
-    )  # As Kaldi rounds.
+    needed = 4 if frame_shift < 0.001 else 3 if frame_shift <= 0.01 else 0  # As Kaldi rounds.
+    decimals = max(precision, needed)
 
     def lines(key: str, lattice: Lattice) -> list[str]:
         if len(lattice.words) != lattice.num_states - 1 or not len(lattice.words):
@@ -164,6 +162,5 @@ def nbest_to_ctm(
             if word or print_silence
         ]
 
-    job.write_lines(
-        target, (line for _, part in job.run(lines, read_table(source, LATTICE)) for line in part)
-    )
+    utterances = job.run(lines, read_table(source, LATTICE))
+    job.write_lines(target, (line for _, part in utterances for line in part))

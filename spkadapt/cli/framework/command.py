@@ -4,7 +4,7 @@ A family of commands is a module of this package that names its stage:
 
     STAGE = "features"
 
-    @command("scale-feats FEATS-RSPECIFIER FEATS-WSPECIFIER", "spkadapt scale-feats ark:a.ark ark:b.ark")
+    @command("scale-feats FEATS-RSPECIFIER FEATS-WSPECIFIER", "ark:a.ark ark:b.ark")
     @flag("scale", 1.0, "Factor to multiply by.")
     def scale_feats(job: Job, source: str, target: str, scale: float) -> None:
         '''Multiply features by a constant.'''
@@ -33,16 +33,12 @@ from spkadapt.io.files.processes import NO_COMMANDS
 from spkadapt.io.files.text import ENCODING, read_lines
 
 COMMON = (
-    Flag("config", (), "File of options, one a line; the command line wins.", metavar="FILE", multiple=True),
+    Flag("config=FILE", (), "File of options, one a line; the command line wins.", multiple=True),
     Flag("num-threads", 1, "Threads to work on; for transcribe, by default one a core.", low=1, high=1024),
     Flag(
-        "max-skipped",
-        "10%",
-        "Fail if more items than this share or count are skipped.",
-        kind=Allowance,
-        metavar="N[%]",
+        "max-skipped=N[%]", "10%", "Fail if more items than this share or count are skipped.", kind=Allowance
     ),
-    Flag("encoding", None, "Encoding of text files that are not Unicode, such as cp1252.", metavar="NAME"),
+    Flag("encoding=NAME", None, "Encoding of text files that are not Unicode, such as cp1252."),
     Flag("no-commands", False, "Refuse to run commands found in scp files, for untrusted data."),
     Flag("verbose", 0, "Above 0, say more; below 0, give only warnings and errors."),
     Flag("print-args", False, "Repeat the command line on standard error."),
@@ -58,7 +54,8 @@ class Command(click.Command):
         self, function: Callable[..., None], usage: str, example: str, unit: str | None, stage: str | None
     ) -> None:
         name, *self.operands = usage.split()
-        self.function, self.example, self.unit = function, inspect.cleandoc(example), unit
+        self.function, self.unit = function, unit
+        self.example = inspect.cleandoc(example if "spkadapt " in example else f"spkadapt {name} {example}")
         self.stage: str = stage or sys.modules[function.__module__].STAGE
         self.declared = declarations(function)
         self.flags: dict[str, Flag] = {}
@@ -155,12 +152,8 @@ class Command(click.Command):
             print(ctx.meta["line"], file=sys.stderr)
         variables = {ENCODING: values["encoding"], NO_COMMANDS: "1" if values["no_commands"] else None}
         takes_all = self.uses_all_cores and not _given(ctx, self.flags["num_threads"])
-        job = Job(
-            str(self.name),
-            self.unit,
-            available_cores() if takes_all else values["num_threads"],
-            values["verbose"],
-        )
+        threads = available_cores() if takes_all else values["num_threads"]
+        job = Job(str(self.name), self.unit, threads, values["verbose"])
         operands = [values[str(argument.name)] for argument in self.arguments]
         options = {option: values[key] for key, option in self.flags.items()}
         with _environment(variables), watching(), job.running(values["max_skipped"]):
@@ -203,6 +196,7 @@ def command(
 
     `usage` is the name and the operands, as in `name INPUT MORE... [OUTPUT]`. The function gets a `Job`,
     the operands in order (a tuple for `...`, None for one left out) and its options as keywords.
+    `example` is the arguments of one run, or whole lines of shell that name spkadapt themselves.
     The operands' names say which of them are written: see `operands.py`.
     `unit` names what its tally counts; None is for a command that does one thing, whole or not at all.
     """

@@ -16,7 +16,10 @@ _METAVARS = {int: "INT", float: "NUMBER", str: "TEXT"}
 
 
 class Flag(click.Option):
-    """An option `--name=value`. A bare boolean means true, and so never takes the next word."""
+    """An option `--name=value`. A bare boolean means true, and so never takes the next word.
+
+    `name` may say what the help calls its value, as in `lexicon=FILE`.
+    """
 
     def __init__(
         self,
@@ -35,6 +38,7 @@ class Flag(click.Option):
         refusal: str = "",
         is_passed: bool = True,
     ) -> None:
+        name, _, placeholder = name.partition("=")
         self.is_passed, self._refusal = is_passed, refusal
         self.kind = kind or (str if default is None or multiple else type(default))
         self.usual = default
@@ -44,7 +48,7 @@ class Flag(click.Option):
             [f"--{name.replace('_', '-')}", self.key, *([short] if short else [])],
             type=_Value(self.kind, choices, low, high),
             help=help,
-            metavar=metavar or "|".join(choices) or _METAVARS.get(self.kind, "LIST"),
+            metavar=placeholder or metavar or "|".join(choices) or _METAVARS.get(self.kind, "LIST"),
             multiple=multiple,
             required=required,
             **({} if required else {"default": default}),
@@ -143,9 +147,7 @@ def tuning(**defaults: float) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         for name, default in reversed(defaults.items()):
-            _declare(Flag(name, default, "Tunes Kaldi's speed or memory; no effect.", is_passed=False))(
-                function
-            )
+            flag(name, default, "Tunes Kaldi's speed or memory; no effect.", is_passed=False)(function)
         return function
 
     return decorate

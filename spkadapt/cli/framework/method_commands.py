@@ -42,5 +42,5 @@ def assemble(
     function.__doc__ = f"{inspect.cleandoc(usage.help)}\n\n{advice}".strip()
     for declare in reversed(flags):
         declare(function)
-    line = " ".join(f"spkadapt {usage.name} {usage.example or example}".split())
-    return command(f"{usage.name} {operands}", line, unit=unit, stage=stage)(function)
+    arguments = " ".join((usage.example or example).split())
+    return command(f"{usage.name} {operands}", arguments, unit=unit, stage=stage)(function)

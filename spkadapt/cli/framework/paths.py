@@ -15,7 +15,7 @@ from spkadapt.io.kaldi.symbols import Symbols
 from spkadapt.search.paths import BestPath, arc_costs
 
 log = logging.getLogger("spkadapt")
-WORD_SYMBOL_TABLE = flag("word-symbol-table", None, "Show the words on standard error too.", metavar="FILE")
+WORD_SYMBOL_TABLE = flag("word-symbol-table=FILE", None, "Show the words on standard error too.")
 WRITE_COMPACT = flag("write-compact", True, "Write Kaldi's compact form; otherwise an arc for each frame.")
 MINIMIZE = fixed("minimize", False, "lattices are not minimised, which changes none of their paths")
 

@@ -15,7 +15,7 @@ from spkadapt.io.kaldi.specifiers import is_specifier, parse_specifier
 from spkadapt.io.kaldi.tables import read_table
 
 SegmentEntry = tuple[float, float | None, int | None]  # Start, end and channel.
-SEGMENTS = flag("segments", None, "Cut the recordings into the utterances of this file.", metavar="FILE")
+SEGMENTS = flag("segments=FILE", None, "Cut the recordings into the utterances of this file.")
 
 
 @dataclass(frozen=True)

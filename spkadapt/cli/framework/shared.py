@@ -13,16 +13,13 @@ if TYPE_CHECKING:
     from spkadapt.adapt.adapted import Adapted
     from spkadapt.model.acoustic import AcousticModel
 
-UTT2SPK = flag(
-    "utt2spk", None, "Speaker of each utterance, for tables that are keyed by speaker.", metavar="[ark:]FILE"
-)
-SPK2UTT = flag("spk2utt", None, "Utterances of each speaker, to work by speaker.", metavar="[ark:]FILE")
+UTT2SPK = flag("utt2spk=[ark:]FILE", None, "Speaker of each utterance, for tables that are keyed by speaker.")
+SPK2UTT = flag("spk2utt=[ark:]FILE", None, "Utterances of each speaker, to work by speaker.")
 FRAME_SHIFT = flag("frame-shift", 0.01, "Seconds from one frame to the next.", low=1e-4, high=10)
 ADAPT = flag(
-    "adapt",
+    "adapt=METHOD[,BASIS],RSPECIFIER",
     (),
     "Apply a table of speaker parameters, such as fmllr,ark:trans.ark; several apply in order.",
-    metavar="METHOD[,BASIS],RSPECIFIER",
     multiple=True,
 )
 
