@@ -36,10 +36,8 @@ class DiagonalGmm:
 
     def posteriors(self, frames: F32) -> F32:
         """Frames x Gaussians (thesis 4.28)."""
-        require(
-            frames.shape[1] == self.dim,
-            f"the features have dimension {frames.shape[1]}, but the GMM has {self.dim}",
-        )
+        dim = frames.shape[1]
+        require(dim == self.dim, f"the features have dimension {dim}, but the GMM has {self.dim}")
         return mixture_posteriors(self.weights, self.means.T, self.variances.T, frames)
 
 

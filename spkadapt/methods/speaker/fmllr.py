@@ -9,13 +9,7 @@ from spkadapt.adapt.affine import FmllrStats
 from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.method import Estimate, Input, Method, Part, Usage
 from spkadapt.adapt.rows import maximise_rows
-from spkadapt.adapt.structure import (
-    STRUCTURES,
-    back_off_note,
-    identity,
-    least_squares,
-    usable_structures,
-)
+from spkadapt.adapt.structure import STRUCTURES, back_off_note, identity, least_squares, usable_structures
 from spkadapt.core.arrays import Array, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
@@ -68,16 +62,12 @@ class Fmllr(Method):
             else:
                 sweeps = 1 if name == "diag" else self.fmllr_num_iters
                 matrix = maximise_rows(start, inverses, stats.linear, stats.count, sweeps)
-            if (
-                np.isfinite(matrix).all()
-                and (gain := stats.objective(matrix) - stats.objective(start)) > -1e-6
-            ):
-                return Estimate(
-                    matrix.astype(np.float32), gain, stats.count, back_off_note(wanted, name, stats.count)
-                )
-        return Estimate(
-            start.astype(np.float32), 0.0, stats.count, back_off_note(wanted, "none", stats.count)
-        )
+            gain = stats.objective(matrix) - stats.objective(start) if np.isfinite(matrix).all() else -np.inf
+            if gain > -1e-6:
+                note = back_off_note(wanted, name, stats.count)
+                return Estimate(matrix.astype(np.float32), gain, stats.count, note)
+        note = back_off_note(wanted, "none", stats.count)
+        return Estimate(start.astype(np.float32), 0.0, stats.count, note)
 
     def apply(self, adapted: Adapted, basis: None, parameters: Array) -> Adapted:
         """Transform the features. A matrix without an offset column will do."""

@@ -30,11 +30,8 @@ class MapUpdate:
 
     def __post_init__(self) -> None:
         shaped = self.means.ndim == 2 and self.means.shape == self.variances.shape
-        shaped = (
-            shaped
-            and self.gaussians.shape == self.means.shape[:1]
-            and self.entries.shape == self.additions.shape
-        )
+        shaped = shaped and self.gaussians.shape == self.means.shape[:1]
+        shaped = shaped and self.entries.shape == self.additions.shape
         require(shaped and ((self.additions >= 0) & (self.additions < 1e30)).all(), "a MAP update is invalid")
 
 
@@ -69,23 +66,15 @@ class Map(Method):
         if "v" in self.update_flags:
             prior = self.mean_tau * step**2 + self.variance_tau * old_variances
             variances = np.maximum((after + prior) / (counts + self.variance_tau), 1e-3 * old_variances)
-        gain = (
-            0.5
-            * (before / old_variances - after / variances - counts * np.log(variances / old_variances)).sum()
-        )
+        gains = before / old_variances - after / variances - counts * np.log(variances / old_variances)
         used = (stats.entry_counts > _LEAST_COUNT) & ("w" in self.update_flags)
         means, variances = means.astype(np.float32), variances.astype(np.float32)
-        update = MapUpdate(
-            gaussians,
-            means,
-            variances,
-            stats.entries[used],
-            stats.entry_counts[used] / np.float32(self.weight_tau),
-        )
-        old, new = (
-            np.maximum(w[stats.entries], LEAST_WEIGHT) for w in (model.weights, _weights(adapted, update))
-        )
-        return Estimate(update, float(gain + stats.entry_counts @ np.log(new / old)), stats.frames)
+        additions = stats.entry_counts[used] / np.float32(self.weight_tau)
+        update = MapUpdate(gaussians, means, variances, stats.entries[used], additions)
+        old = np.maximum(model.weights[stats.entries], LEAST_WEIGHT)
+        new = np.maximum(_weights(adapted, update)[stats.entries], LEAST_WEIGHT)
+        gain = 0.5 * gains.sum() + stats.entry_counts @ np.log(new / old)
+        return Estimate(update, float(gain), stats.frames)
 
     def apply(self, adapted: Adapted, basis: None, parameters: MapUpdate) -> Adapted:
         """Replace those Gaussians, and add to those weights."""

@@ -57,9 +57,8 @@ class MllrSat(Method):
     def apply(self, adapted: Adapted, basis: Canonical, parameters: Array) -> Adapted:
         """Transform the means as that speaker's are (eq. 1)."""
         count = 0 if basis.starts is None else len(basis.starts)
-        require(
-            np.shape(parameters) == (1,) and -1 <= parameters[0] < count, "there is no such training speaker"
-        )
+        is_known = np.shape(parameters) == (1,) and -1 <= parameters[0] < count
+        require(is_known, "there is no such training speaker")
         if parameters[0] < 0 or basis.starts is None:
             return adapted
         return adapted.with_gaussians(apply_transform(adapted.model.means, basis.starts[int(parameters[0])]))
@@ -127,9 +126,8 @@ def fit_mllr_sat(
         prior = options.variance_prior + 1e-6
         variances = np.maximum((scatter + prior * model.variances) / (totals + prior), 1e-3)
         model = model.changed(variances=variances)
-        history.append(
-            -0.5 * float((scatter / variances + totals * np.log(2 * np.pi * variances)).sum() / totals.sum())
-        )
+        costs = scatter / variances + totals * np.log(2 * np.pi * variances)
+        history.append(-0.5 * float(costs.sum() / totals.sum()))
     # A new speaker starts from one transform, whatever the classes (section 5).
     starts = [_transforms(mllr, model, RegressionTree.single(model), stats).matrices[0] for stats in speakers]
     return Canonical(model, starts=np.array(starts)), history

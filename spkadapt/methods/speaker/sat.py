@@ -189,9 +189,5 @@ def _common_stats(
     return total
 
 
-ENTRIES = (
-    Entry("sat", Sat(), SatTrainer()),
-    Entry(
-        "sat-paper", Sat(), SatTrainer(regrow=False, outer_iters=3, inner_iters=3, speaker_weight_tau=10.0)
-    ),
-)
+_PAPERS = SatTrainer(regrow=False, outer_iters=3, inner_iters=3, speaker_weight_tau=10.0)
+ENTRIES = (Entry("sat", Sat(), SatTrainer()), Entry("sat-paper", Sat(), _PAPERS))

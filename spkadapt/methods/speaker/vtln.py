@@ -60,9 +60,8 @@ class Vtln(Method):
         require(at_warp, "VTLN needs the audio, not only its features")
         assert at_warp is not None
         if frames < 2:
-            return Estimate(
-                adapted.warp, 0.0, frames, "there is no speech to estimate a warp from: left unchanged"
-            )
+            note = "there is no speech to estimate a warp from: left unchanged"
+            return Estimate(adapted.warp, 0.0, frames, note)
         if basis and (small := basis.small if basis.switches else basis.model):
             adapted = replace(Adapted.of(small), warp=adapted.warp)
         stride = -(-len(evidence.states.frames) // _MOST_FRAMES)
@@ -74,9 +73,8 @@ class Vtln(Method):
             features, posteriors = replace(sample, features=at_warp(warp)).posteriors(adapted)
             spread = np.log(features[thinned.frames].var(axis=0) + 1e-6).sum()
             penalty = 0.5 * self.prior * ((warp - 1) / _WARP_DEVIATION) ** 2
-            return (
-                posteriors.log_likelihood + 0.5 * self.jacobian * posteriors.count * float(spread) - penalty
-            )
+            jacobian = 0.5 * self.jacobian * posteriors.count * float(spread)
+            return posteriors.log_likelihood + jacobian - penalty
 
         below, above = (int(abs(end - 1) / self.warp_step + 1e-6) for end in (self.min_warp, self.max_warp))
         grid = [round(1 + self.warp_step * step, 4) for step in range(-below, above + 1)]
@@ -95,9 +93,8 @@ class Vtln(Method):
 
     def apply(self, adapted: Adapted, basis: Canonical | None, parameters: float) -> Adapted:
         """Warp the mel bank."""
-        require(
-            isinstance(parameters, int | float) and 0.5 <= parameters <= 2, "a warp must be from 0.5 to 2"
-        )
+        is_warp = isinstance(parameters, int | float) and 0.5 <= parameters <= 2
+        require(is_warp, "a warp must be from 0.5 to 2")
         return replace(adapted, warp=float(parameters))
 
 

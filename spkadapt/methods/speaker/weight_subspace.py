@@ -140,9 +140,8 @@ class WeightSubspaceLearner(CountLearner):
             return 0.5 * free @ shrinking - gain, shrinking - (units * by_part(gradient)).ravel()
 
         start, limits = np.zeros(len(units) * places.shape[1]), {"maxiter": self.num_iters, "maxcor": 4}
-        return WeightDirections(
-            directions(minimize(cost, start, jac=True, method="L-BFGS-B", options=limits).x)
-        )
+        optimum = minimize(cost, start, jac=True, method="L-BFGS-B", options=limits)
+        return WeightDirections(directions(optimum.x))
 
 
 @stored("weight-subspace")

@@ -36,9 +36,8 @@ class CleanStats:
         """Zeros of the model's size."""
         shape = model.num_gaussians, model.dim // statics, statics
         gradients, rising, falling = np.zeros((3, *shape), np.float32)
-        return CleanStats(
-            np.zeros(len(model.weights)), gradients, np.zeros((*shape, statics), np.float32), rising, falling
-        )
+        curvatures = np.zeros((*shape, statics), np.float32)
+        return CleanStats(np.zeros(len(model.weights)), gradients, curvatures, rising, falling)
 
     def add_speaker(self, clean: Gaussians, fits: list[NoiseFit], transform: F32) -> None:
         """Add a speaker's fits, which were expanded about the clean means under `transform`."""
@@ -53,12 +52,9 @@ class CleanStats:
         seen = np.unique(np.concatenate([fit.moments.gaussians for fit in fits]))
         for b, matrix in enumerate(transform[:, :, :-1]):
             self.gradients[seen, b] += means.gradients[seen, b] @ matrix
-            right = (means.curvatures[seen, b].reshape(-1, len(matrix)) @ matrix).reshape(
-                len(seen), *matrix.shape
-            )
-            self.curvatures[seen, b] += (right.transpose(0, 2, 1).reshape(-1, len(matrix)) @ matrix).reshape(
-                right.shape
-            )
+            size, shape = len(matrix), (len(seen), *matrix.shape)
+            right = (means.curvatures[seen, b].reshape(-1, size) @ matrix).reshape(shape)
+            self.curvatures[seen, b] += (right.transpose(0, 2, 1).reshape(-1, size) @ matrix).reshape(shape)
 
     def __add__(self, other: "CleanStats") -> "CleanStats":
         return CleanStats(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values())))
@@ -75,10 +71,8 @@ class CleanStats:
         steps = np.linalg.solve(curvatures, gradients[..., None])[..., 0]
         # The errors were measured about the old means, so the share that the step removes is taken off.
         explained = steps**2 * np.einsum("...ii->...i", self.curvatures) / variances
-        rising = (
-            np.maximum(self.rising - explained, self.rising / 2)
-            + stiffness * first.variances.reshape(shape) / variances
-        )
+        unexplained = np.maximum(self.rising - explained, self.rising / 2)
+        rising = unexplained + stiffness * first.variances.reshape(shape) / variances
         factors = np.clip(rising / (self.falling + stiffness), 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
         return model.changed(
             (means + steps).reshape(model.means.shape),

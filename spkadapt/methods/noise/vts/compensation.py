@@ -209,8 +209,6 @@ def combiner(
     """The function from an environment to the noisy form of these Gaussians."""
     if combination == "pmc":
         return LogNormal(mismatch, clean)
-    return (
-        DataDriven(mismatch, clean, samples)
-        if combination == "dpmc"
-        else functools.partial(mismatch.expand, clean)
-    )
+    if combination == "dpmc":
+        return DataDriven(mismatch, clean, samples)
+    return functools.partial(mismatch.expand, clean)

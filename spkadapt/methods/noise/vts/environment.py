@@ -113,9 +113,8 @@ class NoiseEstimator:
                 means, variances = noisy.rows()
                 shares = mixture_posteriors(self._weights, means.T, variances.T, features).T
                 sums = shares.sum(axis=1), shares @ features, shares @ np.square(features)
-                fits.append(
-                    NoiseFit(Moments.of_sums(self.mismatch, everyone, *sums), self._clean, environment, noisy)
-                )
+                moments = Moments.of_sums(self.mismatch, everyone, *sums)
+                fits.append(NoiseFit(moments, self._clean, environment, noisy))
             fits = self.improve(fits)
             environments, expansions = [fit.environment for fit in fits], [fit.noisy for fit in fits]
         return environments

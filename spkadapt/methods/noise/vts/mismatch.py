@@ -114,10 +114,8 @@ class Mismatch:
 
     def columns(self, rows: Array) -> F32:
         """Rows of features, in this module's layout."""
-        dim = self.blocks * self.statics
-        require(
-            rows.shape[1] == dim, f"the front end gives {dim} dimensions, but the model has {rows.shape[1]}"
-        )
+        dim, given = self.blocks * self.statics, rows.shape[1]
+        require(given == dim, f"the front end gives {dim} dimensions, but the model has {given}")
         return np.ascontiguousarray(rows.T, np.float32).reshape(self.blocks, self.statics, len(rows))
 
     def gaussians(self, means: Array, variances: Array) -> Gaussians:

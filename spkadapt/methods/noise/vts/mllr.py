@@ -83,9 +83,8 @@ def _row_curvatures(means: Array, precisions: Array) -> F64:
 def _prior(clean: Gaussians, frames: float) -> F64:
     """The curvature of that many frames spread evenly over the means, which hold W to the identity."""
     curvatures = _row_curvatures(clean.means, frames / len(clean) / clean.variances)
-    return curvatures + 1e-6 * np.trace(curvatures, axis1=2, axis2=3)[..., None, None] * np.eye(
-        curvatures.shape[2]
-    )
+    traces = np.trace(curvatures, axis1=2, axis2=3)[..., None, None]
+    return curvatures + 1e-6 * traces * np.eye(curvatures.shape[2])
 
 
 def mllr_of_noisy_means(clean: Gaussians, fits: list[NoiseFit], prior_frames: float) -> F32:

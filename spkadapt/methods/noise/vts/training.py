@@ -124,10 +124,8 @@ def _accumulate(speakers: list[Speaker], acoustics: Acoustics, method: Vts, gmm:
     for speaker in speakers:
         features, state, speech = speaker.features(front_end), speaker.state, speaker.speech(front_end)
         if state.notes is None:
-            state.alignment, state.skipped = (
-                np.zeros(len(features), np.int32),
-                dict(speaker.unreadable.skipped),
-            )
+            state.alignment = np.zeros(len(features), np.int32)
+            state.skipped = dict(speaker.unreadable.skipped)
         utterances = [
             UtteranceEvidence(
                 key, features[speaker.spans[key]], functools.partial(states, speaker, key, words), speech

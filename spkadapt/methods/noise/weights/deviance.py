@@ -53,10 +53,8 @@ def deviances(speech: Speech, key: str, options: DevianceOptions) -> F32:
             "add-noise --keep-parallel writes one",
         )
         clean = mel.process(speech.parallel(key, str(utterance.clean_audio)))[0]
-        if len(clean.power) != len(noisy.power):
-            raise UtteranceError(
-                f"it has {len(noisy.power)} frames, but its clean speech has {len(clean.power)}"
-            )
+        if (frames := len(noisy.power)) != len(clean.power):
+            raise UtteranceError(f"it has {frames} frames, but its clean speech has {len(clean.power)}")
         floor *= options.floor_oracle
         power = np.maximum(clean.power, floor)
     else:

@@ -151,9 +151,8 @@ def add_cluster_counts(
     therefore need not be computed again.
     """
     shape = len(model.weights), shares.shape[1]
-    require(
-        weights.shape == counts.shape == shape, "the noise-dependent weights were trained for another model"
-    )
+    fits = weights.shape == counts.shape == shape
+    require(fits, "the noise-dependent weights were trained for another model")
     check_indices(posteriors.frames, len(shares), "frame")
     check_indices(posteriors.entries, shape[0], "entry")
     joint = np.zeros(len(posteriors.weights), np.float32)

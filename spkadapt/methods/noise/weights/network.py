@@ -56,10 +56,8 @@ class Network:
 
     def posteriors(self, inputs: F32) -> F32:
         """Frames x clusters, from inputs that are frames x dim."""
-        wanted = len(self.layers[0]) - 1
-        require(
-            inputs.shape[1] == wanted, f"the network takes {wanted} inputs, but is given {inputs.shape[1]}"
-        )
+        wanted, given = len(self.layers[0]) - 1, inputs.shape[1]
+        require(given == wanted, f"the network takes {wanted} inputs, but is given {given}")
         return softmax(_activations(self.layers, inputs)[-1])
 
 

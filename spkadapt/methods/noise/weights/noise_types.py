@@ -87,9 +87,8 @@ def _gains(model: AcousticModel, weights: F32, posteriors: GaussianPosteriors) -
     entries = posteriors.entries
     if not len(entries):
         return np.zeros(weights.shape[1])
-    ratios = (
-        weights[entries] * (posteriors.weights / np.maximum(model.weights[entries], LEAST_WEIGHT))[:, None]
-    )
+    densities = posteriors.weights / np.maximum(model.weights[entries], LEAST_WEIGHT)
+    ratios = weights[entries] * densities[:, None]
     starts = np.flatnonzero(np.diff(posteriors.frames, prepend=-1))
     totals = np.add.reduceat(posteriors.weights, starts, dtype=np.float64)
     return totals @ np.log(np.add.reduceat(ratios, starts) / totals[:, None] + 1e-30)

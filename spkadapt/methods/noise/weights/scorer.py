@@ -41,9 +41,8 @@ class FrameWeightScorer(Scorer):
     """Scores one utterance, given each frame's shares of the clusters (frames x clusters)."""
 
     def __init__(self, table: WeightTable, shares: F32) -> None:
-        require(
-            shares.shape[1:] == table.counts.shape[1:], "the weights and the frames differ in their clusters"
-        )
+        fits = shares.shape[1:] == table.counts.shape[1:]
+        require(fits, "the weights and the frames differ in their clusters")
         self.model, self.num_pdfs = table.gmm.model, table.gmm.num_pdfs
         self._table, self._shares = table, np.where(shares >= LEAST_SHARE, shares, 0).astype(np.float32)
 
@@ -55,14 +54,12 @@ class FrameWeightScorer(Scorer):
         table, chosen = self._table, select_states(self.model, pdfs)
         if not len(chosen.gaussians):
             return np.zeros((len(features), 0), np.float32)
-        packed = table.gmm.packed
-        work = work_rows(
-            len(chosen.gaussians) + GROUP + len(chosen.offsets) + shares.shape[1] + packed.shape[1]
-        )
+        packed, clusters = table.gmm.packed, shares.shape[1]
+        work = work_rows(len(chosen.gaussians) + GROUP + len(chosen.offsets) + clusters + packed.shape[1])
         likelihoods = np.empty((len(features), len(chosen.offsets) - 1), np.float32)
         _state_likelihoods(
             *(features, packed, chosen.gaussians, chosen.offsets, chosen.rows, chosen.entries),
-            *(table.counts, table.base, shares, work, np.empty(shares.shape[1], np.int64), likelihoods),
+            *(table.counts, table.base, shares, work, np.empty(clusters, np.int64), likelihoods),
         )
         return likelihoods
 

@@ -99,9 +99,8 @@ class SpeakerNoiseWeights(FrameWeights):
                 continue
             try:
                 states = utterance.recognise(FrameWeightScorer(table, shares))
-                add_cluster_counts(
-                    model, adapted.gmm.posteriors(utterance.features, states), shares, weights, counts
-                )
+                posteriors = adapted.gmm.posteriors(utterance.features, states)
+                add_cluster_counts(model, posteriors, shares, weights, counts)
             except UtteranceError:  # The last pass will name it.
                 continue
         seen = model.state_sums(noise.counts)[model.entry_pdfs]
@@ -145,9 +144,8 @@ class TuckerTrainer(Trainer):
         speakers = np.repeat(np.arange(len(cells)), [len(columns[0]) for columns in cells.values()])
         shape = len(noise.counts), len(cells), len(noise.clusters)
         log.info("decomposing %d counts of a %d x %d x %d tensor", len(values), *shape)
-        return Trained(
-            self.factorise(model, noise, SparseTensor(shape, np.array([entries, speakers, clusters]), values))
-        )
+        tensor = SparseTensor(shape, np.array([entries, speakers, clusters]), values)
+        return Trained(self.factorise(model, noise, tensor))
 
     def factorise(self, model: AcousticModel, noise: ClusterCounts, counts: SparseTensor) -> TuckerWeights:
         """Decompose counts of entries x speakers x clusters, with the entries kept whole (eq. 4.23)."""

@@ -89,13 +89,10 @@ class FrameWeightTrainer(Trainer, DevianceOptions):
             weights = cluster_weights(model, counts, self.train_prior)
             total = workers.total(_accumulate, front_end, model, gmm, training.method.hard, weights)
             log_pass(number + 1, total.stats, model)
-            model, counts = (
-                smoothed_update(model, total.stats, self.variance_prior, prior_counts),
-                total.counts,
-            )
-        return Trained(
-            ClusterCounts(NoiseClusters(deviance, gmm), counts), model, f"{len(gmm.weights)} clusters"
-        )
+            model = smoothed_update(model, total.stats, self.variance_prior, prior_counts)
+            counts = total.counts
+        clusters = NoiseClusters(deviance, gmm)
+        return Trained(ClusterCounts(clusters, counts), model, f"{len(clusters)} clusters")
 
 
 @dataclass(frozen=True)
@@ -118,21 +115,17 @@ class NetworkTrainer(Trainer, NetworkOptions):
     def train(self, training: Training) -> Trained:
         """Train the network on an even sample of the frames (eq. 4.50 to 4.57)."""
         workers, front_end, clusters = training.workers, training.acoustics.front_end, training.basis.clusters
-        share = self.max_frames / workers.total(measure_deviances, front_end, clusters.deviance)
-        samples = workers.by_speaker(
-            _sample_inputs, front_end, clusters.deviance, self.context, share, self.seed
-        )
+        deviance = clusters.deviance
+        share = self.max_frames / workers.total(measure_deviances, front_end, deviance)
+        samples = workers.by_speaker(_sample_inputs, front_end, deviance, self.context, share, self.seed)
         inputs, measured = (np.concatenate(part) for part in zip(*samples.values()))
         require(len(inputs) > 1, "too few frames were drawn to train a network; raise --max-frames")
         targets = clusters.gmm.posteriors(measured)
         network = train_network(inputs, targets, self, self.seed)
-        agreement = np.mean(network.posteriors(inputs).argmax(axis=1) == targets.argmax(axis=1))
-        log.info(
-            "the network picks the GMM's cluster in %.1f%% of its %d frames", 100 * agreement, len(inputs)
-        )
-        return Trained(
-            replace(training.basis, clusters=replace(clusters, network=network, context=self.context))
-        )
+        percent = 100 * np.mean(network.posteriors(inputs).argmax(axis=1) == targets.argmax(axis=1))
+        log.info("the network picks the GMM's cluster in %.1f%% of its %d frames", percent, len(inputs))
+        clusters = replace(clusters, network=network, context=self.context)
+        return Trained(replace(training.basis, clusters=clusters))
 
 
 @task

@@ -33,9 +33,8 @@ class SparseTensor:
         for indices, size in zip(self.indices, self.shape):
             check_indices(indices, size, "the tensor's index")
         check_finite(self.values, "a tensor")
-        require(
-            self.values.size and self.values.min() > 0, "a sparse tensor needs cells, all of them positive"
-        )
+        is_positive = self.values.size and self.values.min() > 0
+        require(is_positive, "a sparse tensor needs cells, all of them positive")
 
     @staticmethod
     def of(dense: Array) -> "SparseTensor":
@@ -76,10 +75,8 @@ class Decomposition:
         groups: I64 | None = None,
         prior: Array | None = None,
     ) -> None:
-        shape = tensor.shape
-        require(
-            len(ranks) == len(shape), f"the tensor has {len(shape)} modes, but {len(ranks)} ranks are given"
-        )
+        shape, modes = tensor.shape, len(tensor.shape)
+        require(len(ranks) == modes, f"the tensor has {modes} modes, but {len(ranks)} ranks are given")
         self._whole = [mode for mode, rank in enumerate(ranks) if rank is None]
         self._reduced = [mode for mode, rank in enumerate(ranks) if rank is not None]
         self._ranks = [rank for rank in ranks if rank is not None]
@@ -92,24 +89,18 @@ class Decomposition:
         self._places = tensor.indices[self._reduced][:, first]
         rng = np.random.default_rng(seed)
         size = math.prod(shape[mode] for mode in self._whole), math.prod(self._ranks)
-        self.core = rng.uniform(0.5, 1.5, size) * (
-            np.bincount(self._rows, tensor.values, size[0])[:, None] + 1e-3
-        )
-        self.factors = [
-            rng.dirichlet(np.ones(ranks[mode] or 1), shape[mode]) + 1e-3 for mode in self._reduced
-        ]
-        self.factors = [factor / factor.sum(axis=1, keepdims=True) for factor in self.factors]
+        row_sums = np.bincount(self._rows, tensor.values, size[0])
+        self.core = rng.uniform(0.5, 1.5, size) * (row_sums[:, None] + 1e-3)
+        draws = (rng.dirichlet(np.ones(ranks[mode] or 1), shape[mode]) + 1e-3 for mode in self._reduced)
+        self.factors = [factor / factor.sum(axis=1, keepdims=True) for factor in draws]
         values = tensor.values.astype(np.float64)
         self._constant = float(values @ np.log(values))
         if groups is not None:
-            require(
-                groups[0] == 0 and groups[-1] == shape[0] and (np.diff(groups) > 0).all(), "invalid groups"
-            )
+            are_runs = groups[0] == 0 and groups[-1] == shape[0] and (np.diff(groups) > 0).all()
+            require(are_runs, "invalid groups")
             self.core = self._distributions(self.core)
-            _, runs = np.unique(
-                rows_of(groups)[self._rows] * np.int64(len(first)) + self._columns, False, True
-            )
-            totals = np.bincount(runs, values)
+            runs = rows_of(groups)[self._rows] * np.int64(len(first)) + self._columns
+            totals = np.bincount(np.unique(runs, return_inverse=True)[1], values)
             self._constant -= float(totals @ np.log(totals))
 
     def _distributions(self, core: F64) -> F64:
@@ -157,14 +148,11 @@ class Decomposition:
             if not k or self._groups is None:
                 shares = self._shares(of_columns=True)[0].reshape(-1, *self._ranks)
             others = tuple(axis for axis in range(len(self._ranks)) if axis != k)
-            counts = (
-                sum_by(places, shares.sum(axis=tuple(axis + 1 for axis in others)), len(self.factors[k]))
-                + _TINY
-            )
+            by_column = shares.sum(axis=tuple(axis + 1 for axis in others))
+            counts = sum_by(places, by_column, len(self.factors[k])) + _TINY
             if self._groups is None:
-                self.factors[k] = counts / (self.core.sum(axis=0).reshape(self._ranks) * self._masses(k)).sum(
-                    axis=others
-                )
+                masses = self.core.sum(axis=0).reshape(self._ranks) * self._masses(k)
+                self.factors[k] = counts / masses.sum(axis=others)
             else:
                 self.factors[k] = counts / counts.sum(axis=1, keepdims=True)
 

@@ -28,9 +28,8 @@ class FmllrBasis:
 
     def __post_init__(self) -> None:
         shape = self.directions.shape
-        require(
-            len(shape) == 3 and shape[0] and shape[2] == shape[1] + 1, "an fMLLR basis has the wrong shape"
-        )
+        shaped = len(shape) == 3 and shape[0] and shape[2] == shape[1] + 1
+        require(shaped, "an fMLLR basis has the wrong shape")
         check_finite(self.directions, "an fMLLR basis")
 
     def transform(self, coefficients: Array) -> F64:
@@ -117,9 +116,8 @@ class BasisFmllr(Method):
 
     def estimate(self, adapted: Adapted, evidence: Evidence, basis: FmllrBasis) -> Estimate:
         """One coefficient for each direction; those that the speech is too short for stay zero."""
-        require(
-            basis.directions.shape[1] == adapted.model.dim, "the fMLLR basis was learnt for another model"
-        )
+        fits = basis.directions.shape[1] == adapted.model.dim
+        require(fits, "the fMLLR basis was learnt for another model")
         return self.update(FmllrStats.gather(adapted, evidence), basis)
 
     def update(self, stats: FmllrStats, basis: FmllrBasis) -> Estimate:
@@ -127,9 +125,8 @@ class BasisFmllr(Method):
         directions = basis.directions[: max(int(self.size_scale * stats.count), 0)]
         coefficients, size = np.zeros(len(basis.directions), np.float32), len(directions)
         if not size:
-            return Estimate(
-                coefficients, 0.0, stats.count, f"{stats.count:.0f} frames are too few: left unchanged"
-            )
+            note = f"{stats.count:.0f} frames are too few: left unchanged"
+            return Estimate(coefficients, 0.0, stats.count, note)
         flat, square = directions.reshape(size, -1), directions[:, :, :-1]
         scattered = (directions.transpose(1, 0, 2) @ stats.scatters.astype(np.float32)).transpose(1, 0, 2)
         curvature = flat @ scattered.reshape(size, -1).T + self.prior * np.eye(size)

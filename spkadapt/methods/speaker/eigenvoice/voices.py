@@ -31,10 +31,8 @@ class Eigenvoices:
     def __post_init__(self) -> None:
         shaped = self.voices.ndim == 3 and self.voices.size and self.centre.shape == self.voices.shape[:2]
         require(shaped, "the eigenvoices have the wrong shape")
-        check_finite(
-            np.array([self.voices.min(), self.voices.max(), self.centre.min(), self.centre.max()]),
-            "eigenvoices",
-        )
+        extremes = self.voices.min(), self.voices.max(), self.centre.min(), self.centre.max()
+        check_finite(np.array(extremes), "eigenvoices")
 
     @property
     def size(self) -> int:
@@ -86,19 +84,14 @@ class Eigenvoice(Method):
         parameters, size = np.zeros(basis.size + 1, np.float32), min(self.max_voices, basis.size)
         if not seen.any():
             return Estimate(parameters, 0.0, stats.frames, "there is no speech: the means are unchanged")
-        used, counts, residuals = (
-            stats.gaussians[seen],
-            stats.counts[seen],
-            stats.residuals(model.means)[seen],
-        )
+        used, counts = stats.gaussians[seen], stats.counts[seen]
+        residuals = stats.residuals(model.means)[seen]
         centre, precisions = basis.centre[used], 1 / model.variances[used]
         moved = counts[:, None] * centre
         curvature, gradient = normal_equations(basis.voices, used, counts, residuals - moved, model.variances)
         curvature, gradient = curvature[:size, :size], gradient[:size]
-        centre_gradient, centre_curvature = (
-            float(np.vdot(centre * precisions, residuals)),
-            float(np.vdot(centre * precisions, moved)),
-        )
+        centre_gradient = float(np.vdot(centre * precisions, residuals))
+        centre_curvature = float(np.vdot(centre * precisions, moved))
         regularised, share = curvature + self.prior * np.eye(size), 1.0
         if self.robust:
             # w0 SI + (1 - w0) (centre + V w) is linear in the share 1 - w0 and in (1 - w0) w.
@@ -108,9 +101,8 @@ class Eigenvoice(Method):
             share = float(np.clip(slope / max(float(bend), 1e-12), 0, 1))
             gradient = gradient + (1 - share) * cross
         coefficients = solve(regularised, gradient)
-        gain = coefficients @ (gradient - 0.5 * curvature @ coefficients) + share * (
-            centre_gradient - 0.5 * share * centre_curvature
-        )
+        centre_gain = share * (centre_gradient - 0.5 * share * centre_curvature)
+        gain = coefficients @ (gradient - 0.5 * curvature @ coefficients) + centre_gain
         parameters[:size], parameters[-1] = coefficients, share
         return Estimate(parameters, float(gain), stats.frames)
 

@@ -46,16 +46,12 @@ class KernelMethod(ReferenceMethod):
             coefficients = free[:-1]
             beyond = coefficients - np.clip(coefficients, -_REACH, _REACH)
             value -= 0.5 * (self.prior * coefficients @ coefficients + _WALL * frames * beyond @ beyond)
-            slope = np.append(
-                slope[:-1] - self.prior * coefficients - _WALL * frames * beyond,
-                slope[-1] * np.sin(2 * free[-1]),
-            )
-            return -value / frames, -slope / frames
+            inward = slope[:-1] - self.prior * coefficients - _WALL * frames * beyond
+            return -value / frames, -np.append(inward, slope[-1] * np.sin(2 * free[-1])) / frames
 
         start = np.append(np.zeros(size), 0.3 * self.robust)
-        point = point_of(
-            minimize(cost, start, jac=True, method="BFGS", options={"maxiter": self.num_iters}).x
-        )
+        optimum = minimize(cost, start, jac=True, method="BFGS", options={"maxiter": self.num_iters})
+        point = point_of(optimum.x)
         return point, objective(point)[0]
 
 
@@ -72,9 +68,8 @@ class PreImage:
             block, norms = basis.offsets[start : start + CHUNK], basis.norms[start : start + CHUNK]
             cross = block[:, :, chosen].transpose(0, 2, 1) @ block
             gram += cross[:, :, chosen].sum(axis=0)
-            terms.append(
-                base_kernels(cross, norms[:, chosen], norms, basis.beta)[:, :, : basis.count] @ mixes
-            )
+            kernels = base_kernels(cross, norms[:, chosen], norms, basis.beta)
+            terms.append(kernels[:, :, : basis.count] @ mixes)
         self._terms = np.ascontiguousarray(np.concatenate(terms).transpose(1, 0, 2), np.float64)
         centring = np.eye(count) - 1 / count
         centred = centring @ gram @ centring
@@ -87,9 +82,8 @@ class PreImage:
         floored = np.maximum(kernels, LEAST_KERNEL)
         distances = -np.log(floored).sum(axis=1) / self._beta
         slopes = -(((kernels > LEAST_KERNEL) / floored)[:, None, :] @ self._terms)[:, 0, 1:] / self._beta
-        return 1 / len(distances) + self._to_weights @ (
-            distances - self._from_centroid
-        ), self._to_weights @ slopes
+        weights = 1 / len(distances) + self._to_weights @ (distances - self._from_centroid)
+        return weights, self._to_weights @ slopes
 
 
 def ekev_objective(
@@ -103,9 +97,8 @@ def ekev_objective(
         weights, slopes = pre_image.weights(point[:-1])
         moves = (1 - point[-1]) * weights
         uphill = linear - curvature @ moves
-        return float(moves @ (linear + uphill) / 2), np.append(
-            (1 - point[-1]) * uphill @ slopes, -uphill @ weights
-        )
+        gradient = np.append((1 - point[-1]) * uphill @ slopes, -uphill @ weights)
+        return float(moves @ (linear + uphill) / 2), gradient
 
     return objective
 

@@ -66,9 +66,8 @@ def kev_objective(
     items = np.flatnonzero(posteriors.weights > _LEAST_POSTERIOR * bool(basis.beta))
     items = items[np.argsort(posteriors.gaussians[items], kind="stable")]
     gaussians, shares = posteriors.gaussians[items], posteriors.weights[items].astype(np.float64)
-    standardised = (features[posteriors.frames[items]] - model.means[gaussians]) / np.sqrt(
-        model.variances[gaussians]
-    )
+    residuals = features[posteriors.frames[items]] - model.means[gaussians]
+    standardised = residuals / np.sqrt(model.variances[gaussians])
     exponents = np.empty((len(gaussians), basis.offsets.shape[2]), np.float32)
     _all_exponents(standardised, gaussians, basis.offsets, basis.norms, exponents)
     exponents = exponents[:, : basis.count]
@@ -80,9 +79,8 @@ def kev_objective(
         moves = basis.offsets[used[chunk], :, : basis.count].reshape(-1, basis.count) @ mixes
         curvature += (moves.T * np.repeat(counts[chunk], model.dim)) @ moves
     spread = counts @ basis.norms[used, : basis.count] @ mixes
-    terms = (
-        np.exp(np.minimum(basis.beta * exponents.astype(np.float64), 80)) if basis.beta else exponents
-    ) @ mixes
+    factors = np.exp(np.minimum(basis.beta * exponents.astype(np.float64), 80)) if basis.beta else exponents
+    terms = factors @ mixes
 
     def objective(point: Array) -> tuple[float, Array]:
         inner, kept = np.append(1, point[:-1]), 1 - point[-1]

@@ -28,11 +28,9 @@ NO_SPEECH = "there is no speech: the means are unchanged"
 
 def base_kernels(cross: Array, first_norms: Array, second_norms: Array, beta: float) -> Array:
     """Gaussian kernels from inner products and squared norms; with beta 0, the inner products themselves."""
-    return (
-        np.exp(np.float32(beta) * (2 * cross - first_norms[..., :, None] - second_norms[..., None, :]))
-        if beta
-        else cross
-    )
+    if not beta:
+        return cross
+    return np.exp(np.float32(beta) * (2 * cross - first_norms[..., :, None] - second_norms[..., None, :]))
 
 
 @stored("reference-speakers")
@@ -50,22 +48,14 @@ class References:
     beta: float
 
     def __post_init__(self) -> None:
+        offsets, components = self.offsets, self.components
+        shaped = offsets.ndim == 3 and components.ndim == 2 and offsets.size and components.size
         shaped = (
-            self.offsets.ndim == 3
-            and self.components.ndim == 2
-            and self.offsets.size
-            and self.components.size
-        )
-        shaped = (
-            shaped
-            and self.offsets.shape[2] == padded(self.count + 1)
-            and self.clusters.shape == (self.count,)
+            shaped and offsets.shape[2] == padded(self.count + 1) and self.clusters.shape == (self.count,)
         )
         require(shaped and 0 <= self.beta <= 1, "the reference speakers have the wrong shape")
         check_indices(self.clusters, self.count, "a reference speaker's cluster")
-        check_finite(
-            np.append(self.components, [self.offsets.min(), self.offsets.max()]), "the reference speakers"
-        )
+        check_finite(np.append(components, [offsets.min(), offsets.max()]), "the reference speakers")
 
     @property
     def count(self) -> int:
@@ -90,15 +80,12 @@ class References:
 
     def likeliest(self, model: AcousticModel, stats: SpeakerStats, count: int) -> Array:
         """The speakers under whose means the statistics are likeliest."""
-        used, residuals = (
-            stats.gaussians,
-            stats.residuals(model.means) / np.sqrt(model.variances[stats.gaussians]),
-        )
+        used = stats.gaussians
+        residuals = stats.residuals(model.means) / np.sqrt(model.variances[used])
         scores = -0.5 * stats.counts @ self.norms[used]
         for start in range(0, len(used), CHUNK):
-            scores += np.tensordot(
-                residuals[start : start + CHUNK], self.offsets[used[start : start + CHUNK]], 2
-            )
+            chunk = slice(start, start + CHUNK)
+            scores += np.tensordot(residuals[chunk], self.offsets[used[chunk]], 2)
         return np.argsort(-scores[: self.count], kind="stable")[:count]
 
     def quadratic(self, model: AcousticModel, stats: SpeakerStats, mixes: Array) -> tuple[F64, F64]:
@@ -141,22 +128,18 @@ class ReferenceLearner(SupervectorLearner):
         """Kernel PCA (eq. 5) with the direct-sum kernel (eq. 7), then Ward's clustering."""
         from scipy.cluster.hierarchy import fcluster, ward
 
-        means = self.offsets(
-            model, [stats for stats in summaries if len(stats.gaussians)], silence_phones, threads
-        )
+        speakers = [stats for stats in summaries if len(stats.gaussians)]
+        means = self.offsets(model, speakers, silence_phones, threads)
         count = len(means)
-        offsets, gram = (
-            np.zeros((*model.means.shape, padded(count + 1)), np.float32),
-            np.zeros((count, count)),
-        )
+        offsets = np.zeros((*model.means.shape, padded(count + 1)), np.float32)
+        gram = np.zeros((count, count))
         for start in range(0, model.num_gaussians, CHUNK):
             chunk = slice(start, start + CHUNK)
             block = offsets[chunk, :, :count]
             block[:] = (means[:, chunk] / np.sqrt(model.variances[chunk])).transpose(1, 2, 0)
             norms = np.square(block).sum(axis=1)
-            gram += base_kernels(block.transpose(0, 2, 1) @ block, norms, norms, self.beta).sum(
-                axis=0, dtype=np.float64
-            )
+            kernels = base_kernels(block.transpose(0, 2, 1) @ block, norms, norms, self.beta)
+            gram += kernels.sum(axis=0, dtype=np.float64)
         centring = np.eye(count) - 1 / count
         values, vectors = np.linalg.eigh(centring @ gram @ centring)
         size = min(self.num_voices, count - 1)
@@ -185,9 +168,8 @@ class ReferenceMethod(Method):
         """The weighted sum of the reference speakers' means."""
         model = adapted.model
         weights = self.checked(model, basis, parameters)
-        return adapted.with_gaussians(
-            weights.sum() * model.means + np.sqrt(model.variances) * basis.weighted_offsets(weights)
-        )
+        moves = np.sqrt(model.variances) * basis.weighted_offsets(weights)
+        return adapted.with_gaussians(weights.sum() * model.means + moves)
 
 
 @stored("rsw")
@@ -215,10 +197,8 @@ class Rsw(ReferenceMethod):
             mixes = np.eye(basis.count)[:, basis.likeliest(model, stats, self.num_references)]
         curvature, gradient = basis.quadratic(model, stats, mixes)
         # Weights w move the means by w along the offsets, and by sum(w) - 1 along the model's means.
-        to_moves, origin = (
-            np.vstack([np.eye(mixes.shape[1]), np.ones(mixes.shape[1])]),
-            -np.eye(len(gradient))[-1],
-        )
+        to_moves = np.vstack([np.eye(mixes.shape[1]), np.ones(mixes.shape[1])])
+        origin = -np.eye(len(gradient))[-1]
         weights = solve(to_moves.T @ curvature @ to_moves, to_moves.T @ (gradient - curvature @ origin))
         moves = to_moves @ weights + origin
         gain = float(moves @ (gradient - 0.5 * curvature @ moves))

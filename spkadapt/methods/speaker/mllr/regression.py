@@ -25,10 +25,8 @@ class RegressionTree:
 
     def __post_init__(self) -> None:
         shaped = self.parents.ndim == self.leaves.ndim == 1 and len(self.parents)
-        require(
-            shaped and (self.parents[1:] < np.arange(1, len(self.parents))).all(),
-            "a regression tree is invalid",
-        )
+        ordered = shaped and (self.parents[1:] < np.arange(1, len(self.parents))).all()
+        require(ordered, "a regression tree is invalid")
         check_indices(np.append(self.parents, self.leaves), len(self.parents), "a regression tree's node")
 
     @staticmethod

@@ -42,10 +42,8 @@ class MllrTransforms:
     scales: F32
 
     def __post_init__(self) -> None:
-        shaped = self.scales.ndim == 2 and self.matrices.shape == (
-            *self.scales.shape,
-            self.scales.shape[1] + 1,
-        )
+        shape = self.scales.shape
+        shaped = len(shape) == 2 and self.matrices.shape == (*shape, shape[1] + 1)
         require(shaped and self.choices.ndim == 1, "MLLR transforms have the wrong shape")
         check_indices(self.choices, len(self.matrices), "an MLLR class's transform")
         check_finite(np.append(self.matrices, self.scales), "MLLR transforms")
@@ -96,25 +94,20 @@ class Mllr(Method):
 
     def from_stats(self, adapted: Adapted, stats: SpeakerStats, basis: RegressionTree | None) -> Estimate:
         """Each class's transform of the means, and then the scales of its variances (thesis 3.8)."""
-        model = adapted.model
+        model, gaussians = adapted.model, stats.gaussians
         tree = _checked(basis, model)
-        choices, matrices, note = self.mean_transforms(
-            model, tree, stats.gaussians, stats.counts, stats.first
-        )
+        choices, matrices, note = self.mean_transforms(model, tree, gaussians, stats.counts, stats.first)
         transforms = MllrTransforms.of_means(choices, matrices)
-        variances, used = model.variances[stats.gaussians], choices[tree.leaves[stats.gaussians]]
-        after = sum_by(
-            used, stats.squared_residuals(transforms.means(model, tree)) / variances, len(matrices)
-        )
+        variances, used = model.variances[gaussians], choices[tree.leaves[gaussians]]
+        errors = stats.squared_residuals(transforms.means(model, tree))
+        after = sum_by(used, errors / variances, len(matrices))
         counts = np.bincount(used, stats.counts, len(matrices))[:, None]
-        scales = (
-            (after + _VARIANCE_PRIOR) / (counts + _VARIANCE_PRIOR) if self.variances else transforms.scales
-        )
+        ratios = (after + _VARIANCE_PRIOR) / (counts + _VARIANCE_PRIOR)
+        scales = ratios if self.variances else transforms.scales
         before = (stats.squared_residuals(model.means) / variances).sum()
         gain = 0.5 * (before - (after / scales + counts * np.log(scales)).sum())
-        return Estimate(
-            MllrTransforms(choices, matrices, scales.astype(np.float32)), gain, stats.frames, note
-        )
+        transforms = MllrTransforms(choices, matrices, scales.astype(np.float32))
+        return Estimate(transforms, gain, stats.frames, note)
 
     def mean_transforms(
         self, model: AcousticModel, tree: RegressionTree, gaussians: I32, counts: F32, first: F32
@@ -137,13 +130,12 @@ class Mllr(Method):
         for node in range(nodes):
             choices[node] = choices[tree.parents[node]]
             if node in sums:
-                ladder = usable_structures(
-                    self.update_type, self.num_blocks, sums[node][0], totals[node], self.min_count
-                )
+                (scatters, linear), count = sums[node], totals[node]
+                ladder = usable_structures(self.update_type, self.num_blocks, scatters, count, self.min_count)
                 name, _, inverses = next(ladder, ("none", None, None))
                 if inverses is not None and (node == 0 or name == self.update_type):
                     choices[node] = len(matrices)
-                    matrices.append(least_squares(sums[node][0], sums[node][1], inverses))
+                    matrices.append(least_squares(scatters, linear, inverses))
                 note = note if node else back_off_note(self.update_type, name, totals[0])
         needed = np.unique(choices[tree.leaves])
         choices = np.minimum(needed.searchsorted(choices), len(needed) - 1)

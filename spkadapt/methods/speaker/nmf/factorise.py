@@ -32,9 +32,8 @@ class SparseCounts:
     def __post_init__(self) -> None:
         check_offsets(self.offsets, len(self.counts), "the count matrix")
         check_indices(self.speakers, self.num_speakers, "the count matrix's speaker")
-        require(
-            self.speakers.shape == self.counts.shape and (self.counts >= 0).all(), "counts cannot be negative"
-        )
+        are_counts = self.speakers.shape == self.counts.shape and (self.counts >= 0).all()
+        require(are_counts, "counts cannot be negative")
 
     @staticmethod
     def from_columns(columns: Sequence[tuple[Array, Array]], num_rows: int) -> "SparseCounts":
@@ -44,11 +43,8 @@ class SparseCounts:
             check_indices(rows, num_rows, "the counts' entry")
             sizes[rows] += 1
         offsets = offsets_of(sizes)
-        places, speakers, counts = (
-            offsets[:-1].copy(),
-            np.zeros(offsets[-1], np.int32),
-            np.zeros(offsets[-1], "f4"),
-        )
+        places = offsets[:-1].copy()
+        speakers, counts = np.zeros(offsets[-1], np.int32), np.zeros(offsets[-1], np.float32)
         for speaker, (rows, values) in enumerate(columns):
             speakers[places[rows]], counts[places[rows]] = speaker, values
             places[rows] += 1
@@ -68,14 +64,11 @@ class Factorisation:
         require(self._prior.shape == (rows,), "the prior does not fit the counts")
         self._w = simd.aligned_zeros(rows, simd.padded(rank))
         self._h = simd.aligned_zeros(counts.num_speakers, simd.padded(rank))
-        start = np.abs(np.random.default_rng(seed).standard_normal((rows, rank), np.float32)) + np.float32(
-            0.01
-        )
+        rng = np.random.default_rng(seed)
+        start = np.abs(rng.standard_normal((rows, rank), np.float32)) + np.float32(0.01)
         self.w[:] = start / np.add.reduceat(start, states[:-1])[rows_of(states)]
-        self._cuts = np.unique(
-            counts.offsets[states].searchsorted(np.linspace(0, len(counts.counts), _PARTS + 1))
-        )
-        self._cuts = np.union1d(self._cuts[self._cuts < len(states)], [0, len(states) - 1])
+        cuts = counts.offsets[states].searchsorted(np.linspace(0, len(counts.counts), _PARTS + 1))
+        self._cuts = np.union1d(cuts[cuts < len(states)], [0, len(states) - 1])
         for column in range(rank):  # H = W'V.
             weights = np.repeat(self.w[:, column], np.diff(counts.offsets)) * counts.counts
             self.h[:, column] = np.bincount(counts.speakers, weights, counts.num_speakers)
@@ -104,24 +97,15 @@ class Factorisation:
         def part(number: int) -> F32:
             h_factors = simd.aligned_zeros(*self._h.shape)
             states = self._states[self._cuts[number] : self._cuts[number + 1] + 1]
-            _update_states(
-                states,
-                counts.offsets,
-                counts.speakers,
-                counts.counts,
-                self._prior,
-                self._w,
-                self._h,
-                h_factors,
-                *(np.empty(n, np.float32) for n in self._h.shape),
-            )
+            matrix = counts.offsets, counts.speakers, counts.counts
+            ratios, totals = (np.empty(size, np.float32) for size in self._h.shape)
+            _update_states(states, *matrix, self._prior, self._w, self._h, h_factors, ratios, totals)
             return h_factors
 
         with ThreadPoolExecutor(threads) as pool:
             for _ in range(iterations):
-                h_factors = sum(
-                    (pool.map if threads > 1 else map)(part, range(len(self._cuts) - 1)), np.zeros(1)
-                )
+                parts = (pool.map if threads > 1 else map)(part, range(len(self._cuts) - 1))
+                h_factors = sum(parts, np.zeros(1))
                 self._set_h(self.h * h_factors[:, : self.rank])
 
     def objective(self) -> float:
@@ -130,9 +114,8 @@ class Factorisation:
         total = float((self._prior @ np.log(self.w, dtype=np.float64)).sum())
         for start in range(0, len(rows), 1 << 18):
             chunk = slice(start, start + (1 << 18))
-            weights = np.einsum(
-                "ij,ij->i", self.w[rows[chunk]], self.h[counts.speakers[chunk]], dtype=np.float64
-            )
+            w, h = self.w[rows[chunk]], self.h[counts.speakers[chunk]]
+            weights = np.einsum("ij,ij->i", w, h, dtype=np.float64)
             total += float(counts.counts[chunk] @ np.log(weights))
         return total
 

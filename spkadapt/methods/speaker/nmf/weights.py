@@ -30,10 +30,8 @@ class LatentWeights:
     def __post_init__(self) -> None:
         shaped = self.vectors.ndim == 2 and self.vectors.size and self.typical.shape == self.vectors.shape[1:]
         require(shaped and 0 < self.exponent <= 1, "the latent vectors have the wrong shape or exponent")
-        require(
-            all(0 < a.min() <= a.max() < 2 for a in (self.vectors, self.typical)),
-            "the latent vectors are invalid",
-        )
+        are_shares = all(0 < part.min() <= part.max() < 2 for part in (self.vectors, self.typical))
+        require(are_shares, "the latent vectors are invalid")
 
 
 @stored("nmf-learner")
@@ -119,10 +117,9 @@ class Nmf(CountMethod):
             return Estimate(np.zeros_like(basis.typical), 0.0, 0.0, NO_SPEECH)
         coefficients = basis.typical.astype(np.float64)
         for _ in range(self.num_iters):
-            coefficients = (
-                coefficients * ((counts / (vectors @ coefficients)) @ vectors) + self.prior * basis.typical
-            )
-            coefficients = np.maximum(coefficients / coefficients.sum(), FLOOR)
+            factors = (counts / (vectors @ coefficients)) @ vectors
+            shares = coefficients * factors + self.prior * basis.typical
+            coefficients = np.maximum(shares / shares.sum(), FLOOR)
         coefficients *= 1 - self.smoothing
         old = np.maximum(model.weights[entries], LEAST_WEIGHT)
         gain = float(counts @ np.log((vectors @ coefficients + self.smoothing * old) / old))
@@ -133,7 +130,6 @@ class Nmf(CountMethod):
         model, coefficients = adapted.model, checked_vector(parameters, len(basis.typical), "NMF")
         check_fits(basis.vectors, model.weights.shape, "the latent vectors")
         rest = 1 - coefficients.sum()
-        require(
-            coefficients.min() >= 0 and rest > -1e-3, "NMF coefficients must be positive and sum to at most 1"
-        )
+        are_shares = coefficients.min() >= 0 and rest > -1e-3
+        require(are_shares, "NMF coefficients must be positive and sum to at most 1")
         return adapted.with_weights(basis.vectors @ coefficients + max(rest, 0) * model.weights)
