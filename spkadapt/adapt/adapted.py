@@ -63,10 +63,8 @@ class Adapted:
     def with_transform(self, matrix: Array) -> "Adapted":
         """Apply an affine transform (dim x dim + 1) after the present one."""
         dim = self.model.dim
-        require(
-            matrix.shape == (dim, dim + 1),
-            f"a transform is {matrix.shape}, but the model has dimension {dim}",
-        )
+        fits = matrix.shape == (dim, dim + 1)
+        require(fits, f"a transform is {matrix.shape}, but the model has dimension {dim}")
         joined = matrix.astype("f4") if self.transform is None else compose_transforms(matrix, self.transform)
         return replace(self, transform=joined)
 

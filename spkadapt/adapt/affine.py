@@ -47,9 +47,8 @@ class FmllrStats:
 
     def objective(self, matrix: Array) -> float:
         """The auxiliary function at a transform (dim x dim + 1)."""
-        return self.count * np.linalg.slogdet(matrix[:, :-1])[1] + quadratic(
-            matrix, self.scatters, self.linear
-        )
+        log_determinant = np.linalg.slogdet(matrix[:, :-1])[1]
+        return self.count * log_determinant + quadratic(matrix, self.scatters, self.linear)
 
     def gradient(self, matrix: Array) -> F64:
         """The gradient of `objective` at a transform."""

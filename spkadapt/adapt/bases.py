@@ -25,7 +25,6 @@ def read_basis(location: Location | None, method: Method) -> Any:
         return None
     contents = load(location, object, method.basis_type, StoredBasis)
     basis = contents.value if isinstance(contents, StoredBasis) else contents
-    require(
-        isinstance(basis, method.basis_type), f"{location} is not a '{kind_name(method.basis_type)}' basis"
-    )
+    is_right = isinstance(basis, method.basis_type)
+    require(is_right, f"{location} is not a '{kind_name(method.basis_type)}' basis")
     return basis

@@ -31,16 +31,14 @@ class Canonical:
         shape = self.model.dim, self.model.dim + 1
         for matrices in (None if self.common is None else self.common[None], self.starts):
             if matrices is not None:
-                require(
-                    len(matrices) and matrices.shape[1:] == shape,
-                    "a canonical model's transforms do not fit it",
-                )
+                fits = len(matrices) > 0 and matrices.shape[1:] == shape
+                require(fits, "a canonical model's transforms do not fit it")
                 check_finite(matrices, "a canonical model's transforms")
-        fits = self.small is None or (self.small.num_pdfs, self.small.dim) == (
-            self.model.num_pdfs,
-            self.model.dim,
-        )
+        fits = self.small is None or self._fits(self.small)
         require(fits, "a canonical model's small model does not fit it")
+
+    def _fits(self, other: AcousticModel) -> bool:
+        return (other.num_pdfs, other.dim) == (self.model.num_pdfs, self.model.dim)
 
     @once
     def _base(self) -> Adapted:
@@ -48,8 +46,7 @@ class Canonical:
 
     def replacing(self, adapted: Adapted) -> Adapted:
         """Put this model in place of the present one, keeping the present warp and feature transform."""
-        fits = self.model.dim == adapted.model.dim and self.model.num_pdfs == adapted.model.num_pdfs
-        require(fits, "the adaptively trained model belongs to another system")
+        require(self._fits(adapted.model), "the adaptively trained model belongs to another system")
         if not self.switches:
             return adapted
         switched = replace(self._base, front_end=adapted.front_end, warp=adapted.warp)

@@ -115,10 +115,9 @@ class Chain:
                 error = mean_error(evidence.guide or adapted, evidence)
                 evidence = replace(evidence, features=evidence.features - error, shift=None)
             refits_features = Part.FRONT_END in method.changes
-            estimates.append(
-                before[index] if before and refits_features else step.estimate(adapted, evidence)
-            )
-            adapted = method.apply(adapted, step.basis, estimates[-1].parameters)
+            estimate = before[index] if before and refits_features else step.estimate(adapted, evidence)
+            estimates.append(estimate)
+            adapted = method.apply(adapted, step.basis, estimate.parameters)
             if refits_features and evidence.at_warp:
                 evidence = replace(evidence, features=evidence.at_warp(adapted.warp))
         return Fit(adapted, estimates)

@@ -52,18 +52,15 @@ class Evidence:
         """The same speech, with the posteriors of silence scaled."""
         if weight == 1 or self.silent_pdfs is None:
             return self
-        return replace(
-            self, states=self.states.scaled(np.where(self.silent_pdfs[self.states.labels], weight, 1))
-        )
+        factors = np.where(self.silent_pdfs[self.states.labels], weight, 1)
+        return replace(self, states=self.states.scaled(factors))
 
     def posteriors(self, adapted: Adapted, exponent: float = 1.0) -> tuple[F32, GaussianPosteriors]:
         """The transformed frames, and their Gaussians with densities raised to `exponent` (NMF paper, 21)."""
         features, guide = adapted.features(self.features), self.guide
         if self.entries is not None:
-            members = adapted.model.members[self.entries]
-            return features, GaussianPosteriors(
-                self.states.frames, self.entries, members, self.states.weights, 0
-            )
+            states, members = self.states, adapted.model.members[self.entries]
+            return features, GaussianPosteriors(states.frames, self.entries, members, states.weights, 0)
         if guide is None or guide.model.members is not adapted.model.members:
             return features, adapted.gmm.posteriors(features, self.states, exponent)
         return features, guide.gmm.posteriors(guide.features(self.features), self.states, exponent)

@@ -141,9 +141,8 @@ class Method(Options):
 def checked_vector(parameters: Any, size: int, method: str) -> F32:
     """Parameters that must be `size` finite numbers."""
     shape = np.shape(parameters) if isinstance(parameters, np.ndarray) else "another kind of object"
-    require(
-        shape == (size,), f"{method} needs {size} coefficients, not {shape}; were they made with this basis?"
-    )
+    mismatch = f"{method} needs {size} coefficients, not {shape}; were they made with this basis?"
+    require(shape == (size,), mismatch)
     check_finite(parameters, f"the coefficients of {method}")
     require(np.abs(parameters).max(initial=0) < 1e6, f"the coefficients of {method} are impossibly large")
     return parameters.astype(np.float32)

@@ -95,19 +95,11 @@ def maximise_rows(start: Array, inverses: Array, linear: Array, count: float, it
 
     `inverses` holds those of the G_i. Each row's update is exact given the others (Gales, 1998).
     """
-    matrix = start.astype(np.float64)
+    matrix, work = start.astype(np.float64), np.empty((3, len(start) + 1))
     solutions = np.einsum("ijk,ik->ij", inverses, linear)
     for done in range(0, iterations, 10):
         cofactors = np.ascontiguousarray(np.linalg.inv(matrix[:, : len(matrix)]).T)
-        _sweep_rows(
-            matrix,
-            cofactors,
-            inverses,
-            solutions,
-            count,
-            min(10, iterations - done),
-            np.empty((3, len(matrix) + 1)),
-        )
+        _sweep_rows(matrix, cofactors, inverses, solutions, count, min(10, iterations - done), work)
     return matrix
 
 

@@ -26,11 +26,8 @@ def usable_structures(
     wanted: str, blocks: int, scatters: Array, count: float, min_count: float
 ) -> Iterator[tuple[str, Mask, F64]]:
     """The structures, from `wanted` down, that the data supports: each name, free cells and inverses."""
-    ladder = [
-        wanted,
-        *(name for name in ("diag", "offset") if STRUCTURES.index(name) > STRUCTURES.index(wanted)),
-    ]
-    for name in ladder if wanted != "none" else []:
+    simpler = [name for name in ("diag", "offset") if STRUCTURES.index(name) > STRUCTURES.index(wanted)]
+    for name in [wanted, *simpler] if wanted != "none" else []:
         if count > 0 and count >= min_count * (1 if name == wanted else _SHARE_OF_MIN_COUNT[name]):
             free = free_cells(name, len(scatters), blocks)
             pairs = free[:, :, None] & free[:, None, :]

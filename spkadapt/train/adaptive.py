@@ -24,9 +24,8 @@ def one_gaussian_a_state(workers: Workers, acoustics: Acoustics) -> AcousticMode
     A large model has learnt each training speaker by heart, and so finds little in them to normalise.
     """
     transitions, dim = acoustics.model.transitions, acoustics.model.dim
-    flat = single_gaussians(
-        transitions, np.tile([1.0] + [0.0] * dim + [1.0] * dim, (acoustics.model.num_pdfs, 1))
-    )
+    unit_moments = [1.0] + [0.0] * dim + [1.0] * dim
+    flat = single_gaussians(transitions, np.tile(unit_moments, (acoustics.model.num_pdfs, 1)))
     stats = workers.total(accumulate, acoustics.front_end, flat)
     return single_gaussians(transitions, np.column_stack([stats.entry_counts, stats.first, stats.second]))
 

@@ -22,9 +22,8 @@ _VARIANCE_FLOOR = 0.01
 def moments_by(labels: Array, frames: F32, count: int) -> F64:
     """The moments (count x 2 dim + 1) of the frames that have each label."""
     first, second = np.zeros((2, count, frames.shape[1]))
-    kernels.add_moments(
-        frames, np.arange(len(frames), dtype="i4"), labels, np.ones(len(frames), "f4"), first, second
-    )
+    places, weights = np.arange(len(frames), dtype="i4"), np.ones(len(frames), "f4")
+    kernels.add_moments(frames, places, labels, weights, first, second)
     return np.column_stack([np.bincount(labels, minlength=count), first, second])
 
 
@@ -82,13 +81,9 @@ def _best_split(
         yes = questions[:, phones] @ sum_by(groups, moments, len(phones))
         allowed = np.flatnonzero(np.minimum(yes[:, 0], total[0] - yes[:, 0]) >= max(least, 1))
         if len(allowed):
-            gains = (
-                _log_likelihoods(yes[allowed])
-                + _log_likelihoods(total - yes[allowed])
-                - _log_likelihoods(total)
-            )
+            apart = _log_likelihoods(yes[allowed]) + _log_likelihoods(total - yes[allowed])
             # Rounded, so that questions that split alike tie, whatever the order of the sums.
-            gains = gains.round(3)
+            gains = (apart - _log_likelihoods(total)).round(3)
             if gains.max() > best.gain:
                 best = _Split(float(gains.max()), position, int(allowed[gains.argmax()]))
     return best

@@ -22,9 +22,8 @@ def lda(counts: Array, sums: Array, scatter: Array, dim: int) -> F32:
     mean = sums.sum(axis=0) / total
     between = (sums.T / np.maximum(counts, 1e-10)) @ sums / total - np.outer(mean, mean)
     within = scatter / total - np.outer(mean, mean) - between
-    directions = eigh(between, within + 1e-6 * np.trace(within) / len(within) * np.eye(len(within)))[1].T[
-        ::-1
-    ][:dim]
+    ridge = 1e-6 * np.trace(within) / len(within) * np.eye(len(within))
+    directions = eigh(between, within + ridge)[1].T[::-1][:dim]
     largest = directions[np.arange(dim), np.abs(directions).argmax(axis=1)]
     return (directions * np.sign(largest)[:, None]).astype(np.float32)
 
@@ -62,10 +61,8 @@ def information(matrix: Array, classes: Classes, frames: Array, labels: I32) -> 
     errors[rows, labels] += 1
     counts, firsts = errors.sum(axis=0)[:, None], errors.T @ points
     squares = errors.T @ points**2 - (2 * firsts - counts * centres) * centres
-    on_points, on_centres = (
-        errors @ slopes - errors @ precisions * points,
-        precisions * firsts - counts * slopes,
-    )
+    on_points = errors @ slopes - errors @ precisions * points
+    on_centres = precisions * firsts - counts * slopes
     on_spreads = sum_by(groups, (precisions * squares - counts) * precisions, len(withins))
     gradient = on_points.T @ frames + on_centres.T @ means + np.einsum("gi,gij->ij", on_spreads, halves)
     return float(value), gradient / len(frames)

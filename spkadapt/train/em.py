@@ -37,9 +37,8 @@ class Acoustics:
     def __post_init__(self) -> None:
         features, model = self.front_end.dim, self.model.dim
         require(features == model, f"the front end gives {features} dimensions, but the model has {model}")
-        require(
-            self.tree.num_pdfs == self.model.num_pdfs, "the tree and the model differ in their number of pdfs"
-        )
+        fits = self.tree.num_pdfs == self.model.num_pdfs
+        require(fits, "the tree and the model differ in their number of pdfs")
 
 
 @dataclass(frozen=True)
@@ -104,9 +103,8 @@ def smoothed_update(
 ) -> AcousticModel:
     """Re-estimate a model that must keep its Gaussians. `prior_counts` (entries) smooth the weights."""
     update = UpdateOptions(flags, 3.0, variance_prior=variance_prior, remove_low_count_gaussians=False)
-    return reestimate(model, stats, update).changed(
-        weights=model.normalised(stats.entry_counts + prior_counts)
-    )
+    weights = model.normalised(stats.entry_counts + prior_counts)
+    return reestimate(model, stats, update).changed(weights=weights)
 
 
 def grow(

@@ -18,10 +18,8 @@ def retrain(
     workers: Workers, source: Acoustics, front_end: FrontEnd, tying: TreeOptions, schedule: Schedule
 ) -> Acoustics:
     """Triphones on new features, from `source`'s alignments of the clean speech wherever that is known."""
-    require(
-        front_end.source.frames == source.front_end.source.frames,
-        "the new front end must keep the old one's frames",
-    )
+    keeps_frames = front_end.source.frames == source.front_end.source.frames
+    require(keeps_frames, "the new front end must keep the old one's frames")
     require_aligned(workers, workers.total(_align_clean_speech, source, front_end))
     return retie(workers, source.model.transitions, front_end, tying, schedule)
 
@@ -31,24 +29,17 @@ def _align_clean_speech(speakers: list[Speaker], source: Acoustics, front_end: F
     base, frames = Adapted.of(source.model), 0
     compiler = GraphCompiler(source.tree, source.model.transitions, speakers[0].lang.lexicon)
     for speaker in speakers:
-        utterances = [
-            replace(u, audio=u.clean_audio or u.audio, noise_audio=None) for u in speaker.utterances
-        ]
-        clean = Speaker(speaker.name, utterances, speaker.lang, speaker.base_warp)
+        parallel = [replace(u, audio=u.clean_audio or u.audio, noise_audio=None) for u in speaker.utterances]
+        clean = Speaker(speaker.name, parallel, speaker.lang, speaker.base_warp)
         clean.align(source.front_end, source.tree, compiler, base)
         state = speaker.state
         state.alignment = np.zeros(len(speaker.features(front_end)), np.int32)
         state.skipped = clean.state.skipped | speaker.unreadable.skipped
         for key in speaker.spans.keys() - state.skipped.keys():
-            noisy_ids, clean_ids = (
-                state.alignment[speaker.spans[key]],
-                clean.state.alignment[clean.spans[key]],
-            )
-            if len(noisy_ids) == len(clean_ids):
-                noisy_ids[:] = clean_ids
+            ids, clean_ids = state.alignment[speaker.spans[key]], clean.state.alignment[clean.spans[key]]
+            if len(ids) == len(clean_ids):
+                ids[:] = clean_ids
             else:
-                state.skipped[key] = (
-                    f"it has {len(noisy_ids)} frames, but its clean speech has {len(clean_ids)}"
-                )
+                state.skipped[key] = f"it has {len(ids)} frames, but its clean speech has {len(clean_ids)}"
         frames += int(np.count_nonzero(state.alignment))
     return frames

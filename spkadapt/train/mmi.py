@@ -67,9 +67,8 @@ class Competitors:
         """From a decoded lattice, and the transition-ids of the transcript."""
         (frames, pdfs, places), phones = frame_states(lattice, transitions), transitions.table.phone
         agreements = arc_sums(lattice, phones[lattice.transition_ids] == phones[alignment][frames[places]])
-        return Competitors(
-            replace(lattice, transition_ids=places), agreements.astype(np.float32), frames, pdfs
-        )
+        of_pairs = replace(lattice, transition_ids=places)
+        return Competitors(of_pairs, agreements.astype(np.float32), frames, pdfs)
 
     def posteriors(self, scorer: GmmScorer, features: F32, boost: float) -> F64:
         """The posterior of each pair, with paths favoured by `boost` for each frame of a wrong phone."""
@@ -151,18 +150,14 @@ def _accumulate(
     for speaker in aligned(speakers):
         transformed = speaker.adapted(base).features(speaker.features(front_end))
         for key, competitors in speaker.state.notes.items():
-            span, frames = speaker.spans[key], competitors.frames
+            span, frames, pdfs = speaker.spans[key], competitors.frames, competitors.pdfs
             features = transformed[span]
-            is_aligned = (
-                competitors.pdfs == model.transitions.table.pdf[speaker.state.alignment[span]][frames]
-            )
+            is_aligned = pdfs == model.transitions.table.pdf[speaker.state.alignment[span]][frames]
             # Where the lattice lacks the aligned state, the transcript or the alignment is mostly at fault.
             is_used = np.bincount(frames, is_aligned)[frames] > 0
             difference = is_used * (is_aligned - competitors.posteriors(base.gmm, features, boost))
             for stats, weights in zip(sides, (difference, -difference)):
                 kept = weights > _LEAST_WEIGHT
-                states = Posterior(
-                    len(features), frames[kept], competitors.pdfs[kept], weights[kept].astype("f4")
-                )
+                states = Posterior(len(features), frames[kept], pdfs[kept], weights[kept].astype("f4"))
                 stats.add_frames(features, base.gmm.posteriors(features, states))
     return sides

@@ -56,15 +56,10 @@ def _spread_evenly(speakers: list[Speaker], front_end: FrontEnd, tree: Tree) -> 
             choices = (lang.lexicon.pronunciations(word, lang.optional_silence) for word in words)
             speech = _pdfs(lang, tree, [phone for choice in choices if choice for phone in choice[0]])
             start, end = _loud_part(frames, front_end)
-            parts = (
-                (silence, start),
-                (speech if len(speech) else silence, end - start),
-                (silence, len(frames) - end),
-            )
-            labels = np.concatenate(
-                [pdfs[np.arange(size) * len(pdfs) // max(size, 1)] for pdfs, size in parts]
-            )
-            moments += moments_by(labels, frames, tree.num_pdfs)
+            spoken = speech if len(speech) else silence
+            parts = (silence, start), (spoken, end - start), (silence, len(frames) - end)
+            labels = [pdfs[np.arange(size) * len(pdfs) // max(size, 1)] for pdfs, size in parts]
+            moments += moments_by(np.concatenate(labels), frames, tree.num_pdfs)
     return moments
 
 

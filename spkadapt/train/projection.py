@@ -51,10 +51,8 @@ def train_lda_mllt(
         right_context=projection.right_context,
     )
     expanded = replace(source.front_end, context=context, projection=None)
-    require(
-        projection.dim <= expanded.dim,
-        f"--dim cannot exceed the {expanded.dim} dimensions of a frame in context",
-    )
+    most = expanded.dim
+    require(projection.dim <= most, f"--dim cannot exceed the {most} dimensions of a frame in context")
     old = source.model.transitions
     by_state = projection.criterion == "mida"
     groups = _phone_states(old, workers.lang) if by_state else np.zeros(old.num_pdfs, np.int32)
@@ -100,11 +98,8 @@ def _class_moments(
 ) -> list[Array]:
     """Each pdf's count and sum of frames, and the scatter of each of the pdfs' `groups`."""
     classes, dim = transitions.num_pdfs, front_end.dim
-    counts, sums, scatters = (
-        np.zeros(classes),
-        np.zeros((classes, dim)),
-        np.zeros((groups.max() + 1, dim, dim)),
-    )
+    counts, sums = np.zeros(classes), np.zeros((classes, dim))
+    scatters = np.zeros((groups.max() + 1, dim, dim))
     for speaker in aligned(speakers):
         states = speaker.states(transitions, silence_weight=0)
         frames = speaker.features_at(front_end, speaker.state.warp, keep=True)[states.frames]
@@ -141,13 +136,12 @@ def _mllt_stats(speakers: list[Speaker], front_end: FrontEnd, model: AcousticMod
         states = states.scaled(states.frames % _MLLT_STRIDE == 0)
         features = speaker.features(front_end)
         posteriors = gmm.posteriors(features, states)
+        frames, gaussians, shares = posteriors.frames, posteriors.gaussians, posteriors.weights
         weights = np.zeros_like(features)
-        kernels.add_rows(precisions, posteriors.gaussians, posteriors.weights, posteriors.frames, weights)
+        kernels.add_rows(precisions, gaussians, shares, frames, weights)
         scatters += weighted_scatters(features[states.frames], weights[states.frames])
-        kernels.add_moments(
-            features, posteriors.frames, posteriors.gaussians, posteriors.weights, first, second
-        )
-        counts += np.bincount(posteriors.gaussians, posteriors.weights, len(counts))
+        kernels.add_moments(features, frames, gaussians, shares, first, second)
+        counts += np.bincount(gaussians, shares, len(counts))
         count += posteriors.count
     halfway = first - 0.5 * counts[:, None] * model.means
     for scatter, precision in zip(scatters, precisions.T):

@@ -26,9 +26,8 @@ def count_pronunciations(workers: Workers, acoustics: Acoustics) -> Pronunciatio
     realign(workers, acoustics)
     counts: Counter[tuple[str, tuple[str, ...]]] = Counter()
     pauses = gaps = 0
-    for spoken, shard_pauses, shard_gaps in workers.run(
-        _count, acoustics.front_end, acoustics.model.transitions
-    ):
+    shards = workers.run(_count, acoustics.front_end, acoustics.model.transitions)
+    for spoken, shard_pauses, shard_gaps in shards:
         for line, count in spoken.items():
             word, *phones = line.split()
             counts[word, tuple(phones)] += count

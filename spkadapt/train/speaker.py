@@ -133,10 +133,9 @@ class Speaker:
 
     def states(self, transitions: Transitions, silence_weight: float = 1.0) -> Posterior:
         """The posterior of pdfs that the alignment gives."""
-        frames = np.flatnonzero(self.state.alignment).astype(np.int32)
-        ids = Posterior(
-            len(self.state.alignment), frames, self.state.alignment[frames], np.ones(len(frames), "f4")
-        )
+        alignment = self.state.alignment
+        frames = np.flatnonzero(alignment).astype(np.int32)
+        ids = Posterior(len(alignment), frames, alignment[frames], np.ones(len(frames), "f4"))
         if silence_weight != 1:
             ids = transitions.weight_silence(ids, self.lang.silence_phones, silence_weight)
         return transitions.state_posteriors(ids)

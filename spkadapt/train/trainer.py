@@ -100,9 +100,8 @@ class Learner(Trainer):
         """Fit these steps to a speaker, whose front end is fitted already, and summarise the rest."""
         fitted = [step for step in steps if Part.FRONT_END in step.method.changes]
         chain = Chain(Chain(base, fitted).start(), steps[len(fitted) :])
-        adapted = chain.fit(
-            evidence, max((step.method.passes_to_settle for step in steps), default=1)
-        ).adapted
+        passes = max((step.method.passes_to_settle for step in steps), default=1)
+        adapted = chain.fit(evidence, passes).adapted
         return self.summarise(adapted, evidence.weighting_silence(self.silence_weight))
 
     def learn(
@@ -114,15 +113,13 @@ class Learner(Trainer):
     def train(self, training: Training) -> Trained:
         """Summarise each speaker, and learn."""
         workers, acoustics, earlier = training.workers, training.acoustics, training.earlier
-        summaries = {}
+        front_end, summaries = acoustics.front_end, {}
         if self.needs is not Input.MODEL:
             # With many real speakers, copies would add little but memory.
-            warpable = Capability.WARP in acoustics.front_end.source.capabilities
+            warpable = Capability.WARP in front_end.source.capabilities
             share = self.perturbation if warpable and len(workers.data.by_speaker()) < 200 else 0.0
             steps, warps = self.preceding(list(earlier.steps)), sorted({1 - share, 1.0, 1 + share})
-            summaries = workers.by_speaker(
-                _summarise, acoustics.front_end, earlier.base.model, steps, self, warps
-            )
+            summaries = workers.by_speaker(_summarise, front_end, earlier.base.model, steps, self, warps)
         silence = workers.lang.silence_phones
         return Trained(self.learn(acoustics.model, summaries.values(), silence, workers.threads))
 
@@ -142,9 +139,8 @@ def _summarise(
         for factor in warps:
             evidence = original
             if factor != 1:
-                evidence = replace(
-                    original, features=speaker.features_at(front_end, speaker.state.warp * factor)
-                )
+                warped = speaker.features_at(front_end, speaker.state.warp * factor)
+                evidence = replace(original, features=warped)
             summaries[f"{speaker.name}@{factor:g}"] = learner.summarise_after(base, steps, evidence)
         speaker.speech(front_end).forget_analyses()
     return summaries

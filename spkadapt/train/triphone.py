@@ -61,10 +61,8 @@ def _merged(events: list[Array], moments: list[Array]) -> list[Array]:
 
 def _windows(speaker: Speaker, transitions: Transitions) -> I32:
     """The phones around each aligned frame."""
-    alignment = speaker.state.alignment
-    return np.concatenate(
-        [frame_contexts(transitions, alignment[s], WIDTH, CENTRE) for s in speaker.aligned_spans()]
-    )
+    alignments = (speaker.state.alignment[span] for span in speaker.aligned_spans())
+    return np.concatenate([frame_contexts(transitions, ids, WIDTH, CENTRE) for ids in alignments])
 
 
 def _pdf_classes(transitions: Transitions) -> I32:
@@ -81,9 +79,8 @@ def _context_moments(speakers: list[Speaker], front_end: FrontEnd, transitions: 
     for speaker in aligned(speakers):
         ids = speaker.state.alignment
         frames = speaker.features(front_end)[ids > 0]
-        distinct, labels = _unique_rows(
-            np.column_stack([_windows(speaker, transitions), classes[ids[ids > 0]]])
-        )
+        contexts = np.column_stack([_windows(speaker, transitions), classes[ids[ids > 0]]])
+        distinct, labels = _unique_rows(contexts)
         events.append(distinct)
         moments.append(moments_by(labels, frames, len(distinct)))
     return _merged(events, moments)
@@ -100,9 +97,8 @@ def _convert_alignments(
         speaker.features(front_end)
         alignment = speaker.state.alignment
         ids = alignment[alignment > 0]
-        events, labels = _unique_rows(
-            np.column_stack([_windows(speaker, old), classes[ids], table.hmm_state[ids]])
-        )
+        contexts = np.column_stack([_windows(speaker, old), classes[ids], table.hmm_state[ids]])
+        events, labels = _unique_rows(contexts)
         rows = list(map(tuple, events.tolist()))
         for row in set(rows) - known.keys():
             known[row] = new.table.first_id[row[CENTRE], row[-1], tree.pdf(row[:WIDTH], row[WIDTH])]

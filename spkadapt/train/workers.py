@@ -130,9 +130,8 @@ class JobWorkers(Workers):
         self._launcher, self._directory, self._classes = launcher, Path(os.path.abspath(directory)), classes
         self._jobs = min(jobs, len(data.by_speaker()))
         where = os.path.abspath(lang.directory)
-        shards = [
-            _Shard(data.shard(job, self._jobs).utterances, where, self.warps) for job in range(self._jobs)
-        ]
+        parts = (data.shard(job, self._jobs) for job in range(self._jobs))
+        shards = [_Shard(part.utterances, where, self.warps) for part in parts]
         self._previous = fingerprint([shards, lang.lexicon.fst.arcs])
         self._directory.mkdir(parents=True, exist_ok=True)
         self._written: list[Path] = []
@@ -153,11 +152,8 @@ class JobWorkers(Workers):
         outputs = [self._directory / f"{name}.{job}" for job in range(self._jobs)]
         self._written += outputs
         missing = [job for job, output in enumerate(outputs) if not output.exists()]
-        failures = [
-            cause
-            for cause in map_ordered(functools.partial(self._launch, name), missing, self._jobs)
-            if cause
-        ]
+        outcomes = map_ordered(functools.partial(self._launch, name), missing, self._jobs)
+        failures = [cause for cause in outcomes if cause]
         if failures:
             raise SpkadaptError(f"{failures[0]}; run the same command again to redo only what is missing")
         return [load(output, _Shard, *self._classes).result for output in outputs]
