@@ -42,9 +42,8 @@ def data_from_folder(
 ) -> DataDir:
     """The readable audio under `folder`, with words from the list `text` or else from files beside it."""
     require(folder.is_dir(), f"{folder} is not a folder")
-    require(
-        options.speakers == "prefix" or not options.prefix_length, "--prefix-length needs --speakers=prefix"
-    )
+    by_prefix = options.speakers == "prefix"
+    require(by_prefix or not options.prefix_length, "--prefix-length needs --speakers=prefix")
     files = audio_in_folder(folder, in_use=[text] if text else [])
     require(files, f"{folder} holds no audio files, such as .wav, .flac, .mp3 or .m4a")
     named = _name_utterances(Path(os.path.abspath(folder)), files, options)

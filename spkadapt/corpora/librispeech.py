@@ -30,9 +30,8 @@ def prepare(source: Path, out: Path, threads: int = 1) -> Sets:
         if (source / "dev_enrol1").is_dir():
             corpus.add_sets(corpus.decoded({name: _read_set(source / name) for name in SPLIT_SETS}, threads))
         else:
-            corpus.add_sets(
-                _published(source / "LibriSpeech" if (source / "LibriSpeech").is_dir() else source)
-            )
+            nested = source / "LibriSpeech"
+            corpus.add_sets(_published(nested if nested.is_dir() else source))
         corpus.add_lexicon([*read_lexicon(dictionary), _UNKNOWN])
         write_bytes(corpus.folder / "lm.bin", read_bytes(trigram))
     return corpus.sets
@@ -60,10 +59,8 @@ def _published(root: Path) -> Sets:
     )
     rows = (line.split("|") for _, line in read_lines(root / "SPEAKERS.TXT") if not line.startswith(";"))
     genders = {row[0].strip(): row[1].strip().lower() for row in rows if len(row) > 1}
-    return {
-        "train": _read_parts(training, genders),
-        **split_test(_read_parts([root / "test-clean"], genders)),
-    }
+    train, test = _read_parts(training, genders), _read_parts([root / "test-clean"], genders)
+    return {"train": train, **split_test(test)}
 
 
 def _read_parts(parts: list[Path], genders: dict[str, str]) -> DataDir:
@@ -90,18 +87,15 @@ def split_test(test: DataDir) -> Sets:
     for name, chosen in (("dev", speakers[1::3]), ("eval", speakers[0::3])):
         parts: dict[str, list[Utterance]] = {name: [], f"{name}_enrol1": [], f"{name}_enrol5": []}
         for speaker in chosen:
-            nearest = sorted(
-                by_speaker[speaker], key=lambda u: (abs(_seconds(u) - _ENROLMENT_SECONDS), u.key)
-            )
+            nearest = sorted(by_speaker[speaker], key=lambda u: (_distance_from_enrolment(u), u.key))
             if others := sorted(nearest[ENROLLED:], key=lambda u: u.key):
-                parts[name] += [
-                    others[i] for i in sorted({i * len(others) // _SCORED for i in range(_SCORED)})
-                ]
+                places = sorted({i * len(others) // _SCORED for i in range(_SCORED)})
+                parts[name] += [others[place] for place in places]
                 parts[f"{name}_enrol1"] += nearest[:1]
                 parts[f"{name}_enrol5"] += nearest[:ENROLLED]
         sets |= {key: DataDir(utterances, test.facts) for key, utterances in parts.items()}
     return sets
 
 
-def _seconds(utterance: Utterance) -> float:
-    return read_audio(Path(utterance.audio)).seconds
+def _distance_from_enrolment(utterance: Utterance) -> float:
+    return abs(read_audio(Path(utterance.audio)).seconds - _ENROLMENT_SECONDS)

@@ -105,9 +105,8 @@ def add_noise(
     def copy(_: str, source: Utterance) -> list[_Copy]:
         audio = readers.get().read(source)
         speech, rate = audio.channel(audio.loudest_channel()), audio.rate
-        reusable = (
-            not (source.is_segment or options.p341 or source.audio == "-") and audio.samples.shape[1] == 1
-        )
+        is_mono = audio.samples.shape[1] == 1
+        reusable = is_mono and not (source.is_segment or options.p341 or source.audio == "-")
         copies = []
         for number in range(options.copies):
             prefix = f"noisy{number + 1}-" if renaming else ""
@@ -118,9 +117,8 @@ def add_noise(
             rng = np.random.default_rng([*seeds, _seed_of(noise.name)])
             snr = round(float(rng.uniform(options.snr[0], options.snr[-1])), 2)
             mixture = mix(speech, noise.at_rate(rate), rate, snr, rng, options.p341)
-            peak = max(
-                np.abs(part).max() for part in (mixture.clean + mixture.noise, mixture.clean, mixture.noise)
-            )
+            parts = mixture.clean + mixture.noise, mixture.clean, mixture.noise
+            peak = max(np.abs(part).max() for part in parts)
             gain = np.float32(min(1, (FULL_SCALE - 1) / peak))
             clean, added = gain * mixture.clean, gain * mixture.noise
             faint = bool(added.std() < _FAINTEST)
@@ -153,9 +151,8 @@ def add_noise(
     write_data_dir(output.folder, noisy)
     for field in ("noise", "snr", "offset"):
         values = {one.utterance.key: getattr(one, field) for one in made}
-        write_map(
-            output.folder / f"utt2{field}", {key: value for key, value in values.items() if value is not None}
-        )
+        known = {key: value for key, value in values.items() if value is not None}
+        write_map(output.folder / f"utt2{field}", known)
     return noisy
 
 

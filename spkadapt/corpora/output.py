@@ -58,9 +58,8 @@ class CorpusOutput:
             self.sets[name] = DataDir(sorted(data.utterances, key=lambda u: u.key), data.facts)
             (self.folder / name).mkdir()
             # Kaldi refuses a directory in which only some speakers have a gender.
-            whole = {
-                file: facts for file, facts in data.facts.items() if data.by_speaker().keys() <= facts.keys()
-            }
+            speakers = data.by_speaker().keys()
+            whole = {file: facts for file, facts in data.facts.items() if speakers <= facts.keys()}
             write_data_dir(self.folder / name, DataDir(self.sets[name].utterances, whole))
 
     def add_lexicon(self, lexicon: Iterable[Pronunciation]) -> None:

@@ -25,9 +25,8 @@ def pair_with_clean(
     whole = not any(utterance.is_segment for utterance in noisy.utterances + clean.utterances)
     require(whole, "only whole recordings can be paired; extract-segments cuts them first")
     partners = {utterance.key[: key_length or None]: utterance for utterance in clean.utterances}
-    require(
-        len(partners) == len(clean.utterances), f"clean keys agree in their first {key_length} characters"
-    )
+    distinct = len(partners) == len(clean.utterances)
+    require(distinct, f"clean keys agree in their first {key_length} characters")
 
     def pair(key: str, utterance: Utterance) -> Utterance:
         if (partner := partners.get(key[: key_length or None])) is None:

@@ -45,11 +45,9 @@ def select(data: DataDir, selection: Selection) -> DataDir:
         data = data.of_speakers(selection.speakers)
     wanted = (keys if selection.utterances is None else set(selection.utterances)) - set(selection.excluded)
     groups = DataDir([u for u in data.utterances if u.key in wanted]).by_speaker()
-    kept = sorted(
-        (u for group in groups.values() for u in group[: selection.per_speaker]), key=lambda u: u.key
-    )
+    kept = [u for group in groups.values() for u in group[: selection.per_speaker]]
     require(kept, "no utterance meets all the conditions")
-    data = DataDir(kept, data.facts)
+    data = DataDir(sorted(kept, key=lambda u: u.key), data.facts)
     if selection.shard:
         index, count = selection.shard
         require(1 <= index <= count, f"there is no shard {index}/{count}; shards count from 1")

@@ -64,7 +64,5 @@ def age_of(data: DataDir, speaker: str) -> int:
 def split_test(test: DataDir) -> Sets:
     """Deal the speakers out by age and gender: a third to dev, a third to eval, a third kept in reserve."""
     speakers = sorted(test.by_speaker(), key=lambda s: (age_of(test, s), test.facts["spk2gender"][s], s))
-    return {
-        **split_enrolment(test.of_speakers(speakers[0::3]), "dev", _ENROLMENT_PLACES),
-        **split_enrolment(test.of_speakers(speakers[1::3]), "eval", _ENROLMENT_PLACES),
-    }
+    dev = split_enrolment(test.of_speakers(speakers[0::3]), "dev", _ENROLMENT_PLACES)
+    return dev | split_enrolment(test.of_speakers(speakers[1::3]), "eval", _ENROLMENT_PLACES)

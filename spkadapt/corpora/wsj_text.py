@@ -51,10 +51,8 @@ def normalise_transcript(text: str) -> list[str]:
     for marked in text.upper().replace("\\", "").split():
         if not (word := _MARKS.sub("", marked)) or _UNSPOKEN.fullmatch(word):
             continue
-        retracted = _RETRACTED.fullmatch(word)
-        words.append(
-            NOISE if _NOISE.search(word) else retracted[1] if retracted else _RESPELLED.get(word, word)
-        )
+        spoken = retracted[1] if (retracted := _RETRACTED.fullmatch(word)) else _RESPELLED.get(word, word)
+        words.append(NOISE if _NOISE.search(word) else spoken)
     return words
 
 

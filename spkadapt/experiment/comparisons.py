@@ -38,9 +38,8 @@ def compare_rows(results: Results, pairs: Iterable[str]) -> Iterator[Comparison]
         require(sets, f"--compare={pair}: no set has both of these rows")
         for name in sets:
             before, after = (cells[row, name] for row in rows)
-            require(
-                before.words == after.words, f"--compare={pair}: the rows of {name} differ in their speech"
-            )
+            alike = before.words == after.words
+            require(alike, f"--compare={pair}: the rows of {name} differ in their speech")
             figures = before.wer, after.wer, *relative_gain(before, after), paired_p_value(before, after)
             yield Comparison(rows[0], rows[1], name, *figures)
 

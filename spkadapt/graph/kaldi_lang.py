@@ -19,11 +19,11 @@ def complete_for_kaldi(lang: Lang) -> None:
     def write(name: str, rows: Iterable[tuple[list[str], list[object], list[int]]]) -> None:
         """A row is its first fields as text and as integers, and then phones."""
         if not (folder / f"{name}.int").exists():
-            listed = list(rows)
+            listed, path = list(rows), folder / name
             write_lines(
-                folder / f"{name}.txt", (" ".join(head + phones.spell(ids)) for head, _, ids in listed)
+                path.with_suffix(".txt"), (" ".join(head + phones.spell(ids)) for head, _, ids in listed)
             )
-            write_lines(folder / f"{name}.int", (" ".join(map(str, head + ids)) for _, head, ids in listed))
+            write_lines(path.with_suffix(".int"), (" ".join(map(str, head + ids)) for _, head, ids in listed))
 
     write("roots", ((["shared", "split"], ["shared", "split"], ids) for ids in lang.phone_sets))
     write("extra_questions", (([], [], ids) for ids in _questions(lang)))

@@ -57,9 +57,8 @@ def make_lang(
     lexicon: list[Pronunciation], directory: Path, options: LangOptions, words: Symbols | None = None
 ) -> "Lang":
     """Write a lang directory for a lexicon. `words` has ids to keep."""
-    oov = next(
-        (entry.word for entry in lexicon if fold(entry.word) == fold(options.oov_word)), options.oov_word
-    )
+    spellings = (entry.word for entry in lexicon if fold(entry.word) == fold(options.oov_word))
+    oov = next(spellings, options.oov_word)
     if all(entry.word != oov for entry in lexicon):
         lexicon = sorted([*lexicon, Pronunciation(oov, (options.silence_phone,))])
     used = {phone for entry in lexicon for phone in entry.phones}
@@ -79,9 +78,8 @@ def make_lang(
     distinct, highest = disambiguate(placed)
     disambiguators = [f"#{number}" for number in range(highest + 2)]
     phones = Symbols.numbered([*names, *disambiguators])
-    words = (words or Symbols.numbered([])).extended(
-        [*sorted({entry.word for entry in lexicon}), "#0", "<s>", "</s>"]
-    )
+    vocabulary = [*sorted({entry.word for entry in lexicon}), "#0", "<s>", "</s>"]
+    words = (words or Symbols.numbered([])).extended(vocabulary)
     with new_directory(directory, "lang") as new:
         write_phones(new, phones, silent_sets, spoken_sets, disambiguators)
         words.write(new / "words.txt")
@@ -132,9 +130,8 @@ def write_phones(
     if len(silent[0]) > 1:
         places = {name: POSITIONS.get(name[-2:], "nonword") for name in silence + speech}
         write_lines(directory / "word_boundary.txt", (f"{name} {place}" for name, place in places.items()))
-        write_lines(
-            directory / "word_boundary.int", (f"{phones.ids[name]} {place}" for name, place in places.items())
-        )
+        numbered = (f"{phones.ids[name]} {place}" for name, place in places.items())
+        write_lines(directory / "word_boundary.int", numbered)
 
 
 class Lang:
@@ -142,10 +139,8 @@ class Lang:
 
     def __init__(self, directory: Location) -> None:
         self.directory = Path(directory)
-        require(
-            (self.directory / "phones.txt").is_file(),
-            f"{directory} is not a lang directory; prepare-lang makes one",
-        )
+        is_lang = (self.directory / "phones.txt").is_file()
+        require(is_lang, f"{directory} is not a lang directory; prepare-lang makes one")
 
     def __getstate__(self) -> dict[str, object]:
         """Without what it has read. A subclass may have other symbols than its files, so it keeps those."""
@@ -208,11 +203,9 @@ class Lang:
         """Phones that share a root of the tree: the variants of one phone."""
         if (self.directory / "phones/sets.int").exists():
             listed = self.integers("phones/sets.int")
-            require(
-                all(listed)
-                and sorted(phone for line in listed for phone in line) == list(self.topology.hmm_of),
-                f"{self.directory}: phones/sets.int must list each phone of topo once",
-            )
+            phones = sorted(phone for line in listed for phone in line)
+            is_whole = all(listed) and phones == list(self.topology.hmm_of)
+            require(is_whole, f"{self.directory}: phones/sets.int must list each phone of topo once")
             return listed
         sets: dict[str, list[int]] = {}
         for phone in self.topology.hmm_of:

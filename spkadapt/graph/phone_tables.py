@@ -84,9 +84,8 @@ def _table_of(topology: Topology, model: str) -> Path | None:
     """A model holds no names of phones, but its system or Kaldi experiment keeps their table."""
     folder = Path(model).parent
     table = folder / "lang/phones.txt" if (folder / "system.json").is_file() else folder / "phones.txt"
-    return (
-        table if table.is_file() and _sounding(Symbols.read(table)).keys() == topology.hmm_of.keys() else None
-    )
+    fits = table.is_file() and _sounding(Symbols.read(table)).keys() == topology.hmm_of.keys()
+    return table if fits else None
 
 
 def _sounding(phones: Symbols) -> dict[int, str]:

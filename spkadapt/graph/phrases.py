@@ -81,9 +81,8 @@ def add_phrases(network: Network, phrases: Sequence[Phrase], costs: Sequence[flo
     network.add(network.after_break(paused), aside)
     least = min(costs)
     branches: dict[tuple[int, int], int] = {}
-    pronunciations = {
-        word: lang.lexicon.pronunciations(word, silence) for word in {w for p in phrases for w in p.words}
-    }
+    words = {word for phrase in phrases for word in phrase.words}
+    pronunciations = {word: lang.lexicon.pronunciations(word, silence) for word in words}
     for phrase, cost in zip(phrases, costs):
         state = root
         for word in phrase.words[:-1]:

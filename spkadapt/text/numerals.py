@@ -6,12 +6,8 @@ from collections.abc import Callable, Iterator
 Knows = Callable[[str], object]
 _DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 # The inflect package knows these too, but takes longer to import than a short recording takes to transcribe.
-_TEENS = (
-    "ten",
-    "eleven",
-    "twelve",
-    *(f"{stem}teen" for stem in ("thir", "four", "fif", "six", "seven", "eigh", "nine")),
-)
+_TEEN_STEMS = ("thir", "four", "fif", "six", "seven", "eigh", "nine")
+_TEENS = ("ten", "eleven", "twelve", *(f"{stem}teen" for stem in _TEEN_STEMS))
 _TENS = ("twenty", "thirty", "forty", "fifty", "sixty", "seventy", "eighty", "ninety")
 _UNITS = (10**12, "trillion"), (10**9, "billion"), (10**6, "million"), (1000, "thousand"), (100, "hundred")
 _ORDINALS = {"one": "first", "two": "second", "three": "third", "five": "fifth", "eight": "eighth"}

@@ -138,9 +138,8 @@ def _say_money(sign: str, whole: str, fraction: str, knows: Knows) -> list[str]:
     if len(fraction) != 3:
         return count(whole + fraction, unit)
     cents = fraction[1:].lstrip("0")
-    return (count(whole, unit) if whole != "0" or not cents else []) + (
-        count(cents, hundredth) if cents else []
-    )
+    units = count(whole, unit) if whole != "0" or not cents else []
+    return units + count(cents, hundredth) if cents else units
 
 
 def _compound(core: str, knows: Knows) -> list[str] | None:
