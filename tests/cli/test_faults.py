@@ -226,7 +226,7 @@ def test_a_fatal_error_does_not_wait_for_the_children_of_other_threads():
 
 
 def test_no_child_starts_once_the_others_have_been_stopped():
-    probe = "from spkadapt.io import processes as p; p.stop_all(); p.running('touch late').__enter__()"
+    probe = "from spkadapt.io.files import processes as p; p.stop_all(); p.running('touch late').__enter__()"
     done = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True)
     assert "was not started" in done.stderr and not Path("late").exists()
 
