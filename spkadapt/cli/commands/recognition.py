@@ -31,25 +31,19 @@ from spkadapt.system.transcribe.transcript import Transcript
 log = logging.getLogger("spkadapt")
 STAGE = "systems"
 METHOD = flag(
-    "method",
-    "default",
-    "Methods joined by '+', or the system's choice for the amount of speech.",
-    metavar="CHAIN",
+    "method=CHAIN", "default", "Methods joined by '+', or the system's choice for the amount of speech."
 )
 _SPEAKER = flag(
-    "speaker",
-    None,
-    "The audio's speaker; of a data directory or sub-folders, the only speaker to use.",
-    metavar="NAME",
+    "speaker=NAME", None, "The audio's speaker; of a data directory or sub-folders, the only speaker to use."
 )
-PROFILES = flag("profiles", None, "What enrol wrote.", metavar="FILE")
-_LEXICON = flag("lexicon", None, "More words or pronunciations, in the model's phones.", metavar="FILE")
+PROFILES = flag("profiles=FILE", None, "What enrol wrote.")
+_LEXICON = flag("lexicon=FILE", None, "More words or pronunciations, in the model's phones.")
 _ALIGNMENT_FORMATS = tuple(name for name in SUFFIXES if name != "text")
 
 
 def language_flags(function: Function) -> Function:
     """The flags that `with_language` takes."""
-    phrases = flag("phrases", None, "Recognise only these phrases, one a line.", metavar="FILE")
+    phrases = flag("phrases=FILE", None, "Recognise only these phrases, one a line.")
     tolerance = flag(
         "tolerance",
         SHORTFALL,
@@ -58,10 +52,7 @@ def language_flags(function: Function) -> Function:
         high=1000,
     )
     lm = flag(
-        "lm",
-        None,
-        "An ARPA language model in place of the system's; with --phrases, it weighs them.",
-        metavar="FILE",
+        "lm=FILE", None, "An ARPA language model in place of the system's; with --phrases, it weighs them."
     )
     return phrases(tolerance(lm(_LEXICON(function))))
 
@@ -107,10 +98,9 @@ def _write_each(job: Job, target: str, results: Iterable[Result], format: str, t
 )
 @METHOD
 @flag(
-    "text",
+    "text=WORDS|FILE",
     (),
     "The words or transcript of each audio file in turn, or one list of 'file-name words' lines.",
-    metavar="WORDS|FILE",
     multiple=True,
 )
 @_SPEAKER
@@ -188,8 +178,8 @@ def enrol(
     "Lines of 'utterance words', word times with confidences (ctm, json), subtitles, or a TextGrid.",
     choices=tuple(SUFFIXES),
 )
-@flag("output-dir", None, "Write a file for each utterance into this directory.", metavar="DIR")
-@flag("lattices", None, "Also write lattices.", metavar="WSPECIFIER")
+@flag("output-dir=DIR", None, "Write a file for each utterance into this directory.")
+@flag("lattices=WSPECIFIER", None, "Also write lattices.")
 @overrides
 def transcribe(
     job: Job,

@@ -79,9 +79,7 @@ def exchanged_classes() -> tuple[type, ...]:
 
 
 SHARDING = settings("sharding", Sharding)
-_TARGET = flag(
-    "pheq-target", None, "File from pheq-train, which --denoise=pheq and heq need.", metavar="FILE"
-)
+_TARGET = flag("pheq-target=FILE", None, "File from pheq-train, which --denoise=pheq and heq need.")
 _FEATURES = flag(
     "features",
     None,
@@ -129,7 +127,7 @@ def _train(
     )
 
 
-@command("train-mono DATA LANG OUT", "spkadapt train-mono data/train lang exp/mono")
+@command("train-mono DATA LANG OUT", "data/train lang exp/mono")
 @settings("schedule", Schedule, **vars(monophone.MONOPHONE_SCHEDULE))
 @_FEATURES
 @settings("frames", FrameOptions, without=("allow_downsample", "allow_upsample"))
@@ -169,7 +167,7 @@ def train_mono(
     _train_stage(job, speech, Lang(lang), out, stage, sharding)
 
 
-@command("train-deltas DATA SYSTEM OUT", "spkadapt train-deltas --num-leaves=800 data/train exp/mono exp/tri")
+@command("train-deltas DATA SYSTEM OUT", "--num-leaves=800 data/train exp/mono exp/tri")
 @settings("tying", triphone.TreeOptions)
 @settings("schedule", Schedule)
 @_PERTURB
@@ -178,17 +176,11 @@ def train_deltas(
     job: Job, data: str, source: str, out: str, tying: triphone.TreeOptions, schedule: Schedule, **how: Any
 ) -> None:
     """Train tied-state cross-word triphones on the features of an earlier system."""
-    _train(
-        job,
-        data,
-        source,
-        out,
-        lambda workers, old: triphone.train_triphones(workers, old, tying, schedule),
-        **how,
-    )
+    stage = functools.partial(triphone.train_triphones, tying=tying, schedule=schedule)
+    _train(job, data, source, out, stage, **how)
 
 
-@command("train-lda-mllt DATA SYSTEM OUT", "spkadapt train-lda-mllt data/train exp/tri exp/lda-mllt")
+@command("train-lda-mllt DATA SYSTEM OUT", "data/train exp/tri exp/lda-mllt")
 @settings("splicing", projection.ProjectionOptions)
 @settings("tying", triphone.TreeOptions)
 @settings("schedule", Schedule)
@@ -205,17 +197,11 @@ def train_lda_mllt(
     **how: Any,
 ) -> None:
     """Learn LDA or MIDA, and MLLT, on spliced frames or on derivatives, and train triphones on them."""
-    _train(
-        job,
-        data,
-        source,
-        out,
-        lambda workers, old: projection.train_lda_mllt(workers, old, splicing, tying, schedule),
-        **how,
-    )
+    stage = functools.partial(projection.train_lda_mllt, projection=splicing, tying=tying, schedule=schedule)
+    _train(job, data, source, out, stage, **how)
 
 
-@command("train-pool DATA SYSTEM OUT", "spkadapt train-pool data/train exp/lda-mllt exp/pool")
+@command("train-pool DATA SYSTEM OUT", "data/train exp/lda-mllt exp/pool")
 @settings("options", pool.PoolOptions)
 @_PERTURB
 @SHARDING
@@ -224,7 +210,7 @@ def train_pool(job: Job, data: str, source: str, out: str, options: pool.PoolOpt
     _train(job, data, source, out, lambda workers, old: pool.train_pool(workers, old, options), **how)
 
 
-@command("train-mmi DATA SYSTEM OUT", "spkadapt train-mmi data/train exp/pool exp/mmi")
+@command("train-mmi DATA SYSTEM OUT", "data/train exp/pool exp/mmi")
 @settings("options", mmi.MmiOptions)
 @SHARDING
 def train_mmi(job: Job, data: str, source: str, out: str, options: mmi.MmiOptions, **how: Any) -> None:
@@ -237,10 +223,7 @@ def train_mmi(job: Job, data: str, source: str, out: str, options: mmi.MmiOption
     _train(job, data, source, out, stage, **how)
 
 
-@command(
-    "train-front-end DATA SYSTEM OUT",
-    "spkadapt train-front-end --denoise=logmmse data/train exp/tri exp/tri-logmmse",
-)
+@command("train-front-end DATA SYSTEM OUT", "--denoise=logmmse data/train exp/tri exp/tri-logmmse")
 @settings("noise", NoiseOptions)
 @_TARGET
 @_FEATURES
@@ -280,7 +263,7 @@ def train_front_end(
     _train_stage(job, speech, system.lang, out, stage, sharding)
 
 
-@command("train-lexicon DATA SYSTEM LEXICON", "spkadapt train-lexicon data/train exp/tri lexiconp.txt")
+@command("train-lexicon DATA SYSTEM LEXICON", "data/train exp/tri lexiconp.txt")
 @flag("smoothing", 1.0, "Added to the count of every pronunciation.", low=1e-6)
 @SHARDING
 def train_lexicon(job: Job, data: str, source: str, out: str, smoothing: float, sharding: Sharding) -> None:
