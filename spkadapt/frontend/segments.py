@@ -95,6 +95,12 @@ def whole_segment(utterance: Utterance, audio: Audio, source: AudioSource, origi
     return Segment.of(source.excerpt(utterance, conform(audio, source.frames, True), origin), audio.rate)
 
 
+def levelled_segment(utterance: Utterance, audio: Audio, source: AudioSource, origin: float) -> Segment:
+    """Like `whole_segment`, but each turn has its own gain."""
+    turns = _turns(utterance, audio, source, origin, levelled=True, is_long=False)
+    return replace(_joined(turns), span=range(turns[0].span.start, turns[-1].span.stop))
+
+
 def read_segments(
     utterance: Utterance,
     blocks: Iterable[Audio],

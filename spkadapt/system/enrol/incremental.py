@@ -86,6 +86,5 @@ class IncrementalAdaptation:
 
 def is_trustworthy(segment: Segment, hypothesis: Hypothesis) -> bool:
     """Whether to learn from a segment of a stream, which may be only noise."""
-    confidences = hypothesis.confidences()
-    is_sure = bool(confidences) and np.mean(confidences) >= _LEAST_CONFIDENCE
-    return bool(is_sure) and segment.activity.range() >= _LEAST_RANGE and segment.has_speech(SWING_TO_ENROL)
+    is_sure = hypothesis.mean_confidence >= _LEAST_CONFIDENCE
+    return is_sure and segment.activity.range() >= _LEAST_RANGE and segment.has_speech(SWING_TO_ENROL)

@@ -13,7 +13,14 @@ from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.gain import at_ordinary_level
 from spkadapt.frontend.music import music_mask, without_music
-from spkadapt.frontend.segments import LONGEST_SECONDS, Segment, read_segments, trimmed, whole_segment
+from spkadapt.frontend.segments import (
+    LONGEST_SECONDS,
+    Segment,
+    levelled_segment,
+    read_segments,
+    trimmed,
+    whole_segment,
+)
 from spkadapt.frontend.sources.source import AudioSource
 from spkadapt.io.audio.recording import Audio
 from spkadapt.io.data.datadir import AudioReader, Utterance
@@ -29,6 +36,7 @@ SWING_OF_CLEAR_SPEECH = 15.0  # Streets, wind and crowds vary by less.
 # Of a long recording, this much is normalised and adapted on together, and is all that is held in memory.
 BATCH_SECONDS = 60.0
 ADAPTED_SECONDS = 900.0  # The same of a speaker's many utterances, when the system adapts to them as one.
+_LIVE = Utterance("speech", "", "-")
 
 
 class Batch(NamedTuple):
@@ -71,10 +79,10 @@ class Preparation:
         """One speaker's segments, normalised together. `prior` is from the speaker's profile."""
         return PreparedSpeech(self._system, segments, tally)
 
-    def live(self, samples: F32, rate: int, start: float = 0.0) -> Segment:
-        """All frames of some samples of a stream, which begin after `start` seconds."""
+    def live(self, samples: F32, rate: int, start: float = 0.0, by_turn: bool = False) -> Segment:
+        """All frames of some samples of a stream, from `start` seconds. Any gain may be set `by_turn`."""
         assert isinstance(self._source, AudioSource)
-        return whole_segment(Utterance("speech", "", "-"), Audio(samples[:, None], rate), self._source, start)
+        return whole_segment(_LIVE, Audio(samples[:, None], rate), self._source, start)
 
     def trimmed(self, segment: Segment) -> Segment:
         """A live segment without the frames that recognition does not need."""
@@ -170,7 +178,9 @@ class Conditioning(Preparation):
     ) -> PreparedSpeech:
         return ConditionedSpeech(self._system, segments, tally, prior)
 
-    def live(self, samples: F32, rate: int, start: float = 0.0) -> Segment:
+    def live(self, samples: F32, rate: int, start: float = 0.0, by_turn: bool = False) -> Segment:
+        if by_turn and self._ignores_gain:
+            return levelled_segment(_LIVE, Audio(samples[:, None], rate), self._source, start)
         return super().live(at_ordinary_level(samples, rate) if self._ignores_gain else samples, rate, start)
 
     def trimmed(self, segment: Segment) -> Segment:

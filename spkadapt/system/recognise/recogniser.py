@@ -4,6 +4,7 @@ import functools
 import itertools
 import logging
 import operator
+import statistics
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -50,6 +51,11 @@ class Hypothesis:
         if self.word_posteriors is not None:
             return self.word_posteriors
         return word_confidences(*self.lattice).tolist() if self.lattice else [1.0] * len(self.path.words)
+
+    @property
+    def mean_confidence(self) -> float:
+        """Over the words, or 0 if there are none."""
+        return statistics.fmean(self.confidences() or [0.0])
 
     def posterior(self, of_all_paths: bool) -> Posterior:
         """Each frame's posteriors of transition-ids: over the lattice, or of the best path alone."""

@@ -25,6 +25,7 @@ from spkadapt.system.transcribe.transcript import Transcriber
 
 _SLOW_SECONDS = 3.0  # A longer utterance is decoded as soon as it pauses, in case that is its end.
 _PARTIAL_BEAM, _PARTIAL_ACTIVE = 11.0, 1000
+_DOUBTFUL = 0.85  # Below this mean confidence, an utterance is also decoded without the profile.
 _LEAST_SECONDS = 0.25  # Of speech beside crosstalk. Less is what the edges of that leave.
 _NOTICE_SECONDS = 1.0  # A channel is seen to lead within this time.
 
@@ -116,21 +117,27 @@ class LiveChannel:
     def _seconds(self, frames: int) -> float:
         return frames * self._system.acoustics.front_end.frame_seconds
 
-    def _segment(self, samples: F32, start: float = 0.0) -> Segment:
-        return replace(self._preparation.live(samples, self._options.rate, start), rate=self._settings.rate)
+    def _segment(self, samples: F32, start: float = 0.0, by_turn: bool = False) -> Segment:
+        segment = self._preparation.live(samples, self._options.rate, start, by_turn)
+        return replace(segment, rate=self._settings.rate)
 
     def _speech(self, segment: Segment) -> PreparedSpeech:
         prior = self.voice.profile.prior(self._system) if self.voice.profile else None
         return self._preparation.speech([segment], Tally(), prior)
 
     def _recognise(self, segment: Segment) -> Hypothesis | None:
-        """As `transcribe` would, with the present profile."""
+        """As `transcribe` would, with the present profile, unless the voice seems to be another."""
         speech, profile = self._speech(segment), self.voice.profile
         refining = profile.refining_steps(self._system) if profile else []
         hypotheses = self._recogniser.listen(
             speech, self.voice.adapted, Tally(), lattice=True, refining=refining
         )
-        return hypotheses.get(segment.key)
+        best = hypotheses.get(segment.key)
+        if not (profile and self._settings.adapt and best and 0 < best.mean_confidence < _DOUBTFUL):
+            return best
+        speech = self._preparation.speech([segment], Tally())
+        unadapted = self._recogniser.listen(speech, self._system.unadapted, Tally(), lattice=True)
+        return max([best, *unadapted.values()], key=lambda hypothesis: hypothesis.mean_confidence)
 
     def _timed(self, segment: Segment, hypothesis: Hypothesis) -> list[Timed]:
         return Transcriber(self._recogniser, True, False).timed_words(segment, hypothesis)
@@ -148,7 +155,7 @@ class LiveChannel:
         if self._decoded is None or self._decoded.stretch != stretch or muted is not None:
             samples, start = self._samples(stretch, muted), self._seconds(stretch.start)
             music = self._preparation.music(samples)
-            segment = self._preparation.trimmed(self._segment(samples * ~music, start))
+            segment = self._preparation.trimmed(self._segment(samples * ~music, start, by_turn=True))
             hypothesis = self._recognise(segment) if segment.has_speech(SWING_TO_DECODE) else None
             self._decoded = _Decoded(
                 stretch, segment, hypothesis, (start + runs(music) / self._options.rate).tolist()
