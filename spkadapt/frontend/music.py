@@ -1,10 +1,10 @@
 """Silencing music that has no speech over it. It needs no acoustic model, and the level does not matter.
 
 Two logistic regressions over the cues give each step's odds of being music: against speech, and against a
-pause or noise. They were fitted on mixtures of 92 freely licensed tracks from Debian (its games' music and
-asterisk-moh-opsound-wav) with training speakers of LibriSpeech, speechocean762 and AN4 and with synthetic
-speech. The speech lay between music, over it, in noise or alone, and counted twice, since to lose speech is
-worse than to give a word for a tune. A change to a cue needs a new fit.
+pause or noise. benchmarks/music_fit.py chose their terms and fitted their weights, on synthetic music,
+synthetic speech, noise and training speakers of LibriSpeech, speechocean762 and AN4. Speech counted for more,
+since to lose it is worse than to give a word for a tune. A change to a cue needs a new fit. The cues and the
+thresholds were set by hand, with recorded music as a check.
 """
 
 import logging
@@ -46,50 +46,52 @@ def _sides(values: F32, reach: int) -> F32:
     return smoothed(values, reach).take(np.add.outer([-reach, reach], np.arange(len(values))), mode="clip")
 
 
-def _lesser_side(values: F32, reach: int) -> F32:
+def lesser_side(values: F32, reach: int) -> F32:
+    """The lesser of the means before and after each step."""
     return _sides(values, reach).min(axis=0)
 
 
-def _greater_side(values: F32, reach: int) -> F32:
+def greater_side(values: F32, reach: int) -> F32:
+    """The greater of the means before and after each step."""
     return _sides(values, reach).max(axis=0)
 
 
 _AGAINST_SPEECH = _Regression(
-    -0.63,
+    -5.19,
     [
-        ("articulation", _greater_side, 6, -11.93),
-        ("attack", smoothed, 15, 3.55),
-        ("attack", smoothed, 50, 7.40),
-        ("change", smoothed, 15, -7.58),
-        ("change", smoothed, 50, -6.95),
-        ("chord", smoothed, 15, 2.04),
-        ("chord", _greater_side, 20, 3.47),
-        ("dip", _lesser_side, 20, -1.73),
-        ("dip", smoothed, 15, -0.88),
-        ("overtones", _greater_side, 20, 28.93),
-        ("pitch", _greater_side, 20, -35.62),
-        ("pitch", _greater_side, 6, -2.46),
-        ("quiet", smoothed, 50, 2.50),
-        ("repetition", smoothed, 15, 1.98),
-        ("rhythm", smoothed, 5, 3.27),
-        ("rhythm", _lesser_side, 20, 1.98),
-        ("steadiness", _lesser_side, 6, 5.29),
-        ("stress", _greater_side, 6, -4.96),
-        ("stress", _lesser_side, 20, 3.02),
-        ("treble", smoothed, 50, 4.77),
+        ("held", smoothed, 50, -8.00),
+        ("chord", lesser_side, 20, 7.64),
+        ("chord", greater_side, 20, 8.70),
+        ("rhythm", greater_side, 6, 0.05),
+        ("rhythm", greater_side, 20, 3.07),
+        ("repetition", lesser_side, 20, -2.14),
+        ("repetition", greater_side, 6, 3.44),
+        ("pitch", smoothed, 50, -14.72),
+        ("pitch", greater_side, 6, -10.36),
+        ("overtones", lesser_side, 20, 16.91),
+        ("steadiness", lesser_side, 6, 5.18),
+        ("steadiness", greater_side, 20, 5.37),
+        ("articulation", smoothed, 15, -4.64),
+        ("change", smoothed, 15, -4.25),
+        ("change", smoothed, 50, -2.97),
+        ("attack", lesser_side, 6, 1.38),
+        ("attack", greater_side, 20, 2.97),
+        ("treble", lesser_side, 20, 5.76),
+        ("dip", lesser_side, 20, -0.53),
+        ("stress", greater_side, 6, -4.28),
     ],
 )
 _AGAINST_PAUSE = _Regression(
-    -4.91,
+    -9.81,
     [
-        ("change", _lesser_side, 6, 2.92),
-        ("chord", smoothed, 50, 9.92),
-        ("held", _greater_side, 6, 3.46),
-        ("pitch", smoothed, 15, 5.62),
-        ("quiet", smoothed, 1, -6.67),
-        ("quiet", _lesser_side, 20, 6.87),
-        ("rhythm", _lesser_side, 20, 4.72),
-        ("treble", smoothed, 50, 3.94),
+        ("chord", smoothed, 50, 9.14),
+        ("chord", greater_side, 6, 4.12),
+        ("rhythm", smoothed, 50, 2.87),
+        ("pitch", greater_side, 20, -8.19),
+        ("overtones", lesser_side, 6, 14.36),
+        ("change", lesser_side, 6, 3.32),
+        ("treble", smoothed, 50, 4.17),
+        ("stress", smoothed, 1, 3.97),
     ],
 )
 
