@@ -3,8 +3,8 @@
 Two logistic regressions over the cues give each step's odds of being music: against speech, and against a
 pause or noise. benchmarks/music_fit.py chose their terms and fitted their weights, on synthetic music,
 synthetic speech, noise and training speakers of LibriSpeech, speechocean762 and AN4. Speech counted for more,
-since to lose it is worse than to give a word for a tune. A change to a cue needs a new fit. The cues and the
-thresholds were set by hand, with recorded music as a check.
+since to lose it is worse than to give a word for a tune. A change to a cue needs a new fit. No weight is
+fitted on recorded music, though trials with Debian's guided the choice of the cues and of the thresholds.
 """
 
 import logging
@@ -26,7 +26,7 @@ _SHORTEST = 50  # Of audio that is judged at all.
 _SCORES = -12.0, 3.0  # A step can say more for speech than for music.
 _VOICED, _VETO = 0.15, 100.0  # Clear pitch speaks for a voice unlike any in the fit, too.
 _SWITCH = 20.0  # The cost of a start or an end of music.
-_PROOF = 28.0  # The least sum of held partials or rhythm in a stretch of music.
+_PROOF = 35.0  # The least sum of held partials or rhythm in a stretch of music.
 _GAP, _WORD = 100, 0.5  # A shorter gap in music or at its edge is part of it, unless it has so much pitch.
 _BLUR = 2  # A frame reaches so far, so an edge is no surer.
 _BEHIND, _MARGIN = 0.35, 15  # Chords that go on behind speech hide so much of its weak sound.

@@ -33,7 +33,6 @@ class Cues(NamedTuple):
     treble: F32
     dip: F32  # The level is below that of the nearest syllable or note.
     stress: F32  # It is above the mean of some seconds.
-    quiet: F32  # It is far below their peak.
 
 
 def may_hold_music(samples: F32, rate: int, step: int) -> bool:
@@ -81,7 +80,6 @@ def measure_cues(samples: F32, rate: int, step: int) -> Cues:
         treble=np.sqrt(bands[:, -2:].sum(axis=1) / bands.sum(axis=1)),
         dip=np.minimum(_peak(level, 12) - level, 6),
         stress=ramp(level - smoothed(level, 100), 0, 3),
-        quiet=ramp(_peak(level, 75) - level, 3, 8),
     )
 
 
@@ -175,7 +173,7 @@ def _unit(rows: F32) -> F32:
 
 
 def smoothed(values: F32, reach: int) -> F32:
-    """The mean along the first axis, over `reach` places to each side."""
+    """The mean along the first axis, over `reach` places to each side. Single precision is for speed."""
     width = 2 * reach + 1
     sums = values.take(np.arange(-reach - 1, len(values) + reach), 0, mode="clip").cumsum(0)
     return (sums[width:] - sums[:-width]) / width
