@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from spkadapt.core.arrays import F32
+from spkadapt.core.arrays import F32, Array
 
 # The analysis has frames of its own, long enough to part the notes of a chord. Lengths below are in steps.
 STEP_SECONDS, _WINDOW_SECONDS = 0.02, 0.064
@@ -97,7 +97,7 @@ def _magnitudes(samples: F32, rate: int, step: int) -> F32:
     return magnitudes
 
 
-def _held(magnitudes: F32, floor: F32, lag: int) -> F32:
+def _held(magnitudes: F32, floor: Array, lag: int) -> F32:
     """How like each step's partials are to those a lag earlier or later. An echo's die away too fast."""
     hum = np.sort(magnitudes[::4], axis=0)[len(magnitudes) // 20]
     roots = np.sqrt(np.maximum(magnitudes - 1.5 * hum, 0) + floor) - np.sqrt(floor)
@@ -126,7 +126,7 @@ def _rhythm(bands: F32) -> F32:
     return best
 
 
-def _harmonicity(ripple: F32) -> F32:
+def _harmonicity(ripple: Array) -> F32:
     """How well each step's ripple below 2 kHz fits the harmonics of one pitch that a voice can have."""
     hertz = np.arange(round(2000 / _BIN_HERTZ), dtype=np.float32) * _BIN_HERTZ
     periods = np.arange(1 / _PITCHES[1], 1 / _PITCHES[0], 1 / 8000, dtype=np.float32)
