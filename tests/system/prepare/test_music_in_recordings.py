@@ -28,9 +28,11 @@ def sentence(studio, rng):
 
 
 def test_speech_between_music_keeps_its_words_and_times(sentence, caplog):
-    (plain,) = spkadapt.transcribe("system", sentence.audio, times=True)
+    # Unadapted, one vowel is a tie between two wrong words, which a frame more or less of pause decides.
+    profiles = spkadapt.enrol("system", "data/test_enrol5", speaker=sentence.speaker)
+    (plain,) = spkadapt.transcribe("system", sentence.audio, profiles, times=True)
     with caplog.at_level(logging.INFO, "spkadapt"):
-        (show,) = spkadapt.transcribe("system", "show.wav", times=True)
+        (show,) = spkadapt.transcribe("system", "show.wav", profiles, times=True)
     assert show.words == plain.words != []
     starts = [word.start + MUSIC_SECONDS for word in plain.timed]
     assert [word.start for word in show.timed] == pytest.approx(starts, abs=0.1)
