@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from spkadapt.core.arrays import F32, F64, I64, Array
-from spkadapt.core.errors import UtteranceError, require
+from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.spectrum import Spectra, conform, power_spectra
 from spkadapt.io.data.datadir import AudioReader, DataDir, Utterance
@@ -91,16 +91,10 @@ class Source:
         """Each excerpt's statics (frames x dim). If it `normalises`, all their frames count by `weights`."""
         return list(analyses)
 
-    def lack(self, capability: Capability | None, asker: str) -> str:
-        """Why `asker` cannot have this capability; empty if it can."""
-        if capability is None or capability in self.capabilities:
-            return ""
-        return f"{asker} needs {capability.value}, which {self.title} cannot give"
-
     def require(self, capability: Capability | None, asker: str) -> None:
-        """Raise InputError if it lacks the capability."""
-        lack = self.lack(capability, asker)
-        require(not lack, lack)
+        """Raise InputError, naming `asker`, if it lacks the capability."""
+        if capability is not None and capability not in self.capabilities:
+            raise InputError(f"{asker} needs {capability.value}, which {self.title} cannot give")
 
     def gain_direction(self) -> F64:
         """How the statics move when the audio is 1 dB louder; zeros if that is unknown."""

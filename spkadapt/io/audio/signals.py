@@ -21,7 +21,7 @@ _FILE_HEADER = re.compile(rb"RIFF|RF64|fLaC|OggS|ID3|FORM|NIST_1A|caff|\x1aE\xdf
 
 
 class Signal:
-    """A recording that can be read any number of times, as `stream_audio` gives a file."""
+    """A recording in blocks, as `stream_audio` gives a file. One over an open stream can be read once."""
 
     def __init__(self, blocks: Callable[[], Iterator[Audio]]) -> None:
         self.blocks = blocks

@@ -102,8 +102,10 @@ class Channels:
         first = next(rest)
         blocks: Iterator[Audio] = itertools.chain([first], rest)
         chosen, count = self._channel, first.samples.shape[1]
-        if chosen is None and (count == 1 or 0 <= self._frames.channel < count):
-            chosen = max(self._frames.channel, 0) if count > 1 else 0
+        if chosen is None and count == 1:
+            chosen = 0
+        elif chosen is None and 0 <= self._frames.channel < count:
+            chosen = self._frames.channel
         if chosen is not None:
             return {chosen: Signal(lambda: _one_channel(blocks, chosen))}
         if utterance.signal or utterance.is_segment or os.path.isfile(utterance.audio):
