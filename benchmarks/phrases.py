@@ -14,7 +14,6 @@ import time
 from pathlib import Path
 
 import spkadapt
-from spkadapt.system.recognise.phrase_search import SHORTFALL
 
 COMMANDS = ["yes", "no", "stop", "go", "start", "help", "one", "two", "three"]
 
@@ -32,7 +31,7 @@ def main():
     parser.add_argument("other", type=Path)
     parser.add_argument("--system", default="english")
     parser.add_argument("--most", type=int, default=130, help="utterances of each set, evenly spread")
-    parser.add_argument("--tolerance", type=float, nargs="+", default=[SHORTFALL])
+    parser.add_argument("--tolerance", type=float, nargs="+")
     arguments = parser.parse_args()
     logging.getLogger("spkadapt").setLevel(logging.ERROR)
     system = spkadapt.System.load(arguments.system)
@@ -43,7 +42,7 @@ def main():
     phrases = [*(" ".join(u.words) for u in listed), *filter(system.lang.find_word, COMMANDS)]
     spkadapt.with_language(system, phrases=phrases)
     print(f"{len(phrases)} phrases: model, lexicon and graph in {time.process_time() - start:.2f} s of CPU")
-    for tolerance in arguments.tolerance:
+    for tolerance in arguments.tolerance or [system.settings.thresholds.tolerance]:
         limited = spkadapt.with_language(system, phrases=phrases, tolerance=tolerance)
         results = words_of(limited, listed)
         right = sum(words == [word.lower() for word in u.words] for words, u in zip(results, listed))

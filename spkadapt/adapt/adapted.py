@@ -9,6 +9,7 @@ from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import once
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.speech import Speech
 from spkadapt.frontend.transforms import apply_transform, compose_transforms
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
 from spkadapt.model.scoring import GmmScorer, Scorer
@@ -45,6 +46,10 @@ class Adapted:
     def scorer(self) -> Scorer:
         """The acoustic scorer that the decoder uses."""
         return self.make_scorer(self.model) if self.make_scorer else self.gmm
+
+    def frames_of(self, speech: Speech) -> dict[str, F32]:
+        """Each utterance's features (frames x dim) from this speaker's front end, before the transform."""
+        return speech.features(self.warp)
 
     def features(self, features: F32) -> F32:
         """Transform features (frames x dim) that were computed at this warp."""

@@ -27,7 +27,6 @@ from spkadapt.system.enrol.profiles import Profile, existing_profiles, read_prof
 from spkadapt.system.outputs import JSON_VERSION, json_item
 from spkadapt.system.prepare.channels import on_channel, speaker_without_channel
 from spkadapt.system.recognise.language import with_language
-from spkadapt.system.recognise.phrase_search import SHORTFALL
 from spkadapt.system.transcribe.layout_check import LayoutCheck, describe
 from spkadapt.system.transcribe.listener import PAUSE, Listener, LiveResult
 
@@ -82,7 +81,7 @@ def listen(
     save_profiles: str | None,
     speaker: str | None,
     phrases: str | None,
-    tolerance: float,
+    tolerance: float | None,
     lm: str | None,
     lexicon: str | None,
     format: str,
@@ -106,7 +105,7 @@ def listen(
         not sys.stdin.isatty(),
         "it reads audio from standard input, as in: arecord -f S16_LE -r 16000 | spkadapt listen ...",
     )
-    require(phrases or tolerance == SHORTFALL, "--tolerance is only for --phrases")
+    require(phrases or tolerance is None, "--tolerance is only for --phrases")
     speaker, profile = _whose(read_profiles(Path(profiles)) if profiles else {}, speaker, profiles)
     if save_profiles:
         existing_profiles(save_profiles)

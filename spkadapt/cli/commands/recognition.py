@@ -25,7 +25,6 @@ from spkadapt.system.inputs import read_inputs
 from spkadapt.system.outputs import OF_ONE_RECORDING, SUFFIXES, Result, format_of, formatted
 from spkadapt.system.prepare.channels import on_channel
 from spkadapt.system.recognise.language import with_language
-from spkadapt.system.recognise.phrase_search import SHORTFALL
 from spkadapt.system.transcribe.transcript import Transcript
 
 log = logging.getLogger("spkadapt")
@@ -46,8 +45,10 @@ def language_flags(function: Function) -> Function:
     phrases = flag("phrases=FILE", None, "Recognise only these phrases, one a line.")
     tolerance = flag(
         "tolerance",
-        SHORTFALL,
-        "How badly speech may fit a phrase and still be taken for it; 100 takes any speech for the nearest.",
+        None,
+        "How badly speech may fit a phrase and still be taken for it; 100 takes any speech for the nearest. "
+        "By default it is the system's, which is 5 unless its settings say otherwise.",
+        kind=float,
         low=0,
         high=1000,
     )
@@ -190,7 +191,7 @@ def transcribe(
     channel: int | None,
     track: int | None,
     phrases: str | None,
-    tolerance: float,
+    tolerance: float | None,
     lm: str | None,
     lexicon: str | None,
     self_adaptation: str | None,
@@ -207,7 +208,7 @@ def transcribe(
     recording that holds none of them gets no line. Subtitles and TextGrids of several recordings need
     --output-dir.
     """
-    require(phrases or tolerance == SHORTFALL, "--tolerance is only for --phrases")
+    require(phrases or tolerance is None, "--tolerance is only for --phrases")
     system = open_system(directory, **changes)
     inputs = read_inputs(sources, speaker, profiles or None)
     count = len(inputs.data.utterances)

@@ -22,6 +22,7 @@ from spkadapt.system.directory.settings import (
     Choice,
     EnrolOptions,
     Settings,
+    Thresholds,
     first_plan,
     parse_assignments,
     parse_plan,
@@ -67,15 +68,18 @@ def changed_settings(
 def _configurable(function: Function) -> Function:
     plan = flag(_PLAN, None, _PLAN_HELP)
     mode = flag("self-adaptation", None, "What transcribe does without profiles.", choices=SELF_ADAPTATION)
-    return overrides(plan(mode(function)))
+    return overrides(plan(mode(settings("thresholds", Thresholds, only_given=True)(function))))
 
 
-def _configured(system: System, plan: str | None, self_adaptation: str | None, **changes: Any) -> Settings:
+def _configured(
+    system: System, plan: str | None, self_adaptation: str | None, thresholds: dict[str, Any], **changes: Any
+) -> Settings:
     new = changed_settings(system.settings, **changes)
     if plan:
         new = replace(new, plan=parse_plan(plan))
         require(not (fault := plan_fault(new.plan, system.compensation)), fault)
-    return replace(new, self_adaptation=self_adaptation or new.self_adaptation)
+    mode = self_adaptation or new.self_adaptation
+    return replace(new, self_adaptation=mode, thresholds=replace(new.thresholds, **thresholds))
 
 
 @command("make-system SYSTEM LM OUT", "--beam=13 exp/pool lm.arpa exp/system", unit=None)

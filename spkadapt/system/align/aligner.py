@@ -83,7 +83,7 @@ class Aligner:
     def _align(
         self, speech: PreparedSpeech, adapted: Adapted, endings: Mapping[str, Segment], thorough: bool
     ) -> dict[str, Step]:
-        models, steps = self._recogniser.models(speech, speech.features(adapted.warp), adapted, False), {}
+        models, steps = self._recogniser.models(speech, adapted.frames_of(speech), adapted, False), {}
         scored = {segment.key: (model.scorer, segment.features) for segment, model in models}
         usable = (segment for segment in speech.segments.values() if segment.key in scored)
         for key, group in itertools.groupby(usable, lambda segment: segment.utterance.key):

@@ -20,7 +20,6 @@ from spkadapt.system.align.script import OTHER_SPEECH, PAUSE, Unit, script_graph
 from spkadapt.system.align.seeking import Seeker
 from spkadapt.system.directory.system import System
 
-_SHORTFALL, _ACOUSTIC_SCALE = 7.0, 0.1
 _TOKENS_A_SECOND = 5
 _ANCHOR_PHONES = 25
 _LOST_SECONDS = 3.0  # Of other speech after the last anchor.
@@ -94,7 +93,7 @@ class _Search:
 
     def __init__(self, system: System, text: Seeker, stretch: Stretch) -> None:
         self._system, self._text, self._tokens, self._stretch = system, text, text.tokens, stretch
-        self._scorer = GarbageScorer(stretch.scored, _SHORTFALL)
+        self._scorer = GarbageScorer(stretch.scored, system.settings.thresholds.text_tolerance)
         self._activity = stretch.segments[0].activity
         self.frames = np.concatenate([segment.frames for segment in stretch.segments])
 
@@ -111,7 +110,8 @@ class _Search:
         skip_cost = _COST_OF_REACH / effort.reach if effort.reach else None
         graph, units = script_graph(self._system, self._tokens, window, skip_cost, ends_text)
         scorer, frames = self._scorer.of_rows(rows), self.frames[rows]
-        path = best_path(graph, scorer, scorer.features, SearchOptions(_ACOUSTIC_SCALE, effort.beam))
+        search = SearchOptions(self._system.alignment.acoustic_scale, effort.beam)
+        path = best_path(graph, scorer, scorer.features, search)
         bounds = self._system.acoustics.model.transitions.split_phones(path.alignment)[1]
         firsts = offsets_of([len(units[label].phones) or 1 for label in path.words])
         return [

@@ -20,7 +20,7 @@ from spkadapt.system.align.script import Token
 from spkadapt.system.directory.system import System
 
 _VOCABULARY = 10_000  # The commonest words of the text.
-_SEARCH = SearchOptions(acoustic_scale=0.1, beam=18.0, max_active=7000)
+_BEAM, _MOST_ACTIVE = 18.0, 7000
 _SILENCE_COST = 0.7
 _SOON = 5000  # Words. Among so few, speech that is poorly recognised is still found.
 _DRIFT = 3  # Words that may have been inserted or deleted between a right one and the end.
@@ -55,7 +55,8 @@ class Seeker:
 
         The first is left out if it lies behind, since alignment never goes back in the text.
         """
-        votes = _votes(self._words, best_path(self._graph, scorer, scorer.features, _SEARCH).words.tolist())
+        search = SearchOptions(self._system.alignment.acoustic_scale, _BEAM, _MOST_ACTIVE)
+        votes = _votes(self._words, best_path(self._graph, scorer, scorer.features, search).words.tolist())
         owners = np.repeat(np.arange(len(self.tokens)), [len(token.words) for token in self.tokens])
         first = int(owners.searchsorted(position))
         soon, ahead = (first + int(votes[first:end].argmax()) for end in (first + _SOON, None))

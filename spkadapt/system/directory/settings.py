@@ -51,6 +51,28 @@ class EnrolOptions(Options):
         return self.lattice_posteriors or self.drop_words > 0
 
 
+@stored("thresholds")
+@dataclass(frozen=True)
+class Thresholds(Options):
+    """All that depends on how far apart a model's log-likelihoods lie. The defaults suit cepstra."""
+
+    alignment_scale: float = option(
+        0.1, "Scale of the acoustic log-likelihoods in forced alignment.", low=1e-6, high=1e3
+    )
+    tolerance: float = option(
+        5.0, "Log-likelihood a frame by which speech may misfit one of --phrases.", low=0, high=1000
+    )
+    text_tolerance: float = option(
+        7.0, "The same for a text that is aligned, before speech is taken to be outside it.", low=0, high=1000
+    )
+    suspect_misfit: float = option(0.24, "Misfit from which a transcript is compared with decoding.", low=0)
+    misfit_margin: float = option(0.15, "By which a wrong transcript misfits more than decoded words.", low=0)
+    decoded_misfit: float = option(0.26, "The most misfit of decoded words that excuses a transcript.", low=0)
+    speech_fit: float = option(
+        6.5, "Log-likelihood a frame by which the model beats one Gaussian on speech at its true rate."
+    )
+
+
 @stored("method-choice")
 @dataclass(frozen=True)
 class Choice:
@@ -110,6 +132,7 @@ class Settings:
     methods: dict[str, dict[str, Any]] = field(default_factory=dict)
     self_adaptation: str = "none"
     decode_mbr: bool = False
+    thresholds: Thresholds = field(default_factory=Thresholds)
 
     def __post_init__(self) -> None:
         require(

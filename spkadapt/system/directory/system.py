@@ -28,7 +28,7 @@ from spkadapt.methods.entry import Entry
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.files import read_model, write_model
 from spkadapt.model.tree import read_tree, write_tree
-from spkadapt.search.align import RECIPE_ALIGNMENT
+from spkadapt.search.align import RECIPE_ALIGNMENT, AlignOptions
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.rescore import Rescoring
 from spkadapt.system.directory.packed import find_packed, is_packaged
@@ -227,6 +227,11 @@ class System:
         if (self.directory / "rescoring").exists():
             graph.rescoring = load_mapped(self.directory / "rescoring", Rescoring)
         return graph
+
+    @property
+    def alignment(self) -> AlignOptions:
+        """The scales and beams of forced alignment."""
+        return replace(RECIPE_ALIGNMENT, acoustic_scale=self.settings.thresholds.alignment_scale)
 
     @once
     def graph_compiler(self) -> GraphCompiler:

@@ -16,7 +16,7 @@ from spkadapt.search.layout import SearchGraph
 from spkadapt.search.rescore import Rescoring
 from spkadapt.system.directory.system import System
 from spkadapt.system.recognise import language_graphs
-from spkadapt.system.recognise.phrase_search import SHORTFALL, PhraseList, PhraseRecogniser
+from spkadapt.system.recognise.phrase_search import PhraseList, PhraseRecogniser
 from spkadapt.system.recognise.recogniser import Recogniser
 
 SystemSource = System | str | os.PathLike[str]
@@ -76,7 +76,7 @@ def with_language(
     phrases: PhraseSource | None = None,
     lm: Location | None = None,
     lexicon: Location | None = None,
-    tolerance: float = SHORTFALL,
+    tolerance: float | None = None,
 ) -> System:
     """Give a system a list of phrases, another language model, or more words.
 
@@ -86,6 +86,7 @@ def with_language(
         lm: An ARPA language model in place of the system's. With `phrases`, it says how likely each one is.
         lexicon: A dictionary file with more words or pronunciations.
         tolerance: By how much log-likelihood per frame speech may misfit a phrase and still be taken for it.
+            By default it is the system's.
 
     Returns:
         A `System` with the same acoustic model, for which the profiles of `system` remain valid.
@@ -101,6 +102,8 @@ def with_language(
         return base
     require(not isinstance(base, CustomSystem), "give phrases, lm and lexicon together, in one call")
     require("" not in (phrases, lm, lexicon), "the name of a file of phrases, lm or lexicon is empty")
+    if tolerance is None:
+        tolerance = base.settings.thresholds.tolerance
     require(0 <= tolerance <= 1000, "the tolerance must be from 0 to 1000")
     custom = CustomSystem(base, lm, lexicon)
     if phrases is not None:

@@ -17,7 +17,6 @@ from spkadapt.search.lattices import decode_lattice, decode_path
 from spkadapt.system.directory.system import System
 from spkadapt.system.recognise.recogniser import Hypothesis, Recogniser
 
-SHORTFALL = 5.0
 _BEAM, _RETRY_BEAM = 25.0, 1000.0
 _RETRY_ACTIVE = 100_000  # Every state of a short list, but not the millions of a long one.
 

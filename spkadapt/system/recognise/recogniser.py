@@ -19,7 +19,7 @@ from spkadapt.frontend.speech import Speech
 from spkadapt.io.fst.lattice import Lattice
 from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.model.scoring import Scorer
-from spkadapt.search.align import RECIPE_ALIGNMENT, align
+from spkadapt.search.align import align
 from spkadapt.search.confidence import sausage, word_confidences
 from spkadapt.search.decoder import BestPath
 from spkadapt.search.determinise import determinised
@@ -95,7 +95,7 @@ class Recogniser:
 
     def _aligned(self, scorer: Scorer, features: F32, words: Sequence[int]) -> BestPath:
         graph = SearchGraph(self.system.graph_compiler.compile(words), self.transitions)
-        return align(graph, scorer, features, RECIPE_ALIGNMENT)
+        return align(graph, scorer, features, self.system.alignment)
 
     def for_graph(self, scorer: Scorer, features: F32) -> Scorer:
         """What scores these features (frames x dim) for the system's graph."""
@@ -149,7 +149,7 @@ class Recogniser:
         refining: Sequence[Step] = (),
     ) -> Iterator[Task]:
         """The work of `listen`, an utterance at a time, for threads to share."""
-        features = {k: x for k, x in speech.features(adapted.warp).items() if keys is None or k in keys}
+        features = {k: x for k, x in adapted.frames_of(speech).items() if keys is None or k in keys}
 
         def work(utterance: UtteranceEvidence, model: Adapted) -> dict[str, Hypothesis]:
             words = speech.utterances[utterance.key].words if supervised else None
@@ -212,6 +212,7 @@ class Recogniser:
                 silent,
                 pdfs(aligned.path.alignment),
                 lambda: pdfs(decoded().path.alignment),
+                self.system.settings.thresholds,
             ):
                 return aligned
             reason = "its transcript does not seem to be what was said"

@@ -11,14 +11,14 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, I32, Mask
 from spkadapt.model.scoring import GmmScorer
+from spkadapt.system.directory.settings import Thresholds
 
 _STRIDE, _MOST_FRAMES = 3, 1000
-_SUSPECT = 0.24  # Below this misfit, nothing is decoded.
-_MARGIN = 0.15  # By which a wrong transcript's misfit passes that of the decoded words.
-_DECODED_AT_MOST = 0.26  # Or speech that the language model cannot give would excuse any transcript.
 
 
-def is_wrong(gmm: GmmScorer, features: F32, silent: Mask, aligned: I32, decode: Callable[[], I32]) -> bool:
+def is_wrong(
+    gmm: GmmScorer, features: F32, silent: Mask, aligned: I32, decode: Callable[[], I32], limits: Thresholds
+) -> bool:
     """`aligned` and `decode` give each frame's pdf, and `silent` marks the pdfs of silence."""
     frames = np.arange(0, len(features), max(_STRIDE, len(features) // _MOST_FRAMES))
     scores = gmm.log_likelihoods(features[frames])[:, : len(silent)]
@@ -30,4 +30,7 @@ def is_wrong(gmm: GmmScorer, features: F32, silent: Mask, aligned: I32, decode: 
     def misfit(pdfs: I32) -> float:
         return float((best - scores[np.arange(len(frames)), pdfs[frames]]).sum()) / spread
 
-    return misfit(aligned) > _SUSPECT and misfit(aligned) > min(misfit(decode()), _DECODED_AT_MOST) + _MARGIN
+    if misfit(aligned) <= limits.suspect_misfit:
+        return False
+    # Without the limit, speech that the language model cannot give would excuse any transcript.
+    return misfit(aligned) > min(misfit(decode()), limits.decoded_misfit) + limits.misfit_margin

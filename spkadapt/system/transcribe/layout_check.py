@@ -14,7 +14,6 @@ from spkadapt.system.prepare.preparation import SWING_OF_CLEAR_SPEECH, Condition
 # In nats a frame: what each rate has to make up for being rare, and any rate to beat the given one.
 _RATES = {8000: 0, 16000: 0, 44100: 0, 48000: 0, 22050: 1, 24000: 1, 11025: 2, 32000: 2, 96000: 2}
 _CLEARLY_BETTER = 3.0
-_LIKE_SPEECH = 6.5  # Noise, music and synthetic speech fit worse than this, at any rate.
 _TWINS = {44100: 48000, 48000: 44100, 22050: 24000, 24000: 22050}  # Voices differ by more than these do.
 _EVERY_SECONDS = 4.0
 _MOST_SAMPLES = 1 << 18  # Of each channel, that are judged.
@@ -56,7 +55,8 @@ class LayoutCheck:
         fit, seconds = fits[best]
         if seconds < _LEAST_SPEECH:
             return self._given
-        if fit < _LIKE_SPEECH:  # It says nothing of the rate, and speech may yet come.
+        # Noise, music and synthetic speech fit badly at any rate, and speech may yet come.
+        if fit < self._system.settings.thresholds.speech_fit:
             self._trials -= 0.25
             return layout if is_last or seconds >= _ENOUGH_SPEECH else self._given
         self._trials = max(self._trials - 1, 0)
@@ -75,7 +75,7 @@ class LayoutCheck:
         segment = conditioning.trimmed(conditioning.live(samples, rate))
         if not segment.has_speech(SWING_OF_CLEAR_SPEECH):
             return -np.inf, 0.0
-        (features,) = conditioning.speech([segment], Tally()).features(system.unadapted.warp).values()
+        (features,) = system.unadapted.frames_of(conditioning.speech([segment], Tally())).values()
         features = system.unadapted.features(features)[segment.activity.speech()]
         seconds = len(features) * front_end.frame_seconds
         features = features[:: int(seconds / _MOST_SPEECH) + 1]

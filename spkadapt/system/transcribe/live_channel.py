@@ -223,7 +223,7 @@ class LiveChannel:
             )
             self._search = StreamingSearch(system.search_graph, narrow)
         segment = self._segment(self.endpointer.samples(stretch), self._seconds(stretch.start))
-        (features,) = self._speech(segment).features(adapted.warp).values()
+        (features,) = adapted.frames_of(self._speech(segment)).values()
         first, self._searched = self._searched, settled - (settled - self._searched) % BLOCK
         new = adapted.features(features[first : self._searched])
         self._search.advance(self._recogniser.for_graph(adapted.scorer, new), new)
