@@ -15,7 +15,7 @@ from spkadapt.cli.framework.recordings import SEGMENTS, copy_audio
 from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import PerThread
-from spkadapt.corpora import noisy, pairs
+from spkadapt.corpora import augmentation, noisy, pairs
 from spkadapt.corpora.output import CorpusOutput, protect
 from spkadapt.frontend import denoise, pheq
 from spkadapt.frontend.denoise import NoiseOptions
@@ -50,6 +50,23 @@ def add_noise(job: Job, source: str, noises: Sequence[str], out: str, options: n
     output = _new_data(job, out, [source, *noises], data)
     mixed = noisy.add_noise(data, recordings, options, output, job.tally, job.threads)
     job.remark = f"wrote {len(mixed.utterances)} utterances of {len(mixed.by_speaker())} speakers"
+
+
+@command("augment-data DATA NOISE... OUT", "--copies=2 --telephone=0.5 data noises augmented")
+@settings("options", augmentation.AugmentOptions)
+def augment_data(
+    job: Job, source: str, noises: Sequence[str], out: str, options: augmentation.AugmentOptions
+) -> None:
+    """Make copies of speech in simulated rooms, in noise, on the telephone and through codecs, to train on.
+
+    NOISE is a recording, or a folder of them; babble of DATA and synthetic noises are used too. Each copy
+    draws its own conditions, which utt2condition names. clean.scp lets training align the clean speech.
+    """
+    data, recordings = read_data_dir(source), noisy.read_noises(list(map(Path, noises)))
+    job.expect(len(data.utterances))
+    output = _new_data(job, out, [source, *noises], data)
+    copies = augmentation.augment(data, recordings, options, output, job.tally, job.threads)
+    job.remark = f"wrote {len(copies.utterances)} utterances"
 
 
 def _new_data(job: Job, out: str, inputs: list[str], *sets: DataDir) -> CorpusOutput:
