@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 
 from spkadapt.evaluate.timed import Timed, by_channel
+from spkadapt.io.data.subtitle_files import escaped
 
 _LINE_LETTERS = 42  # A cue has at most two lines.
 _LONGEST_SECONDS, _SHORTEST_SECONDS = 7.0, 1.0
@@ -81,17 +82,19 @@ def _wrapped(words: Sequence[Timed]) -> str:
 def format_srt(items: Sequence[Timed]) -> str:
     """A SubRip file of these cues."""
     return "".join(
-        f"{number}\n{_clock(cue.start, ',')} --> {_clock(cue.end, ',')}\n{cue.text}\n\n"
+        f"{number}\n{_clock(cue.start, ',')} --> {_clock(cue.end, ',')}\n{escaped(cue.text)}\n\n"
         for number, cue in enumerate(items, 1)
     )
 
 
-def format_vtt(items: Sequence[Timed]) -> str:
-    """A WebVTT file of these cues."""
-    return "WEBVTT\n\n" + "".join(
-        f"{_clock(cue.start, '.')} --> {_clock(cue.end, '.')}\n{html.escape(cue.text, quote=False)}\n\n"
-        for cue in items
-    )
+def format_vtt(items: Sequence[Timed], speakers: Sequence[str] | None = None) -> str:
+    """A WebVTT file of these cues, with the name of each one's speaker if there are `speakers`."""
+    blocks = ["WEBVTT\n\n"]
+    for cue, speaker in zip(items, speakers or itertools.repeat("")):
+        voice = f"<v {html.escape(speaker, quote=False)}>" if speaker else ""
+        text = escaped(cue.text, strict=True)
+        blocks.append(f"{_clock(cue.start, '.')} --> {_clock(cue.end, '.')}\n{voice}{text}\n\n")
+    return "".join(blocks)
 
 
 def _clock(seconds: float, point: str) -> str:

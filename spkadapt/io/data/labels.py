@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from spkadapt.core.errors import InputError, require
+from spkadapt.io.data.subtitle_files import read_cues
 from spkadapt.io.files.streams import Location
 
 Lines = Sequence[tuple[int, str]]  # As `read_lines` gives them.
@@ -17,7 +18,6 @@ _TIME = r"(\d{1,18}(?:[.,]\d*)?(?:[eE][-+]?\d{1,2})?)"
 _SPAN = re.compile(rf"{_TIME}\s+{_TIME}(?:\s+(.*))?")
 _XLABEL = re.compile(rf"{_TIME}\s+-?\d+(?:\s+(.*))?")
 _SCORE = re.compile(r"-\d+(\.\d*)?(e[-+]?\d+)?|\d+\.\d{4,}")
-_CUE = re.compile(r"[\d:.,]+\s+-->\s+[\d:.,]+")
 _LEAST_TICKS = 10_000  # Whole numbers count samples or 100 ns if they grow this large.
 _TIER_SIZE = re.compile(
     r'"IntervalTier"\n(?:name ?= ?)?".*"\n(?:xmin ?= ?)?\S+\n(?:xmax ?= ?)?\S+\n'
@@ -32,7 +32,9 @@ _OTHER_TIER = re.compile(r".*(phon|syll|segment|tone|note|comment|silence|gloss|
 
 def timed_words(lines: Lines, name: Location) -> list[str] | None:
     """The words of a timed transcript, without its marks of silence; None if it is not one."""
-    for parse in (_textgrid_labels, _xlabel_labels, _subtitle_labels, _span_labels):
+    if lines and "ooTextFile" not in lines[0][1] and (cues := read_cues(lines, name)) is not None:
+        return [word for cue in cues for word in cue.text.split()]
+    for parse in (_textgrid_labels, _xlabel_labels, _span_labels):
         if lines and (labels := parse(lines, name)) is not None:
             return without_silence(" ".join(labels).split())
     return None
@@ -96,19 +98,6 @@ def _xlabel_labels(lines: Lines, name: Location) -> list[str] | None:
             raise InputError(f"{name}, line {number}: expected 'time colour label', as on the lines above")
         labels.append((match[2] or "").split(";")[0])
     return labels
-
-
-def _subtitle_labels(lines: Lines, _name: Location) -> list[str] | None:
-    texts = [line for _, line in lines]
-    cues = [bool(_CUE.match(text)) for text in texts]
-    if not any(cues):
-        return None
-    first = cues.index(True)
-    return [
-        re.sub(r"</?(?:[ibuc]|font|v)\b[^>]*>", "", text)
-        for text, cue, before_cue in zip(texts[first:], cues[first:], [*cues[first + 1 :], False])
-        if not cue and not (before_cue and text.isdigit())
-    ]
 
 
 def _span_labels(lines: Lines, name: Location) -> list[str] | None:
