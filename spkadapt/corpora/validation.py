@@ -46,7 +46,11 @@ class _Recording:
 
 
 def validate(
-    directory: Path, knows: Callable[[str], object] | None = None, audio: bool = True, threads: int = 1
+    directory: Path,
+    knows: Callable[[str], object] | None = None,
+    audio: bool = True,
+    threads: int = 1,
+    language: str = "",
 ) -> Findings:
     """Find the problems of a data directory. `knows` tells whether the lexicon has a word."""
     script, findings = listing_of(directory), Findings()
@@ -63,7 +67,7 @@ def validate(
     for name, table in {"text": tables.get("text"), "utt2spk": speakers or tables.get("utt2spk")}.items():
         if table is not None:
             _check_keys(tables[listing], listing, table, name, findings)
-    _check_words(tables.get("text", {}), knows, findings)
+    _check_words(tables.get("text", {}), knows, language, findings)
     if source == "wav.scp":
         _check_audio(_read_spans(tables, findings), tables[source], script, audio, threads, findings)
     elif audio:
@@ -123,10 +127,12 @@ def _check_speakers(tables: dict[str, Table], findings: Findings) -> Table:
     return speakers
 
 
-def _check_words(text: Table, knows: Callable[[str], object] | None, findings: Findings) -> None:
+def _check_words(
+    text: Table, knows: Callable[[str], object] | None, language: str, findings: Findings
+) -> None:
     sentences = []
     for key, line in sorted(text.items()):
-        tokens = lexicon_words(line.split(), knows) if knows else line.split()
+        tokens = lexicon_words(line.split(), knows, language) if knows else line.split()
         words = [word for word in tokens if word.lower() not in ("<s>", "</s>")]
         findings.words += len(words)
         sentences.append(words)

@@ -72,7 +72,7 @@ def _fitted(words: Sequence[Timed]) -> list[Sequence[Timed]]:
 def _wrapped(words: Sequence[Timed]) -> str:
     """One line, or two of about the same length."""
     text = " ".join(word.text for word in words)
-    spaces = [place for place, letter in enumerate(text) if letter == " "]
+    spaces = [end - 1 for end in itertools.accumulate(len(word.text) + 1 for word in words[:-1])]
     if len(text) <= _LINE_LETTERS or not spaces:
         return text
     middle = min(spaces, key=lambda place: abs(2 * place + 1 - len(text)))

@@ -68,8 +68,17 @@ class ExtendedLang(Lang):
 
     def lexicon_words(self, typed: Iterable[str]) -> list[str]:
         """As in any lang, but an extra entry of several words stands for them wherever they are typed."""
-        groups = as_entries(list(typed), self.find_word, self.compounds)
+        groups = self.entries_of(list(typed))
         return super().lexicon_words("_".join(group) if group[1:] else group[0] for group in groups)
+
+    def entries_of(self, tokens: list[str]) -> list[list[str]]:
+        """As in any lang, but an extra entry of several words takes them wherever they are typed."""
+        return list(as_entries(tokens, self.find_word, self.compounds, self.language))
+
+    @once
+    def language(self) -> str:
+        """That of `base`."""
+        return self._base.language
 
     @once
     def lexicon(self) -> LexiconIndex:

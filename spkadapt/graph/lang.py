@@ -26,10 +26,13 @@ from spkadapt.io.fst.transducer import ILABEL, TARGET, Fst, read_fst, write_fst
 from spkadapt.io.kaldi.symbols import Symbols, fold
 from spkadapt.io.kaldi.wire import Writer, reading
 from spkadapt.model.topology import Topology, format_topology, parse_topology
-from spkadapt.text.typed_text import lexicon_words
+from spkadapt.text.languages import language_code
+from spkadapt.text.other_numerals import inferred_language
+from spkadapt.text.typed_text import Readings, as_entries, readings_of
 
 _POSITION = re.compile(r"_[BEIS]$")
 NOISE_PHONES = ("SIL", "SPN", "NSN", "sil", "spn", "nsn")
+LANGUAGE_FILE = "language.txt"
 _UNKNOWN_WORDS = ("<unk>", "<spoken_noise>")
 
 
@@ -45,12 +48,22 @@ class LangOptions(Options):
     sil_prob: float = option(0.5, "Probability of silence between words; 0 for none.", low=0, high=0.99)
     position_dependent_phones: bool = option(True, "Tell phones apart by their place in the word.")
     strip_stress: bool = option(False, "Drop the stress digits 0, 1 and 2 from phones.")
+    language: str = option("", "Language of numbers in texts, as in fr; by default the lexicon's words tell.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         word, phone = self.oov_word, self.silence_phone
         require(word.split() == [word] and word not in RESERVED_WORDS, f"--oov-word cannot be '{word}'")
         require(phone.split() == [phone] and is_phone(phone), f"--silence-phone cannot be '{phone}'")
+        if self.language:
+            checked_language(self.language, "--language")
+
+
+def checked_language(name: str, where: str) -> str:
+    """The code of a language that the user has named."""
+    code = language_code(name)
+    require(code, f"{where}: '{name}' is not a known language; give its ISO 639 code, such as fr")
+    return code
 
 
 def make_lang(
@@ -89,6 +102,8 @@ def make_lang(
         write_lines(new / "lexicon.txt", (f"{entry.word} {' '.join(entry.phones)}" for entry in lexicon))
         write_lines(new / "oov.txt", [oov])
         write_lines(new / "oov.int", [str(words.ids[oov])])
+        if options.language:
+            write_lines(new / LANGUAGE_FILE, [language_code(options.language)])
     return Lang(directory)
 
 
@@ -225,6 +240,13 @@ class Lang:
             return next((word for line in self.integers("oov.int") for word in line), None)
         return next(filter(None, map(self.words.find, _UNKNOWN_WORDS)), None)
 
+    @once
+    def language(self) -> str:
+        """The code of its language: the stated one, or else that of its number words. It may be empty."""
+        path = self.directory / LANGUAGE_FILE
+        stated = " ".join(line for _, line in read_lines(path)) if path.exists() else ""
+        return checked_language(stated, str(path)) if stated else inferred_language(self.find_word)
+
     def plain_phone(self, phone: int) -> str:
         """A phone's name, by id, without the mark of its place."""
         return plain_name(self.phones.spell([phone])[0])
@@ -233,13 +255,31 @@ class Lang:
         """A word's id, in any letter case; None if the lexicon lacks it."""
         return None if word in ("<eps>", "#0") else self.words.find(word)
 
+    def is_guessed(self, word: str) -> bool:
+        """Whether a word's pronunciations come from grapheme-to-phoneme conversion."""
+        return False
+
+    def entries_of(self, tokens: list[str]) -> list[list[str]]:
+        """Typed tokens, in groups of those that are read together."""
+        return list(as_entries(tokens, self.find_word, language=self.language))
+
+    def readings(self, entries: list[list[str]]) -> list[Readings]:
+        """The ways to say each of `entries_of`, likeliest first, in the lexicon's words and spelling."""
+        tokens = ["_".join(group) if group[1:] else group[0] for group in entries]
+        said = readings_of(tokens, self.find_word, self.language)
+        distinct = {id(readings): readings for readings in said}  # A long text has few different tokens.
+        spelt = {key: [list(map(self._spelt, words)) for words in one] for key, one in distinct.items()}
+        return [spelt[id(readings)] for readings in said]
+
+    def _spelt(self, word: str) -> str:
+        return self.words.names[number] if (number := self.find_word(word)) else word
+
     def lexicon_words(self, typed: Iterable[str]) -> list[str]:
         """Typed text in the lexicon's words and spelling. Unknown words stay, without their punctuation."""
         tokens = list(typed)
         if all(as_written(token) in self.words.ids for token in tokens):
             return tokens
-        words = lexicon_words(tokens, self.find_word)
-        return [self.words.names[number] if (number := self.find_word(word)) else word for word in words]
+        return [word for readings in self.readings(self.entries_of(tokens)) for word in readings[0]]
 
     def word_ids(self, transcript: Iterable[str]) -> list[int]:
         """One id a word, in any letter case, or else the unknown word's. Typed text needs `lexicon_words`."""

@@ -11,7 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from spkadapt.core.errors import require
-from spkadapt.graph.lang import NOISE_PHONES, Lang, LangOptions, make_lang, plain_name, write_phones
+from spkadapt.graph.lang import (
+    LANGUAGE_FILE,
+    NOISE_PHONES,
+    Lang,
+    LangOptions,
+    make_lang,
+    plain_name,
+    write_phones,
+)
 from spkadapt.graph.lexicon import Pronunciation, is_phone
 from spkadapt.io.files.directories import new_directory
 from spkadapt.io.files.text import plain, write_lines
@@ -21,7 +29,7 @@ from spkadapt.model.topology import Topology
 
 log = logging.getLogger("spkadapt")
 _TRANSDUCERS = ("L.fst", "L_disambig.fst")
-_WORD_FILES = ("words.txt", "lexicon.txt", "oov.txt", "oov.int")
+_WORD_FILES = ("words.txt", "lexicon.txt", "oov.txt", "oov.int", LANGUAGE_FILE)
 
 
 @contextlib.contextmanager

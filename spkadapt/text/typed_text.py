@@ -1,16 +1,22 @@
 """Text as people type it, turned into the words of a lexicon."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator
 
 from spkadapt.io.kaldi.symbols import fold
-from spkadapt.text.numerals import Knows, say_number
+from spkadapt.text.languages import ENGLISH, wording_of
+from spkadapt.text.numerals import Knows, english_readings, range_readings, roman_number
+from spkadapt.text.other_numerals import other_readings
 
+Readings = list[list[str]]  # The ways to say something, likeliest first. There is always one.
+LINE_END = "\u00b6"  # Punctuation, and so no word; the aligner takes it for the end of a sentence.
 _PLAIN_MARKS = str.maketrans(
     dict.fromkeys("\u2018\u2019\u201b\u02bc\u2032\u00b4`", "'")
     | dict.fromkeys("\u2010\u2011\u2212", "-")
     | dict.fromkeys("\u00ad\u200c\u200d\u200e\u200f", "")
+    | {"\u2044": "/"}
 )
 _TAG = re.compile(r"(<[^<>]+>|\[[^\[\]]+\]|\{[^{}]+\}|\+\+[^+]+\+\+)")
 # What parts words wherever it stands: dashes, ellipses, and punctuation that no space follows.
@@ -19,18 +25,25 @@ _CURRENCIES = {"$": ("dollar", "cent"), "\u20ac": ("euro", "cent"), "\u00a3": ("
 _MONEY = re.compile(r"\W*?([$\u20ac\u00a3])([0-9][0-9,]*(?<!,))(\.[0-9]+)?\W*")
 _MONEY_AFTER = re.compile(r"([0-9][0-9,.]*)([$\u20ac\u00a3])\W*")
 _SCALES = ("thousand", "million", "billion", "trillion")
-_SIGNS = {"%": "percent", "&": "and", "+": "plus", "@": "at", "=": "equals"}
-_SIGN = re.compile(f"([{''.join(_SIGNS)}])")
+_SIGN = re.compile("([%&+@=$\u20ac\u00a3])")
+_THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2}(?:_[0-9]{3})+(?:,[0-9]+)?\W*")
+_BEFORE_FRACTION = re.compile("(?<=[0-9])(?=[\u00bc-\u00be\u2150-\u215e])")
 _LETTERS_OR_DIGITS = re.compile(r"[0-9]+|[^\W\d_]+")
 _LONGEST_ENTRY = 6  # Words.
+_LONGEST_CLITIC, _MOST_CLITICS = 10, 4
+_MOST_READINGS = 32
 
 
-def as_entries(tokens: list[str], knows: Knows, preferred: Collection[str] = ()) -> Iterator[list[str]]:
+def as_entries(
+    tokens: list[str], knows: Knows, preferred: Collection[str] = (), language: str = ""
+) -> Iterator[list[str]]:
     """The tokens singly, but together where they spell an entry such as `new_york` and need it.
 
     They need it if the lexicon lacks one of them, or if the entry, folded, is among the `preferred`.
+    Outside English, the groups of a number such as `10 000` come together too.
     """
-    lacking = {token for token in set(tokens) if not knows(token) and not all(map(knows, _say(token, knows)))}
+    reader = _Reader(knows, language)
+    lacking = {token for token in set(tokens) if not knows(token) and not reader.has(reader.say(token)[0])}
 
     def is_entry(group: list[str]) -> bool:
         is_needed = not lacking.isdisjoint(group)
@@ -45,60 +58,190 @@ def as_entries(tokens: list[str], knows: Knows, preferred: Collection[str] = ())
         ahead = tokens[start : start + _LONGEST_ENTRY]
         sizes = range(len(ahead), 1, -1) if preferred or not lacking.isdisjoint(ahead) else ()
         size = next((size for size in sizes if is_entry(ahead[:size])), 1)
+        if size == 1 and not reader.is_english and ahead[0][-1:].isdigit():
+            size = next((n for n in range(len(ahead), 1, -1) if _THOUSANDS.fullmatch("_".join(ahead[:n]))), 1)
         yield ahead[:size]
         start += size
 
 
-def lexicon_words(typed: Iterable[str], knows: Knows) -> list[str]:
+def lexicon_words(typed: Iterable[str], knows: Knows, language: str = "") -> list[str]:
     """The words that typed tokens stand for. `knows` tells whether the lexicon has a word, in any case.
 
     A token that it has, and a tag such as [noise], stay as they are. A word that it lacks stays too, without
-    its punctuation. Applying this to its own result changes nothing.
+    its punctuation. With no `language`, numbers are English if the lexicon has some of their words.
+    Applying this to its own result changes nothing.
     """
-    tokens = ["_".join(group) if group[1:] else group[0] for group in as_entries(list(typed), knows)]
-    words: list[str] = []
-    unit: list[str] = []
-    for token, following in zip(tokens, [*tokens[1:], ""]):
-        if knows(token):
-            said = [token]
-        elif (money := _MONEY.fullmatch(token)) and _trimmed(following).lower() in _SCALES:
-            words += _say(money[2] + (money[3] or ""), knows)
-            unit = [f"{_CURRENCIES[money[1]][0]}s"]  # "$5 million" is five million dollars.
-            continue
-        else:
-            said = _say(token, knows)
-        words += said + unit
-        unit = []
-    return words
+    groups = as_entries(list(typed), knows, language=language)
+    tokens = ["_".join(group) if group[1:] else group[0] for group in groups]
+    return [word for readings in readings_of(tokens, knows, language) for word in readings[0]]
 
 
-def _say(token: str, knows: Knows) -> list[str]:
-    if knows(token) or _TAG.fullmatch(token):
-        return [token]
-    plain = unicodedata.normalize("NFKC", token.translate(_PLAIN_MARKS)).translate(_PLAIN_MARKS)
-    if word := _known_form(plain, knows):
-        return [word]
-    for pattern in (_TAG, _BREAK):
-        if len(parts := pattern.split(plain)) > 1:
-            if _TAG.fullmatch(plain):
-                return [plain]
-            return [word for part in parts if part for word in _say(part, knows)]
-    if after := _MONEY_AFTER.fullmatch(plain):
-        plain = after[2] + after[1]
-    if money := _MONEY.fullmatch(plain):
-        return _say_money(money[1], money[2], money[3] or "", knows)
-    if plain in _CURRENCIES:
-        return [f"{_CURRENCIES[plain][0]}s"]
-    if len(parts := _SIGN.split(plain)) > 1:
-        return [word for part in parts if part for word in _say_sign(part, knows)]
-    core = _trimmed(plain)
-    if not core:
-        return []
-    before = plain[: plain.index(core)]
-    number = "." + core if before.endswith(".") and core.isdigit() else core
-    if words := say_number(number, knows):
-        return ["minus", *words] if before in ("-", "-.") else words
-    return _compound(core, knows) or [core]
+def plain_words(typed: Iterable[str], language: str = "") -> list[str]:
+    """The words of a text for which there is no lexicon yet, with its numbers spelt out in `language`."""
+    return lexicon_words(typed, lambda _word: False, language)
+
+
+def readings_of(tokens: list[str], knows: Knows, language: str = "") -> list[Readings]:
+    """The ways to say each token. Tokens that are alike share one list."""
+    reader = _Reader(knows, language)
+    said = {token: reader.say(token) for token in set(tokens)}
+    readings = [said[token] for token in tokens]
+    for place, (token, following) in enumerate(itertools.pairwise(tokens)):
+        money = _MONEY.fullmatch(token) if reader.is_english and not knows(token) else None
+        if money and _trimmed(following).lower() in _SCALES:  # "$5 million" is five million dollars.
+            readings[place] = reader.number(money[2] + (money[3] or ""), amount=True) or [[money[2]]]
+            readings[place + 1] = _joined([said[following], [*reader.say(money[1]), []]])
+    return readings
+
+
+def is_tag(word: str) -> bool:
+    """Whether a word is a mark such as [noise], {LG} or <unk>."""
+    return bool(_TAG.fullmatch(word))
+
+
+def _joined(parts: Iterable[Readings]) -> Readings:
+    """The readings of one part after another. Of too many, those stay that depart least from the first."""
+    ranked: list[tuple[int, list[str]]] = [(0, [])]
+    for part in parts:
+        pairs = itertools.product(ranked, enumerate(part))
+        longer = ((rank + place, words + more) for (rank, words), (place, more) in pairs)
+        ranked = sorted(longer, key=lambda item: item[0])[:_MOST_READINGS]
+    return [words for _, words in ranked]
+
+
+def _distinct(readings: Iterable[list[str]]) -> Readings:
+    return [list(words) for words in dict.fromkeys(map(tuple, readings))][:_MOST_READINGS]
+
+
+class _Reader:
+    """Says tokens in the words of one lexicon and language."""
+
+    def __init__(self, knows: Knows, language: str) -> None:
+        self._knows, self._language, self._signs = knows, language, wording_of(language).signs
+        self.is_english = language in ("", ENGLISH)
+
+    def has(self, words: list[str]) -> bool:
+        return all(map(self._knows, words))
+
+    def _known(self, readings: Iterable[list[str]]) -> Readings:
+        return list(filter(self.has, readings))
+
+    def _best(self, readings: Iterable[list[str]]) -> Readings:
+        """Those whose words the lexicon has, and then the likeliest, whose words may yet be guessed."""
+        listed = _distinct(readings)
+        if self._language:
+            return _distinct(self._known(listed) + listed[:1])
+        return self._known(listed) or [words for words in listed if any(map(self._knows, words))][:1]
+
+    def number(self, text: str, amount: bool = False) -> Readings:
+        """Empty if the text is no number."""
+        if not any(map(str.isdigit, text)):
+            return []
+        if self.is_english:
+            return self._best(english_readings(text, self._knows, amount))
+        return self._best(other_readings(text, self._language, self._knows))
+
+    def say(self, token: str) -> Readings:
+        readings = self._say(token)
+        core = _trimmed(token)
+        if self.is_english and not is_tag(token):
+            readings[1:1] = self._known(range_readings(core, self._knows))
+        if (value := roman_number(core)) and not is_tag(token):
+            readings += self._known(self.number(str(value)))
+        return _distinct(readings) if readings[1:] else readings
+
+    def _say(self, token: str) -> Readings:
+        if self._knows(token) or is_tag(token):
+            return [[token]]
+        if len(parts := _BEFORE_FRACTION.split(token)) > 1:
+            return _joined(map(self._say, parts))
+        plain = unicodedata.normalize("NFKC", token.translate(_PLAIN_MARKS)).translate(_PLAIN_MARKS)
+        if word := _known_form(plain, self._knows):
+            return [[word]]
+        if is_tag(plain):
+            return [[plain]]
+        for pattern in (_TAG, _BREAK):
+            if len(parts := pattern.split(plain)) > 1:
+                whole = self.number(_trimmed(plain)) if "/" in plain else []  # A date or a fraction.
+                apart = _joined(self._say(part) for part in parts if part)
+                return self._known(whole)[: _MOST_READINGS - 1] + apart
+        if self.is_english and (after := _MONEY_AFTER.fullmatch(plain)):
+            plain = after[2] + after[1]
+        if money := _MONEY.fullmatch(plain):
+            return self._money(money[1], money[2], money[3] or "")
+        if len(parts := _SIGN.split(plain)) > 1:
+            return _joined(self._sign(p) if _SIGN.fullmatch(p) else self._say(p) for p in parts if p)
+        return self._unsigned(plain)
+
+    def _unsigned(self, plain: str) -> Readings:
+        if not (core := _trimmed(plain)):
+            return [[]]
+        before = plain[: plain.index(core)]
+        is_decimal = self.is_english and before.endswith(".") and core.isdigit()
+        if numbers := self.number("." + core if is_decimal else core):
+            return _joined([self._sign("-"), numbers]) if before in ("-", "-.") else numbers
+        return self._compound(core) or self._clitics(core) or [[core]]
+
+    def _sign(self, sign: str) -> Readings:
+        names = [name.split() for name in self._signs.get(sign, sign).split("|")]
+        return [[sign]] if sign != "-" and self._knows(sign) else self._known(names) or names[:1]
+
+    def _money(self, sign: str, whole: str, fraction: str) -> Readings:
+        if not self.is_english:
+            return _joined([self._say(whole + fraction), self._sign(sign)])
+
+        def amount(number: str) -> Readings:
+            return self.number(number, amount=True) or [[number]]
+
+        def count(number: str, unit: str) -> Readings:
+            plural = "pence" if unit == "penny" else f"{unit}s"
+            units = [[unit]] if number == "1" else [[plural], *self._known([[unit]])]  # "A $5 bill".
+            return _joined([amount(number) + (self._known([["a"]]) if number == "1" else []), units])
+
+        unit, hundredth = _CURRENCIES[sign]
+        if len(fraction) != 3:
+            return count(whole + fraction, unit)
+        if not (cents := fraction[1:].lstrip("0")):
+            return count(whole, unit)
+        if whole == "0":
+            return count(cents, hundredth)
+        full = _joined([count(whole, unit), [[], *self._known([["and"]])], count(cents, hundredth)])
+        short = _joined([amount(whole)[:1] + count(whole, unit)[:1], amount(cents)[:1]])
+        return full[:1] + short + full[1:]
+
+    def _compound(self, core: str) -> Readings:
+        """The parts of `twenty-one`, `U.S.A` or `B52`, or the whole of `e-mail`, if the lexicon has them."""
+        parts = [part for part in re.split("[-._,:]", core) if part]
+        if len(parts) == 1:
+            parts = _LETTERS_OR_DIGITS.findall(core)
+            if "".join(parts) != core or _is_inflected_number(parts):
+                return []
+        if len(parts) < 2:
+            return []
+        readings = _joined(map(self._say, parts))
+        if readings[0] and self.has(readings[0]):
+            return readings
+        if self._knows("".join(parts)) and not parts[0].isdigit():
+            return [["".join(parts)]]
+        # Letters can be guessed from their spelling, but digits cannot.
+        return readings if self._language and readings[0] != parts and re.search("[0-9]", core) else []
+
+    def _clitics(self, core: str) -> Readings:
+        """`l'homme` as `l'` and `homme`. A clitic is a word that starts or ends with an apostrophe.
+
+        As in the Montreal Forced Aligner, the lexicon must have the clitic, but need not have the rest.
+        """
+        places = [place for place, letter in enumerate(core) if letter == "'"]
+        # The sound of an English possessive depends on its stem, and CMUdict's 's is the letter's name.
+        if len(places) > _MOST_CLITICS or (self._language == ENGLISH and core.lower().endswith("'s")):
+            return []
+        splits = []
+        for place in places:
+            if place <= _LONGEST_CLITIC and self._knows(clitic := core[: place + 1]):
+                splits.append(_joined([[[clitic]], self._say(core[place + 1 :])]))
+            if len(clitic := core[place:]) <= _LONGEST_CLITIC and self._knows(clitic):
+                splits.append(_joined([self._say(core[:place]), [[clitic]]]))
+        return min(splits, key=lambda split: sum(len(w) for w in split[0] if not self._knows(w)), default=[])
 
 
 def _trimmed(token: str) -> str:
@@ -111,7 +254,7 @@ def _known_form(token: str, knows: Knows) -> str | None:
     core = _trimmed(token)
     start = token.find(core)
     before, after = token[:start], token[start + len(core) :]
-    if not core or set(before + after) & {*_SIGNS, *_CURRENCIES} or _TAG.search(token):
+    if not core or _SIGN.search(before + after) or _TAG.search(token):
         return None
     if core[0].isdigit() and before.endswith((".", "-")):
         return None
@@ -119,42 +262,6 @@ def _known_form(token: str, knows: Knows) -> str | None:
     quoted = [core] if before.endswith("'") and "'" in after else []
     unaccented = "".join(c for c in unicodedata.normalize("NFD", core) if not "\u0300" <= c <= "\u036f")
     return next(filter(knows, [*quoted, *forms, f"{core}.", unaccented]), None)
-
-
-def _say_sign(part: str, knows: Knows) -> list[str]:
-    if part not in _SIGNS:
-        return _say(part, knows)
-    if part == "%" and not knows("percent") and knows("per") and knows("cent"):
-        return ["per", "cent"]
-    return [part if knows(part) else _SIGNS[part]]
-
-
-def _say_money(sign: str, whole: str, fraction: str, knows: Knows) -> list[str]:
-    def count(number: str, unit: str) -> list[str]:
-        plural = "pence" if unit == "penny" else f"{unit}s"
-        return [*(say_number(number, knows, amount=True) or [number]), unit if number == "1" else plural]
-
-    unit, hundredth = _CURRENCIES[sign]
-    if len(fraction) != 3:
-        return count(whole + fraction, unit)
-    cents = fraction[1:].lstrip("0")
-    units = count(whole, unit) if whole != "0" or not cents else []
-    return units + count(cents, hundredth) if cents else units
-
-
-def _compound(core: str, knows: Knows) -> list[str] | None:
-    """The parts of `twenty-one`, `U.S.A` or `B52`, or the whole of `e-mail`, if the lexicon has them."""
-    parts = [part for part in re.split("[-._,:]", core) if part]
-    if len(parts) == 1:
-        parts = _LETTERS_OR_DIGITS.findall(core)
-        if "".join(parts) != core or _is_inflected_number(parts):
-            return None
-    if len(parts) < 2:
-        return None
-    words = [word for part in parts for word in _say(part, knows)]
-    if words and all(map(knows, words)):
-        return words
-    return ["".join(parts)] if knows("".join(parts)) and not parts[0].isdigit() else None
 
 
 def _is_inflected_number(parts: list[str]) -> bool:

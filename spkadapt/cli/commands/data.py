@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -20,6 +19,7 @@ from spkadapt.io.data.datadir import DataDir, read_data_dir
 from spkadapt.io.files.directories import check_replaceable
 from spkadapt.io.files.text import write_lines
 from spkadapt.io.kaldi.symbols import Symbols
+from spkadapt.text.other_numerals import inferred_language
 from spkadapt.text.typed_text import lexicon_words
 
 STAGE = "data"
@@ -54,10 +54,14 @@ def validate_data_dir(
     """
     if lang and lexicon:
         raise click.UsageError("give --lang or --lexicon, not both")
-    knows: Callable[[str], int | None] | None = Lang(lang).find_word if lang else None
+    knows, language = None, ""
+    if lang:
+        words = Lang(lang)
+        knows, language = words.find_word, words.language
     if lexicon:
         knows = Symbols.numbered({entry.word for entry in read_lexicon(lexicon)}).find
-    findings = validation.validate(Path(data), knows, read_audio, job.threads)
+        language = inferred_language(knows)
+    findings = validation.validate(Path(data), knows, read_audio, job.threads, language)
     write_lines("-", findings.report())
     if offenders:
         write_lines(offenders, findings.error_lines())
@@ -136,11 +140,16 @@ def make_lm(job: Job, text: str, lexicon: str, arpa: str, order: int, discount: 
     from spkadapt.system.directory.packed import find_packed
     from spkadapt.system.directory.system import System
 
+    language = ""
     if not os.path.isfile(lexicon) and (os.path.isdir(lexicon) or find_packed(lexicon)):
-        lexicon = str(System(lexicon).lang.directory / "lexicon.txt")
+        lang = System(lexicon).lang
+        lexicon, language = str(lang.directory / "lexicon.txt"), lang.language
     vocabulary = {entry.word for entry in read_lexicon(lexicon)}
     knows = Symbols.numbered(vocabulary).find
-    sentences = [lexicon_words(typed, knows) for typed in ngram.read_sentences(text, vocabulary, keys)]
+    language = language or inferred_language(knows)
+    sentences = [
+        lexicon_words(typed, knows, language) for typed in ngram.read_sentences(text, vocabulary, keys)
+    ]
     model = ngram.kneser_ney(sentences, vocabulary, order, discount)
     job.tally.succeed(len(sentences))
     job.save(ngram.write_arpa, arpa, model)

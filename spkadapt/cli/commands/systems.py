@@ -11,9 +11,10 @@ from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import Function, flag, settings
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
-from spkadapt.graph.lang import Lang
+from spkadapt.graph.lang import LANGUAGE_FILE, Lang, checked_language
 from spkadapt.graph.phone_tables import lang_on_phones_of
 from spkadapt.io.files.directories import amending
+from spkadapt.io.files.text import write_lines
 from spkadapt.methods import registry
 from spkadapt.search.decoder import SearchOptions
 from spkadapt.system.directory.grammars import read_grammars
@@ -112,12 +113,22 @@ def make_system(
 
 
 @command("configure-system SYSTEM", "--beam=10 --set=nmf.smoothing=0.2 exp/system", unit=None)
+@flag("language=CODE", None, "The language in which numbers in texts are read, as in fr.")
 @_configurable
-def configure_system(job: Job, directory: str, **changes: Any) -> None:
+def configure_system(job: Job, directory: str, language: str | None, **changes: Any) -> None:
     """Change a system's stored settings of search and enrolment. Profiles remain valid."""
     system = System(directory)
     system.check_changeable()
+    code = checked_language(language, "--language") if language else None
     job.save(_configured(system, **changes).write, system.directory / "system.json")
+    if code:
+        job.save(_store_language, system, code)
+
+
+def _store_language(system: System, code: str) -> None:
+    path = system.lang.directory / LANGUAGE_FILE
+    with amending(system.directory, "system", path):
+        write_lines(path, [code])
 
 
 def add_bases(

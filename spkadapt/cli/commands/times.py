@@ -37,7 +37,9 @@ def _tiers(
             return lang.words.spell(numbered[key].tolist())
         if key not in texts:
             raise UtteranceError(f"no entry in {transcripts}")
-        return [word for word in lexicon_words(texts[key], lang.find_word) if lang.word_ids([word])]
+        return [
+            word for word in lexicon_words(texts[key], lang.find_word, lang.language) if lang.word_ids([word])
+        ]
 
     def find_times(_key: str, alignment: Array, words: list[str]) -> dict[str, list[Timed]]:
         if not len(alignment):
