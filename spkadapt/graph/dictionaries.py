@@ -34,10 +34,11 @@ class Entry(NamedTuple):
     word: str
     phones: list[str]
     probability: float = 1.0
+    pauses: tuple[float, ...] = ()  # Any three numbers that follow the probability.
 
 
 def read_entries(location: Location) -> list[Entry]:
-    """Each line's word, phones and probability. The style is told from the whole file."""
+    """Each line's word, phones and probabilities. The style is told from the whole file."""
     lines = [(number, _without_comment(line)) for number, line in read_lines(location)]
     lines = [(number, line) for number, line in lines if line]
     titled = [place for place, (_, line) in enumerate(lines[:_TITLE_LINES], 1) if _TITLES.fullmatch(line)]
@@ -161,8 +162,9 @@ def _with_probabilities(entries: list[Entry]) -> Iterator[Entry]:
         with_silence = len(fractional) == _WITH_SILENCE and (
             any(fractional[1:]) or (sometimes and not numerals)
         )
-        phones = entry.phones[_WITH_SILENCE if with_silence else 1 :]
-        yield Entry(entry.number, entry.word, phones, float(lead[0].replace(",", ".")))
+        count = _WITH_SILENCE if with_silence else 1
+        probability, *pauses = (float(field.replace(",", ".")) for field in lead[:count])
+        yield Entry(entry.number, entry.word, entry.phones[count:], probability, tuple(pauses))
 
 
 def _leading_numbers(fields: list[str]) -> list[str]:

@@ -5,8 +5,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import once
@@ -19,10 +17,11 @@ from spkadapt.graph.lexicon import (
     lexicon_fst,
     mark_positions,
 )
+from spkadapt.graph.lexicon_index import LexiconIndex
 from spkadapt.io.files.directories import copy_files, new_directory
 from spkadapt.io.files.streams import Location, write_bytes
 from spkadapt.io.files.text import as_written, parse_number, read_lines, write_lines
-from spkadapt.io.fst.transducer import ILABEL, TARGET, Fst, read_fst, write_fst
+from spkadapt.io.fst.transducer import Fst, read_fst, write_fst
 from spkadapt.io.kaldi.symbols import Symbols, fold
 from spkadapt.io.kaldi.wire import Writer, reading
 from spkadapt.model.topology import Topology, format_topology, parse_topology
@@ -188,7 +187,7 @@ class Lang:
             return parse_topology(reader)
 
     @once
-    def lexicon(self) -> "LexiconIndex":
+    def lexicon(self) -> LexiconIndex:
         """The transducer L, ready for look-up by word."""
         return LexiconIndex(read_fst(self.directory / "L.fst"))
 
@@ -295,45 +294,3 @@ class Lang:
     def copy_to(self, directory: Path) -> None:
         """Copy the directory, without its grammar."""
         copy_files(self.directory, directory, "G.*", "tmp")
-
-
-class LexiconIndex:
-    """Finds the arcs of L that leave a state with a given word, or with none.
-
-    Unless `by_word`, every arc counts as having none.
-    """
-
-    def __init__(self, fst: Fst, by_word: bool = True) -> None:
-        require(len(fst.finals), "the lexicon transducer is empty")
-        self.fst = fst
-        keys = fst.olabels.astype(np.int64) * by_word << 32 | fst.sources
-        order = np.argsort(keys, kind="stable")
-        self.keys, self.arcs = keys[order], fst.arcs[order]
-
-    def _between(self, low: int, high: int) -> list[tuple[int, int]]:
-        """The phones and targets of the arcs with keys from `low` up to `high`."""
-        arcs = self.arcs[self.keys.searchsorted(low) : self.keys.searchsorted(high)]
-        return list(zip(arcs[:, ILABEL].tolist(), arcs[:, TARGET].tolist()))
-
-    @once
-    def _inside_word(self) -> np.ndarray:
-        """States that belong to a single pronunciation: every arc into them continues it."""
-        fst, count = self.fst, len(self.fst.finals)
-        entries = np.bincount(fst.targets, minlength=count)
-        word_entries = np.bincount(fst.targets[fst.olabels > 0], minlength=count)
-        starts_words = np.bincount(fst.sources[fst.olabels > 0], minlength=count) > 0
-        return ((entries == 1) | (entries == word_entries)) & np.isinf(fst.finals) & ~starts_words
-
-    def pronunciations(self, word: int, optional_silence: int) -> list[tuple[int, ...]]:
-        """The sequences of phone ids for a word."""
-        sequences = set()
-        firsts = self._between(word << 32, (word + 1) << 32)
-        waiting: list[tuple[tuple[int, ...], int]] = [((phone,), target) for phone, target in firsts]
-        while waiting:
-            phones, state = waiting.pop()
-            if self._inside_word[state] and len(phones) < 1000:
-                waiting += [((*phones, phone), target) for phone, target in self._between(state, state + 1)]
-            else:
-                spoken = tuple(phone for phone in phones if phone)
-                sequences.add(spoken[:-1] if spoken[1:] and spoken[-1] == optional_silence else spoken)
-        return sorted(sequences - {()})

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spkadapt.core.arrays import I32
-from spkadapt.graph.lang import LexiconIndex
+from spkadapt.graph.lexicon_index import LexiconIndex
 from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.fst.transducer import Fst
 from spkadapt.model.transitions import Transitions

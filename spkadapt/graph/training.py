@@ -9,7 +9,7 @@ from spkadapt.core.arrays import F32, I32, I64, Mask, first_at_least
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.graph.hmm import HmmMaker
-from spkadapt.graph.lang import LexiconIndex
+from spkadapt.graph.lexicon_index import LexiconIndex
 from spkadapt.graph.loops import add_self_loops
 from spkadapt.io.fst.transducer import ILABEL, OLABEL, TARGET, WEIGHT, Fst
 from spkadapt.model.transitions import Transitions

@@ -13,8 +13,9 @@ from spkadapt.core.arrays import Array
 from spkadapt.core.errors import InputError, require
 from spkadapt.graph.arpa import grammar_fst, prune, read_arpa
 from spkadapt.graph.kaldi_lang import complete_for_kaldi
-from spkadapt.graph.lang import Lang, LangOptions, LexiconIndex, make_lang
+from spkadapt.graph.lang import Lang, LangOptions, make_lang
 from spkadapt.graph.lexicon import read_lexicon
+from spkadapt.graph.lexicon_index import LexiconIndex
 from spkadapt.graph.phone_tables import check_phones, lang_for_model, make_lang_on_table
 from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.files.directories import new_directory
