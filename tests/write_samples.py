@@ -54,6 +54,7 @@ noise-weights-train --num-clusters=2 --num-iters=1 noisy plain frame-weights
 noise-network-train --hidden=2 --num-iters=2 noisy frame-weights network
 noise-tucker-train --speaker-rank=2 --noise-rank=2 noisy frame-weights tucker
 noise-type-train noisy plain noise-types
+train-g2p lang/lexicon.txt out/model.g2p
 """
 
 

@@ -27,7 +27,10 @@ def complete_for_kaldi(lang: Lang) -> None:
 
     write("roots", ((["shared", "split"], ["shared", "split"], ids) for ids in lang.phone_sets))
     write("extra_questions", (([], [], ids) for ids in _questions(lang)))
-    write("align_lexicon", (([word] * 2, [lang.words.find(word)] * 2, ids) for word, ids in _entries(lang)))
+    write(
+        "align_lexicon",
+        (([word] * 2, [lang.words.find(word)] * 2, ids) for word, ids in lexicon_entries(lang)),
+    )
     if not (folder / "wdisambig.txt").exists() and "#0" in lang.words.ids:
         write_lines(folder / "wdisambig.txt", ["#0"])
         write_lines(folder / "wdisambig_phones.int", [str(phones.ids["#0"])])
@@ -43,7 +46,7 @@ def _questions(lang: Lang) -> list[list[int]]:
     return [group for group in (sorted(silent), *speech, bare if speech else [], *noises) if group]
 
 
-def _entries(lang: Lang) -> Iterable[tuple[str, list[int]]]:
+def lexicon_entries(lang: Lang) -> Iterable[tuple[str, list[int]]]:
     """Each pronunciation's word and phones, and the optional silence."""
     yield EPSILON, [lang.optional_silence]
     if not (lang.directory / "lexicon.txt").exists():

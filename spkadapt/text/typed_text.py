@@ -29,7 +29,8 @@ _SIGN = re.compile("([%&+@=$\u20ac\u00a3])")
 _THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2}(?:_[0-9]{3})+(?:,[0-9]+)?\W*")
 _BEFORE_FRACTION = re.compile("(?<=[0-9])(?=[\u00bc-\u00be\u2150-\u215e])")
 _LETTERS_OR_DIGITS = re.compile(r"[0-9]+|[^\W\d_]+")
-_LONGEST_ENTRY = 6  # Words.
+_CUT_OFF = re.compile(r"\W*\w[\w']*[-\u2010\u2011][^\w-]*")
+_LONGEST_ENTRY, _LONGEST_MARK = 6, 4  # Words.
 _LONGEST_CLITIC, _MOST_CLITICS = 10, 4
 _MOST_READINGS = 32
 
@@ -97,6 +98,31 @@ def readings_of(tokens: list[str], knows: Knows, language: str = "") -> list[Rea
 def is_tag(word: str) -> bool:
     """Whether a word is a mark such as [noise], {LG} or <unk>."""
     return bool(_TAG.fullmatch(word))
+
+
+def is_cut_off(token: str) -> bool:
+    """Whether a token is the start of a word that was broken off, as in `wa-`."""
+    return bool(_CUT_OFF.fullmatch(token))
+
+
+def without_punctuation(token: str) -> str:
+    """A token without the punctuation around it. An apostrophe at one end only is a part of the word."""
+    core = _trimmed(token)
+    before, after = token.split(core, 1) if core and not is_tag(token) else ("", "")
+    if before.endswith("'") != after.startswith("'"):
+        return f"'{core}" if before.endswith("'") else f"{core}'"
+    return token if is_tag(token) else core
+
+
+def with_whole_marks(tokens: list[str]) -> list[str]:
+    """The tokens, with a mark such as `[door slams]` as one."""
+    joined, start = [], 0
+    while start < len(tokens):
+        last = min(start + _LONGEST_MARK, len(tokens)) if tokens[start].startswith(("[", "{")) else start
+        end = next((e for e in range(start + 2, last + 1) if is_tag(" ".join(tokens[start:e]))), start + 1)
+        joined.append(" ".join(tokens[start:end]) if end > start + 1 else tokens[start])
+        start = end
+    return joined
 
 
 def _joined(parts: Iterable[Readings]) -> Readings:

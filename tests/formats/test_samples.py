@@ -7,10 +7,11 @@ import pytest
 from samples import behaviour, contents, parts, stored_classes
 
 from spkadapt.adapt.method import Input, Method
-from spkadapt.io.store.container import kind_name
+from spkadapt.io.store.container import kind_name, load
 from spkadapt.train.trainer import Trainer
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected.json"))
+SINGLES = sorted(Path(__file__).parent.glob("single/*"))  # Kinds that came between two sets of samples.
 # These, and the settings of speaker methods and trainers, only travel between the jobs of one command.
 TEMPORARY = {
     *("pass", "shard", "speaker-state", "utterance", "acoustics", "tree", "tree-node"),
@@ -35,6 +36,7 @@ def test_the_samples_do_what_they_did(folder):
 
 def test_every_kind_has_a_sample():
     present = {type(part) for folder in RELEASES for part in parts(contents(folder))}
+    present |= {type(part) for path in SINGLES for part in parts(load(path, object, *stored_classes()))}
     missing = {
         kind_name(cls)
         for cls in stored_classes() - present

@@ -41,6 +41,7 @@ class EnrolOptions(Options):
     check_text: bool = option(
         True, "Allow for a transcript that does not fit the speech; otherwise force it to."
     )
+    guess_words: bool = option(True, "Guess the pronunciations of a transcript's unknown words, by G2P.")
     refine: bool = option(
         False, "Fit a profile's feature transform further to each utterance that is decoded."
     )

@@ -1,0 +1,1 @@
+"""Grapheme-to-phoneme conversion (G2P) with a joint-sequence model."""
