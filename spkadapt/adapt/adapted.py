@@ -9,6 +9,7 @@ from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import once
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.sources.source import Source
 from spkadapt.frontend.speech import Speech
 from spkadapt.frontend.transforms import apply_transform, compose_transforms
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
@@ -22,7 +23,8 @@ class Adapted:
     """An acoustic model, and what its features go through first: a VTLN warp, then an affine transform.
 
     `trained_weights` (entries) are the model's weights before any method changed them. `make_scorer` is
-    for densities that no set of Gaussians can express. `front_end` is None if only features are at hand.
+    for densities that no set of Gaussians can express. `front_end` is None if only features are at hand, and
+    `tuned` is its source as a method has fitted it.
     """
 
     gmm: GmmScorer
@@ -31,6 +33,7 @@ class Adapted:
     warp: float = 1.0
     transform: F32 | None = None
     make_scorer: Callable[[AcousticModel], Scorer] | None = None
+    tuned: Source | None = None
 
     @staticmethod
     def of(model: AcousticModel, front_end: FrontEnd | None = None) -> "Adapted":
@@ -49,7 +52,7 @@ class Adapted:
 
     def frames_of(self, speech: Speech) -> dict[str, F32]:
         """Each utterance's features (frames x dim) from this speaker's front end, before the transform."""
-        return speech.features(self.warp)
+        return speech.features(self.warp, tuned=self.tuned)
 
     def features(self, features: F32) -> F32:
         """Transform features (frames x dim) that were computed at this warp."""
@@ -85,6 +88,7 @@ class Adapted:
     def plain(self) -> "Adapted":
         """The form for Kaldi's tools: a transform is folded into the Gaussians if it is diagonal."""
         require(not self.make_scorer, f"{NO_GAUSSIANS}, which Kaldi needs; use a method that moves means")
+        require(not self.tuned, "this speaker has an encoder of their own, which Kaldi's tools cannot use")
         if self.transform is None:
             return self
         scales, offsets = self.transform.diagonal(), self.transform[:, -1]

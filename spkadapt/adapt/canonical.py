@@ -49,7 +49,7 @@ class Canonical:
         require(self._fits(adapted.model), "the adaptively trained model belongs to another system")
         if not self.switches:
             return adapted
-        switched = replace(self._base, front_end=adapted.front_end, warp=adapted.warp)
+        switched = replace(self._base, front_end=adapted.front_end, warp=adapted.warp, tuned=adapted.tuned)
         for matrix in (adapted.transform, self.common):
             switched = switched if matrix is None else switched.with_transform(matrix)
         return switched

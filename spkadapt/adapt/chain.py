@@ -118,8 +118,8 @@ class Chain:
             estimate = before[index] if before and refits_features else step.estimate(adapted, evidence)
             estimates.append(estimate)
             adapted = method.apply(adapted, step.basis, estimate.parameters)
-            if refits_features and evidence.at_warp:
-                evidence = replace(evidence, features=evidence.at_warp(adapted.warp))
+            if refits_features and index + 1 < len(self.steps):
+                evidence = evidence.recomputed(adapted)
         return Fit(adapted, estimates)
 
 

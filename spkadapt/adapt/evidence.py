@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.rows import extended
 from spkadapt.core.arrays import F32, F64, I32, Array, Mask
+from spkadapt.frontend.sources.source import Source
 from spkadapt.frontend.speech import Speech
 from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.model import kernels
@@ -29,10 +30,11 @@ class FrameTerms(NamedTuple):
 class Evidence:
     """One speaker's frames (frames x dim), joined and not yet transformed, with the posteriors of their pdfs.
 
-    `at_warp` recomputes the frames from audio. `shift` (dim x statics) says how they move with an
-    error in the mean that CMVN took out; it is None when that is unknown. `guide` is an earlier fit
-    to this speaker, which then shares the frames among the Gaussians. With `entries`, the model's entry of
-    each item of `states`, they are shared already.
+    `at_warp` recomputes the frames from audio, and `under_source` does so with a tuned source. `analyses`
+    gives the source's analysis of each utterance, and where that lies among the frames. `shift` (dim x
+    statics) says how they move with an error in the mean that CMVN took out; it is None when that is unknown.
+    `guide` is an earlier fit to this speaker, which then shares the frames among the Gaussians. With
+    `entries`, the model's entry of each item of `states`, they are shared already.
     """
 
     features: F32
@@ -42,11 +44,19 @@ class Evidence:
     shift: F32 | None = None
     guide: Adapted | None = None
     entries: I32 | None = None
+    under_source: Callable[[Source], F32] | None = None
+    analyses: Callable[[], list[tuple[Any, slice]]] | None = None
 
     @property
     def frames(self) -> float:
         """The total weight of the frames."""
         return float(self.states.weights.sum(dtype="f8"))
+
+    def recomputed(self, adapted: Adapted) -> "Evidence":
+        """With the frames that a speaker's front end gives, if they can be computed again."""
+        if adapted.tuned and self.under_source:
+            return replace(self, features=self.under_source(adapted.tuned))
+        return replace(self, features=self.at_warp(adapted.warp)) if self.at_warp else self
 
     def weighting_silence(self, weight: float) -> "Evidence":
         """The same speech, with the posteriors of silence scaled."""

@@ -1,11 +1,11 @@
 """The registry of adaptation methods. A chain of them is their names joined by `+`."""
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 
 from spkadapt.adapt.chain import Step, objection
 from spkadapt.adapt.method import Input
 from spkadapt.core.errors import InputError, require
-from spkadapt.frontend.sources.source import Capability
+from spkadapt.frontend.sources.source import Capability, Source
 from spkadapt.methods.entry import Entry
 from spkadapt.methods.noise import vts, weights
 from spkadapt.methods.speaker import (
@@ -61,9 +61,11 @@ KALDI_PLAN: Plan = {1: "fmllr-diag", 8: "fmllr"}
 KALDI_SAT_PLAN: Plan = {6: "sat+fmllr"}
 
 
-def recommended_plans(bases: set[str], capabilities: Set[Capability]) -> list[Plan]:
+def recommended_plans(bases: set[str], source: Source) -> list[Plan]:
     """The plans for a system with these bases, without methods that its features cannot support."""
-    if KALDI_SAT in bases and "vtln" not in bases:  # A SAT model from elsewhere was trained without a warp.
+    capabilities = source.capabilities
+    # A SAT model from elsewhere was trained without a warp, and finding a warp computes features many times.
+    if (KALDI_SAT in bases and "vtln" not in bases) or source.is_costly:
         capabilities = capabilities - {Capability.WARP}
 
     def possible(chain: str) -> str:

@@ -35,7 +35,7 @@ from spkadapt.train.speaker import Speaker, aligned
 from spkadapt.train.workers import Workers, task
 
 log = logging.getLogger("spkadapt")
-_SEARCH = SearchOptions(acoustic_scale=0.1, beam=12.0, max_active=1500, lattice_beam=7.0)
+_SEARCH = SearchOptions(beam=12.0, max_active=1500, lattice_beam=7.0)
 _LEAST_WEIGHT = 1e-3
 _DENOMINATOR_FACTOR = 2.0  # The paper's E.
 
@@ -47,6 +47,7 @@ class MmiOptions(Options):
     num_iters: int = option(4, "Passes of re-estimation.", low=1)
     boost: float = option(0.1, "The boosting factor, for each frame of a wrong phone.", low=0)
     tau: float = option(100.0, "Frames that a Gaussian's last value is worth in a pass.", low=0)
+    acoustic_scale: float = option(0.1, "Scale of the log-likelihoods in the lattices.", low=1e-6, high=1e3)
 
 
 @stored("competitors")
@@ -70,27 +71,29 @@ class Competitors:
         of_pairs = replace(lattice, transition_ids=places)
         return Competitors(of_pairs, agreements.astype(np.float32), frames, pdfs)
 
-    def posteriors(self, scorer: GmmScorer, features: F32, boost: float) -> F64:
+    def posteriors(self, scorer: GmmScorer, features: F32, boost: float, scale: float = 0.1) -> F64:
         """The posterior of each pair, with paths favoured by `boost` for each frame of a wrong phone."""
         lattice, likelihoods = self.lattice, pair_likelihoods(scorer, features, self.frames, self.pdfs)
         totals = arc_sums(lattice, likelihoods[lattice.transition_ids])
-        costs = lattice.graph_costs - _SEARCH.acoustic_scale * totals + boost * self.agreements
+        costs = lattice.graph_costs - scale * totals + boost * self.agreements
         weights = np.repeat(arc_posteriors(lattice, costs), np.diff(lattice.offsets))
         return np.bincount(lattice.transition_ids, weights, len(self.pdfs)).astype(np.float64)
 
 
 def train_mmi(workers: Workers, acoustics: Acoustics, options: MmiOptions) -> AcousticModel:
     """The model after some passes over speakers who are aligned to it."""
-    decode_competitors(workers, acoustics)
+    decode_competitors(workers, acoustics, options.acoustic_scale)
     model = acoustics.model
     for number in range(options.num_iters):
-        numerator, denominator = gather(workers, acoustics.front_end, model, options.boost)
+        numerator, denominator = gather(
+            workers, acoustics.front_end, model, options.boost, options.acoustic_scale
+        )
         log.debug("MMI pass %d: competitors hold %.0f frames", number + 1, denominator.frames)
         model = extended_baum_welch(model, numerator, denominator, options.tau)
     return model
 
 
-def decode_competitors(workers: Workers, acoustics: Acoustics) -> None:
+def decode_competitors(workers: Workers, acoustics: Acoustics, scale: float = 0.1) -> None:
     """Decode the denominator lattices, and keep them in each speaker's notes."""
     from spkadapt.graph.hclg import make_hclg
 
@@ -100,12 +103,14 @@ def decode_competitors(workers: Workers, acoustics: Acoustics) -> None:
     rows = [(0, 0, word, word, np.log(total / count)) for word, count in counts.items() if word]
     unigram = Fst.from_rows(0, {0: np.log(total / len(transcripts))}, rows)
     graph = make_hclg(lang, unigram, acoustics.tree, acoustics.model.transitions)
-    workers.run(_decode, acoustics.front_end, acoustics.model, graph)
+    workers.run(_decode, acoustics.front_end, acoustics.model, graph, scale)
 
 
-def gather(workers: Workers, front_end: FrontEnd, model: AcousticModel, boost: float) -> list[ModelStats]:
+def gather(
+    workers: Workers, front_end: FrontEnd, model: AcousticModel, boost: float, scale: float = 0.1
+) -> list[ModelStats]:
     """The numerator (alignment) and denominator (lattice) statistics, without what they share."""
-    parts = workers.run(_accumulate, front_end, model, boost)
+    parts = workers.run(_accumulate, front_end, model, boost, scale)
     return [sum(side[1:], side[0]) for side in zip(*parts)]
 
 
@@ -130,7 +135,10 @@ def extended_baum_welch(
 
 
 @task
-def _decode(speakers: list[Speaker], front_end: FrontEnd, model: AcousticModel, fst: Fst) -> None:
+def _decode(
+    speakers: list[Speaker], front_end: FrontEnd, model: AcousticModel, fst: Fst, scale: float
+) -> None:
+    search = replace(_SEARCH, acoustic_scale=scale)
     graph, base = SearchGraph(fst, model.transitions), Adapted.of(model)
     for speaker in aligned(speakers):
         features, speaker.state.notes = speaker.adapted(base).features(speaker.features(front_end)), {}
@@ -138,13 +146,13 @@ def _decode(speakers: list[Speaker], front_end: FrontEnd, model: AcousticModel, 
             alignment = speaker.state.alignment[span]
             if alignment[0]:
                 with contextlib.suppress(UtteranceError):
-                    lattice = decode_lattice(graph, base.gmm, features[span], _SEARCH, determinise=False)
+                    lattice = decode_lattice(graph, base.gmm, features[span], search, determinise=False)
                     speaker.state.notes[key] = Competitors.of(lattice, alignment, model.transitions)
 
 
 @task
 def _accumulate(
-    speakers: list[Speaker], front_end: FrontEnd, model: AcousticModel, boost: float
+    speakers: list[Speaker], front_end: FrontEnd, model: AcousticModel, boost: float, scale: float
 ) -> list[ModelStats]:
     sides, base = [ModelStats.empty(model), ModelStats.empty(model)], Adapted.of(model)
     for speaker in aligned(speakers):
@@ -155,7 +163,7 @@ def _accumulate(
             is_aligned = pdfs == model.transitions.table.pdf[speaker.state.alignment[span]][frames]
             # Where the lattice lacks the aligned state, the transcript or the alignment is mostly at fault.
             is_used = np.bincount(frames, is_aligned)[frames] > 0
-            difference = is_used * (is_aligned - competitors.posteriors(base.gmm, features, boost))
+            difference = is_used * (is_aligned - competitors.posteriors(base.gmm, features, boost, scale))
             for stats, weights in zip(sides, (difference, -difference)):
                 kept = weights > _LEAST_WEIGHT
                 states = Posterior(len(features), frames[kept], pdfs[kept], weights[kept].astype("f4"))

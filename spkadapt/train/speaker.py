@@ -12,6 +12,7 @@ from spkadapt.core.arrays import F32, I32, Mask, offsets_of
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.sources.source import Source
 from spkadapt.frontend.speech import Speech
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.training import GraphCompiler
@@ -65,9 +66,11 @@ class Speaker:
         self._speech.front_end = front_end
         return self._speech
 
-    def features_at(self, front_end: FrontEnd, warp: float, keep: bool = False) -> F32:
+    def features_at(
+        self, front_end: FrontEnd, warp: float, keep: bool = False, tuned: Source | None = None
+    ) -> F32:
         """All frames (frames x dim) at a warp. It also sets `spans`, each utterance's place in them."""
-        parts = self.speech(front_end).features(round(warp * self.base_warp, 4), keep)
+        parts = self.speech(front_end).features(round(warp * self.base_warp, 4), keep, tuned)
         bounds = offsets_of([len(part) for part in parts.values()]).tolist()
         self.spans = {key: slice(start, end) for key, start, end in zip(parts, bounds, bounds[1:])}
         return np.concatenate([np.zeros((0, front_end.dim), np.float32), *parts.values()])
@@ -147,6 +150,8 @@ class Speaker:
             self.states(model.transitions),
             model.transitions.pdfs_of_phones(self.lang.silence_phones),
             lambda warp: self.features_at(front_end, warp),
+            under_source=lambda tuned: self.features_at(front_end, 1.0, tuned=tuned),
+            analyses=lambda: self.speech(front_end).analyses(self.spans),
         )
 
 

@@ -116,7 +116,7 @@ class Learner(Trainer):
         front_end, summaries = acoustics.front_end, {}
         if self.needs is not Input.MODEL:
             # With many real speakers, copies would add little but memory.
-            warpable = Capability.WARP in front_end.source.capabilities
+            warpable = Capability.WARP in front_end.source.capabilities and not front_end.source.is_costly
             share = self.perturbation if warpable and len(workers.data.by_speaker()) < 200 else 0.0
             steps, warps = self.preceding(list(earlier.steps)), sorted({1 - share, 1.0, 1 + share})
             summaries = workers.by_speaker(_summarise, front_end, earlier.base.model, steps, self, warps)

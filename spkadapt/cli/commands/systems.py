@@ -169,7 +169,7 @@ def learn_bases(
     """
     system = System(directory)
     bases = {path.name for path in system.directory.glob("bases/*")}
-    recommended = registry.recommended_plans(bases, system.acoustics.front_end.source.capabilities)
+    recommended = registry.recommended_plans(bases, system.acoustics.front_end.source)
     choices = parse_plan(plan) if plan else [] if method else first_plan(recommended, system.compensation)
     chains = [*method, *(choice.method for choice in choices)]
     if not (plan or method):

@@ -1,5 +1,6 @@
 """Commands that run a whole stage of training. Each writes a system directory, which the next one reads."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,15 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from spkadapt.adapt.chain import Step
+from spkadapt.cli.commands.encoder_flags import chosen_encoder, encoder_flags
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag, settings
 from spkadapt.cli.framework.job import Job
 from spkadapt.core.errors import require
 from spkadapt.core.options import Options, option
+from spkadapt.core.progress import Progress
 from spkadapt.frontend.denoise import NoiseOptions, read_target
 from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
 from spkadapt.frontend.sources import choice
+from spkadapt.frontend.sources.encoder import EncoderOptions, EncoderSource
 from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.frontend.sources.source import Capability
 from spkadapt.graph.coverage import training_data
@@ -23,12 +27,15 @@ from spkadapt.graph.lang import Lang
 from spkadapt.graph.lexicon import read_lexicon
 from spkadapt.graph.pronunciations import weighted, write_lexicon
 from spkadapt.io.data.datadir import DataDir, read_data_dir
+from spkadapt.io.files.targets import check_file_target
 from spkadapt.io.fst.transducer import Fst
+from spkadapt.io.store.container import save
 from spkadapt.methods import registry
 from spkadapt.model.stats import ModelStats, SpeakerStats
 from spkadapt.system.directory.system import System
 from spkadapt.train import mmi, monophone, pool, projection, triphone
 from spkadapt.train.em import Acoustics, Schedule, realign
+from spkadapt.train.encoder import Labelled, TuningOptions, tune
 from spkadapt.train.front_end import retrain
 from spkadapt.train.pronunciations import count_pronunciations
 from spkadapt.train.workers import JobWorkers, Workers, run_job
@@ -83,7 +90,7 @@ _TARGET = flag("pheq-target=FILE", None, "File from pheq-train, which --denoise=
 _FEATURES = flag(
     "features",
     None,
-    "Mel cepstra or mel filter banks from the audio, or the matrices of DATA's feats.scp.",
+    "Mel cepstra, mel filter banks or a neural encoder's features from the audio, or DATA's feats.scp.",
     choices=choice.NAMES,
 )
 _PERTURB = flag(
@@ -130,6 +137,7 @@ def _train(
 @command("train-mono DATA LANG OUT", "data/train lang exp/mono")
 @settings("schedule", Schedule, **vars(monophone.MONOPHONE_SCHEDULE))
 @_FEATURES
+@encoder_flags
 @settings("frames", FrameOptions, without=("allow_downsample", "allow_upsample"))
 @settings("bands", MfccOptions, use_energy=False)
 @settings("context", ContextOptions, only=("cmvn", "norm_vars", "delta_order", "delta_window"))
@@ -149,6 +157,7 @@ def train_mono(
     bands: MfccOptions,
     context: ContextOptions,
     noise: NoiseOptions,
+    **encoder: Any,
 ) -> None:
     """Train monophones from a flat start.
 
@@ -157,9 +166,12 @@ def train_mono(
     unless --cmvn=none and --delta-order=0 say otherwise; --frame-shift gives their times.
     """
     speech, usual = read_data_dir(data), MelSource(frames)
-    name = features or ("mfcc" if speech.utterances[0].audio else "stored")
+    chosen = chosen_encoder(**encoder)
+    name = features or ("encoder" if chosen else "mfcc" if speech.utterances[0].audio else "stored")
     changes = dict(vars(bands).items() - vars(usual.bands).items())
-    source = choice.changed_source(usual, name, changes, noise, read_target(noise, pheq_target), speech)
+    source = choice.changed_source(
+        usual, name, changes, noise, read_target(noise, pheq_target), speech, chosen
+    )
     source.check(speech)
     stage = functools.partial(
         monophone.train_monophones, front_end=FrontEnd(source, context), schedule=schedule
@@ -227,8 +239,9 @@ def train_mmi(job: Job, data: str, source: str, out: str, options: mmi.MmiOption
 @settings("noise", NoiseOptions)
 @_TARGET
 @_FEATURES
+@encoder_flags
 @settings("bands", MfccOptions, only_given=True)
-@settings("context", ContextOptions, only=["cmvn", "norm_vars"], only_given=True)
+@settings("context", ContextOptions, only=["cmvn", "norm_vars", "delta_order"], only_given=True)
 @settings("tying", triphone.TreeOptions)
 @settings("schedule", Schedule)
 @SHARDING
@@ -245,6 +258,7 @@ def train_front_end(
     tying: triphone.TreeOptions,
     schedule: Schedule,
     sharding: Sharding,
+    **encoder: Any,
 ) -> None:
     """Train triphones on other features or noise processing, or on noisy speech, from a system's alignments.
 
@@ -253,7 +267,7 @@ def train_front_end(
     """
     system, target = System(source), read_target(noise, pheq_target)
     old, speech = system.acoustics.front_end, data_for(system, data)
-    new = choice.changed_source(old.source, features, bands, noise, target, speech)
+    new = choice.changed_source(old.source, features, bands, noise, target, speech, chosen_encoder(**encoder))
     if type(new) is not type(old.source):
         new.check(speech)
     front_end = FrontEnd(new, replace(old.context, context="deltas", **context))
@@ -261,6 +275,39 @@ def train_front_end(
         retrain, source=system.acoustics, front_end=front_end, tying=tying, schedule=schedule
     )
     _train_stage(job, speech, system.lang, out, stage, sharding)
+
+
+@command("train-encoder DATA SYSTEM TUNING", "--epochs=3 data/train exp/tri exp/tuning")
+@settings("encoder", EncoderOptions)
+@settings("options", TuningOptions)
+@SHARDING
+def train_encoder(
+    job: Job,
+    data: str,
+    source: str,
+    out: str,
+    encoder: EncoderOptions,
+    options: TuningOptions,
+    sharding: Sharding,
+) -> None:
+    """Tune Whisper's encoder to tell a system's tied states apart, in any language.
+
+    SYSTEM aligns DATA, or its clean speech if it has clean.scp. TUNING is a file for the --tuning of
+    train-front-end and compute-encoder-feats. Only the alignment runs as jobs.
+    """
+    system = System(source)
+    check_file_target(out)
+    speech = data_for(system, data)
+    untuned = EncoderSource(system.acoustics.front_end.source.frames, encoder.encoder, list(encoder.blocks))
+    untuned.check(speech)
+    workers = sharding.workers(job, speech, system.lang, Path(out))
+    labelled = Labelled.by(workers, system.acoustics)
+    workers.report(job.tally)
+    with contextlib.closing(Progress("train-encoder", 100)) as bar:
+        tuner, loss = tune(labelled, untuned, options, job.threads, lambda done: bar.show(int(100 * done)))
+    job.save(save, out, tuner.source)
+    job.save(workers.finish)
+    job.remark = str(loss)
 
 
 @command("train-lexicon DATA SYSTEM LEXICON", "data/train exp/tri lexiconp.txt")

@@ -88,6 +88,22 @@ def _log(builder: Any, x: Any) -> Any:
     return _fma(builder, builder.sitofp(exponent, _FLOATS), _floats(_LN2), series)
 
 
+def _pair(builder: Any, first: Any, second: Any) -> Any:
+    # As in `_exp`, the low bits of the sum are the nearest integer.
+    low, high = (builder.bitcast(builder.fadd(x, _floats(1.5 * 2**23)), _INTEGERS) for x in (first, second))
+    both = builder.or_(builder.and_(low, _integers(0xFFFF)), builder.shl(high, _integers(16)))
+    return builder.bitcast(both, _FLOATS)
+
+
+def _add_pair_products(builder: Any, sums: Any, a: Any, b: Any) -> Any:
+    # LLVM knows this pattern as one instruction: x86's pmaddwd, or with the sum, vpdpwssd.
+    narrow, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
+    products = builder.mul(*(builder.sext(builder.bitcast(x, narrow), wide) for x in (a, b)))
+    sides = (ir.Constant(_INTEGERS, list(range(first, 2 * LANES, 2))) for first in (0, 1))
+    both = builder.add(*(builder.shuffle_vector(products, products, side) for side in sides))
+    return builder.bitcast(builder.add(builder.bitcast(sums, _INTEGERS), both), _FLOATS)
+
+
 def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
     for distance in (8, 4, 2, 1):
         partner = ir.Constant(_INTEGERS, [lane ^ distance for lane in range(LANES)])
@@ -150,6 +166,9 @@ def register() -> None:
     _define(simd.maximum, _lanes, two, _maximum)
     _define(simd.minimum, _lanes, two, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
     _define(simd.where_negative, _lanes, three, _where_negative)
+    _define(simd.pair, _lanes, two, _pair)
+    _define(simd.add_pair_products, _lanes, three, _add_pair_products)
+    _define(simd.from_integers, _lanes, one, lambda b, x: b.sitofp(b.bitcast(x, _INTEGERS), _FLOATS))
     _define(simd.exp, _lanes, one, _exp)
     _define(simd.log, _lanes, one, _log)
     _define(simd.total, types.float32, one, lambda b, x: _fold(b, x, ir.IRBuilder.fadd))

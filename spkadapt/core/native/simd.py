@@ -36,6 +36,22 @@ def store(array: Any, offset: Any, lanes: Any) -> None:
     np.asarray(array).reshape(-1)[offset + np.arange(LANES)] = lanes
 
 
+def pair(first: Any, second: Any) -> Any:
+    """Two vectors, rounded to 16-bit integers, in the bits of one. It may only be moved or multiplied."""
+    return np.rint(np.column_stack([first, second])).astype(np.int16).view(np.float32).ravel()
+
+
+def add_pair_products(sums: Any, a: Any, b: Any) -> Any:
+    """Add the two products of each lane of two `pair`s to `sums`, whose bits are 32-bit integers."""
+    products = np.multiply(a.view(np.int16), b.view(np.int16), dtype=np.int32)
+    return (sums.view(np.int32) + products[::2] + products[1::2]).view(np.float32)
+
+
+def from_integers(sums: Any) -> Any:
+    """The values of what `add_pair_products` gives."""
+    return sums.view(np.int32).astype(np.float32)
+
+
 # Numba tells operations apart by identity, so none can be NumPy's function itself.
 load = lambda array, offset: gather(array, offset, 1, LANES)
 load_spread = lambda array, offset: gather(array, offset, 0, LANES)  # One element in every lane.

@@ -1,20 +1,21 @@
 """The registry of feature sources, which is the one place that names them."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from spkadapt.core.errors import require
 from spkadapt.frontend.denoise import NoiseOptions
 from spkadapt.frontend.options import FbankOptions, MfccOptions
 from spkadapt.frontend.pheq import Target
+from spkadapt.frontend.sources.encoder import EncoderSource
 from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.frontend.sources.source import Capability, Source
 from spkadapt.frontend.sources.stored import StoredSource
 from spkadapt.io.data.datadir import DataDir
 
-AnySource = Source | MelSource | StoredSource  # A stored front end may hold any of these.
-NAMES = "mfcc", "fbank", "stored"
+AnySource = Source | MelSource | StoredSource | EncoderSource  # A stored front end may hold any.
+NAMES = "mfcc", "fbank", "encoder", "stored"
 
 
 def changed_source(
@@ -24,12 +25,26 @@ def changed_source(
     noise: NoiseOptions,
     target: Target | None,
     data: DataDir,
+    encoder: EncoderSource | None = None,
 ) -> Source:
-    """The source `name`, or else one like `old`, with its frames and with these changes to its mel bank."""
-    if name == "stored" or not (name or isinstance(old, MelSource)):
+    """The source `name`, or else one like `old`, with its frames and with these changes to its mel bank.
+
+    An `encoder` is the choice of one, for which `name` may be left out.
+    """
+    require(not encoder or name in (None, "encoder"), f"--features={name} has no use for an encoder")
+    source: Source | None = None
+    if encoder or name == "encoder" or (not name and isinstance(old, EncoderSource)):
+        source = replace(
+            encoder or (old if isinstance(old, EncoderSource) else EncoderSource()), frames=old.frames
+        )
+    elif name == "stored" or (not name and isinstance(old, StoredSource)):
         source = StoredSource.of(data, old.frames)
+    if source:
         for option in [*bands, *(["denoise"] if noise.denoise != "none" else [])]:
             source.require(Capability.SPECTRA, f"--{option.replace('_', '-')}")
+        if isinstance(source, EncoderSource) and not source.has_head:
+            source.check(data)
+            return source.reduced(data)
         return source
     earlier = old.bands if isinstance(old, MelSource) else MelSource().bands
     kind = {"mfcc": MfccOptions, "fbank": FbankOptions}[name] if name else type(earlier)

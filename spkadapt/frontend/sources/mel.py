@@ -25,7 +25,7 @@ class MelSource(AudioSource):
     """The class of `bands` chooses between the two. The defaults are Kaldi's recipes': 13 MFCCs."""
 
     title = "mel features"
-    capabilities = frozenset(Capability)
+    capabilities = frozenset({Capability.AUDIO, Capability.WARP, Capability.SPECTRA})
 
     bands: MfccOptions | FbankOptions = field(default_factory=lambda: MfccOptions(use_energy=False))
     noise: NoiseOptions = field(default_factory=NoiseOptions)

@@ -24,6 +24,7 @@ class Capability(enum.Enum):
     AUDIO = "the audio"
     WARP = "a warp of the frequency axis"
     SPECTRA = "power spectra"
+    GRADIENT = "an encoder to tune"
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,7 @@ class Source:
 
     title: ClassVar[str]  # What messages call its features.
     capabilities: ClassVar[frozenset[Capability]] = frozenset()
+    is_costly: ClassVar[bool] = False  # Whether to avoid computing the same features twice.
 
     frames: FrameOptions = field(default_factory=FrameOptions)
 
@@ -74,6 +76,11 @@ class Source:
     def normalises(self) -> bool:
         """Whether it normalises the utterances that `statics` is given together, in place of CMVN."""
         return False
+
+    @property
+    def ignores_gain(self) -> bool:
+        """Whether its features are the same at any level of the audio, even without CMVN."""
+        return self.normalises
 
     def check(self, data: DataDir) -> None:
         """Refuse data that it cannot read. Of data with both audio and features, say which it takes."""

@@ -34,6 +34,7 @@ def pack(system: System, lexicon: list[Pronunciation], packing: Packing, directo
         for name in MODEL_FILES:
             shutil.copyfile(system.directory / name, new / name)
         save(new / "final.mdl", system.acoustics.model, compact=True)
+        save(new / "front-end", system.acoustics.front_end, compact=True)
         _pack_bases(system, System(new))
         shutil.copyfile(system.lang.directory / "phones.txt", new / "phones.txt")
         # A lexicon cannot be empty, so one word stands for no amendments.

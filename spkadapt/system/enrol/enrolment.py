@@ -1,5 +1,6 @@
 """Speaker adaptation of one speaker: supervised from transcripts, or unsupervised from a first pass."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from spkadapt.adapt.evidence import Evidence
 from spkadapt.core.arrays import F32, offsets_of
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
+from spkadapt.frontend.sources.source import Source
 from spkadapt.io.fst.lattice import Lattice
 from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.search.confidence import without_doubtful
@@ -123,8 +125,10 @@ class Enrolment:
             Profile(name, chain.identity, round(seconds, 2), parameters, mean), fit, list(hypotheses)
         )
 
-    def _statics(self, spans: Mapping[str, slice], warp: float) -> dict[str, F32]:
-        statics = self._speech.statics(warp, keep=False)
+    def _statics(
+        self, spans: Mapping[str, slice], warp: float, tuned: Source | None = None
+    ) -> dict[str, F32]:
+        statics = self._speech.statics(warp, False, tuned)
         return {key: statics[key][: span.stop - span.start] for key, span in spans.items()}
 
     def _evidence(
@@ -141,14 +145,22 @@ class Enrolment:
         bounds = offsets_of([len(hypothesis.path.alignment) for hypothesis in hypotheses.values()]).tolist()
         spans = {key: slice(a, min(b, end)) for key, a, b in zip(hypotheses, bounds, bounds[1:]) if a < end}
 
-        def at_warp(warp: float) -> F32:
-            parts = self._speech.normalised(self._statics(spans, warp))
-            return np.concatenate([front_end.expand(part) for part in parts])
+        shifts: F32 | int = 0
 
-        shifts = (
-            self._shifts(Evidence(at_warp(so_far.warp), states), spans, so_far) if self._is_distorted() else 0
+        def at_warp(warp: float, tuned: Source | None = None) -> F32:
+            parts = self._speech.normalised(self._statics(spans, warp, tuned))
+            return np.concatenate([front_end.expand(part) for part in parts]) - shifts
+
+        if self._is_distorted():
+            shifts = self._shifts(Evidence(at_warp(so_far.warp, so_far.tuned), states), spans, so_far)
+        frames = Evidence(
+            at_warp(1.0),
+            states,
+            silent,
+            at_warp,
+            under_source=functools.partial(at_warp, 1.0),
+            analyses=functools.partial(self._speech.analyses, spans),
         )
-        frames = Evidence(at_warp(1.0) - shifts, states, silent, lambda warp: at_warp(warp) - shifts)
         normalised = front_end.context.cmvn == "speaker" or (
             front_end.context.cmvn == "utterance" and len(hypotheses) == 1
         )

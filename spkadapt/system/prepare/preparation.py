@@ -157,7 +157,7 @@ class Conditioning(Preparation):
     def __init__(self, system: System, cuts_turns: bool = True) -> None:
         super().__init__(system)
         self._cuts_turns = cuts_turns
-        self._ignores_gain = system.acoustics.front_end.subtracts_mean or self._source.normalises
+        self._ignores_gain = system.acoustics.front_end.subtracts_mean or self._source.ignores_gain
 
     def segments(
         self, utterance: Utterance, reader: AudioReader, is_whole: bool = False

@@ -25,6 +25,8 @@ from spkadapt.system.transcribe.transcript import Transcriber
 
 _SLOW_SECONDS = 3.0  # A longer utterance is decoded as soon as it pauses, in case that is its end.
 _PARTIAL_BEAM, _PARTIAL_ACTIVE = 11.0, 1000
+# For partial results, a costly source gets only so much before the new frames, and waits for so much after.
+_CONTEXT_FRAMES, _LOOKAHEAD_FRAMES = 100, 16
 _DOUBTFUL = 0.85  # Below this mean confidence, an utterance is also decoded without the profile.
 _LEAST_SECONDS = 0.25  # Of speech beside crosstalk. Less is what the edges of that leave.
 _NOTICE_SECONDS = 1.0  # A channel is seen to lead within this time.
@@ -211,7 +213,10 @@ class LiveChannel:
     def _partial(self, stretch: Stretch) -> list[LiveResult]:
         """From a narrow search, on features that are normalised by what there is so far."""
         system, adapted = self._system, self.voice.adapted
-        settled = stretch.end - stretch.start - system.acoustics.front_end.context.reach[1]
+        front_end, skipped = system.acoustics.front_end, 0
+        settled = stretch.end - stretch.start - front_end.context.reach[1]
+        if front_end.source.is_costly:
+            settled, skipped = settled - _LOOKAHEAD_FRAMES, max(self._searched - _CONTEXT_FRAMES, 0)
         if settled - self._searched < BLOCK:
             return []
         if self._search is None:
@@ -222,10 +227,11 @@ class LiveChannel:
                 max_active=min(search.max_active, _PARTIAL_ACTIVE),
             )
             self._search = StreamingSearch(system.search_graph, narrow)
-        segment = self._segment(self.endpointer.samples(stretch), self._seconds(stretch.start))
+        recent = Stretch(stretch.start + skipped, stretch.end)
+        segment = self._segment(self.endpointer.samples(recent), self._seconds(recent.start))
         (features,) = adapted.frames_of(self._speech(segment)).values()
         first, self._searched = self._searched, settled - (settled - self._searched) % BLOCK
-        new = adapted.features(features[first : self._searched])
+        new = adapted.features(features[first - skipped : self._searched - skipped])
         self._search.advance(self._recogniser.for_graph(adapted.scorer, new), new)
         shown, self._shown = self._shown, system.lang.words.spell(self._search.words())
         return [self._result(self._shown, False, stretch)] if self._shown != shown else []

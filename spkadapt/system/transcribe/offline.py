@@ -74,6 +74,7 @@ class SpeakerDecoding:
         recogniser, together = self._recogniser, BATCH_SECONDS if self._mode == "none" else ADAPTED_SECONDS
         for batch in recogniser.preparation.batches(utterances, tally, together):
             speech = recogniser.preparation.speech(batch.spoken, tally, prior)
+            speech.threads = threads
             self._edges |= speech.narrow_bands()
             if self._mode == "incremental":
                 adaptation = IncrementalAdaptation(recogniser, self._method, OFFLINE)

@@ -1,0 +1,1 @@
+"""Whisper's encoder: its weights, its input, and the network with its gradients."""
