@@ -73,7 +73,7 @@ class _Distorter:
             noise = distortions.background(len(samples), RATE, rng, self._noises, self._voices)
             envelope = np.sqrt(np.square(samples[: len(samples) // 8 * 8]).reshape(-1, 8).mean(axis=1))
             level = active_speech_level(envelope, RATE // 8)  # The samples would take eight times as long.
-            gain = 10 ** ((level - rng.uniform(*options.snr)) / 20)
+            gain = 10 ** ((level - rng.uniform(options.snr[0], options.snr[1])) / 20)
             samples, names = samples + np.float32(gain) * noise, [*names, "noise"]
         return self._channel(samples, names, rng)
 

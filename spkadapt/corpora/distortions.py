@@ -114,7 +114,7 @@ def background(size: int, rate: int, rng: Generator, noises: Sequence[F32], voic
     def one() -> Array:
         kind = rng.random()
         if noises and kind < 0.5:
-            played = _stretch(noises[rng.integers(len(noises))], size, rng, 2 ** rng.uniform(-0.4, 0.4))
+            played = _stretch(noises[int(rng.integers(len(noises)))], size, rng, 2 ** rng.uniform(-0.4, 0.4))
             return _coloured(played, rate, rng, 3.0)
         if voices and kind < 0.68:
             talkers = rng.integers(len(voices), size=rng.integers(4, 12))
@@ -143,7 +143,7 @@ def through_codec(samples: F32, rate: int, rng: Generator) -> F32:
 def _through_one_of(codecs: Sequence[tuple], samples: F32, rate: int, rng: Generator) -> F32:
     import av
 
-    codec, container, coded_rate, bit_rates = codecs[rng.integers(len(codecs))]
+    codec, container, coded_rate, bit_rates = codecs[int(rng.integers(len(codecs)))]
     gain, file = 0.7 / max(float(np.abs(samples).max()), 1e-20), io.BytesIO()
     padded = np.pad(signal.resample_poly(samples * gain, coded_rate, rate), (0, _MOST_DELAY))
     frame = av.AudioFrame.from_ndarray(padded[None].astype(np.float32), "flt", "mono")
@@ -152,7 +152,7 @@ def _through_one_of(codecs: Sequence[tuple], samples: F32, rate: int, rng: Gener
         speed = {"compression_level": "2" if codec == "libopus" else "7"}
         stream = output.add_stream(codec, coded_rate, speed, layout="mono")
         stream.bit_rate = int(rng.choice(bit_rates))
-        output.mux([*stream.encode(frame), *stream.encode(None)])  # type: ignore[attr-defined]
+        output.mux([*stream.encode(frame), *stream.encode(None)])
     file.seek(0)
     with av.open(file, "r") as coded:
         to_floats = av.AudioResampler("flt", "mono", rate)

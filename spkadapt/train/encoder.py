@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, I32, Mask
+from spkadapt.core.arrays import F32, I32, Array, Mask
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import map_ordered
 from spkadapt.frontend.encoder.network import Arrays, Matrix, Network
@@ -74,7 +74,7 @@ def cross_entropy(scores: F32, pdfs: I32) -> Loss:
 class Tuner:
     """A tuning with its classifier, and the steps that improve them. `counts` are the pdfs' frames."""
 
-    def __init__(self, source: EncoderSource, counts: I32, options: TuningOptions) -> None:
+    def __init__(self, source: EncoderSource, counts: Array, options: TuningOptions) -> None:
         self._source, self._adam, self._usual_length = source, Adam(), np.inf
         self._weights = pretrained_weights(source.encoder, source.blocks[-1])
         rng, untuned = np.random.default_rng(options.seed), replace(source, tuning={})

@@ -163,7 +163,7 @@ class _ShiftedEncoder(EncoderSource):
         """All was checked in the source that it comes from."""
 
     @property
-    def network(self) -> Network:  # type: ignore[override]
+    def network(self) -> Network:
         return self.speakers_network
 
 
