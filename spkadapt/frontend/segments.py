@@ -28,13 +28,14 @@ _WORD_EDGE_SECONDS = 0.5  # Of weak sound that a word may start or end with.
 class Segment(Excerpt):
     """The frames of an utterance that are recognised together. They stand for all frames in `span`.
 
-    `rate` is the recording's.
+    `rate` is the recording's. The last segment's `end` is the utterance's length in seconds.
     """
 
     span: range
     activity: Activity
     rate: int
     is_last: bool
+    end: float
 
     @staticmethod
     def of(excerpt: Excerpt, rate: int = 0) -> "Segment":
@@ -44,7 +45,8 @@ class Segment(Excerpt):
             range(first, first + len(excerpt.frames)),
             Activity.of(excerpt.spectra, excerpt.options),
         )
-        return Segment(**vars(excerpt), span=span, activity=activity, rate=rate, is_last=True)
+        end = span.stop * excerpt.options.frame_seconds
+        return Segment(**vars(excerpt), span=span, activity=activity, rate=rate, is_last=True, end=end)
 
     @property
     def is_whole(self) -> bool:
@@ -92,7 +94,8 @@ class Segment(Excerpt):
 
 def whole_segment(utterance: Utterance, audio: Audio, source: AudioSource, origin: float = 0.0) -> Segment:
     """All frames of some audio, which starts `origin` seconds into the utterance."""
-    return Segment.of(source.excerpt(utterance, conform(audio, source.frames, True), origin), audio.rate)
+    excerpt = source.excerpt(utterance, conform(audio, source.frames, True), origin)
+    return replace(Segment.of(excerpt, audio.rate), end=origin + audio.seconds)
 
 
 def levelled_segment(utterance: Utterance, audio: Audio, source: AudioSource, origin: float) -> Segment:
@@ -133,7 +136,8 @@ def read_segments(
             used = round((rest.span.start - round(position / rate / step)) * step * rate)
             waiting, position = [audio.samples[used:]], position + used
     samples = np.concatenate(waiting) if waiting else np.zeros((0, 1), np.float32)
-    total = frame_count(-(-(position + len(samples)) * options.rate // rate), options)
+    length = position + len(samples)
+    total = frame_count(-(-length * options.rate // rate), options)
     samples, least = samples[: _sounding(samples).stop], 2 * options.window_size * rate // options.rate
     samples = np.pad(samples, ((0, least - len(samples)), (0, 0))) if len(samples) < least else samples
     turns = _turns(utterance, Audio(samples, rate), source, position / rate, levelled, covered > 0)
@@ -142,7 +146,7 @@ def read_segments(
     *parts, last = parts if cuts_turns or covered else [_joined(parts)]
     for part in parts:
         yield replace(part, span=range(covered, covered := part.span.stop), is_last=False)
-    yield replace(last, span=range(covered, total))
+    yield replace(last, span=range(covered, total), end=length / rate)
 
 
 def _turns(

@@ -15,14 +15,10 @@ from spkadapt.io.data.audio_files import (
     data_from_sources,
     data_in_memory,
     is_data_dir,
-    names_text_file,
     with_text,
     with_transcripts_beside,
 )
 from spkadapt.io.data.datadir import DataDir, find_speaker, key_for, read_data_dir
-from spkadapt.io.data.labels import timed_words
-from spkadapt.io.data.transcript_files import read_text_lines, transcripts_beside, without_name
-from spkadapt.io.files.text import normalise
 from spkadapt.system.enrol.profiles import Profile, read_profiles
 from spkadapt.system.prepare.channels import speaker_without_channel
 
@@ -31,7 +27,6 @@ Name = str | os.PathLike[str]
 Recording = Name | tuple[Array, int] | Array | bytes | BinaryIO
 DataSource = DataDir | Recording | Iterable[Recording]
 ProfileSource = Mapping[str, Profile] | Name | None
-LINE_END = "\u00b6"  # Punctuation, and so no word; the aligner takes it for the end of a sentence.
 
 
 def names_in(source: Name | Iterable[Name]) -> list[str]:
@@ -57,23 +52,6 @@ class Inputs:
             return with_text(self.data, texts)
         return with_transcripts_beside(self.data) if beside and self.kind == "plain" else self.data
 
-    def scripted(self, text: Name | None) -> DataDir:
-        """The utterances with the texts to align: `text`, those beside plain audio, or the data's own."""
-        data = self.data
-        if text is not None:
-            require(isinstance(text, str | os.PathLike), "the text is a string of words, or a file's name")
-            return _with_script(data, text)
-        if self.kind == "plain":
-            require(not data.utterances[0].signal, "audio in memory needs its text")
-            beside = transcripts_beside({u.key: Path(u.audio) for u in data.utterances})
-            data = DataDir([replace(u, words=beside.get(u.key)) for u in data.utterances])
-        require(
-            any(utterance.words for utterance in data.utterances),
-            "there is no text to align: a data directory needs a file 'text', "
-            "and NAME.wav a NAME.txt beside it",
-        )
-        return data
-
 
 def read_inputs(
     source: DataSource,
@@ -84,10 +62,15 @@ def read_inputs(
     track: int | None = None,
 ) -> Inputs:
     """A data directory, audio in memory, or audio files and folders, which may hold other files `in_use`."""
+    file = os.fspath(profiles) if isinstance(profiles, str | os.PathLike) else "-"
+    return with_profiles(_read_speech(source, speaker, [*in_use, file], rate, track), profiles, speaker)
+
+
+def with_profiles(inputs: Inputs, profiles: ProfileSource, speaker: str | None) -> Inputs:
+    """The same speech, with profiles or a file of them under its speakers' names."""
     file = os.fspath(profiles) if isinstance(profiles, str | os.PathLike) else ""
     if isinstance(profiles, str | os.PathLike):
         profiles = read_profiles(file if file == "-" else Path(file))
-    inputs = _read_speech(source, speaker, [*in_use, file or "-"], rate, track)
     if profiles is None:
         return inputs
     require(
@@ -159,23 +142,3 @@ def _as_enrolled(data: DataDir, profiles: Mapping[str, Profile], file: str) -> D
     if UNNAMED not in (speaker, speakers[0]):
         log.info("using the profile of %s for the audio in %s", speaker, speakers[0])
     return DataDir([replace(utterance, speaker=speaker) for utterance in data.utterances])
-
-
-def _with_script(data: DataDir, text: Name) -> DataDir:
-    """The only utterance with the text of a file, or with the words themselves. Line ends are marked."""
-    count = len(data.utterances)
-    require(
-        count == 1, f"a text is that of one recording, but there are {count}; put one beside each instead"
-    )
-    (utterance,), given = data.utterances, os.fspath(text)
-    if isinstance(text, os.PathLike) or given == "-" or os.path.exists(given) or names_text_file(given):
-        lines, name = read_text_lines(given if given == "-" else Path(given)), given
-    else:
-        lines, name = list(enumerate(filter(str.strip, normalise(given).splitlines()), 1)), "the text"
-    words = timed_words(lines, name)
-    if words is None:
-        words = without_name(
-            [w for _, line in lines for w in (*line.split(), LINE_END)], Path(utterance.audio)
-        )
-    require(words, f"{name} holds no words")
-    return DataDir([replace(utterance, words=words)])

@@ -1,11 +1,11 @@
 """Speaker adaptation, speech recognition and forced alignment of all the speakers of a data directory."""
 
+import functools
 import itertools
 import logging
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -19,17 +19,21 @@ from spkadapt.io.files.folders import name_some
 from spkadapt.io.files.streams import is_command, split_offset
 from spkadapt.io.fst.lattice import Lattice
 from spkadapt.methods import registry
-from spkadapt.system.align.aligner import Aligner
 from spkadapt.system.align.alignments import Alignment
+from spkadapt.system.align.corpus import CorpusAligner
+from spkadapt.system.align.stress import check_phones
 from spkadapt.system.directory.settings import SELF_ADAPTATION
 from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.enrolment import Enrolment
 from spkadapt.system.enrol.profiles import Profile
+from spkadapt.system.enrol.transcripts import usable_transcripts
 from spkadapt.system.inputs import DataSource, Name, ProfileSource, names_in, read_inputs
 from spkadapt.system.prepare.channels import Channels, Conversation
 from spkadapt.system.prepare.prepared_speech import warn_of_narrow_band
+from spkadapt.system.recognise.guessed_words import with_guessed_words
 from spkadapt.system.recognise.language import SystemSource, as_system, recogniser_for
 from spkadapt.system.recognise.recogniser import Recogniser
+from spkadapt.system.texts import Corpus, read_corpus
 from spkadapt.system.transcribe.offline import SpeakerDecoding
 from spkadapt.system.transcribe.transcript import Transcript, in_turns
 
@@ -51,24 +55,6 @@ def _counting(groups: Iterable[Iterable[Result]], tally: Tally) -> Iterator[Resu
     for result in itertools.chain.from_iterable(groups):
         tally.succeed()
         yield result
-
-
-def _usable_transcripts(system: System, data: DataDir) -> DataDir:
-    """Unknown words are aligned as noise. With many of them, the system's own guess teaches more."""
-    utterances = []
-    for utterance in data.utterances:
-        if utterance.words:
-            utterance = replace(utterance, words=system.lang.lexicon_words(utterance.words) or None)
-            if utterance.words is None:
-                log.warning("%s: its transcript is only punctuation, so it is decoded instead", utterance.key)
-        words = [word for word in utterance.words or () if word.lower() not in ("<s>", "</s>")]
-        if unknown := [word for word in words if not system.lang.find_word(word)]:
-            many = len(unknown) > len(words) / 3
-            outcome = "so it is decoded instead" if many else "and counts as noise"
-            log.warning("%s: '%s' is not in the lexicon, %s", utterance.key, " ".join(unknown[:8]), outcome)
-            utterance = replace(utterance, words=None) if many else utterance
-        utterances.append(utterance)
-    return DataDir(utterances, data.facts)
 
 
 def _check(
@@ -143,9 +129,10 @@ def enrol(
     channels = Channels(system, channel, track)
     texts = names_in(text)
     data = read_inputs(data, speaker, None, texts, rate, track).transcribed(texts, supervised)
-    counted, recogniser = tally or Tally(), recogniser_for(system, system.settings.enrolment.check_text)
     _check(system, data, None, method, threads)
-    data = _usable_transcripts(system, data) if supervised else data
+    if supervised:
+        system, data = usable_transcripts(system, data)
+    counted, recogniser = tally or Tally(), recogniser_for(system, system.settings.enrolment.check_text)
 
     def work(speaker: str, utterances: list[Utterance], inner: int) -> dict[str, Profile | None]:
         conversations: list[Conversation] = []
@@ -282,6 +269,8 @@ def align(
     channel: int | None = None,
     track: int | None = None,
     method: str = "default",
+    stress: bool = False,
+    join_segments: bool = False,
     threads: int = 1,
     tally: Tally | None = None,
 ) -> Iterator[Alignment]:
@@ -291,12 +280,16 @@ def align(
         system: A `System`, or its directory or name.
         data: A `DataDir`, a data directory, audio files or folders of them, or audio in memory.
         text: The words of a single recording, or a file of them. Otherwise `data` has the transcripts.
+            The times and speakers of a TextGrid or of subtitles are used.
         profiles: What `enrol` returned, or a file of profiles.
         speaker: The speaker of plain audio; of a data directory or sub-folders, the only one to use.
         rate: The sample rate of audio in memory that does not give its own.
-        channel: The only channel to use, counted from 0. By default, those with speech are mixed.
+        channel: The only channel to use, counted from 0. By default, those with speech are mixed, or
+            shared out among the speakers that the text names.
         track: The sound track to use, counted from 0. By default it is the main one.
         method: The methods that adapt to a speaker without a profile, on the speech that is being aligned.
+        stress: Whether to give vowels CMUdict's stress digits.
+        join_segments: Whether a data directory's segments give one alignment of each recording.
         threads: The number of threads to work on.
         tally: A `Tally` that counts the utterances done and skipped.
 
@@ -311,17 +304,30 @@ def align(
     """
     system = as_system(system)
     channels = Channels(system, channel, track)
-    inputs = read_inputs(data, speaker, profiles, (), rate, track)
-    data, known, counted = inputs.scripted(text), inputs.profiles, tally or Tally()
-    _check(system, data, known, method, threads)
+    corpus = read_corpus(data, text, profiles, speaker, rate, track, join_segments)
+    return align_corpus(system, corpus, channels, method, stress, threads, tally)
+
+
+def align_corpus(
+    system: System,
+    corpus: Corpus,
+    channels: Channels,
+    method: str,
+    stress: bool,
+    threads: int,
+    tally: Tally | None,
+) -> Iterator[Alignment]:
+    """`align`, for inputs that have been read."""
+    _check(system, corpus.data, corpus.profiles, method, threads)
+    if stress:
+        check_phones(system.lang)
     if tally is None:
-        _check_present(data)
-
-    def work(speaker: str, utterances: list[Utterance], _threads: int) -> list[Alignment]:
-        aligner = Aligner(system, _profile_of(speaker, known), method, counted)
-        return list(aligner.run(channels.mixed(utterances)))
-
-    return _counting(_over_speakers(data, threads, work), counted)
+        _check_present(DataDir([text.recording for text in corpus.texts]))
+    system = with_guessed_words(system, (utterance.words for utterance in corpus.data.utterances))
+    profile_of = functools.cache(lambda speaker: _profile_of(speaker, corpus.profiles))
+    return CorpusAligner(system, channels, profile_of, method, stress, tally or Tally()).run(
+        corpus.texts, threads
+    )
 
 
 def estimate_noise(

@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +18,16 @@ from spkadapt.io.files.directories import new_directory
 from spkadapt.io.files.streams import file_name
 from spkadapt.io.fst.lattice import LATTICE
 from spkadapt.system import jobs
+from spkadapt.system.align.alignments import Alignment
+from spkadapt.system.align.review import Summary, table
 from spkadapt.system.directory.settings import SELF_ADAPTATION
 from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.profiles import existing_profiles, update_profiles
 from spkadapt.system.inputs import read_inputs
 from spkadapt.system.outputs import OF_ONE_RECORDING, SUFFIXES, Result, format_of, formatted
-from spkadapt.system.prepare.channels import on_channel
+from spkadapt.system.prepare.channels import Channels, on_channel
 from spkadapt.system.recognise.language import with_language
+from spkadapt.system.texts import read_corpus
 from spkadapt.system.transcribe.transcript import Transcript
 
 log = logging.getLogger("spkadapt")
@@ -37,6 +40,7 @@ _SPEAKER = flag(
 )
 PROFILES = flag("profiles=FILE", None, "What enrol wrote.")
 _LEXICON = flag("lexicon=FILE", None, "More words or pronunciations, in the model's phones.")
+_TABLE = "scores.tsv"
 _ALIGNMENT_FORMATS = tuple(name for name in SUFFIXES if name != "text")
 
 
@@ -83,11 +87,27 @@ def _write(job: Job, target: str, results: Iterable[Result], format: str, tier: 
         stream.flush()
 
 
-def _write_each(job: Job, target: str, results: Iterable[Result], format: str, tier: str = "words") -> None:
+def _write_each(job: Job, target: str, results: Iterable[Result], format: str) -> None:
     folder = job.writing(new_directory(Path(target), "results"))
     for result in results:
-        text = "".join(formatted([result], format, tier))
-        (folder / (file_name(result.key) + SUFFIXES[format])).write_text(text, "utf-8", "surrogateescape")
+        _save(folder / (file_name(result.key) + SUFFIXES[format]), formatted([result], format))
+
+
+def _write_alignments(
+    job: Job, target: str, alignments: Iterable[Alignment], names: Mapping[str, str], format: str, tier: str
+) -> None:
+    """A file for each, under its key's name, and the table of them all."""
+    folder, summaries = job.writing(new_directory(Path(target), "results")), []
+    for alignment in alignments:
+        summaries.append(Summary.of(names[alignment.key] + SUFFIXES[format], alignment))
+        _save(folder / summaries[-1].file, formatted([alignment], format, tier))
+    _save(folder / _TABLE, table(summaries, {names[key]: cause for key, cause in job.tally.skipped.items()}))
+    job.remark = f"{os.path.join(target, _TABLE)} lists them, the most doubtful first"
+
+
+def _save(path: Path, parts: Iterable[str]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("".join(parts), "utf-8", "surrogateescape")
 
 
 @command(
@@ -267,6 +287,14 @@ transcribe.uses_all_cores = True
     choices=_ALIGNMENT_FORMATS,
 )
 @flag("tier", "words", "What a CTM file has the times of.", choices=("words", "phones"))
+@flag("stress", False, "Give vowels CMUdict's stress digits, as in AH0.")
+@flag("mirror", False, "Write each result at its recording's relative path and name within OUT.")
+@flag(
+    "join-segments",
+    None,
+    "Give a data directory's segments one file for each recording. By default, for TextGrids and subtitles.",
+    kind=bool,
+)
 @overrides
 def align(
     job: Job,
@@ -282,14 +310,19 @@ def align(
     method: str,
     format: str | None,
     tier: str,
+    stress: bool,
+    mirror: bool,
+    join_segments: bool | None,
     **changes: Any,
 ) -> None:
     """Write the times of the words and phones of a text that was read, or of a data directory's transcripts.
 
     With AUDIO and TEXT, OUT is a file, or - for standard output. With DATA, a data directory or a folder of
-    audio with a transcript beside each file, OUT is a directory, with a file for each utterance. A speaker
-    without a profile is fitted to the speech itself. Text that was not read is left out; it is reported, as
-    are speech that is not in the text and words that the lexicon lacks.
+    audio with a transcript beside each file, OUT is a directory, with a file for each recording and the table
+    scores.tsv. The times of a TextGrid, of subtitles or of a segments file are used, and each speaker that
+    they name gets tiers of their own. A speaker without a profile is fitted to the speech itself. Text that
+    was not read is left out; it is reported, as are doubtful words, speech that is not in the text and words
+    that the lexicon lacks.
     """
     require(
         len(texts) == 1 or (not texts and os.path.isdir(source)),
@@ -302,21 +335,18 @@ def align(
         "name OUT last, and so, or give --format",
     )
     require(tier == "words" or chosen == "ctm", "--tier is only for the format ctm")
+    require(not (mirror and texts), "--mirror is only for a directory of results: give SYSTEM DATA OUT")
     operands = [Named("INPUT", name, False) for name in (directory, source, *texts)]
     check_files([*operands, Named("FILE" if texts else "DIR", target, True)])
     system = with_language(open_system(directory, **changes), lexicon=lexicon)
-    inputs = read_inputs(source, speaker, profiles or None)
-    data = inputs.scripted(texts[0] if texts else None)
-    job.expect(len(data.utterances))
-    alignments = jobs.align(
-        system,
-        data,
-        None,
-        inputs.profiles,
-        channel=channel,
-        track=track,
-        method=method,
-        threads=job.threads,
-        tally=job.tally,
-    )
-    (_write if texts else _write_each)(job, target, alignments, str(chosen), tier)
+    channels = Channels(system, channel, track)
+    joins = chosen in OF_ONE_RECORDING if join_segments is None else join_segments
+    corpus = read_corpus(source, texts[0] if texts else None, profiles or None, speaker, join_segments=joins)
+    keys = [text.recording.key for text in corpus.texts]
+    names = corpus.mirrored(source) if mirror else {key: file_name(key) for key in keys}
+    job.expect(len(keys))
+    alignments = jobs.align_corpus(system, corpus, channels, method, stress, job.threads, job.tally)
+    if texts:
+        _write(job, target, alignments, str(chosen), tier)
+    else:
+        _write_alignments(job, target, alignments, names, str(chosen), tier)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from spkadapt.core.arrays import F32
-from spkadapt.core.errors import InputError, require
+from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.io.audio.formats import FULL_SCALE, RATES, SPOOL_BYTES
 from spkadapt.io.audio.recording import BLOCK_SECONDS, Audio, stream_bytes
 
@@ -27,21 +27,36 @@ class Signal:
         self.blocks = blocks
 
 
-def spooled(blocks: Iterable[Audio]) -> Signal:
-    """Audio that can be read only once, such as a pipe's, kept in a temporary file."""
-    file, rate, channels = tempfile.SpooledTemporaryFile(SPOOL_BYTES), 0, 0  # noqa: SIM115
-    for block in blocks:
-        file.write(block.samples.tobytes())
-        rate, channels = block.rate, block.samples.shape[1]
-    size, step = file.tell(), BLOCK_SECONDS * rate * channels * 4
+class Spool:
+    """Audio in a temporary file, so that a pipe can be read twice, and a long recording in any order."""
 
-    def read() -> Iterator[Audio]:
-        for position in range(0, size or 1, step):
-            file.seek(position)
-            yield Audio(np.frombuffer(file.read(step), np.float32).reshape(-1, channels), rate)
+    def __init__(self, blocks: Iterable[Audio]) -> None:
+        self._file, self._rate, self._channels = tempfile.SpooledTemporaryFile(SPOOL_BYTES), 1, 1  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._length = 0
+        for block in blocks:
+            self._file.write(block.samples.tobytes())
+            self._rate, self._channels = block.rate, block.samples.shape[1]
+            self._length += len(block.samples)
+        self.seconds = self._length / self._rate
 
-    weakref.finalize(read, file.close)
-    return Signal(read)
+    def cut(self, start: float = 0.0, end: float | None = None) -> Signal:
+        """The stretch between two times, or as much of it as there is."""
+        first = round(start * self._rate)
+        last = self._length if end is None else min(round(end * self._rate), self._length)
+
+        def blocks() -> Iterator[Audio]:
+            if first < 0 or (end is not None and end <= start):
+                raise UtteranceError(f"its times, from {start:g} to {end} s, make no sense")
+            if start and first >= self._length:
+                raise UtteranceError(f"it starts after the end of its recording, at {self.seconds:.2f} s")
+            step, width = BLOCK_SECONDS * self._rate, 4 * self._channels
+            for position in range(first, max(last, first + 1), step):
+                self._file.seek(position * width)
+                data = self._file.read(max(min(step, last - position), 0) * width)
+                yield Audio(np.frombuffer(data, np.float32).reshape(-1, self._channels), self._rate)
+
+        return Signal(blocks)
 
 
 def is_in_memory(source: object) -> bool:

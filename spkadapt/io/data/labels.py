@@ -4,8 +4,9 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from spkadapt.core.errors import InputError, require
+from spkadapt.core.errors import InputError
 from spkadapt.io.data.subtitle_files import read_cues
+from spkadapt.io.data.textgrids import read_tiers, spoken_tiers
 from spkadapt.io.files.streams import Location
 
 Lines = Sequence[tuple[int, str]]  # As `read_lines` gives them.
@@ -19,15 +20,6 @@ _SPAN = re.compile(rf"{_TIME}\s+{_TIME}(?:\s+(.*))?")
 _XLABEL = re.compile(rf"{_TIME}\s+-?\d+(?:\s+(.*))?")
 _SCORE = re.compile(r"-\d+(\.\d*)?(e[-+]?\d+)?|\d+\.\d{4,}")
 _LEAST_TICKS = 10_000  # Whole numbers count samples or 100 ns if they grow this large.
-_TIER_SIZE = re.compile(
-    r'"IntervalTier"\n(?:name ?= ?)?".*"\n(?:xmin ?= ?)?\S+\n(?:xmax ?= ?)?\S+\n'
-    r"(?:intervals: size ?= ?)?(\d{1,9})"
-)
-_WORD_TIERS = (
-    re.compile(r"(.* - )?(words?|wrd)|ort(-mau)?"),
-    re.compile(r".*(word|orth|transcri|text|sentence|utterance|phrase).*"),
-)
-_OTHER_TIER = re.compile(r".*(phon|syll|segment|tone|note|comment|silence|gloss|translat).*|mau|kan.*|phn")
 
 
 def timed_words(lines: Lines, name: Location) -> list[str] | None:
@@ -46,44 +38,10 @@ def without_silence(labels: list[str]) -> list[str]:
 
 
 def _textgrid_labels(lines: Lines, name: Location) -> list[str] | None:
-    if "ooTextFile" not in lines[0][1]:
+    if (tiers := read_tiers(lines, name)) is None:
         return None
-    from praatio.utilities.errors import PraatioException
-    from praatio.utilities.textgrid_io import parseTextgridStr
-
-    # praatio finds the header by line number, and the rest by single spaces.
-    tidy = [" ".join(line.split()) for _, line in lines]
-    text = "\n".join([*tidy[:2], "", *tidy[2:], ""])
-    damaged = f"{name} is a damaged or cut-off TextGrid; save it again from Praat as a text file"
-    try:
-        tiers = [tier for tier in parseTextgridStr(text, True)["tiers"] if tier["class"] == "IntervalTier"]
-        spoken = [
-            (tier["name"], [(float(start), label) for start, _, label in tier["entries"] if label])
-            for tier in tiers
-        ]
-    except (PraatioException, ValueError, LookupError):
-        raise InputError(damaged) from None
-    sizes = [int(size) for size in _TIER_SIZE.findall(text)]
-    require(len(sizes) == len(tiers), damaged)
-    require(all(len(tier["entries"]) >= size for tier, size in zip(tiers, sizes)), damaged)
-    require(tiers, f"{name} has no interval tier; put the words in one named 'words'")
-    return _choose_tier([(title, intervals) for title, intervals in spoken if intervals], name)
-
-
-def _choose_tier(tiers: list[tuple[str, list[tuple[float, str]]]], name: Location) -> list[str]:
-    if not tiers:
-        return []
-    titles = [title.lower().strip() for title, _ in tiers]
-    allowed = [index for index, title in enumerate(titles) if not _OTHER_TIER.fullmatch(title)]
-    named = [index for index, title in enumerate(titles) if _WORD_TIERS[0].fullmatch(title)]
-    chosen = named or [index for index in allowed if _WORD_TIERS[1].fullmatch(titles[index])] or allowed
-    by_speaker = named and all(" - " in titles[index] for index in named)  # As forced aligners write.
-    require(
-        len(chosen) == 1 or by_speaker,
-        f"{name}: which of the tiers {', '.join(repr(title) for title, _ in tiers)} holds the words "
-        "is unclear; name that one, and no other, 'words'",
-    )
-    return [label for _, label in sorted(interval for index in chosen for interval in tiers[index][1])]
+    chosen = spoken_tiers(tiers, name, by_speaker=False)
+    return [interval.text for interval in sorted(one for tier in chosen for one in tier.intervals)]
 
 
 def _xlabel_labels(lines: Lines, name: Location) -> list[str] | None:

@@ -10,7 +10,13 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.io.data.labels import Lines, timed_words
 from spkadapt.io.data.master_labels import is_master_label_file, keyed_labels, read_master_labels
 from spkadapt.io.data.spreadsheets import refuse_untitled_columns, without_other_columns
-from spkadapt.io.files.folders import AUDIO_SUFFIXES, TRANSCRIPT_SUFFIXES, has_audio_suffix, name_some
+from spkadapt.io.files.folders import (
+    AUDIO_SUFFIXES,
+    SUBTITLE_SUFFIXES,
+    TRANSCRIPT_SUFFIXES,
+    has_audio_suffix,
+    name_some,
+)
 from spkadapt.io.files.streams import Location
 from spkadapt.io.files.text import keyed_lines, normalise, read_lines, split_words
 
@@ -21,6 +27,7 @@ _QUOTED_NAME = re.compile(r'"([^"]+)"(?:\s*[|,;]|\s|$)(.*)')
 _CELL_START = re.compile(r'[\t,;]"(?:[^"]|"")*$')
 _CELL_END = re.compile(r'(?:[^"]|"")*"(?:[\t,;]|$)')
 _NAME_LAST = re.compile(r"(.*)\((\S+)\)")  # As in Sphinx's and sclite's transcripts.
+_RANKS = {".textgrid": 1} | dict.fromkeys(SUBTITLE_SUFFIXES, 2)  # Of files that are seldom typed.
 _IDENTIFIER = re.compile(r"(?=.*[^\W\d])\S*[\d_]\S*")
 
 
@@ -50,6 +57,17 @@ def read_transcript(location: Location) -> list[str]:
 
 def transcripts_beside(paths: Mapping[str, Path]) -> dict[str, list[str]]:
     """Words by key, for the audio files NAME.wav that have a NAME.txt, .lab or .TextGrid beside them."""
+    transcripts = {}
+    for key, files in files_beside(paths).items():
+        if chosen := transcript_among(
+            paths[key], [f for f in files if f.suffix.lower() not in SUBTITLE_SUFFIXES]
+        ):
+            transcripts[key] = read_words(paths[key], *chosen)
+    return transcripts
+
+
+def files_beside(paths: Mapping[str, Path]) -> dict[str, list[Path]]:
+    """By key, the transcripts and subtitles that have the name of an audio file in their folder."""
     beside: dict[tuple[Path, str], list[Path]] = {}
     for folder in {path.parent for path in paths.values()}:
         for name in sorted(os.listdir(folder)) if os.access(folder, os.R_OK) and folder.is_dir() else ():
@@ -62,7 +80,7 @@ def transcripts_beside(paths: Mapping[str, Path]) -> dict[str, list[str]]:
             (path.parent, normalise(path.name))
         )
         if files and path not in files:
-            transcripts[key] = _read_beside(path, files)
+            transcripts[key] = files
     return transcripts
 
 
@@ -72,24 +90,35 @@ def without_name(words: list[str], audio: Path) -> list[str]:
     return words[1:] if words[1:] and words[0] in names else words
 
 
-def _read_beside(audio: Path, files: list[Path]) -> list[str]:
-    """What was typed comes before timed labels, which an aligner has usually made from it."""
-    typed: list[list[str]] = []
-    timed = []
-    for file in sorted(files, key=lambda file: file.suffix.lower() == ".textgrid"):
-        if any(typed) and file.suffix.lower() == ".textgrid":
+def transcript_among(audio: Path, files: list[Path]) -> tuple[Lines, Path] | None:
+    """The lines of the one to use. What was typed comes first, as an aligner has usually made the others.
+
+    Then come a TextGrid, other timed labels, and subtitles.
+    """
+    typed: list[tuple[Lines, Path]] = []
+    others: list[tuple[Lines, Path]] = []
+    for file in sorted(files, key=lambda file: _RANKS.get(file.suffix.lower(), 0)):
+        if file.suffix.lower() in _RANKS and typed:
             break
         lines = read_text_lines(file)
-        if (words := timed_words(lines, file)) is not None:
-            timed.append(words)
-            continue
-        typed.append(without_name([word for _, line in lines for word in line.split()], audio))
-    typed = [words for words in typed if words]
+        if file.suffix.lower() == ".textgrid" and lines and "ooTextFile" in lines[0][1]:
+            return lines, file
+        is_typed = timed_words(lines, file) is None and read_words(audio, lines, file)
+        (typed if is_typed else others).append((lines, file))
+    texts = [read_words(audio, *one) for one in typed]
     require(
-        all(words == typed[0] for words in typed),
+        all(words == texts[0] for words in texts),
         f"{audio} has two different transcripts beside it; remove one",
     )
-    return (typed or timed[::-1] or [[]])[0]
+    return next(iter(typed + sorted(others, key=lambda one: not one[0])), None)
+
+
+def read_words(audio: Path, lines: Lines, file: Location) -> list[str]:
+    """The words of a recording's transcript, timed or typed."""
+    words = timed_words(lines, file)
+    return (
+        without_name([word for _, line in lines for word in line.split()], audio) if words is None else words
+    )
 
 
 class _Names:

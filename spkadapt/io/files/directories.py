@@ -177,13 +177,13 @@ class _Merge:
                 place = path
             elif is_of_unknown_origin and not is_input(path):
                 place, self._set_aside[name] = path, unused_name(path, "old")
-                renamed.append(self._set_aside[name].name)
+                renamed.append(self._name_of(self._set_aside[name]))
             else:
                 place = next(other for other in other_names(path, "new") if self._may_replace(other, new))
                 diverted.append(f"{name} (see {place.name})")
             if os.path.lexists(place) and name not in self._set_aside:
-                self._removed.append(place.name)
-            self._places[name], self._record[place.name] = place, new
+                self._removed.append(self._name_of(place))
+            self._places[name], self._record[self._name_of(place)] = place, new
         if diverted:
             self._warnings.append(
                 f"{self._shown} keeps {len(diverted)} file(s) that you wrote, corrected or gave as input, "
@@ -195,11 +195,14 @@ class _Merge:
                 f"so they are kept as {name_some(renamed)}"
             )
 
+    def _name_of(self, path: Path) -> str:
+        return str(path.relative_to(self._directory))
+
     def _may_replace(self, path: Path, new: str | None) -> bool:
         if not os.path.lexists(path):
             return True
         held = digest(path)
-        return held == new or (self._is_ours(path.name, held) and not is_input(path))
+        return held == new or (self._is_ours(self._name_of(path), held) and not is_input(path))
 
     def _plan_replacement(self) -> None:
         """The files must fit together, so ours take their names, and what is in the way is backed up."""

@@ -16,7 +16,8 @@ _SUFFIX_GROUPS = (
     ".mp4 .m4v .mov .webm .mkv .avi .wmv .asf .3gp .3gpp .3g2 .ogv .flv .mpg .mpeg .mts .m2ts .ts",
 )
 AUDIO_SUFFIXES = {suffix: rank for rank, group in enumerate(_SUFFIX_GROUPS) for suffix in group.split()}
-TRANSCRIPT_SUFFIXES = (".txt", ".lab", ".textgrid")
+SUBTITLE_SUFFIXES = (".srt", ".vtt")
+TRANSCRIPT_SUFFIXES = (".txt", ".lab", ".textgrid", *SUBTITLE_SUFFIXES)
 _MOST_NAMED = 10
 
 

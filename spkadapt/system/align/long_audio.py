@@ -6,55 +6,22 @@ its last anchor, a run of words too long to match by chance. The frames after th
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
-from spkadapt.core.arrays import F32, I64, offsets_of
 from spkadapt.frontend.segments import Segment
-from spkadapt.model.scoring import Scorer
-from spkadapt.search.decoder import SearchOptions, best_path
-from spkadapt.search.garbage import GarbageScorer
-from spkadapt.system.align.script import OTHER_SPEECH, PAUSE, Unit, script_graph
+from spkadapt.system.align.gaps import with_gaps_filled
+from spkadapt.system.align.script_graph import FORCED, OTHER_SPEECH, PAUSE, Effort
 from spkadapt.system.align.seeking import Seeker
-from spkadapt.system.directory.system import System
+from spkadapt.system.align.stretches import Piece, Stretch, other_speech
 
 _TOKENS_A_SECOND = 5
 _ANCHOR_PHONES = 25
 _LOST_SECONDS = 3.0  # Of other speech after the last anchor.
 _WAITING_SECONDS = 30.0  # At most so much joins the next stretch.
 _PROBE_SECONDS = 8.0  # So much speech is sought in the text that is far ahead.
-
-
-class _Effort(NamedTuple):
-    """A beam, and how many tokens a reader may skip within it."""
-
-    beam: float
-    reach: int
-
-
 # A reader who keeps to the text is aligned cheaply. Only one who does not is given more effort.
-_CLOSE, _NEAR = _Effort(18.0, 10), _Effort(28.0, 100)
-_FORCED = _Effort(2000.0, 0)
-_COST_OF_REACH, _LANDING_BEAM = 8.0, 50.0
-
-
-class Piece(NamedTuple):
-    """An aligned unit. `bounds` (phones + 1) are where its phones start and the last ends, in `frames`."""
-
-    unit: Unit
-    frames: I64  # Numbered within the utterance.
-    bounds: I64
-
-
-@dataclass(frozen=True, eq=False)
-class Stretch:
-    """Consecutive segments of one utterance, each with its scorer and features (frames x dim)."""
-
-    segments: Sequence[Segment]
-    scored: Sequence[tuple[Scorer, F32]]
-    is_last: bool
+_CLOSE, _NEAR = Effort(18.0, 10), Effort(28.0, 100)
+_LANDING_BEAM = 50.0
 
 
 class Step(NamedTuple):
@@ -65,25 +32,21 @@ class Step(NamedTuple):
     waiting: list[Segment]
 
 
-def align_stretch(system: System, text: Seeker, position: int, stretch: Stretch, thorough: bool) -> Step:
-    """Align a stretch to the tokens from `position` on. Unless `thorough`, only most words need be right."""
-    if not stretch.segments:
-        return Step([], position, [])
-    search, count = _Search(system, text, stretch), stretch.segments[0].activity.count
-    frames = search.frames
-    effort = _CLOSE if system.settings.enrolment.check_text else _FORCED
+def align_stretch(stretch: Stretch, text: Seeker, position: int, checks_text: bool) -> Step:
+    """Align a stretch to the tokens from `position` on. Unless it `checks_text`, they are forced on it."""
+    search, count, frames = _Search(stretch, text), stretch.activity.count, stretch.frames
+    effort = _CLOSE if checks_text else FORCED
     pieces = search.run(search.window(position, effort), effort)
     departs = _longest_skip(pieces, position)[0] or any(p.unit.token == OTHER_SPEECH for p in pieces)
-    if effort.reach and ((thorough and departs) or _lost_frames(pieces) > count(_LOST_SECONDS)):
+    if effort.reach and departs:
         pieces = search.after_jump(search.run(search.window(position, _NEAR), _NEAR), position)
     pieces = _without_chance_matches(pieces, position)
     if stretch.is_last:
-        return Step(pieces, len(text.tokens), [])
-    kept = pieces[: _anchored(pieces)]
-    first = sum(len(piece.frames) for piece in kept)
+        return Step(with_gaps_filled(stretch, pieces, position, True), len(text.tokens), [])
+    kept = with_gaps_filled(stretch, pieces[: _anchored(pieces)], position, False)
+    first = kept[-1].end if kept else 0
     if (excess := len(frames) - count(_WAITING_SECONDS) - first) > 0:
-        kept.append(_other_speech(frames[first : first + excess]))
-        first += excess
+        kept.append(other_speech(first, first := first + excess))
     later = (p.keeping(p.frames >= frames[first]) for p in stretch.segments if p.frames[-1] >= frames[first])
     return Step(kept, _position_after(kept, position), list(later))
 
@@ -91,34 +54,19 @@ def align_stretch(system: System, text: Seeker, position: int, stretch: Stretch,
 class _Search:
     """Aligns one stretch to windows of the text."""
 
-    def __init__(self, system: System, text: Seeker, stretch: Stretch) -> None:
-        self._system, self._text, self._tokens, self._stretch = system, text, text.tokens, stretch
-        self._scorer = GarbageScorer(stretch.scored, system.settings.thresholds.text_tolerance)
-        self._activity = stretch.segments[0].activity
-        self.frames = np.concatenate([segment.frames for segment in stretch.segments])
+    def __init__(self, stretch: Stretch, text: Seeker) -> None:
+        self._text, self._tokens, self._stretch = text, text.tokens, stretch
+        self._activity, self._rows = stretch.activity, len(stretch.frames)
 
     def _most_tokens(self, frames: int) -> int:
         return round(frames * self._activity.frame_seconds * _TOKENS_A_SECOND)
 
-    def window(self, position: int, effort: _Effort) -> range:
-        end = position + self._most_tokens(len(self.frames)) + max(effort.reach, _NEAR.reach)
+    def window(self, position: int, effort: Effort) -> range:
+        end = position + self._most_tokens(self._rows) + max(effort.reach, _NEAR.reach)
         return range(position, min(end, len(self._tokens)))
 
-    def run(self, window: Sequence[int], effort: _Effort, rows: slice = slice(0, None)) -> list[Piece]:
-        """A path that stops inside a word leaves that word out."""
-        ends_text = self._stretch.is_last and rows.stop is None
-        skip_cost = _COST_OF_REACH / effort.reach if effort.reach else None
-        graph, units = script_graph(self._system, self._tokens, window, skip_cost, ends_text)
-        scorer, frames = self._scorer.of_rows(rows), self.frames[rows]
-        search = SearchOptions(self._system.alignment.acoustic_scale, effort.beam)
-        path = best_path(graph, scorer, scorer.features, search)
-        bounds = self._system.acoustics.model.transitions.split_phones(path.alignment)[1]
-        firsts = offsets_of([len(units[label].phones) or 1 for label in path.words])
-        return [
-            Piece(units[label], frames[bounds[first] : bounds[end]], bounds[first : end + 1] - bounds[first])
-            for label, (first, end) in zip(path.words, itertools.pairwise(firsts))
-            if end < len(bounds)
-        ]
+    def run(self, window: Sequence[int], effort: Effort, rows: slice = slice(0, None)) -> list[Piece]:
+        return self._stretch.align(window, effort, rows, self._stretch.is_last and rows.stop is None)
 
     def after_jump(self, pieces: list[Piece], position: int) -> list[Piece]:
         """Better pieces, if the reader has skipped more text than the search for these allowed."""
@@ -126,13 +74,13 @@ class _Search:
         departure, count = _position_after(pieces[: _anchored(pieces)], position), self._activity.count
         if skipped > _NEAR.reach and landing < departure:
             return self._across(position, landing - skipped, landing, 0)
-        lost, row, probe = _lost_frames(pieces), len(self.frames), count(_PROBE_SECONDS)
+        lost, row, probe = _lost_frames(pieces), self._rows, count(_PROBE_SECONDS)
         patience = count(_LOST_SECONDS if self._stretch.is_last else _WAITING_SECONDS - _LOST_SECONDS)
         if lost < patience or len(self._tokens) - departure <= _NEAR.reach:
             return pieces
         # The last speech is sought far ahead, and the reading is then traced back to where it resumed.
         first_lost = row - lost
-        scorer = self._scorer.of_rows(slice(max(row - probe, first_lost), row))
+        scorer = self._stretch.scorer.of_rows(slice(max(row - probe, first_lost), row))
         for end in self._text.likely_ends(scorer, departure):
             if resumption := self._traced_back(end, departure, first_lost):
                 return self._across(position, departure, *resumption)
@@ -140,7 +88,7 @@ class _Search:
 
     def _traced_back(self, end: int, departure: int, first_lost: int) -> tuple[int, int] | None:
         """A token and a row before the reading that ends near the token `end`; None if it does not."""
-        row, probe = len(self.frames), self._activity.count(_PROBE_SECONDS)
+        row, probe = self._rows, self._activity.count(_PROBE_SECONDS)
         around, landing = self._most_tokens(probe), None
         window = range(max(end - around, departure), min(end + around, len(self._tokens)))
         while row > first_lost:
@@ -162,9 +110,9 @@ class _Search:
         behind = range(position, min(departure + _ANCHOR_PHONES, ahead.stop))
         before = self.run(behind, _NEAR, slice(0, row)) if row else []
         before = _without_chance_matches(before, position)
-        resumed, rows = _position_after(before, position), slice(sum(len(p.frames) for p in before), None)
+        resumed, rows = _position_after(before, position), slice(before[-1].end if before else 0, None)
         window = sorted(token for token in {*behind, *ahead} if token >= resumed)
-        return before + self.run(window, _Effort(_LANDING_BEAM, lead + _ANCHOR_PHONES), rows)
+        return before + self.run(window, Effort(_LANDING_BEAM, lead + _ANCHOR_PHONES), rows)
 
 
 def _without_chance_matches(pieces: list[Piece], position: int) -> list[Piece]:
@@ -182,7 +130,7 @@ def _without_chance_matches(pieces: list[Piece], position: int) -> list[Piece]:
         if tokens and tokens[0] > position and _is_short(run):
             leads_in = OTHER_SPEECH not in (run[0].unit.token, following[0].unit.token)
             if not leads_in or _is_short(following):
-                run = [_other_speech(piece.frames) if piece.unit.word else piece for piece in run]
+                run = [p if p.unit.token == PAUSE else other_speech(p.start, p.end) for p in run if p.length]
         position = _position_after(run, position)
         kept += run
     return kept + runs[-1]
@@ -190,10 +138,6 @@ def _without_chance_matches(pieces: list[Piece], position: int) -> list[Piece]:
 
 def _is_short(run: list[Piece]) -> bool:
     return sum(len(piece.unit.phones) for piece in run if piece.unit.word) < _ANCHOR_PHONES
-
-
-def _other_speech(frames: I64) -> Piece:
-    return Piece(Unit(OTHER_SPEECH), frames, np.array([0, len(frames)]))
 
 
 def _position_after(pieces: list[Piece], position: int) -> int:
@@ -211,7 +155,7 @@ def _longest_skip(pieces: list[Piece], position: int) -> tuple[int, int]:
 def _lost_frames(pieces: list[Piece]) -> int:
     """The frames after the last anchor, if there is other speech among them."""
     tail = pieces[_anchored(pieces) :]
-    return sum(len(piece.frames) for piece in tail) * any(piece.unit.token == OTHER_SPEECH for piece in tail)
+    return sum(piece.length for piece in tail) * any(piece.unit.token == OTHER_SPEECH for piece in tail)
 
 
 def _anchored(pieces: list[Piece]) -> int:

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from spkadapt.core.tally import Tally
 from spkadapt.frontend.channels import Channel, distinct_channels
 from spkadapt.frontend.sources.source import Capability
 from spkadapt.io.audio.recording import Audio
-from spkadapt.io.audio.signals import Signal, spooled
+from spkadapt.io.audio.signals import Signal, Spool
 from spkadapt.io.data.datadir import AudioReader, Utterance
 from spkadapt.system.directory.system import System
 from spkadapt.system.prepare.preparation import SWING_OF_CLEAR_SPEECH, SWING_TO_ENROL, Conditioning
@@ -55,7 +56,7 @@ class Channels:
         if (channel, track) != (None, None):
             source.require(Capability.AUDIO, "choosing a channel or a sound track")
         self._system, self._frames, self._channel, self._track = system, source.frames, channel, track
-        self._has_audio = Capability.AUDIO in source.capabilities
+        self.has_audio = Capability.AUDIO in source.capabilities
 
     def monologues(
         self, utterances: Iterable[Utterance], conversations: list[Conversation], tally: Tally
@@ -90,9 +91,21 @@ class Channels:
 
         return [replace(u, signal=Signal(functools.partial(blocks, u))) for u in utterances]
 
+    def signals(self, recording: Utterance) -> dict[int, Signal]:
+        """The chosen channel, or each that has speech of its own, without crosstalk. Read each only once."""
+        return self._signals(recording, AudioReader(self._track))
+
+    def whole(self, recording: Utterance, channel: int | None) -> Signal:
+        """The `channel` that a segment names; with None, what `mixed` gives."""
+        if channel is None:
+            return cast(Signal, self.mixed([recording])[0].signal)
+        if self._channel not in (None, channel):
+            raise UtteranceError(f"its segment is on channel {channel}, not {self._channel}")
+        return Signal(lambda: _one_channel(AudioReader(self._track).stream(recording), channel))
+
     def _signals(self, utterance: Utterance, reader: AudioReader) -> dict[int, Signal]:
         """By channel. A recording with no choice to make is not read twice."""
-        if not self._has_audio:
+        if not self.has_audio:
             return {0: Signal(functools.partial(reader.stream, utterance))}
         if self._channel is not None and utterance.channel is not None:
             if self._channel != utterance.channel:
@@ -111,7 +124,7 @@ class Channels:
         if utterance.signal or utterance.is_segment or os.path.isfile(utterance.audio):
             recording = Signal(functools.partial(reader.stream, utterance))
         else:
-            recording = spooled(blocks)
+            recording = Spool(blocks).cut()
             blocks = recording.blocks()
         return self._with_speech(utterance, recording, distinct_channels(blocks))
 

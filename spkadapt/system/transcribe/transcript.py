@@ -94,11 +94,10 @@ class Transcriber:
             self._lattices += self._spanning(segment, hypothesis)
         if not segment.is_last:
             return None
-        seconds = segment.span.stop * segment.activity.frame_seconds
         lattice = splicing.joined(self._lattices) if self._lattices else None
         listed = phrases_of(self._recogniser.system)
         phrases = listed.timed(self._timed) if listed and self._times else None
-        return Transcript(segment.utterance.key, self._words, seconds, self._timed, lattice, phrases)
+        return Transcript(segment.utterance.key, self._words, segment.end, self._timed, lattice, phrases)
 
     def timed_words(self, segment: Segment, hypothesis: Hypothesis) -> list[Timed]:
         """The hypothesis's words, with their confidences and their times within the utterance."""

@@ -15,7 +15,7 @@ import spkadapt
 from spkadapt.corpora.task import PHONES_OF, draw_sentences
 from spkadapt.graph.lang import LangOptions, make_lang
 from spkadapt.graph.lexicon import Pronunciation
-from spkadapt.system.align import long_audio
+from spkadapt.system.align import stretches
 from spkadapt.system.align.script import tokens_of
 
 WORDS = 7  # In a sentence.
@@ -103,9 +103,15 @@ def test_an_unknown_word_is_named_and_timed_until_a_lexicon_gives_its_phones(tal
     tokens = typed(read).split()
     like, tokens[9] = tokens[9].upper(), "Xyzzy"
     Path("odd.txt").write_text(" ".join(tokens))
+    outcome = spk("align --guess-words=false --format=json system talk.wav odd.txt -")
+    (unguessed,) = json.loads(outcome.out)["utterances"]
+    assert unguessed["unknown"] == ["Xyzzy"] and [p["phone"] for p in unguessed["words"][9]["phones"]] == [
+        "spn"
+    ]
     known, guessed = aligned("talk.txt"), aligned("odd.txt")
-    assert guessed.unknown == ["Xyzzy"] and [phone.text for phone in guessed.words[9].phones] == ["spn"]
-    assert np.abs(edges(guessed.words) - edges(known.words)).max() < 0.1
+    assert guessed.unknown + guessed.guessed == ["Xyzzy"]
+    for times in (edges(guessed.words), [(word["start"], word["end"]) for word in unguessed["words"]]):
+        assert np.abs(times - edges(known.words)).max() < 0.1
     assert "Xyzzy" in spk("align system talk.wav odd.txt out.ctm").err
     extra_lexicon("extra.txt", "XYZZY", like)
     outcome = spk("align --lexicon=extra.txt --format=json system talk.wav odd.txt -")
@@ -126,9 +132,9 @@ def test_a_long_reading_with_silences_an_aside_and_a_skipped_chapter(studio, rng
 
 def test_a_segment_is_found_far_into_a_book_without_a_graph_of_the_book(talk, rng, monkeypatch):
     read, spans = talk
-    sizes, build = [], long_audio.script_graph
+    sizes, build = [], stretches.script_graph
     monkeypatch.setattr(
-        long_audio, "script_graph", lambda *given: sizes.append(len(given[2])) or build(*given)
+        stretches, "script_graph", lambda *given: sizes.append(len(given[2])) or build(*given)
     )
     alignment = aligned(unread(rng, 3000) + typed(read) + unread(rng, 500))
     assert_within(alignment.words, spans)
@@ -181,9 +187,9 @@ def test_a_directory_gets_a_file_for_each_utterance(talk):
 def test_the_model_is_fitted_to_the_speaker(talk, monkeypatch):
     from spkadapt.system.align import aligner
 
-    models, real = [], aligner.align_stretch
-    monkeypatch.setattr(aligner, "align_stretch", lambda *a: models.append(a[3].scored[0]) or real(*a))
-    aligned("talk.txt")
+    models, real = [], aligner.Stretch
+    monkeypatch.setattr(aligner, "Stretch", lambda *a: models.append(a[3][0]) or real(*a))
+    aligned("talk.txt", method="fmllr")
     before, after = (scorer.log_likelihoods(features).max(axis=1).mean() for scorer, features in models)
     assert after > before + 0.5
 
