@@ -116,6 +116,8 @@ def _spelt(number: float, language: str, to: str = "cardinal") -> str:
     """Empty where num2words has no rule, which its languages signal with all kinds of exception."""
     from num2words import num2words
 
+    if language == "am" and number >= 10**6:  # Its Amharic never returns from these.
+        return ""
     code = "kz" if language == "kk" else language
     with contextlib.suppress(Exception):
         # It would take an unknown code of three letters for the language of its first two.

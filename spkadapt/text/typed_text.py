@@ -24,6 +24,10 @@ _BREAK = re.compile(r'[\s\u2012-\u2015;!?()"\u201c\u201d/|]+|--+|\.\.+|(?<![0-9]
 _CURRENCIES = {"$": ("dollar", "cent"), "\u20ac": ("euro", "cent"), "\u00a3": ("pound", "penny")}
 _MONEY = re.compile(r"\W*?([$\u20ac\u00a3])([0-9][0-9,]*(?<!,))(\.[0-9]+)?\W*")
 _MONEY_AFTER = re.compile(r"([0-9][0-9,.]*)([$\u20ac\u00a3])\W*")
+_MONEY_WITHIN = re.compile(
+    r"([^0-9$\u20ac\u00a3]*)([$\u20ac\u00a3])([0-9]+(?:,[0-9]{3})*(?:\.[0-9]+)?)(\D.{0,30}|)"
+)
+_SHORT_SCALES = {"k": "thousand", "m": "million", "bn": "billion"}
 _SCALES = ("thousand", "million", "billion", "trillion")
 _SIGN = re.compile("([%&+@=$\u20ac\u00a3])")
 _THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2}(?:_[0-9]{3})+(?:,[0-9]+)?\W*")
@@ -32,7 +36,7 @@ _LETTERS_OR_DIGITS = re.compile(r"[0-9]+|[^\W\d_]+")
 _CUT_OFF = re.compile(r"\W*\w[\w']*[-\u2010\u2011][^\w-]*")
 _LONGEST_ENTRY, _LONGEST_MARK = 6, 4  # Words.
 _LONGEST_CLITIC, _MOST_CLITICS = 10, 4
-_MOST_READINGS = 32
+_MOST_READINGS, _MOST_PARTS = 32, 12
 
 
 def as_entries(
@@ -127,6 +131,8 @@ def with_whole_marks(tokens: list[str]) -> list[str]:
 
 def _joined(parts: Iterable[Readings]) -> Readings:
     """The readings of one part after another. Of too many, those stay that depart least from the first."""
+    if len(parts := list(parts)) > _MOST_PARTS:
+        return [[word for part in parts for word in part[0]]]
     ranked: list[tuple[int, list[str]]] = [(0, [])]
     for part in parts:
         pairs = itertools.product(ranked, enumerate(part))
@@ -163,6 +169,7 @@ class _Reader:
         """Empty if the text is no number."""
         if not any(map(str.isdigit, text)):
             return []
+        text = re.sub(r"\d", lambda digit: str(int(digit[0])), text)  # Arabic or Indian digits, say.
         if self.is_english:
             return self._best(english_readings(text, self._knows, amount))
         return self._best(other_readings(text, self._language, self._knows))
@@ -188,13 +195,20 @@ class _Reader:
             return [[plain]]
         for pattern in (_TAG, _BREAK):
             if len(parts := pattern.split(plain)) > 1:
-                whole = self.number(_trimmed(plain)) if "/" in plain else []  # A date or a fraction.
+                is_slashed = "/" in _trimmed(plain) and not _SIGN.search(plain)
+                whole = self.number(_trimmed(plain)) if is_slashed else []  # A date or a fraction.
                 apart = _joined(self._say(part) for part in parts if part)
                 return self._known(whole)[: _MOST_READINGS - 1] + apart
         if self.is_english and (after := _MONEY_AFTER.fullmatch(plain)):
             plain = after[2] + after[1]
         if money := _MONEY.fullmatch(plain):
             return self._money(money[1], money[2], money[3] or "")
+        if self.is_english and (money := _MONEY_WITHIN.fullmatch(plain)):  # US$5, $5m, $5-a-day.
+            prefix, sign, amount, rest = money.groups()
+            if scale := _SHORT_SCALES.get(_trimmed(rest).lower()):
+                count = self.number(amount, amount=True) or [[amount]]
+                return _joined([count, [[scale]], self._say(prefix), self._sign(sign)])
+            return _joined(map(self._say, (prefix, sign + amount, rest.lstrip("-"))))
         if len(parts := _SIGN.split(plain)) > 1:
             return _joined(self._sign(p) if _SIGN.fullmatch(p) else self._say(p) for p in parts if p)
         return self._unsigned(plain)

@@ -87,6 +87,8 @@ def readings(token, language="en"):
         ("6/2/1990", "june second nineteen ninety|february sixth nineteen ninety|six two nineteen ninety"),
         ("25.12.99", "december twenty fifth ninety nine|the twenty fifth of december ninety nine"),
         ("$2.50", "two dollars fifty cents|two fifty|two dollars and fifty cents"),
+        ("$5m,", "five million dollars"),
+        ("$5-$10", "five dollars ten dollars"),
         ("$1", "one dollar|a dollar"),
         ("VIII", "VIII|eight|the eighth"),
     ],
@@ -112,6 +114,7 @@ def test_a_number_has_its_usual_readings_with_the_likeliest_first(typed, expecte
         ("de", "1981", "eintausendneunhunderteinundachtzig|neunzehnhunderteinundachtzig"),
         ("es", "2-6-2000", "dos de junio de dos mil"),
         ("ru", "21", "\u0434\u0432\u0430\u0434\u0446\u0430\u0442\u044c \u043e\u0434\u0438\u043d"),
+        ("fr", "\u0663", "trois"),
         ("sw", "21", "21"),
         ("frr", "21", "21"),
     ],
@@ -155,3 +158,7 @@ def test_a_lexicons_language_is_that_of_its_number_words(words, language):
 def test_languages_are_named_in_many_ways():
     names = ["French", "fr-FR", "french_mfa", "pt-br", "mandarin_china_mfa", "my_model", "Klingon", ""]
     assert list(map(language_code, names)) == ["fr", "fr", "fr", "pt_BR", "zh", "", "", ""]
+
+
+def test_a_number_that_num2words_cannot_say_is_read_digit_by_digit():
+    assert len(plain_words(["1234567"], "am")) == 7

@@ -20,7 +20,8 @@ _TAG = (
     r"|<\d[\d:]*[.,]\d+>|\{\\[^{}]*\}|\{/?[ibu]\}|\{y:[ibu]\}"
 )
 _LINE_BREAK, _ENTITY = r"<br\s*/?>|(?-i:\\[Nh])", r"&#?\w{1,30};"
-_MARKUP = rf"(?={_TAG}|{_LINE_BREAK}|{_ENTITY}).|(?<=[-\u2013\u2014])>"  # Its first letter.
+# The first letter of anything that is markup, or could be once the rest is escaped.
+_MARKUP = rf"(?={_TAG}|</?(?:font|span|lang|v)[.\s]|{_LINE_BREAK}|{_ENTITY}).|(?<=[-\u2013\u2014])>"
 _RUBY_TEXT = re.compile(r"<rt\b[^<>]*>[^<]*")
 _VOICE = re.compile(r"<v(?:\.[^\s<>]*)?\s([^<>]*)>")
 _NAMED = re.compile(r"\[?([^\W\d][\w.'-]*(?: [\w.'()-]+){0,3})\]?: (.+)", re.DOTALL)

@@ -85,7 +85,15 @@ def test_rolling_captions_give_each_word_once_and_true_repeats_stay(cues_of, tex
 
 def test_what_is_written_reads_back_the_same(cues_of):
     texts = ["7", "a <b and c> d <3", "<i>x</i> <unk> {LG} {\\an8}", "R&D &amp; C:\\New", "NOTE sp # <v A>"]
-    texts += ["00:01.000 --> 00:02.000", "No.", "No.", "\u00ab Oui \u2014 non ? \u00bb", "WEBVTT", "12"]
+    texts += [
+        "00:01.000 --> 00:02.000",
+        "No.",
+        "No.",
+        "\u00ab Oui \u2014 non ? \u00bb",
+        "WEBVTT",
+        "<v a<i> >",
+        "12",
+    ]
     items = [Timed(text, 3599.5 + place, 3600.5 + place) for place, text in enumerate(texts)]
     for written in (format_srt(items), format_vtt(items)):
         assert cues_of(written) == [Cue(item.text, item.start, item.end) for item in items]
