@@ -9,8 +9,9 @@ import numpy as np
 from spkadapt.core.arrays import Array
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import once
-from spkadapt.graph.lang import Lang, LexiconIndex, plain_name
+from spkadapt.graph.lang import Lang, plain_name
 from spkadapt.graph.lexicon import Pronunciation, is_phone, mark_positions, read_lexicon
+from spkadapt.graph.lexicon_index import LexiconIndex
 from spkadapt.io.files.streams import Location
 from spkadapt.io.fst.transducer import ILABEL, OLABEL, TARGET, WEIGHT, Fst
 from spkadapt.io.kaldi.symbols import Symbols, fold

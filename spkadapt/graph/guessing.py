@@ -2,7 +2,9 @@
 
 import functools
 import hashlib
+import itertools
 import logging
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from spkadapt.core.errors import InputError, SpkadaptError
 from spkadapt.graph.extra_words import ExtendedLang
 from spkadapt.graph.kaldi_lang import lexicon_entries
 from spkadapt.graph.lang import Lang
+from spkadapt.graph.letters import is_graphemic, known_letters
 from spkadapt.graph.lexicon import Pronunciation
 from spkadapt.io.files.cache import read_cached
 from spkadapt.io.files.streams import read_bytes
@@ -24,6 +27,7 @@ log = logging.getLogger("spkadapt")
 _CACHE_VERSION = 1  # Of how the model is trained.
 _LARGE = 5000  # Words. Fewer are learnt in a fraction of a second, and may be too few to learn from.
 _TRUSTED = 0.2  # The phone error rate up to which guesses can be learnt from.
+_LETTER = r"[^\W\d_]"
 LEAST_WEIGHT = 0.1  # Of a guess that is kept, against the best one.
 
 
@@ -44,18 +48,28 @@ def guess_pronunciations(
         listed = sorted(costs, key=lambda phones: (min(costs[phones].joined, costs[phones].paused), phones))
         return [tuple(map(lang.plain_phone, phones)) for phones in listed]
 
-    if all(lang.find_word(word) or not any(map(str.isalpha, said)) for word, said in spoken.items()):
-        return [Pronunciation(word, phones) for word in spoken for phones in look_up(word)[:count]]
-    guesses = Pronouncer(g2p_of(lang), look_up, lang.language in ("", ENGLISH)).pronounce(spoken.values())
+    guesses: dict[str, Guesses] = {said: [(p, 1.0) for p in look_up(said)] for said in spoken.values()}
+    new = [
+        said for said, known in guesses.items() if not (known or is_tag(said)) and re.search(_LETTER, said)
+    ]
+    if new and _is_graphemic(lang):
+        letters = set(map(lang.plain_phone, lang.phones.names))
+        guesses |= {said: [(phones, 1.0)] for said in new if (phones := known_letters(said, letters))}
+    elif new:
+        guesses |= Pronouncer(g2p_of(lang), look_up, lang.language in ("", ENGLISH)).pronounce(new)
     return [entry for word, said in spoken.items() for entry in likeliest(word, guesses[said], count, least)]
 
 
 def guesses_well(lang: Lang) -> bool:
     """Whether the lexicon is large, or its spelling regular, enough for most guessed phones to be right."""
-    if len(lang.words.ids) >= _LARGE:
+    if len(lang.words.ids) >= _LARGE or _is_graphemic(lang):
         return True
     entries = list(spoken_entries(lang))
     return len(dict(entries)) > 1 and held_out_rates(entries, 0.2).phones <= _TRUSTED
+
+
+def _is_graphemic(lang: Lang) -> bool:
+    return is_graphemic(itertools.starmap(Pronunciation, spoken_entries(lang)))
 
 
 def likeliest(word: str, guesses: Guesses, count: int, least: float) -> list[Pronunciation]:

@@ -179,6 +179,13 @@ def test_langs_with_one_lexicon_share_a_cached_model_that_mends_itself(tmp_path,
     assert guessing.guess_pronunciations(lang, ["Cixacixa"], count=1) == guesses
 
 
+def test_where_letters_are_the_phones_a_new_word_is_its_letters(tmp_path):
+    entries = [Pronunciation(word, tuple(word)) for word in ("six", "\u00e9t\u00e9", "deux")]
+    lang = make_lang(entries, tmp_path / "lang", LangOptions(language="fr"))
+    guesses = guessing.guess_pronunciations(lang, ["\u00c9tudi\u00e9s", "10", "<six>"])
+    assert ["".join(entry.phones) for entry in guesses] == ["\u00e9tudi\u00e9s", "dix"]
+
+
 def test_the_released_sample_still_pronounces():
     sample = load(Path(__file__).parents[1] / "formats/single/model.g2p", G2pModel)
     assert sample.pronounce(["baba"])[0][0][0] == ("b", "a", "b", "a")
