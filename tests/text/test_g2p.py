@@ -51,7 +51,7 @@ def model():
 
 def test_planted_rules_of_spelling_are_recovered():
     rates = held_out_rates(planted(), 0.2)
-    assert rates.count > 100 and rates.words < 0.02
+    assert rates.size > 100 and rates.words < 0.02
 
 
 def test_letters_of_many_phones_are_learnt(rng):

@@ -19,6 +19,7 @@ from spkadapt.io.data.datadir import DataDir, read_data_dir
 from spkadapt.io.files.directories import check_replaceable
 from spkadapt.io.files.text import write_lines
 from spkadapt.io.kaldi.symbols import Symbols
+from spkadapt.text.numerals import Knows
 from spkadapt.text.other_numerals import inferred_language
 from spkadapt.text.typed_text import lexicon_words
 
@@ -54,7 +55,8 @@ def validate_data_dir(
     """
     if lang and lexicon:
         raise click.UsageError("give --lang or --lexicon, not both")
-    knows, language = None, ""
+    knows: Knows | None = None
+    language = ""
     if lang:
         words = Lang(lang)
         knows, language = words.find_word, words.language

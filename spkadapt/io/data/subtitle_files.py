@@ -48,7 +48,7 @@ def read_cues(lines: Sequence[tuple[int, str]], name: Location) -> list[Cue] | N
 
     marked = [
         Cue(caption.raw_text, _seconds(caption.start), _seconds(caption.end))
-        for caption in webvtt.from_string(_well_formed(lines, name, is_webvtt))
+        for caption in webvtt.from_string(_well_formed(lines, name, is_webvtt)).captions
     ]
     voices = [part for cue in sorted(marked, key=lambda cue: cue.start) for part in _by_voice(cue)]
     cues = _with_named_speakers(_unrolled([cue for cue in voices if _plain(cue.text)]))

@@ -63,7 +63,7 @@ class GraphoneNgrams:
         framed = [np.pad(batch, ((0, 0), (1, 1)), constant_values=EDGE) for batch in words]
         units = np.concatenate([batch.ravel() for batch in framed])
         depths = np.concatenate([np.tile(np.arange(batch.shape[1]), len(batch)) for batch in framed])
-        counts = [np.zeros(1), np.bincount(units[depths > 0], minlength=num_units)]
+        counts: list[I64] = [np.zeros(1, np.int64), np.bincount(units[depths > 0], minlength=num_units)]
         keys, suffixes = [np.array([-1]), np.arange(num_units)], [np.zeros(1, int), np.zeros(num_units, int)]
         nodes, total = units + 1, num_units + 1  # The longest n-gram so far that ends at each place.
         for size in range(2, order + 1):
@@ -84,9 +84,9 @@ class GraphoneNgrams:
             weights[histories] = np.bincount(owners, taken) / sums
             mixed = (count - taken) / sums[owners] + weights[listed // num_units] * probabilities[shorter]
             probabilities[first : first + len(listed)], first = mixed, first + len(listed)
-        logs = (np.log(values).astype(np.float32) for values in (probabilities, weights))
+        log_probs, backoffs = (np.log(values).astype(np.float32) for values in (probabilities, weights))
         return GraphoneNgrams(
-            num_units, np.concatenate(keys), *logs, np.concatenate(suffixes).astype(np.int32)
+            num_units, np.concatenate(keys), log_probs, backoffs, np.concatenate(suffixes).astype(np.int32)
         )
 
     def follow(self, nodes: I64, lows: I64, highs: I64) -> tuple[F64, I64]:

@@ -12,15 +12,15 @@ Dictionary = dict[str, list[Phones]]
 
 
 class ErrorRates(NamedTuple):
-    """The shares of the words and of the phones that are wrong, among `count` words."""
+    """The shares of the words and of the phones that are wrong, among `size` words."""
 
     words: float
     phones: float
-    count: int
+    size: int
 
     def __str__(self) -> str:
         return (
-            f"{self.words:.1%} of words and {self.phones:.1%} of phones wrong in {self.count} held-out words"
+            f"{self.words:.1%} of words and {self.phones:.1%} of phones wrong in {self.size} held-out words"
         )
 
 
