@@ -18,6 +18,7 @@ from samples import behaviour, sound
 
 from spkadapt.frontend.options import FbankOptions
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.sources.choice import with_pitch
 from spkadapt.frontend.sources.mel import MelSource
 from spkadapt.frontend.sources.stored import StoredSource
 from spkadapt.io.audio.recording import write_audio
@@ -79,6 +80,7 @@ def main(target):
         save(Path("out/packing"), Packing())
         save(Path("out/compact"), {"reals": rng.random(4096, "f4"), "indices": np.arange(4096)}, compact=True)
         save(Path("out/filterbank.front-end"), FrontEnd(MelSource(bands=FbankOptions())))
+        save(Path("out/pitch.front-end"), FrontEnd(with_pitch(MelSource())))
         save(Path("out/stored.front-end"), FrontEnd(StoredSource(columns=20)))
         Path("out/expected.json").write_text(json.dumps(behaviour(Path("out")), indent=1) + "\n")
         shutil.copytree("out", target)

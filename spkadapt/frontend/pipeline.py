@@ -92,7 +92,13 @@ class FrontEnd:
         stats = [transforms.cmvn_stats(one) for one in statics]
         if self.context.cmvn == "speaker":
             stats = [np.sum(stats, axis=0)] * len(stats)
-        return [transforms.apply_cmvn(*pair, self.context.norm_vars) for pair in zip(statics, stats)]
+        normalised = [transforms.apply_cmvn(*pair, self.context.norm_vars) for pair in zip(statics, stats)]
+        return self.with_exempt(normalised, statics)
+
+    def with_exempt(self, normalised: list[F32], statics: list[F32]) -> list[F32]:
+        """Utterances after CMVN, but with those statics as they were that the source keeps from it."""
+        taken = self.source.takes_cmvn
+        return normalised if taken.all() else [np.where(taken, *pair) for pair in zip(normalised, statics)]
 
     @once
     def linear_form(self) -> tuple[int, int, F32]:

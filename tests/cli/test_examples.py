@@ -10,7 +10,7 @@ from spkadapt.cli.framework import catalogue
 FAMILIES = (
     *("archives", "waves", "features", "transforms", "graphs", "symbols", "alignments", "times"),
     *("models", "estimation", "search", "lattices", "confidences", "scoring"),
-    *("word_times", "kaldi_basis", "launchers"),
+    *("word_times", "kaldi_basis", "pitch", "launchers"),
 )
 
 

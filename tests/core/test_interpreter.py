@@ -47,6 +47,7 @@ pheq-train ark:power.ark target
 denoise-spectra --denoise=pheq --pheq-target=target ark:power.ark ark:equalised.ark
 denoise-spectra --denoise=mmse --tracker=rangachari ark:power.ark ark:enhanced.ark
 compute-fbank-feats --num-mel-bins=5 --frame-length=4 scp:short.scp ark:fbank.ark
+compute-kaldi-pitch-feats --delta-pitch=0.1 scp:short.scp ark:pitch.ark
 add-noise --snr=10 --include-clean --keep-parallel data noises noisy
 vts-train --num-gaussians=2 --mllr=joint data system vts
 transcribe vts data

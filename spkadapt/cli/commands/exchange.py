@@ -21,9 +21,19 @@ STAGE = "systems"
     unit=None,
 )
 @flag("mfcc-config=FILE", None, "The features' config; by default the conf/mfcc.conf above EXPERIMENT.")
+@flag("pitch-config=FILE", None, "For a model with pitch; by default the pitch.conf beside that config.")
+@flag("pitch-postprocess-config=FILE", None, "Any options that process-kaldi-pitch-feats was given.")
 @overrides
 def import_kaldi(
-    job: Job, experiment: str, lang: str, graph: str, out: str, mfcc_config: str | None, **changes: Any
+    job: Job,
+    experiment: str,
+    lang: str,
+    graph: str,
+    out: str,
+    mfcc_config: str | None,
+    pitch_config: str | None,
+    pitch_postprocess_config: str | None,
+    **changes: Any,
 ) -> None:
     """Make a system directory from a Kaldi experiment: deltas, LDA+MLLT or SAT.
 
@@ -31,9 +41,11 @@ def import_kaldi(
     for short enrolment.
     """
     System.check_target(Path(out))
-    config = Path(mfcc_config) if mfcc_config else None
+    configs = (Path(name) if name else None for name in (mfcc_config, pitch_config, pitch_postprocess_config))
     settings = changed_settings(Settings(), **changes)
-    system = kaldi_import.import_kaldi(Path(experiment), Lang(lang), Path(graph), Path(out), settings, config)
+    system = kaldi_import.import_kaldi(
+        Path(experiment), Lang(lang), Path(graph), Path(out), settings, *configs
+    )
     job.remark = f"{system.acoustics.model.num_pdfs} pdfs in {system.acoustics.model.dim} dimensions"
 
 
@@ -51,13 +63,14 @@ def export_kaldi(job: Job, source: str, out: str, method: str | None) -> None:
 
 
 @command("import-mfa MODEL DICTIONARY SYSTEM", "french_mfa.zip french_mfa.dict french", unit=None)
+@flag("language=CODE", None, "The language in which numbers are read, as in fr; by default the model tells.")
 @overrides
-def import_mfa(job: Job, model: str, dictionary: str, out: str, **changes: Any) -> None:
+def import_mfa(job: Job, model: str, dictionary: str, out: str, language: str | None, **changes: Any) -> None:
     """Make a system directory from an acoustic model of the Montreal Forced Aligner.
 
     MODEL is its zip archive, or that unpacked. The system can align and enrol, and with --lm or --phrases
     it can transcribe. Like that aligner, it forces each transcript on its speech, unless --check-text=true.
     """
     settings = changed_settings(Settings(enrolment=EnrolOptions(check_text=False)), **changes)
-    system = mfa_import.import_mfa(Path(model), dictionary, Path(out), settings)
+    system = mfa_import.import_mfa(Path(model), dictionary, Path(out), settings, language or "")
     job.remark = f"{system.acoustics.model.num_pdfs} pdfs, {len(system.lang.words.ids) - 4} words"

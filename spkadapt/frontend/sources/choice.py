@@ -9,13 +9,22 @@ from spkadapt.frontend.denoise import NoiseOptions
 from spkadapt.frontend.options import FbankOptions, MfccOptions
 from spkadapt.frontend.pheq import Target
 from spkadapt.frontend.sources.encoder import EncoderSource
+from spkadapt.frontend.sources.joined import JoinedSource
 from spkadapt.frontend.sources.mel import MelSource
-from spkadapt.frontend.sources.source import Capability, Source
+from spkadapt.frontend.sources.pitch import PitchSource
+from spkadapt.frontend.sources.source import AudioSource, Capability, Source
 from spkadapt.frontend.sources.stored import StoredSource
 from spkadapt.io.data.datadir import DataDir
 
-AnySource = Source | MelSource | StoredSource | EncoderSource  # A stored front end may hold any.
-NAMES = "mfcc", "fbank", "encoder", "stored"
+# A stored front end may hold any of these.
+AnySource = Source | MelSource | StoredSource | EncoderSource | PitchSource | JoinedSource
+_PITCH = "+pitch"
+NAMES = "mfcc", "fbank", "encoder", "stored", "mfcc+pitch", "fbank+pitch", "encoder+pitch"
+
+
+def with_pitch(source: AudioSource) -> JoinedSource:
+    """A source followed by Kaldi's three pitch features."""
+    return JoinedSource.of(source, PitchSource(source.frames))
 
 
 def changed_source(
@@ -31,6 +40,12 @@ def changed_source(
 
     An `encoder` is the choice of one, for which `name` may be left out.
     """
+    if isinstance(old, JoinedSource) or (name and name.endswith(_PITCH)):
+        first = old.parts[0] if isinstance(old, JoinedSource) else old
+        new = changed_source(first, name and name.removesuffix(_PITCH), bands, noise, target, data, encoder)
+        if not isinstance(new, AudioSource) or (name and not name.endswith(_PITCH)):
+            return new
+        return JoinedSource.of(new, *old.parts[1:]) if isinstance(old, JoinedSource) else with_pitch(new)
     require(not encoder or name in (None, "encoder"), f"--features={name} has no use for an encoder")
     source: Source | None = None
     if encoder or name == "encoder" or (not name and isinstance(old, EncoderSource)):

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, F64, I64, Array
+from spkadapt.core.arrays import F32, F64, I64, Array, Mask
 from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.frontend.options import FrameOptions
 from spkadapt.frontend.spectrum import Spectra, conform, power_spectra
@@ -76,6 +76,11 @@ class Source:
     def normalises(self) -> bool:
         """Whether it normalises the utterances that `statics` is given together, in place of CMVN."""
         return False
+
+    @property
+    def takes_cmvn(self) -> Mask:
+        """Which of the statics, and of any originals after them, the front end's CMVN applies to."""
+        return np.ones(2 * self.dim if self.keeps_original else self.dim, bool)
 
     @property
     def ignores_gain(self) -> bool:

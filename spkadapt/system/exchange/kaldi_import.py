@@ -9,11 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from spkadapt.adapt.canonical import Canonical
+from spkadapt.core.arrays import F32
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.overrides import with_settings
 from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
+from spkadapt.frontend.pitch import PitchOptions
+from spkadapt.frontend.pitch_features import PitchFeatureOptions
+from spkadapt.frontend.sources.joined import JoinedSource
 from spkadapt.frontend.sources.mel import MelSource
+from spkadapt.frontend.sources.pitch import PitchSource
 from spkadapt.graph.kaldi_lang import lang_of_graph
 from spkadapt.graph.lang import Lang
 from spkadapt.io.files.text import read_lines
@@ -28,10 +33,18 @@ from spkadapt.system.directory.system import System
 from spkadapt.train.em import Acoustics
 
 log = logging.getLogger("spkadapt")
+_PITCH_FRAMING = "sample_frequency", "frame_length", "frame_shift", "snip_edges"
 
 
 def import_kaldi(
-    experiment: Path, lang: Lang, graph: Path, out: Path, settings: Settings, config: Path | None
+    experiment: Path,
+    lang: Lang,
+    graph: Path,
+    out: Path,
+    settings: Settings,
+    config: Path | None,
+    pitch_config: Path | None = None,
+    postprocess_config: Path | None = None,
 ) -> System:
     """Make a system directory from an experiment. `lang` may be the graph's own directory."""
     for name in ("final.mdl", "tree"):
@@ -40,8 +53,10 @@ def import_kaldi(
         (experiment / "final.alimdl").exists() or not (experiment / "trans.1").exists(),
         f"{experiment} holds speaker transforms but no final.alimdl; import what train_sat.sh wrote",
     )
-    remedy = "give the --mfcc-config that it was trained with (pitch features are not supported)"
-    acoustics = read_acoustics(experiment, _front_end(experiment, config), remedy)
+    remedy = "give the --mfcc-config that it was trained with, and any --pitch-config"
+    acoustics = read_acoustics(
+        experiment, _front_end(experiment, config, pitch_config, postprocess_config), remedy
+    )
     transitions, graph = acoustics.model.transitions, graph / "HCLG.fst" if graph.is_dir() else graph
     if (words := graph.with_name("words.txt")).exists():
         require(
@@ -66,6 +81,13 @@ def read_acoustics(experiment: Path, front_end: FrontEnd, remedy: str) -> Acoust
         f"the features would have {front_end.dim} dimensions, but the model has {model.dim}; {remedy}",
     )
     return Acoustics(front_end, read_tree(experiment / "tree"), model)
+
+
+def count_statics(experiment: Path, context: ContextOptions, projection: F32 | None) -> int:
+    """The static features in a frame, as the size of the projection or of the model shows."""
+    if projection is None:
+        return read_model(experiment / "final.mdl").dim // (context.delta_order + 1)
+    return projection.shape[1] // (sum(context.reach) + 1)
 
 
 def create_imported(
@@ -99,9 +121,7 @@ def _read_options(path: Path) -> dict[str, str]:
     return options
 
 
-def _front_end(experiment: Path, config: Path | None) -> FrontEnd:
-    near = (folder / "conf/mfcc.conf" for folder in experiment.absolute().parents)
-    config = config or next((path for path in near if path.exists()), None)
+def _mel_source(config: Path | None) -> MelSource:
     if config is None:
         log.warning(
             "found no conf/mfcc.conf: assuming 16 kHz and --use-energy=false; else give --mfcc-config"
@@ -111,6 +131,28 @@ def _front_end(experiment: Path, config: Path | None) -> FrontEnd:
     framing = {field.name for field in fields(FrameOptions)}
     frames = with_settings(FrameOptions(), {k: v for k, v in given.items() if k in framing}, str(config))
     bands = with_settings(MfccOptions(), {k: v for k, v in given.items() if k not in framing}, str(config))
+    return MelSource(frames, bands)
+
+
+def _pitch_source(frames: FrameOptions, config: Path | None, postprocess_config: Path | None) -> PitchSource:
+    given = _read_options(config) if config else {}
+    given.pop("max_frames_latency", None)
+    framing = {name: given.pop(name) for name in _PITCH_FRAMING if name in given}
+    require(
+        with_settings(frames, framing, str(config)) == frames,
+        f"{config} has another sample rate or other frames than the MFCCs, which is not supported",
+    )
+    processing = _read_options(postprocess_config) if postprocess_config else {}
+    processing.pop("srand", None)
+    features = with_settings(PitchFeatureOptions(), processing, str(postprocess_config))
+    return PitchSource(frames, with_settings(PitchOptions(), given, str(config)), features)
+
+
+def _front_end(
+    experiment: Path, config: Path | None, pitch_config: Path | None, postprocess_config: Path | None
+) -> FrontEnd:
+    near = (folder / "conf/mfcc.conf" for folder in experiment.absolute().parents)
+    config = config or next((path for path in near if path.exists()), None)
     options: dict[str, str] = {}
     for name in ("cmvn_opts", "delta_opts", "splice_opts"):
         options |= _read_options(experiment / name) if (experiment / name).exists() else {}
@@ -120,7 +162,15 @@ def _front_end(experiment: Path, config: Path | None) -> FrontEnd:
     if (experiment / "final.mat").exists():
         projection = read_matrix(experiment / "final.mat").astype(np.float32)
         context = replace(context, context="splice")
-        if not {"left_context", "right_context"} & options.keys():
-            side = max(projection.shape[1] // bands.dim - 1, 0) // 2
-            context = replace(context, left_context=side, right_context=side)
-    return FrontEnd(MelSource(frames, bands), context, projection)
+    has_splice_options = bool({"left_context", "right_context"} & options.keys())
+    source: MelSource | JoinedSource = _mel_source(config)
+    # A recipe may keep a pitch.conf that this model does not use, so the model's size decides.
+    has_pitch = count_statics(experiment, context, projection) == source.dim + PitchFeatureOptions().dim
+    if has_pitch and config and config.with_name("pitch.conf").exists():
+        pitch_config = pitch_config or config.with_name("pitch.conf")
+    if pitch_config or postprocess_config:
+        source = JoinedSource.of(source, _pitch_source(source.frames, pitch_config, postprocess_config))
+    if projection is not None and not has_splice_options:
+        side = max(projection.shape[1] // source.dim - 1, 0) // 2
+        context = replace(context, left_context=side, right_context=side)
+    return FrontEnd(source, context, projection)

@@ -3,8 +3,9 @@
 import itertools
 import logging
 import tempfile
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,7 +13,11 @@ from spkadapt.core.errors import InputError, require
 from spkadapt.core.overrides import with_settings
 from spkadapt.frontend.options import FrameOptions, MfccOptions
 from spkadapt.frontend.pipeline import ContextOptions, FrontEnd
+from spkadapt.frontend.pitch import PitchOptions
+from spkadapt.frontend.pitch_features import PitchFeatureOptions
+from spkadapt.frontend.sources.joined import JoinedSource
 from spkadapt.frontend.sources.mel import MelSource
+from spkadapt.frontend.sources.pitch import PitchSource
 from spkadapt.graph.lang import LangOptions, plain_name
 from spkadapt.graph.lexicon import POSITIONS, Pronunciation, read_lexicon
 from spkadapt.graph.phone_tables import make_lang_on_table
@@ -23,9 +28,11 @@ from spkadapt.io.kaldi.symbols import Symbols, fold
 from spkadapt.model.topology import Topology
 from spkadapt.system.directory.settings import Settings
 from spkadapt.system.directory.system import System
-from spkadapt.system.exchange.kaldi_import import create_imported, read_acoustics
+from spkadapt.system.exchange.kaldi_import import count_statics, create_imported, read_acoustics
+from spkadapt.text.languages import language_code
 
 log = logging.getLogger("spkadapt")
+Chosen = TypeVar("Chosen")
 # The aligner's settings: our name for each, and the aligner's default.
 _FRAMES = {
     "sample_frequency": ("sample_frequency", 16000),
@@ -46,28 +53,31 @@ _BANDS = {
     "cepstral_lifter": ("cepstral_lifter", 22),
 }
 _CONTEXT = {"splice_left_context": ("left_context", 3), "splice_right_context": ("right_context", 3)}
-_ONLY = {"feature_type": "mfcc", "use_pitch": False, "uses_voiced": False}
-# The model's files decide some of these, and the others count only with pitch or in the aligner's own fMLLR.
+_TRACKING = {
+    "min_f0": ("min_f0", 50),
+    "max_f0": ("max_f0", 800),
+    "delta_pitch": ("delta_pitch", 0.005),
+    "penalty_factor": ("penalty_factor", 0.1),
+}
+_PITCH_SWITCHES = "use_pitch", "use_voicing", "use_delta_pitch", "normalize_pitch"
+_ONLY = {"feature_type": "mfcc", "uses_voiced": False}
+# The model's files decide some of these, and the others count only in the aligner's own training and fMLLR.
 _HARMLESS = {
     *("uses_cmvn", "uses_deltas", "uses_splices", "lda", "uses_speaker_adaptation", "fmllr"),
     *("speaker_independent", "allow_downsample", "allow_upsample", "silence_weight", "fmllr_update_type"),
-    *(
-        "use_voicing",
-        "use_delta_pitch",
-        "normalize_pitch",
-        "min_f0",
-        "max_f0",
-        "delta_pitch",
-        "penalty_factor",
-    ),
+    "adaptive_pitch_range",
 }
-_TOKENISED = "japanese", "korean", "chinese", "thai"
+_LEAST_PROBABILITY = 0.01  # The aligner raises a pronunciation's to this.
+_TOKENISED = {"ja": "Japanese", "ko": "Korean", "zh": "Chinese", "th": "Thai"}
 
 
-def import_mfa(source: Path, dictionary: str, out: Path, settings: Settings) -> System:
+def import_mfa(source: Path, dictionary: str, out: Path, settings: Settings, language: str = "") -> System:
     """The system has no graph: it aligns and enrols, and decodes with a language model or phrases."""
     System.check_target(out)
-    lexicon = read_lexicon(dictionary)
+    lexicon = [
+        replace(entry, probability=_LEAST_PROBABILITY) if entry.probability < _LEAST_PROBABILITY else entry
+        for entry in read_lexicon(dictionary)
+    ]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         mfa_archive.unpack(source, folder)
@@ -88,37 +98,59 @@ def import_mfa(source: Path, dictionary: str, out: Path, settings: Settings) -> 
         if all(fold(entry.word) != fold(oov) for entry in lexicon):
             lexicon.append(Pronunciation(oov, (noise,)))
         given = {"sil_prob": str(meta.get("silence_probability") or 0.5)}
-        options = with_settings(LangOptions(oov, silence, ",".join(pauses)), given, str(source))
+        options = LangOptions(oov, silence, ",".join(pauses), language=language or _language(meta, source))
+        options = with_settings(options, given, str(source))
         lang = make_lang_on_table(sorted(lexicon), folder / "table", folder / "lang", options, topology)
         if (folder / "rules.yaml").exists():
             log.warning("the model's rules.yaml is not applied: only the dictionary's pronunciations count")
-        if meta.get("language") in _TOKENISED:
-            log.warning("%s text is not split into words here, so put spaces between them", meta["language"])
+        if name := _TOKENISED.get(lang.language):
+            log.warning("%s text is not split into words here, so put spaces between them", name)
         return create_imported(folder, acoustics, lang, None, out, settings)
 
 
+def _language(meta: dict[str, Any], source: Path) -> str:
+    """Few models state theirs, but the published ones are named after it. A name is never a code."""
+    return language_code(str(meta.get("language") or "")) or language_code(f"{source.stem}_model")
+
+
 def _front_end(meta: dict[str, Any], folder: Path, source: Path) -> FrontEnd:
+    """As in the aligner: CMVN of the cepstra alone, then any pitch, then deltas or splicing and LDA."""
     features = meta["features"]
     refused = (
         [f"architecture={meta['architecture']}"] if meta.get("architecture", "gmm-hmm") != "gmm-hmm" else []
     )
+    known = {*_HARMLESS, *_PITCH_SWITCHES, *_FRAMES, *_BANDS, *_CONTEXT, *_TRACKING}
     for name, value in features.items():
-        is_known = name in _HARMLESS or name in _FRAMES | _BANDS | _CONTEXT
-        if value != _ONLY[name] if name in _ONLY else not is_known:
+        is_switch = name not in _PITCH_SWITCHES or value in (False, True)
+        if value != _ONLY[name] if name in _ONLY else not (name in known and is_switch):
             refused.append(f"{name}={str(value).lower()}")
     require(not refused, f"{source} has the setting {', '.join(refused)}, which spkadapt cannot honour")
 
-    def values(table: dict[str, tuple[str, Any]]) -> dict[str, str]:
-        return {ours: str(features.get(theirs, usual)) for theirs, (ours, usual) in table.items()}
+    def given(usual: Chosen, table: dict[str, tuple[str, Any]]) -> Chosen:
+        values = {ours: str(features.get(theirs, default)) for theirs, (ours, default) in table.items()}
+        return with_settings(usual, values, str(source))
 
     projection = read_matrix(folder / "lda.mat").astype(np.float32) if (folder / "lda.mat").exists() else None
     context = ContextOptions(
         cmvn="speaker" if features.get("uses_cmvn", True) else "none",
         context="deltas" if projection is None else "splice",
     )
-    frames = with_settings(FrameOptions(), values(_FRAMES), str(source))
-    mel = MelSource(frames, with_settings(MfccOptions(), values(_BANDS), str(source)))
-    return FrontEnd(mel, with_settings(context, values(_CONTEXT), str(source)), projection)
+    context, frames = given(context, _CONTEXT), given(FrameOptions(), _FRAMES)
+    mel = MelSource(frames, given(MfccOptions(), _BANDS))
+    if not features.get("use_pitch"):
+        return FrontEnd(mel, context, projection)
+    columns = count_statics(folder, context, projection) - mel.dim
+    pitch = PitchSource(frames, given(PitchOptions(), _TRACKING), _pitch_features(meta, columns), cmvn=False)
+    return FrontEnd(JoinedSource.of(mel, pitch), context, projection)
+
+
+def _pitch_features(meta: dict[str, Any], columns: int) -> PitchFeatureOptions:
+    """The aligner's choice. It never records delta pitch, so that is used if `columns` leave room for it."""
+    features = meta["features"]
+    voicing, normalised = (bool(features.get(name, True)) for name in ("use_voicing", "normalize_pitch"))
+    is_old = str(meta.get("version")) < "2.0.6"  # The aligner too compares versions as text.
+    delta = is_old or bool(features.get("use_delta_pitch", columns == voicing + 2))
+    return PitchFeatureOptions(voicing, normalised, delta, add_raw_log_pitch=not normalised)
 
 
 def _phone_table(

@@ -81,7 +81,8 @@ class ConditionedSpeech(PreparedSpeech):
         if self.front_end.context.norm_vars:
             covariance = np.cov(np.concatenate(parts).T, aweights=self._frame_weights(masks), ddof=0)
             scale = np.sqrt(covariance.diagonal() + 1e-6)
-        return normalisation.normalised(parts, masks, self._reference, scale, prior)
+        centred = normalisation.normalised(parts, masks, self._reference, scale, prior)
+        return self.front_end.with_exempt(centred, parts)
 
 
 def warn_of_narrow_band(edges: Mapping[str, float]) -> None:

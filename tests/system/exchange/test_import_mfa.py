@@ -1,6 +1,7 @@
 """Models of the Montreal Forced Aligner: its own toy ones, and one of ours in its form."""
 
 import json
+import math
 import shutil
 import unicodedata
 import zipfile
@@ -76,8 +77,11 @@ def test_phones_that_unicode_writes_in_two_ways(pack):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"use_pitch": True}, "use_pitch=true"),
-        ({"pitch": True, "use_pitch": None}, "use_pitch=true"),
+        ({"use_pitch": True}, "projection"),
+        ({"pitch": True, "use_pitch": None}, "projection"),
+        ({"use_pitch": "perhaps"}, "use_pitch=perhaps"),
+        ({"use_pitch": True, "max_f0": 20}, "max-f0"),
+        ({"uses_voiced": True}, "uses_voiced=true"),
         ({"type": "plp"}, "feature_type=plp"),
         ({"whitening": 2}, "whitening=2"),
         ({"top": {"architecture": "ivector"}}, "architecture=ivector"),
@@ -90,6 +94,33 @@ def test_a_setting_that_cannot_be_honoured_is_named(pack, changes, cause):
     pack(**changes)
     assert cause in refusal("import-mfa model.zip data/lexicon.txt imported")
     assert not Path("imported").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "stated", "option", "language"),
+    [
+        ("french_mfa.zip", "unknown", "", "fr"),
+        ("french_mfa.zip", "german", "", "de"),
+        ("my.zip", None, "--language=Spanish", "es"),
+        ("my.zip", None, "", ""),
+    ],
+)
+def test_the_language_is_given_stated_or_named(pack, name, stated, option, language):
+    pack(top={"language": stated})
+    Path("model.zip").rename(name)
+    spk(f"import-mfa {option} {name} data/lexicon.txt imported")
+    assert System("imported").lang.language == language
+
+
+def test_the_dictionarys_probabilities_of_pauses_are_kept(pack):
+    lines = [line.split(maxsplit=1) for line in Path("data/lexicon.txt").read_text().splitlines()]
+    Path("dictionary").write_text(
+        "".join(f"{word}\t0.001\t0.2\t1.5\t0.5\t{phones}\n" for word, phones in lines)
+    )
+    spk("import-mfa model.zip dictionary imported")
+    lang = System("imported").lang
+    (costs,) = lang.lexicon.costs(lang.find_word(lines[-1][0]), lang.optional_silence).values()
+    assert [math.exp(-cost) for cost in costs] == pytest.approx([0.01 * 0.5 * 0.8, 0.01 * 0.5 * 0.2, 3])
 
 
 def test_wrong_files(pack):
