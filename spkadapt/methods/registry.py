@@ -11,6 +11,7 @@ from spkadapt.methods.noise import vts, weights
 from spkadapt.methods.speaker import (
     basis_fmllr,
     eigenvoice,
+    encoder_subspace,
     fmllr,
     kernel_eigenvoice,
     map,
@@ -26,6 +27,7 @@ from spkadapt.methods.speaker.basis_fmllr import kaldi
 kaldi_basis = kaldi  # Behind Kaldi's commands for basis fMLLR, whose files and operands are their own.
 _MODULES = (
     vtln,
+    encoder_subspace,
     sat,
     mllr_sat,
     fmllr,

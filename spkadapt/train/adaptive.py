@@ -8,6 +8,7 @@ import numpy as np
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Chain, Step
 from spkadapt.frontend.pipeline import FrontEnd
+from spkadapt.frontend.sources.source import Capability
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.train.em import Acoustics, Schedule, accumulate, grow, realign
 from spkadapt.train.monophone import single_gaussians
@@ -64,7 +65,7 @@ def prepare_speakers(workers: Workers, acoustics: Acoustics, warping: Chain) -> 
     workers.run(_forget)
     realign(workers, acoustics)
     model = warping.start().model
-    for step in warping.steps:
+    for step in (step for step in warping.steps if step.method.asks is Capability.WARP):
         workers.run(fit_warps, acoustics.front_end, model, step)
         realign(workers, replace(acoustics, model=model))
 

@@ -133,7 +133,7 @@ def _summarise(
     learner: Learner,
     warps: list[float],
 ) -> dict[str, Any]:
-    base, summaries = Adapted.of(model), {}
+    base, summaries = Adapted.of(model, front_end), {}
     for speaker in aligned(speakers):
         original = speaker.evidence(front_end, model)
         for factor in warps:

@@ -28,6 +28,8 @@ class Pace(NamedTuple):
 
 
 OFFLINE, STREAMING = Pace(0.1, math.inf, 0.0, False), Pace(0.3, 60.0, 1.0, True)
+# With costly features a fit takes seconds, for which a stream cannot wait.
+_SELDOM = {OFFLINE: Pace(1.0, 60.0, 0.0, True), STREAMING: STREAMING._replace(growth=math.inf)}
 
 
 class IncrementalAdaptation:
@@ -36,7 +38,9 @@ class IncrementalAdaptation:
     def __init__(
         self, recogniser: Recogniser, method: str, pace: Pace, profile: Profile | None = None
     ) -> None:
-        self._recogniser, self._method, self._pace, self._system = recogniser, method, pace, recogniser.system
+        self._recogniser, self._method, self._system = recogniser, method, recogniser.system
+        self._is_costly = self._system.acoustics.front_end.source.is_costly
+        self._pace = _SELDOM.get(pace, pace) if self._is_costly else pace
         self._to_beat = max(profile.seconds if profile else 0.0, pace.least_seconds)
         self._memory: list[tuple[Segment, Hypothesis]] = []
         self._enrolled: Enrolled | None = None
@@ -59,7 +63,8 @@ class IncrementalAdaptation:
 
         `speech` saves computing the features again, if it holds all the segments that were noted.
         """
-        if self._unfitted <= (0 if at_once else self._pace.growth * (self._frames() - self._unfitted)):
+        growth = 0 if at_once else self._pace.growth
+        if growth == math.inf or self._unfitted <= growth * (self._frames() - self._unfitted):
             return
         transitions, system = self._recogniser.transitions, self._system
         phones = np.concatenate([transitions.table.phone[one.path.alignment] for _, one in self._memory])
@@ -76,11 +81,13 @@ class IncrementalAdaptation:
     def decode(self, speech: PreparedSpeech, tally: Tally, lattice: bool) -> Iterator[tuple[str, Hypothesis]]:
         """Decode and learn from each segment in turn."""
         lattice = lattice or self._system.settings.enrolment.needs_lattices
-        for key in list(speech.statics()):
-            self.learn(speech=speech)
-            latest = self._recogniser.listen(speech, self.adapted, tally, lattice=lattice, keys=[key])
+        for key, segment in speech.segments.items():
+            # Otherwise each fit would compute the features of all segments again.
+            part = self._recogniser.preparation.speech([segment], tally) if self._is_costly else speech
+            self.learn(speech=None if self._is_costly else speech)
+            latest = self._recogniser.listen(part, self.adapted, tally, lattice=lattice, keys=[key])
             if latest:
-                self.note(speech.segments[key], latest[key])
+                self.note(segment, latest[key])
                 yield key, latest[key]
 
 

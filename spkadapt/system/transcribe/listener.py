@@ -92,6 +92,8 @@ class Listener:
     @property
     def profiles(self) -> dict[int, Profile]:
         """By channel, the voices that are known now. Of several channels, only those that have spoken."""
+        for speaker in self._speakers.values() if self._is_finished else ():
+            speaker.voice.learn(at_once=True)  # Only now, so that the last words did not wait for it.
         spoken = sorted(self._crosstalk.speakers) if self._crosstalk else self._taken
         return {index: profile for index in spoken if (profile := self._speakers[index].voice.profile)}
 
@@ -140,7 +142,7 @@ class Listener:
         return self._end_utterances()
 
     def finish(self) -> list[LiveResult]:
-        """End the audio, and adapt on all the speech that is not yet in `profile`.
+        """End the audio. From then on, `profile` is fitted to the speech that was not yet in it too.
 
         Returns:
             A list of each `LiveResult` that was still to come.
@@ -157,10 +159,7 @@ class Listener:
             return []
         self._is_finished = True
         blocks = self._blocks.feed(np.zeros((0, len(self._taken)), np.float32), is_last=True)
-        results = [result for block in blocks for result in self._step(block)] + self._end_utterances()
-        for speaker in self._speakers.values():
-            speaker.voice.learn(at_once=True)
-        return results
+        return [result for block in blocks for result in self._step(block)] + self._end_utterances()
 
     def _as_frames(self, samples: Array | bytes) -> Array:
         if isinstance(samples, bytes | bytearray | memoryview):
