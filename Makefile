@@ -7,10 +7,10 @@ BIN = '$(abspath $(VENV))/bin'
 RECIPES = demo an4 an4-noisy speechocean wsj aurora4 custom
 
 .PHONY: help install test test-slow test-slurm test-readme lint fuzz bench docs speechocean-full $(RECIPES)
-.PHONY: transcribe pipeline librispeech librispeech-noisy papers english FORCE
+.PHONY: transcribe pipeline librispeech librispeech-noisy papers english english-neural FORCE
 
 help:
-	@echo 'make transcribe AUDIO=FILE   the words of an English recording; OPTIONS= go to the command'
+	@echo 'make transcribe AUDIO=FILE   the words of an English recording; SYSTEM= and OPTIONS= go to the command'
 	@echo 'make demo          train, adapt and decode on synthetic speech'
 	@echo 'make pipeline      the toolkit in one shell script, recipes/pipeline/run.sh'
 	@echo 'make test          the tests; SPKADAPT_DATA=... adds those on real speech and Kaldi files'
@@ -18,7 +18,7 @@ help:
 	@echo '                   wsj, aurora4 or custom'
 	@echo '                   UNTIL=STAGE stops after data, mono, tri, lda-mllt, pool or system'
 	@echo "make papers        the papers' comparisons, on LibriSpeech"
-	@echo 'make english       train the packaged English system again'
+	@echo 'make english       train a packaged English system again; so does make english-neural'
 	@echo 'make install       only set up $(VENV)'
 	@echo 'For developers:    lint, test-slow, test-slurm, test-readme, fuzz, bench, docs'
 
@@ -34,15 +34,19 @@ $(VENV)/.%: pyproject.toml $(VENV)/.prepared
 
 install: $(VENV)/.plot
 
-$(RECIPES): $(VENV)/.plot
+# What a recipe needs for an encoder's features.
+NEURAL = $(if $(ENCODER)$(findstring encoder,$(FRONT_END)),$(VENV)/.neural)
+
+$(RECIPES): $(VENV)/.plot $(NEURAL)
 	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="$(BIN)/spkadapt" $(UNTIL)
 
 pipeline: $(VENV)/.plot
 	@PATH=$(BIN):"$$PATH" bash recipes/pipeline/run.sh
 
-librispeech librispeech-noisy papers english: $(VENV)/.plot
+english-neural: $(VENV)/.neural
+librispeech librispeech-noisy papers english english-neural: $(VENV)/.plot $(NEURAL)
 	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="$(BIN)/spkadapt" \
-		PACKAGED=spkadapt/packaged/english $(UNTIL)
+		PACKAGED=spkadapt/packaged/$@ $(UNTIL)
 
 # The name reaches the shell through the environment, so it may hold quotes and dollars.
 # Only the words go to standard output.
@@ -51,8 +55,10 @@ transcribe: export AUDIO_FILE := $(value AUDIO)
 transcribe:
 	@test -n "$$AUDIO_FILE" || { echo 'name the recording: make transcribe AUDIO=FILE' >&2; exit 2; }
 	@test -e "$$AUDIO_FILE" || { echo "$$AUDIO_FILE does not exist" >&2; exit 2; }
-	@$(MAKE) --no-print-directory --silent $(VENV)/.english >&2
-	@$(BIN)/spkadapt transcribe $(OPTIONS) english "$$AUDIO_FILE"
+	@$(MAKE) --no-print-directory --silent $(VENV)/.neural >&2 || \
+		$(MAKE) --no-print-directory --silent $(VENV)/.english >&2
+	@system=$(if $(SYSTEM),'$(SYSTEM)',$$($(BIN)/python tools/choose_english.py $(OPTIONS))) && \
+		$(BIN)/spkadapt transcribe $(OPTIONS) "$$system" "$$AUDIO_FILE"
 
 speechocean-full:
 	@$(MAKE) --no-print-directory speechocean FULL=1

@@ -6,6 +6,7 @@
 #   JOBS     shards by speaker in each pass of training and in each row
 #   THREADS  threads of each job
 #   SEED     the seed of the directions in which Gaussians split
+#   ENCODER  if set, the stages from lda-mllt on have the features of a tuned encoder
 
 include $(dir $(lastword $(MAKEFILE_LIST)))require-make.mk
 
@@ -22,7 +23,13 @@ MONO_TRAIN ?= $(TRAIN)
 TRI_TRAIN ?= $(TRAIN)
 LEXICON ?= $(DATA)/lexicon.txt
 LM ?= $(DATA)/lm.arpa
-LAST_STAGE ?= pool
+TUNING_TRAIN ?= $(TRAIN)
+BASES_TRAIN ?= $(TRAIN)
+ALIGNER ?= $(EXP)/tri
+BEFORE_LDA = $(if $(ENCODER),encoder,tri)
+BEFORE_MMI = $(if $(ENCODER),lda-mllt,pool)
+LEXICON_STAGE ?= tri
+LAST_STAGE ?= $(BEFORE_MMI)
 ROW_LEARN_OPTIONS ?= $(LEARN_OPTIONS)
 SYSTEM = $(EXP)/system
 TITLE ?= $(NAME)
@@ -37,7 +44,7 @@ SEEDED = $(SHARDED) $(SEED:%=--seed=%)
 
 .DEFAULT_GOAL := all
 .SUFFIXES:
-.PHONY: all data lang mono tri lda-mllt mida pool mmi graph system rows results
+.PHONY: all data lang mono tri tuning encoder lda-mllt mida pool mmi graph system rows results
 all: results
 
 # ---- data: the recipe has the rule that prepares its corpus.
@@ -60,10 +67,19 @@ tri: $(EXP)/tri/system.json
 $(EXP)/tri/system.json: $(EXP)/mono/system.json
 	$(SPKADAPT) train-deltas $(SEEDED) $(TRI_OPTIONS) '$(TRI_TRAIN)' $(EXP)/mono $(EXP)/tri
 
+# ---- tuning: Whisper's encoder learns the tied states of ALIGNER. encoder: triphones on its features.
+tuning: $(EXP)/tuning
+$(EXP)/tuning: $(filter $(EXP)/%,$(ALIGNER)/system.json)
+	$(SPKADAPT) train-encoder $(SEEDED) $(TUNING_OPTIONS) '$(TUNING_TRAIN)' $(ALIGNER) $@
+encoder: $(EXP)/encoder/system.json
+$(EXP)/encoder/system.json: $(EXP)/tuning
+	$(SPKADAPT) train-front-end $(SEEDED) --tuning=$< --cmvn=none --delta-order=0 $(TRI_OPTIONS) \
+		'$(TRAIN)' $(ALIGNER) $(@D)
+
 # ---- lda-mllt
 lda-mllt: $(EXP)/lda-mllt/system.json
-$(EXP)/lda-mllt/system.json: $(EXP)/tri/system.json
-	$(SPKADAPT) train-lda-mllt $(SEEDED) $(LDA_OPTIONS) '$(TRAIN)' $(EXP)/tri $(EXP)/lda-mllt
+$(EXP)/lda-mllt/system.json: $(EXP)/$(BEFORE_LDA)/system.json
+	$(SPKADAPT) train-lda-mllt $(SEEDED) $(LDA_OPTIONS) '$(TRAIN)' $(<D) $(EXP)/lda-mllt
 
 # ---- mida: the same with the papers' projection, for a row that compares them.
 mida: $(EXP)/mida/system.json
@@ -77,14 +93,14 @@ $(EXP)/pool/system.json: $(EXP)/lda-mllt/system.json
 
 # ---- mmi: discriminative training, for a recipe that makes it its LAST_STAGE.
 mmi: $(EXP)/mmi/system.json
-$(EXP)/mmi/system.json: $(EXP)/pool/system.json
-	$(SPKADAPT) train-mmi $(SHARDED) $(MMI_OPTIONS) '$(TRAIN)' $(EXP)/pool $(EXP)/mmi
+$(EXP)/mmi/system.json: $(EXP)/$(BEFORE_MMI)/system.json
+	$(SPKADAPT) train-mmi $(SHARDED) $(MMI_OPTIONS) '$(TRAIN)' $(<D) $(EXP)/mmi
 
 # ---- graph: a system with its WFST, from the last stage; and in stages/, from any other. With SIL_PROB, the share
 # of pauses that train-lexicon reports, it is built on a lexicon with the probabilities of pronunciations and pauses.
 WEIGHTED_LANG = $(if $(SIL_PROB),$(EXP)/weighted-lang/words.txt)
-$(EXP)/lexiconp.txt: $(EXP)/tri/system.json
-	$(SPKADAPT) train-lexicon $(SHARDED) '$(or $(LEXICON_TRAIN),$(TRAIN))' $(EXP)/tri $@
+$(EXP)/lexiconp.txt: $(EXP)/$(LEXICON_STAGE)/system.json
+	$(SPKADAPT) train-lexicon $(SHARDED) '$(or $(LEXICON_TRAIN),$(TRAIN))' $(<D) $@
 $(EXP)/weighted-lang/words.txt: $(EXP)/lexiconp.txt
 	$(SPKADAPT) prepare-lang $(LANG_OPTIONS) --sil-prob=$(SIL_PROB) $< $(@D)
 graph: $(SYSTEM)/HCLG.fst
@@ -96,13 +112,13 @@ $(EXP)/stages/%/HCLG.fst: $(EXP)/%/system.json $(LM) $(WEIGHTED_LANG)
 # ---- system: the bases of its default methods. learn-bases keeps what a system has already, so it resumes.
 system: $(EXP)/bases.done
 $(EXP)/bases.done: $(SYSTEM)/HCLG.fst
-	$(SPKADAPT) learn-bases $(SHARDED) $(LEARN_OPTIONS) $(if $(PLAN),--plan=$(PLAN)) '$(TRAIN)' $(SYSTEM)
+	$(SPKADAPT) learn-bases $(SHARDED) $(LEARN_OPTIONS) $(if $(PLAN),--plan=$(PLAN)) '$(BASES_TRAIN)' $(SYSTEM)
 	@touch $@
 
 # The bases of the rows' CHAINS of methods, in one command since chains share them. Stamps that are
 # up to date keep their times, so that a new row does not make the others run again.
 $(addprefix $(EXP)/learnt/,$(sort si $(CHAINS))) &: $(EXP)/bases.done
-	$(SPKADAPT) learn-bases $(SHARDED) $(ROW_LEARN_OPTIONS) --method=si $(CHAINS:%=--method=%) '$(TRAIN)' $(SYSTEM)
+	$(SPKADAPT) learn-bases $(SHARDED) $(ROW_LEARN_OPTIONS) --method=si $(CHAINS:%=--method=%) '$(BASES_TRAIN)' $(SYSTEM)
 	@mkdir -p $(EXP)/learnt && for chain in si $(CHAINS); do \
 		[ $(EXP)/learnt/$$chain -nt $< ] || touch $(EXP)/learnt/$$chain; done
 

@@ -2,6 +2,7 @@
 #   make custom TRAIN=data/train TEST=data/test LEXICON=lexicon.txt LM=lm.arpa [ENROL=data/enrol]
 # ENROL holds other, transcribed speech of TEST's speakers. The *_OPTIONS variables of common.mk go to each
 # stage; FRONT_END goes to train-mono, as in FRONT_END=--sample-frequency=8000 or FRONT_END=--features=stored.
+# ENCODER=1 tunes Whisper's encoder to the triphones, and trains the later stages on its features.
 NAME = custom
 $(foreach name,TRAIN TEST LEXICON LM,$(if $($(name)),,$(error Give $(name)=...; see recipes/custom/Makefile)))
 
@@ -13,6 +14,11 @@ ifdef ENROL
 AMOUNT := $(shell awk '!seen[$$2]++ { n++ } END { printf "%d", n ? NR / n + 0.5 : 1 }' '$(ENROL)/utt2spk')
 DIR_test_enrol$(AMOUNT) = $(ENROL)
 ROWS += test/$(AMOUNT)/default
+endif
+
+ifdef ENCODER
+LDA_OPTIONS ?= --dim=48 --left-context=1 --right-context=1
+SYSTEM_OPTIONS ?= --acoustic-scale=0.05
 endif
 
 include $(dir $(lastword $(MAKEFILE_LIST)))../speaker.mk

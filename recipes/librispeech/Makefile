@@ -11,7 +11,7 @@ TRI_OPTIONS ?= --num-leaves=1500 --num-gaussians=10000 --num-iters=12 --realign-
 LDA_OPTIONS ?= --num-leaves=2500 --num-gaussians=24000 --min-leaf-count=200
 POOL_OPTIONS ?= --weight-prior=300
 SIL_PROB ?= 0.15
-LEXICON_TRAIN = $(DATA)/train
+LEXICON_TRAIN ?= $(DATA)/train
 MAX_NGRAMS ?= 300000
 SEARCH_OPTIONS ?= --acoustic-scale=0.0909 --word-ins-penalty=1.25 --beam=13 --max-active=3000 --lattice-beam=7
 REFINE ?= true
