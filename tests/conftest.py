@@ -15,6 +15,7 @@ import pytest  # noqa: E402
 
 # Resolved now, because tests change directory.
 _DATA = Path(os.environ["SPKADAPT_DATA"]).resolve() if os.environ.get("SPKADAPT_DATA") else None
+_NO_ENCODER = "encoder cannot be fetched"
 _NO_DATA = "SPKADAPT_DATA is not set"
 # A script's background job ignores Ctrl-C, and so would the commands that tests start and then interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -29,6 +30,10 @@ def pytest_unconfigure(config):
             f"{count} test{'s' * (count > 1)} on real speech and Kaldi's files did not run, as {_NO_DATA}. "
             "To run them: make test SPKADAPT_DATA=FOLDER, where FOLDER holds corpora/ and kaldi-reference/.",
             yellow=True,
+        )
+    if count := sum(_NO_ENCODER in str(report.longrepr) for report in skipped):
+        reporter.write_line(
+            f"{count} test(s) of english-neural did not run, as its {_NO_ENCODER}.", yellow=True
         )
 
 
@@ -71,4 +76,5 @@ def rng(request):
     return np.random.default_rng(zlib.crc32(request.node.name.encode()))
 
 
+from encoders import neural, stand_in  # noqa: E402, F401
 from systems import studio, trained  # noqa: E402, F401

@@ -49,7 +49,9 @@ class EncoderDirections:
 
     def __post_init__(self) -> None:
         fits = self.directions.ndim == 2 and self.spreads.shape == self.directions.shape[:1]
-        require(fits and (self.spreads > 0).all() and self.scale > 0, "the encoder's directions are malformed")
+        require(
+            fits and (self.spreads > 0).all() and self.scale > 0, "the encoder's directions are malformed"
+        )
         check_bounded(self.directions, 1e6, "the encoder's directions")
         check_bounded(self.spreads, 1e6, "the encoder's spreads")
 
@@ -74,7 +76,9 @@ def cross_entropy(gmm: GmmScorer, features: F32, states: Posterior, scale: float
     loss = -states.weights @ np.log(posteriors[states.frames, states.labels])
     frames, pdfs = (part.astype(np.int32) for part in np.nonzero(posteriors > _LEAST_POSTERIOR))
     kept = posteriors[frames, pdfs]
-    shares = np.bincount(states.frames, states.weights, len(features)) / np.bincount(frames, kept, len(features))
+    shares = np.bincount(states.frames, states.weights, len(features)) / np.bincount(
+        frames, kept, len(features)
+    )
     rivals = Posterior(len(features), frames, pdfs, kept).scaled(shares[frames])
     return float(loss), np.float32(scale) * (_slopes(gmm, features, rivals) - _slopes(gmm, features, states))
 
@@ -97,7 +101,12 @@ class _Stretch:
     """Speech that the encoder takes at once."""
 
     def __init__(self, front_end: FrontEnd, spectrogram: F32, features: F32, states: Posterior) -> None:
-        self._front_end, self._spectrogram, self._features, self.states = front_end, spectrogram, features, states
+        self._front_end, self._spectrogram, self._features, self.states = (
+            front_end,
+            spectrogram,
+            features,
+            states,
+        )
         self._rest: F32 | None = None
 
     def terms(self, network: Network, gmm: GmmScorer, scale: float) -> _Terms:
@@ -110,7 +119,9 @@ class _Stretch:
         loss, errors = cross_entropy(gmm, features + self._rest, self.states, scale)
         on_statics, taps, left = np.zeros_like(statics), front_end.taps(), front_end.context.reach[0]
         for tap in range(taps.shape[1]):
-            np.add.at(on_statics, np.clip(np.arange(count) + tap - left, 0, len(statics) - 1), errors @ taps[:, tap])
+            np.add.at(
+                on_statics, np.clip(np.arange(count) + tap - left, 0, len(statics) - 1), errors @ taps[:, tap]
+            )
         gradients = pullback(on_statics)
         joined = np.concatenate([gradients[name] for name in adaptable(network)])
         return _Terms(loss, joined, float(self.states.weights.sum()))
@@ -173,7 +184,9 @@ class EncoderSubspace(Method):
         losses: list[float] = []
         for _ in range(self.num_iters):
             shifted = network.shifted(named(network, self.step * coefficients @ basis.directions))
-            loss, gradient, frames = map(sum, zip(*(s.terms(shifted, adapted.gmm, basis.scale) for s in stretches)))
+            loss, gradient, frames = map(
+                sum, zip(*(s.terms(shifted, adapted.gmm, basis.scale) for s in stretches))
+            )
             if losses and loss > min(losses):
                 coefficients = (best + coefficients) / 2
                 continue
@@ -200,7 +213,9 @@ class DirectionLearner(Learner):
 
     silence_weight: float = option(0.1, "Weight of silence frames.", low=0, high=1)
     rank: int = option(64, "Directions to keep.", low=1)
-    components: int = option(300, "Principal components of the gradients, among which they are sought.", low=1)
+    components: int = option(
+        300, "Principal components of the gradients, among which they are sought.", low=1
+    )
     scale: float = option(0.3, "Scale of the log-likelihoods in a frame's posteriors.", low=1e-6)
     seconds: float = option(25.0, "The most speech that is used of each speaker.", low=0)
 
@@ -208,10 +223,17 @@ class DirectionLearner(Learner):
         """At the encoder that all speakers share."""
         network, stretches = _encoder_of(adapted).network, _stretches(adapted, evidence, self.seconds)
         terms = [stretch.terms(network, adapted.gmm, self.scale) for stretch in stretches]
-        return [np.array([one.gradient for one in terms]), np.array([one.frames for one in terms], np.float32)]
+        return [
+            np.array([one.gradient for one in terms]),
+            np.array([one.frames for one in terms], np.float32),
+        ]
 
     def learn(
-        self, model: AcousticModel, summaries: Iterable[list[Array]], silence_phones: list[int], threads: int = 1
+        self,
+        model: AcousticModel,
+        summaries: Iterable[list[Array]],
+        silence_phones: list[int],
+        threads: int = 1,
     ) -> EncoderDirections:
         """Principal components of the standardised gradients, and then probabilistic LDA."""
         from scipy.linalg import eigh
