@@ -53,9 +53,8 @@ def noise(studio, rng):
 
 def test_copies_keep_their_words_and_speakers_and_are_reproducible(noise):
     for threads in (1, 2):
-        spk(
-            f"augment-data --copies=3 --non-speech=0.3 --num-threads={threads} data/test_enrol1 noise.wav {threads}"
-        )
+        options = f"--copies=3 --non-speech=0.3 --num-threads={threads}"
+        spk(f"augment-data {options} data/test_enrol1 noise.wav {threads}")
     assert not filecmp.dircmp("1/wav", "2/wav").diff_files
     originals, conditions = read_data_dir("data/test_enrol1").utterances, read_map("1/utt2condition")
     copies = {utterance.key: utterance for utterance in read_data_dir("1").utterances}
