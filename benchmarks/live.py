@@ -50,12 +50,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--system", default="english")
+    parser.add_argument("--every", type=int, default=1, metavar="N", help="use every N-th utterance")
     parser.add_argument("--files", action="store_true", help="also decode the files, for comparison")
     parser.add_argument(
         "--hour", action="store_true", help="instead, follow memory over an hour of one stream"
     )
     arguments = parser.parse_args()
     system, data = spkadapt.System.load(arguments.system), spkadapt.read_data_dir(arguments.data)
+    data = spkadapt.DataDir(data.utterances[:: arguments.every])
     speakers = data.by_speaker()
     streams = {speaker: stream(utterances) for speaker, utterances in speakers.items()}
     references = {speaker: [word for u in group for word in u.words] for speaker, group in speakers.items()}
@@ -76,7 +78,7 @@ def main():
             word for result in listener.finish() if result.is_final for word in result.words
         ]
     share = (time.process_time() - start) / sum(map(len, streams.values())) * RATE
-    median, most, worst = 1000 * np.quantile(latencies, [0.5, 0.99, 1])
+    median, most, worst = 1000 * np.quantile(latencies or [np.nan], [0.5, 0.99, 1])
     print(f"live: WER {spkadapt.count_errors(references, hypotheses).wer:.2f}, {share:.3f} of a core")
     print(f"{len(latencies)} latencies in ms: median {median:.0f}, 99% {most:.0f}, worst {worst:.0f}")
     for mode in ("none", "incremental") if arguments.files else ():
