@@ -49,10 +49,9 @@ def with_turns(recording: Utterance, lines: Lines, name: Location) -> Transcribe
     """A recording with the turns of a TextGrid's or subtitles' numbered lines; None for other transcripts."""
     if (tiers := read_tiers(lines, name)) is not None:
         chosen = spoken_tiers(tiers, name, by_speaker=True)
-        if len(chosen) > 1:
-            log.info(
-                "%s: the words are in the tiers %s", name, ", ".join(repr(tier.title) for tier in chosen)
-            )
+        if others := [tier.title for tier in tiers if tier not in chosen]:
+            titles = (", ".join(map(repr, some)) for some in ([tier.title for tier in chosen], others))
+            log.info("%s: the words are taken from the tier(s) %s, and not from %s", name, *titles)
         labels = [(one, tier.speaker) for tier in chosen for one in tier.intervals]
         said = [_Said(one.start, one.end, who, without_silence(one.text.split())) for one, who in labels]
         # A tier of single words has an earlier alignment, whose boundaries are to be found again.

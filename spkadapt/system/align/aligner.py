@@ -27,7 +27,8 @@ from spkadapt.system.prepare.prepared_speech import PreparedSpeech
 from spkadapt.system.recognise.recogniser import Recogniser
 
 MOST_WORDS = 1_000_000  # Of one recording's text: over a hundred hours of reading.
-_GOOD_FIT = 0.09  # The misfit of a typical word, below which adaptation gains nothing.
+_GOOD_FIT = 0.06  # The misfit of a typical word, below which adaptation gains nothing.
+_SUSPECT = 0.3  # A lower score is worth a second look, with a model that has been fitted.
 _DRIFT = 1.2  # By so much the misfit must grow before a speaker is fitted again.
 
 
@@ -125,13 +126,19 @@ class Aligner:
             fitted = self._fitted(attempts_with(self._adapted, False))
             if fitted and _mostly_match(trial := attempts_with(fitted)):
                 self._adapted, attempts = fitted, trial
-        if (self._method != "default" or _misfit(attempts) >= self._bearable) and (
-            fitted := self._fitted(attempts)
-        ):
+        if self._needs_fitting(attempts) and (fitted := self._fitted(attempts)):
             self._adapted, attempts = fitted, attempts_with(fitted)
             self._bearable = max(_DRIFT * _misfit(attempts), _GOOD_FIT)
         self._knows_voice |= any(one.matched for one in attempts.values()) and _mostly_match(attempts)
         return attempts
+
+    def _needs_fitting(self, attempts: Attempts) -> bool:
+        if self._method != "default" or _misfit(attempts) >= self._bearable:
+            return True
+        is_suspect = any(
+            unit.score < _SUSPECT for one in attempts.values() for unit in one.units if unit.edges
+        )
+        return self._adapted is self._system.unadapted and (is_suspect or not _mostly_match(attempts))
 
     def _fitted(self, attempts: Attempts) -> Adapted | None:
         if not (read := [segment for attempt in attempts.values() for segment in attempt.read]):

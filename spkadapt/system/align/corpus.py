@@ -4,8 +4,9 @@ import functools
 import itertools
 import logging
 import operator
+import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.parallel import map_ordered
@@ -62,8 +63,9 @@ class CorpusAligner:
 
     def _of_turns(self, text: Transcribed) -> list[Alignment]:
         """Subtitles may be timed for another cut of the recording. One speaker's can do without times."""
-        recording = text.recording
-        may_ignore_times = recording.words and len(text.speakers) == 1 and recording.audio != "-"
+        recording = replace(text.recording, speaker=text.speakers[0])
+        can_be_read_again = recording.signal or os.path.isfile(recording.audio)
+        may_ignore_times = recording.words and len(text.speakers) == 1 and can_be_read_again
         try:
             alignments = [Interview(self.system, self.channels, text, self._aligner).run()]
         except UtteranceError as error:

@@ -50,6 +50,8 @@ class Interview:
     def run(self) -> Alignment:
         """Raises UtteranceError if the audio is unusable. The words of a turn that fails are `skipped`."""
         recording, tally, aligned, edges = self._recording, _Silent(), dict[str, Alignment](), list[float]()
+        if not any(tokens for _, tokens in self._texts):
+            raise UtteranceError("it has no text to align")
         sides = self._sides()
         for speaker in self._speakers:
             texts = [text for text in self._texts if text[0].speaker == speaker]
@@ -62,7 +64,7 @@ class Interview:
         if tally.skipped and not aligned:
             raise UtteranceError(next(iter(tally.skipped.values())))
         for turn, _ in self._texts:
-            if cause := tally.skipped.get(turn.key):
+            if cause := tally.skipped.get(turn.key) or (turn.words is None and "it has no text"):
                 log.warning("%s: the turn at %.2f s cannot be aligned: %s", recording.key, turn.start, cause)
         spools = [*sides.values(), *self._spools.values()]
         return self._joined(aligned, spools[0].seconds if spools else None)

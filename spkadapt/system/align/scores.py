@@ -1,10 +1,10 @@
 """Scores of words and phones: goodness of pronunciation (Witt and Young, 2000), against the speaker's own.
 
-A frame's misfit is how far its state's log-likelihood lies below the best state's, as a share of how far the
-median state's does. So it has no scale. Right words have some misfit too, and more in a hard voice or in
-noise, so an allowance grows with the typical misfit of the speech around. The excess is summed and divided by
-the root of the duration, which lets one threshold serve short and long sounds. A word is as good as its worst
-run of phones, since a wrong word may share most of its phones with the right one.
+A frame's misfit is how far its log-likelihood lies below the best state's, as a share of how far the median
+state's does, and so has no scale. Right words have some misfit too, and more in a hard voice or in noise, so
+an allowance grows with the typical misfit of the speech around. The excess is summed and divided by the root
+of the duration, which lets one threshold serve short and long sounds. A wrong word may share most of its
+phones with the right one, so a word is also judged, more leniently, by its worst run of phones.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,11 +14,11 @@ import numpy as np
 from spkadapt.core.arrays import F64, Array
 from spkadapt.system.align.stretches import Piece, Stretch
 
-_USUAL, _USUAL_WORDS = 0.08, 2  # The misfit of right words, and for how many words that knowledge counts.
-_WORST_TYPICAL = 0.2  # Beyond this, the text is at fault and not the voice.
+_USUAL, _USUAL_WORDS = 0.05, 2  # The misfit of right words, and for how many words that knowledge counts.
+_WORST_TYPICAL = 0.15  # Beyond this, the text is at fault and not the voice.
 _ALLOWANCE, _ALLOWED_SHARE = 0.05, 0.8  # Fixed, and of the typical misfit.
-_EXTRA_FRAMES = 5  # Added to every duration, as a few frames are one observation.
-_DOUBTFUL = 0.6  # The excess, over the root of the frames, at which a score is 0.
+_RUN_WEIGHT = 0.6
+_DOUBTFUL = 0.4  # The excess, over the root of the frames, at which a score is 0.
 
 
 class Judge:
@@ -42,8 +42,10 @@ class Judge:
         excess = np.cumsum(np.concatenate([[0], *map(self._excess, pieces)]))
         frames = np.cumsum(np.concatenate([[0], *(np.diff(piece.bounds) for piece in pieces)]))
         lengths = np.subtract.outer(frames, frames)
-        runs = _scores(np.subtract.outer(excess, excess)[lengths > 0], lengths[lengths > 0])
-        return float(runs.min()) if len(runs) else 1.0
+        if not frames[-1]:
+            return 1.0
+        runs = _scores(_RUN_WEIGHT * np.subtract.outer(excess, excess)[lengths > 0], lengths[lengths > 0])
+        return float(min(runs.min(), _scores(excess[-1], frames[-1])))
 
     def phone_scores(self, piece: Piece) -> list[float]:
         """Of each phone of a word."""
@@ -51,4 +53,4 @@ class Judge:
 
 
 def _scores(excess: Array, frames: Array) -> F64:
-    return 1 - excess / np.sqrt(frames + _EXTRA_FRAMES) / _DOUBTFUL
+    return 1 - excess / np.sqrt(np.maximum(frames, 1)) / _DOUBTFUL

@@ -1,5 +1,6 @@
 """A minute or so of an utterance, with every state's likelihood in every frame, and its Viterbi alignment."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +9,9 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, F64, I32, I64, offsets_of
 from spkadapt.frontend.segments import Segment
+from spkadapt.graph.lang import Lang
 from spkadapt.model.scoring import Scorer
+from spkadapt.model.transitions import Transitions
 from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.garbage import GarbageScorer
 from spkadapt.system.align.script import Token
@@ -91,6 +94,7 @@ class Stretch:
         spreads = self.best - np.median(self.likelihoods[:, :: len(silent) // _SAMPLED_PDFS + 1], axis=1)
         spoken = self.silence < self.best
         self._spread = max(float(spreads[spoken].mean() if spoken.any() else spreads.mean()), 1e-6)
+        self._misfits: dict[tuple[int, bytes], F64] = {}
 
     def align(self, window: Sequence[int], effort: Effort, rows: slice, ends_text: bool) -> list[Piece]:
         """The best path of some rows through some tokens. One that stops inside a word leaves it out."""
@@ -106,9 +110,27 @@ class Stretch:
             if end < len(bounds)
         ]
 
-    def misfits(self, piece: Piece) -> F64:
-        """How far each row of a word lies below the best state, as a share of how far the median does."""
-        assert piece.ids is not None
-        rows = np.arange(piece.start, piece.end)
-        shortfalls = self.best[rows] - self.likelihoods[rows, self.transitions.table.pdf[piece.ids]]
-        return shortfalls.astype(np.float64) / self._spread
+    def misfits(self, word: Piece) -> F64:
+        """How far each of its rows lies below the best state, as a share of how far the median state does.
+
+        Its own state and the best state of the same phone count equally, so a rare context is half forgiven.
+        """
+        assert word.ids is not None
+        if (key := (word.start, word.ids.tobytes())) not in self._misfits:
+            rows, pdfs = np.arange(word.start, word.end), _pdfs_of_phones(self.system.lang, self.transitions)
+            spans = zip(word.unit.phones, itertools.pairwise(word.bounds.tolist()))
+            of_phones = np.concatenate(
+                [self.likelihoods[a:b, pdfs[phone]].max(axis=1) for phone, (a, b) in spans]
+            )
+            of_states = self.likelihoods[rows, self.transitions.table.pdf[word.ids]]
+            self._misfits[key] = (self.best[rows] - (of_states + of_phones) / 2).astype(
+                np.float64
+            ) / self._spread
+        return self._misfits[key]
+
+
+@functools.lru_cache(2)
+def _pdfs_of_phones(lang: Lang, transitions: Transitions) -> dict[int, I64]:
+    """For each phone, the pdfs of all its variants."""
+    sets = ((phones, np.flatnonzero(transitions.pdfs_of_phones(phones))) for phones in lang.phone_sets)
+    return {phone: pdfs for phones, pdfs in sets for phone in phones}
