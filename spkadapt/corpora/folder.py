@@ -4,7 +4,7 @@ import logging
 import os
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from spkadapt.core.errors import UtteranceError, require
@@ -13,7 +13,8 @@ from spkadapt.core.tally import Tally
 from spkadapt.io.audio.recording import stream_audio
 from spkadapt.io.data.datadir import DataDir, Utterance, key_for
 from spkadapt.io.data.transcript_files import match_transcripts, read_text_lines, transcripts_beside
-from spkadapt.io.files.folders import audio_in_folder
+from spkadapt.io.data.turns import Transcribed, with_turns_beside
+from spkadapt.io.files.folders import audio_in_folder, name_some
 from spkadapt.io.files.streams import Location
 
 log = logging.getLogger("spkadapt")
@@ -41,12 +42,7 @@ def data_from_folder(
     tally: Tally | None = None,
 ) -> DataDir:
     """The readable audio under `folder`, with words from the list `text` or else from files beside it."""
-    require(folder.is_dir(), f"{folder} is not a folder")
-    by_prefix = options.speakers == "prefix"
-    require(by_prefix or not options.prefix_length, "--prefix-length needs --speakers=prefix")
-    files = audio_in_folder(folder, in_use=[text] if text else [])
-    require(files, f"{folder} holds no audio files, such as .wav, .flac, .mp3 or .m4a")
-    named = _name_utterances(Path(os.path.abspath(folder)), files, options)
+    named = _named_files(folder, options, text)
     paths = {key: path for key, (_, path) in named.items()}
     if text:
         words = match_transcripts(read_text_lines(text, master_labels=True), text, paths)
@@ -67,6 +63,39 @@ def data_from_folder(
     if untold := [u.key for u in utterances if u.words is None]:
         log.warning("%d files have no transcript, such as: %s", len(untold), " ".join(untold[:3]))
     return DataDir(utterances)
+
+
+def turns_from_folder(folder: Path, options: FolderOptions, threads: int, tally: Tally) -> DataDir:
+    """The readable audio under `folder` that has a transcript beside it, in turns if that has times.
+
+    A TextGrid's tiers are then the speakers, as in the Montreal Forced Aligner.
+    """
+    named = sorted(_named_files(folder, options, None).items())
+    recordings = with_turns_beside([Utterance(key, speaker, str(path)) for key, (speaker, path) in named])
+    told = {one.recording.key: one for one in recordings if one.recording.words}
+    if told and (untold := [key for key, _ in named if key not in told]):
+        log.warning(
+            "%d recording(s) have no transcript, and are left out: %s", len(untold), name_some(untold)
+        )
+
+    def within_audio(_key: str, one: Transcribed) -> list[Utterance]:
+        seconds = sum(block.seconds for block in stream_audio(one.recording.audio, salvage=False))
+        # The slack around the last cue may pass the end. A turn that passes it by more is named later.
+        return [
+            replace(u, speaker=key_for(u.speaker), end=None if 0 < (u.end or 0) - seconds < 2 else u.end)
+            for u in one.utterances
+        ]
+
+    return DataDir([u for _, turns in tally.run(within_audio, told.items(), threads) for u in turns])
+
+
+def _named_files(folder: Path, options: FolderOptions, text: Location | None) -> dict[str, tuple[str, Path]]:
+    require(folder.is_dir(), f"{folder} is not a folder")
+    by_prefix = options.speakers == "prefix"
+    require(by_prefix or not options.prefix_length, "--prefix-length needs --speakers=prefix")
+    files = audio_in_folder(folder, in_use=[text] if text else [])
+    require(files, f"{folder} holds no audio files, such as .wav, .flac, .mp3 or .m4a")
+    return _name_utterances(Path(os.path.abspath(folder)), files, options)
 
 
 def _is_unicode(name: str) -> bool:

@@ -56,6 +56,7 @@ transcribe pmc data
 noise-weights-train --num-clusters=2 --num-iters=1 noisy system weights
 transcribe weights data
 noise-tucker-train --speaker-rank=2 --noise-rank=2 noisy weights tucker
+train-aligner noisy aligner
 """
 CALLS = 2
 COMPARED = 100_000  # Elements at the start of each array. Token tables are far larger than is used.

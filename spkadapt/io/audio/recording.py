@@ -66,12 +66,16 @@ class Audio:
             Audio(self.samples[at : at + size], self.rate) for at in range(0, len(self.samples) or 1, size)
         )
 
-    def without_digital_silence(self) -> "Audio":
-        """Without the runs of zeros that padding and editing leave, which no microphone gives."""
+    def digital_silence(self) -> Array:
+        """The places of the runs of zeros that padding and editing leave, which no microphone gives."""
         zeros = np.flatnonzero(~self.samples.any(axis=1))
         starts = np.flatnonzero(np.diff(zeros, prepend=-2) > 1)
         lengths = np.diff(starts, append=len(zeros))
-        dropped = zeros[np.repeat(lengths > _DIGITAL_SILENCE_SECONDS * self.rate, lengths)]
+        return zeros[np.repeat(lengths > _DIGITAL_SILENCE_SECONDS * self.rate, lengths)]
+
+    def without_digital_silence(self) -> "Audio":
+        """The other samples, joined."""
+        dropped = self.digital_silence()
         return Audio(np.delete(self.samples, dropped, axis=0), self.rate) if len(dropped) else self
 
     def segment(self, start: float, end: float | None, channel: int | None, overshoot: float) -> "Audio":

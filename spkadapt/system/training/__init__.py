@@ -1,0 +1,1 @@
+"""Training a whole system in one step, with every choice made from the corpus."""
