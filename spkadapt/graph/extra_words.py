@@ -15,7 +15,6 @@ from spkadapt.graph.lexicon_index import LexiconIndex
 from spkadapt.io.files.streams import Location
 from spkadapt.io.fst.transducer import ILABEL, OLABEL, TARGET, WEIGHT, Fst
 from spkadapt.io.kaldi.symbols import Symbols, fold
-from spkadapt.text.typed_text import as_entries
 
 Row = tuple[int, int, int, int, float]
 _EITHER = math.log(2)  # The cost of silence after a new word, and of none.
@@ -71,10 +70,6 @@ class ExtendedLang(Lang):
         """As in any lang, but an extra entry of several words stands for them wherever they are typed."""
         groups = self.entries_of(list(typed))
         return super().lexicon_words("_".join(group) if group[1:] else group[0] for group in groups)
-
-    def entries_of(self, tokens: list[str]) -> list[list[str]]:
-        """As in any lang, but an extra entry of several words takes them wherever they are typed."""
-        return list(as_entries(tokens, self.find_word, self.compounds, self.language))
 
     @once
     def language(self) -> str:

@@ -1,7 +1,7 @@
 """Kaldi's lang directory: symbol tables, HMM topology and the lexicon WFST, L."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,7 +27,7 @@ from spkadapt.io.kaldi.wire import Writer, reading
 from spkadapt.model.topology import Topology, format_topology, parse_topology
 from spkadapt.text.languages import language_code
 from spkadapt.text.other_numerals import inferred_language
-from spkadapt.text.typed_text import Readings, as_entries, readings_of
+from spkadapt.text.typed_text import Readings, as_entries, readings_of, with_whole_numbers
 
 _POSITION = re.compile(r"_[BEIS]$")
 NOISE_PHONES = ("SIL", "SPN", "NSN", "sil", "spn", "nsn")
@@ -151,6 +151,8 @@ def write_phones(
 class Lang:
     """A lang directory, ours or Kaldi's. Files are read when first needed."""
 
+    compounds: Collection[str] = ()  # Entries of several words that stand for them wherever they are typed.
+
     def __init__(self, directory: Location) -> None:
         self.directory = Path(directory)
         is_lang = (self.directory / "phones.txt").is_file()
@@ -260,7 +262,14 @@ class Lang:
 
     def entries_of(self, tokens: list[str]) -> list[list[str]]:
         """Typed tokens, in groups of those that are read together."""
-        return list(as_entries(tokens, self.find_word, language=self.language))
+        groups: Iterable[list[str]] = ([token] for token in tokens)
+        if self._has_compounds:  # Looking for them takes most of the time.
+            groups = as_entries(tokens, self.find_word, self.compounds, self.language)
+        return with_whole_numbers(groups, self.language)
+
+    @once
+    def _has_compounds(self) -> bool:
+        return any("_" in word for word in self.words.ids)
 
     def readings(self, entries: list[list[str]]) -> list[Readings]:
         """The ways to say each of `entries_of`, likeliest first, in the lexicon's words and spelling."""

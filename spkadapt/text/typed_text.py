@@ -30,7 +30,7 @@ _MONEY_WITHIN = re.compile(
 _SHORT_SCALES = {"k": "thousand", "m": "million", "bn": "billion"}
 _SCALES = ("thousand", "million", "billion", "trillion")
 _SIGN = re.compile("([%&+@=$\u20ac\u00a3])")
-_THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2}(?:_[0-9]{3})+(?:,[0-9]+)?\W*")
+_THOUSANDS = re.compile(r"\W*[1-9][0-9]{0,2}(?:_[0-9]{3}){1,4}(?:,[0-9]+)?\W*")
 _BEFORE_FRACTION = re.compile("(?<=[0-9])(?=[\u00bc-\u00be\u2150-\u215e])")
 _LETTERS_OR_DIGITS = re.compile(r"[0-9]+|[^\W\d_]+")
 _CUT_OFF = re.compile(r"\W*\w[\w']*[-\u2010\u2011][^\w-]*")
@@ -45,7 +45,6 @@ def as_entries(
     """The tokens singly, but together where they spell an entry such as `new_york` and need it.
 
     They need it if the lexicon lacks one of them, or if the entry, folded, is among the `preferred`.
-    Outside English, the groups of a number such as `10 000` come together too.
     """
     reader = _Reader(knows, language)
     lacking = {token for token in set(tokens) if not knows(token) and not reader.has(reader.say(token)[0])}
@@ -63,10 +62,20 @@ def as_entries(
         ahead = tokens[start : start + _LONGEST_ENTRY]
         sizes = range(len(ahead), 1, -1) if preferred or not lacking.isdisjoint(ahead) else ()
         size = next((size for size in sizes if is_entry(ahead[:size])), 1)
-        if size == 1 and not reader.is_english and ahead[0][-1:].isdigit():
-            size = next((n for n in range(len(ahead), 1, -1) if _THOUSANDS.fullmatch("_".join(ahead[:n]))), 1)
         yield ahead[:size]
         start += size
+
+
+def with_whole_numbers(groups: Iterable[list[str]], language: str) -> list[list[str]]:
+    """Outside English, the parts of a number such as `10 000` are one group."""
+    if language in ("", ENGLISH):
+        return list(groups)
+    joined: list[list[str]] = []
+    for group in groups:
+        if joined and group[0][:3].isdigit() and _THOUSANDS.fullmatch("_".join([*joined[-1], *group])):
+            group = [*joined.pop(), *group]
+        joined.append(group)
+    return joined
 
 
 def lexicon_words(typed: Iterable[str], knows: Knows, language: str = "") -> list[str]:
@@ -76,7 +85,7 @@ def lexicon_words(typed: Iterable[str], knows: Knows, language: str = "") -> lis
     its punctuation. With no `language`, numbers are English if the lexicon has some of their words.
     Applying this to its own result changes nothing.
     """
-    groups = as_entries(list(typed), knows, language=language)
+    groups = with_whole_numbers(as_entries(list(typed), knows, language=language), language)
     tokens = ["_".join(group) if group[1:] else group[0] for group in groups]
     return [word for readings in readings_of(tokens, knows, language) for word in readings[0]]
 

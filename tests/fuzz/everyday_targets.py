@@ -22,6 +22,7 @@ TRANSCRIPTS = {
     "htk-lab": "0 100000 sil -1.5\n100000 900000 a -2.5 A\n900000 990000 b -3.5\n",
     "xlabel": "separator ;\n#\n0.1 121 <sil>\n0.5 121 A; a\n",
     "subtitles": "1\n00:00:00,100 --> 00:00:01,000\n<i>A</i> B\n",
+    "captions": "WEBVTT\n\nNOTE a\n\nid\n00:00.100 --> 00:01.000\n<v Ann>A&amp;<00:00.500><c> 6/2/1990</c>\n",
 }
 LISTS = {"list": 'x/a.wav A B\n"my take.wav"|B\nA (b)\n', "table": 'path,text,age\na.mp3,"A, B",3\nb,B,4\n'}
 DICTIONARIES = {
