@@ -32,7 +32,9 @@ def record(path, speakers, seconds, noise, snr):
     tiers, position, rng, sounds = {name: [] for name in speakers}, 0, np.random.default_rng(0), []
     for utterance in itertools.chain.from_iterable(zip(*speakers.values())):
         samples = read_audio(utterance.audio).channel(0)
-        sounds.append((utterance, samples if noise is None else samples + mix(samples, noise, RATE, snr, rng).noise))
+        sounds.append(
+            (utterance, samples if noise is None else samples + mix(samples, noise, RATE, snr, rng).noise)
+        )
     with soundfile.SoundFile(path, "w", RATE, 1, "PCM_16") as file:
         for utterance, samples in itertools.cycle(sounds):
             file.write(np.clip(samples / 32768, -1, 1))

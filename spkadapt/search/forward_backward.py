@@ -43,7 +43,7 @@ def state_posteriors(
         blocks.append((frames, slice(max(low, 0) if first else 0, min(high, count))))
 
     def forward(frames: slice, band: slice, before: F64) -> tuple[Chain, F64, F64]:
-        part, scores = Chain(*(column[band] for column in chain)), likelihoods(frames)
+        part, scores = Chain._make(column[band] for column in chain), likelihoods(frames)
         check_indices(part.pdfs, scores.shape[1], "pdf")
         alphas = np.zeros((len(scores) + 1, len(part.pdfs) + 2))
         alphas[0] = before

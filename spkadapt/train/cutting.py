@@ -1,6 +1,5 @@
 """Cutting long training recordings into segments, at the pauses that a flat start finds in them."""
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -29,8 +28,8 @@ def cut_at_pauses(workers: Workers, acoustics: Acoustics) -> list[Utterance]:
             continue
         middles, lengths = step * pauses[utterance.key].T
         firsts, words = _first_words(middles, lengths), utterance.words or []
-        times = [utterance.start, *_in_recording(utterance, middles[firsts[1:]], reader), utterance.end]
-        for first, last, (start, end) in zip(firsts, [*firsts[1:], None], itertools.pairwise(times)):
+        starts = [utterance.start, *_in_recording(utterance, middles[firsts[1:]], reader)]
+        for first, last, start, end in zip(firsts, [*firsts[1:], None], starts, [*starts[1:], utterance.end]):
             key = f"{utterance.key}@{start:.2f}s"
             segments.append(replace(utterance, key=key, words=words[first:last], start=start, end=end))
     return segments

@@ -49,3 +49,15 @@ def test_every_kind_has_a_sample():
 def test_no_two_classes_share_a_kind():
     kinds = [kind_name(cls) for cls in stored_classes()]
     assert len(set(kinds)) == len(kinds) > 40
+
+
+def test_the_samples_of_an_encoder_open_whole():
+    source, basis, thresholds = (
+        load(Path(__file__).parent / "single" / name, object, *stored_classes())
+        for name in ("encoder.tuning", "encoder.directions", "thresholds")
+    )
+    assert (source.encoder, source.blocks, source.dim) == ("whisper-tiny", [2], 1)
+    sums = {name: array.sum() for name, array in source.tuning.items()}
+    assert sums == {"output": 6909, "output.bias": 3, "1.norm1.gain": 192}
+    assert (basis.directions.sum(), basis.spreads.tolist(), basis.scale) == (15, [0.5, 0.25], 0.3)
+    assert (thresholds.alignment_scale, thresholds.tolerance) == (0.05, 12)

@@ -14,6 +14,7 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.operands import Named, check_files
 from spkadapt.core.errors import require
 from spkadapt.io.data.audio_files import UNNAMED
+from spkadapt.io.data.datadir import find_file
 from spkadapt.io.files.directories import new_directory
 from spkadapt.io.files.streams import file_name
 from spkadapt.io.fst.lattice import LATTICE
@@ -94,13 +95,21 @@ def _write_each(job: Job, target: str, results: Iterable[Result], format: str) -
 
 
 def _write_alignments(
-    job: Job, target: str, alignments: Iterable[Alignment], names: Mapping[str, str], format: str, tier: str
+    job: Job,
+    target: str,
+    alignments: Iterable[Alignment],
+    names: Mapping[str, str],
+    format: str,
+    tier: str,
+    writes_turns: bool,
 ) -> None:
     """A file for each, under its key's name, and the table of them all."""
     folder, summaries = job.writing(new_directory(Path(target), "results")), []
     for alignment in alignments:
         summaries.append(Summary.of(names[alignment.key] + SUFFIXES[format], alignment))
         _save(folder / summaries[-1].file, formatted([alignment], format, tier))
+        for turn in alignment.turns if writes_turns else ():
+            _save(folder / (file_name(turn.key) + SUFFIXES[format]), formatted([turn], format, tier))
     _save(folder / _TABLE, table(summaries, {names[key]: cause for key, cause in job.tally.skipped.items()}))
     job.remark = f"{os.path.join(target, _TABLE)} lists them, the most doubtful first"
 
@@ -292,7 +301,8 @@ transcribe.uses_all_cores = True
 @flag(
     "join-segments",
     None,
-    "Give a data directory's segments one file for each recording. By default, for TextGrids and subtitles.",
+    "Write a file for each recording, not for each of its segments. By default, TextGrids and subtitles "
+    "come in both forms.",
     kind=bool,
 )
 @overrides
@@ -349,4 +359,5 @@ def align(
     if texts:
         _write(job, target, alignments, str(chosen), tier)
     else:
-        _write_alignments(job, target, alignments, names, str(chosen), tier)
+        writes_turns = join_segments is None and not mirror and bool(find_file(Path(source), "segments"))
+        _write_alignments(job, target, alignments, names, str(chosen), tier, writes_turns)

@@ -131,10 +131,11 @@ def _gelu(frames: F32, slopes: F32) -> None:
 def _softmax(scores: F32, count: int) -> None:
     """In place, over each row's first `count` columns. The others get next to nothing."""
     for t in range(len(scores)):
-        row, top, total = scores[t], simd.spread(-1e30), simd.spread(0)
+        row, total = scores[t], simd.spread(0)
         for k in range(count, len(row)):
             row[k] = -1e30
-        for k in range(0, len(row), LANES):
+        top = simd.load(row, 0)
+        for k in range(LANES, len(row), LANES):
             top = simd.maximum(top, simd.load(row, k))
         top = simd.spread(simd.largest(top))
         for k in range(0, len(row), LANES):

@@ -54,6 +54,7 @@ class Alignment:
         guessed: The words whose phones come from grapheme-to-phoneme conversion.
         absent: The fillers, cut-off words and marks for which there is no sound, each where it belongs.
         speakers: The names of the speakers, if the text has several.
+        turns: If the text has times, the alignment of each turn or segment, on a time line of its own.
 
     Example:
         >>> alignment = next(spkadapt.align("system", "data/test_enrol1"))
@@ -71,6 +72,7 @@ class Alignment:
     guessed: list[str] = field(default_factory=list)
     absent: list[Timed] = field(default_factory=list)
     speakers: list[str] = field(default_factory=list)
+    turns: list["Alignment"] = field(default_factory=list)
 
     @property
     def phones(self) -> list[AlignedPhone]:

@@ -119,7 +119,8 @@ class Interview:
         if seconds is None:  # Stored features do not tell how long their recording is.
             seconds = max(turn.start + one.seconds for (turn, _), one in zip(self._texts, turns))
         whole = joined(self._recording.key, seconds, turns, speakers)
-        return replace(whole, untranscribed=_unexplained(whole))
+        singly = [aligned[turn.key] for turn, _ in self._texts if turn.key in aligned]
+        return replace(whole, untranscribed=_unexplained(whole), turns=singly)
 
 
 def _unexplained(alignment: Alignment) -> list[Timed]:

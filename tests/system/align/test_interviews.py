@@ -130,6 +130,10 @@ def test_segments_are_joined_for_textgrids_and_on_request(interview):
         )
     spk("align system corpus out")
     assert_says(tiers_of("out/meeting.TextGrid")["Bob - words"], interview["Bob"])
+    for key, (_, turn) in turns.items():  # Scripts have always had these.
+        assert_says(tiers_of(f"out/{key}.TextGrid")["words"], [Timed(turn.text, 0, turn.end - turn.start)])
+    spk("align --join-segments=true system corpus joined")
+    assert [path.name for path in Path("joined").glob("*.TextGrid")] == ["meeting.TextGrid"]
     spk("align --format=ctm system corpus out")
     assert sorted(path.stem for path in Path("out").glob("*.ctm")) == sorted(turns)
     assert [len(one.words) for one in spkadapt.align("system", "corpus", join_segments=True)] == [28]
