@@ -3,7 +3,9 @@
 Each keeps the speech's length and timing, so that the alignment of the clean speech still fits.
 """
 
+import gc
 import io
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +15,7 @@ from scipy import fft, signal
 from spkadapt.core.arrays import F32, Array
 
 _MOST_DELAY = 4096  # Samples, of any codec.
+_CODINGS, _CODINGS_A_COLLECTION = itertools.count(1), 32
 # FFmpeg's encoders, each with a container, a sample rate, and the bit rates to draw from.
 _WIDE_CODECS = (
     ("libmp3lame", "mp3", 16000, (16000, 24000, 32000)),
@@ -143,6 +146,8 @@ def through_codec(samples: F32, rate: int, rng: Generator) -> F32:
 def _through_one_of(codecs: Sequence[tuple], samples: F32, rate: int, rng: Generator) -> F32:
     import av
 
+    if next(_CODINGS) % _CODINGS_A_COLLECTION == 0:
+        gc.collect()  # PyAV's filter graphs are in reference cycles, and each holds threads.
     codec, container, coded_rate, bit_rates = codecs[int(rng.integers(len(codecs)))]
     gain, file = 0.7 / max(float(np.abs(samples).max()), 1e-20), io.BytesIO()
     padded = np.pad(signal.resample_poly(samples * gain, coded_rate, rate), (0, _MOST_DELAY))
