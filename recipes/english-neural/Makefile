@@ -8,7 +8,7 @@ ENCODER = 1
 ALIGNER ?= english
 # The GMMs learn from other copies than the encoder did, so that they are not too narrow for new speech.
 TUNING_TRAIN ?= $(EXP)/tuning-copies
-TRAIN ?= $(EXP)/gmm-copies
+TRAIN ?= $(EXP)/gmm-train
 BASES_TRAIN ?= $(EXP)/bases-train
 LEXICON_STAGE = lda-mllt
 LEXICON_TRAIN ?= $(TRAIN)
@@ -46,10 +46,12 @@ $(EXP)/tuning-copies/text: $(EXP)/librispeech-copies/text $(EXP)/other-copies/te
 	$(SPKADAPT) combine-data-dirs $(^D) $(@D)
 $(EXP)/gmm-copies/text: $(EXP)/mixture/text $(NOISES)
 	$(call augmented,--seed=1,$(EXP)/mixture)
+$(EXP)/gmm-train/text: $(EXP)/gmm-copies/text
+	$(SPKADAPT) subset-data-dir --per-speaker=40 $(<D) $(@D)
 $(EXP)/bases-train/text: $(EXP)/mixture/text
 	$(SPKADAPT) subset-data-dir --per-speaker=10 $(EXP)/mixture $(@D)
 
-data: $(EXP)/tuning-copies/text $(EXP)/gmm-copies/text
+data: $(EXP)/tuning-copies/text $(EXP)/gmm-train/text
 $(EXP)/tuning: $(EXP)/tuning-copies/text
-$(EXP)/encoder/system.json: $(EXP)/gmm-copies/text
+$(EXP)/encoder/system.json: $(EXP)/gmm-train/text
 $(EXP)/bases.done: $(EXP)/bases-train/text
