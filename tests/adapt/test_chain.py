@@ -8,6 +8,7 @@ import toy
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.canonical import Canonical
 from spkadapt.adapt.chain import Chain, Step, mean_error
+from spkadapt.adapt.method import Input
 from spkadapt.core.errors import InputError
 from spkadapt.core.overrides import with_settings
 from spkadapt.methods.registry import entries_of, speaker_entries
@@ -16,7 +17,12 @@ from spkadapt.methods.speaker.sat import Sat
 from spkadapt.methods.speaker.vtln import Vtln
 from spkadapt.train.trainer import Learner
 
-ON_FRAMES = [e for e in speaker_entries() if e.trainer is None or isinstance(e.trainer, Learner)]
+ON_FRAMES = [
+    entry
+    for entry in speaker_entries()
+    if entry.trainer is None
+    or (isinstance(entry.trainer, Learner) and entry.trainer.needs is not Input.AUDIO)
+]
 
 
 @pytest.fixture(scope="module")
