@@ -19,6 +19,7 @@ from spkadapt.search.paths import best_arcs, costs_from_start, state_times
 
 _SUBSTITUTED, _INSERTED, _DELETED = range(3)
 _TIE_BREAK = 1e-5
+_ROUNDING = 1e-9  # Edits often tie exactly, and rounding must not choose between them.
 _MOST_WORDS = 200
 _MOST_ROUNDS = 100
 
@@ -167,9 +168,9 @@ def _extend(before: F64, word: int, reference: I32, after: F64, choices: I64) ->
     after[0], choices[0] = before[0] + insertion, _INSERTED
     for q in range(1, len(after)):
         after[q], choices[q] = before[q - 1] + (word != reference[q - 1]), _SUBSTITUTED
-        if before[q] + insertion < after[q]:
+        if before[q] + insertion < after[q] - _ROUNDING:
             after[q], choices[q] = before[q] + insertion, _INSERTED
-        if after[q - 1] + (reference[q - 1] > 0) < after[q]:
+        if after[q - 1] + (reference[q - 1] > 0) < after[q] - _ROUNDING:
             after[q], choices[q] = after[q - 1] + (reference[q - 1] > 0), _DELETED
 
 

@@ -98,6 +98,13 @@ def test_confidences_lie_between_the_whole_sentences_and_the_words_anywhere(latt
             )
 
 
+def test_rounding_does_not_move_confidences(lattices, rng):
+    for lattice in lattices:
+        costs = arc_costs(lattice, 1)
+        nudged = [word_confidences(lattice, costs + rng.normal(0, 1e-6, len(costs))) for _ in range(20)]
+        assert np.ptp(nudged, axis=0).max(initial=0) < 1e-4
+
+
 def test_confidences_follow_words_that_an_insertion_has_shifted():
     sentences, rows = {(1, 2, 3): 0.5, (4, 1, 2, 3): 0.25, (1, 3): 0.15, (5, 2, 3): 0.1}, []
     for number, (words, share) in enumerate(sentences.items(), 1):

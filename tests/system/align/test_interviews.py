@@ -87,7 +87,7 @@ def test_each_speaker_is_aligned_with_their_own_profile(interview, monkeypatch):
     )
     profiles = spkadapt.read_profiles("profiles")
     (alignment,) = spkadapt.align("system", "talk.wav", "talk.TextGrid", profiles)
-    assert [id(one) for one in used] == [id(profiles["Ann_Stone"]), id(profiles["Bob"])]
+    assert [id(one) for one in used] == [id(profiles["Ann Stone"]), id(profiles["Bob"])]
     assert len(alignment.words) == 28 and not alignment.doubtful
 
 

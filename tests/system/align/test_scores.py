@@ -54,7 +54,7 @@ def test_marks_and_fillers_without_a_sound_take_no_time(studio, checks_text):
     system = spkadapt.System(
         "system", replace(settings, enrolment=replace(settings.enrolment, check_text=checks_text))
     )
-    marks = ["{LG}", "[noise]", "<unk>", "wa-", "um,", "[door slams]", "uh"]
+    marks = ["{LG}", "[noise]", "<unk>", "wa-", "umm,", "[door slams]", "uh"]
     marked = aligned(
         utterance.audio, [x for pair in zip(marks, utterance.words) for x in pair] + ["{NS}"], system
     )
