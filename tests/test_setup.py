@@ -59,8 +59,9 @@ def refused(script):
 def test_make_transcribe_hands_any_file_name_to_the_command(checkout):
     audio = checkout / "it's $HOME & `more`.m4a"
     audio.touch()
+    Path("tools/choose_english.py").write_text("print('chosen')")
     outcome = shell(f"{MAKE} transcribe OPTIONS=--format=ctm {shlex.quote(f'AUDIO={audio}')}")
-    assert outcome.out.splitlines() == ["transcribe", "--format=ctm", "english", str(audio)], outcome.err
+    assert outcome.out.splitlines() == ["transcribe", "--format=ctm", "chosen", str(audio)], outcome.err
     assert "AUDIO=FILE" in refused(f"{MAKE} transcribe")
     assert "does not exist" in refused(f"{MAKE} transcribe AUDIO=nothing")
 

@@ -19,6 +19,8 @@ from samples import sound
 import spkadapt
 from spkadapt.core.native import cache, jit
 from spkadapt.core.native.interpreter import interpreted
+from spkadapt.frontend.encoder import layers
+from spkadapt.frontend.encoder.pretrained import HEAD_WIDTH
 from spkadapt.io.audio.recording import write_audio
 
 MFCC = "--num-ceps=3 --num-mel-bins=5 --frame-length=4"
@@ -117,6 +119,10 @@ def compare_kernels():
     make_corpus()
     for step in STEPS.strip().splitlines():
         spk(step)
+    # A whole encoder would take minutes as Python.
+    frames = np.random.default_rng(0).standard_normal((2, 3 * HEAD_WIDTH), np.float32)
+    layers.standardised(frames)[1](frames[::-1].copy())
+    layers.attention(layers.gelu(frames, True)[0], False)
     return set(calls)
 
 
