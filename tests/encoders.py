@@ -47,7 +47,7 @@ def stand_in(tmp_path, monkeypatch):
 
 
 @functools.cache
-def _failure_to_fetch():
+def failure_to_fetch():
     """Into the hub's own cache, so that a later run need not fetch it again."""
     from huggingface_hub import hf_hub_download
 
@@ -62,5 +62,5 @@ def _failure_to_fetch():
 @pytest.fixture
 def neural(english, shared):
     """As `english`, with Whisper's encoder. It is only fetched where there is real speech to try it on."""
-    if failure := _failure_to_fetch():
+    if failure := failure_to_fetch():
         pytest.skip(f"Whisper's encoder cannot be fetched: {failure}")

@@ -15,8 +15,8 @@ from spkadapt.io.files.text import read_lists
 from spkadapt.methods.registry import ENTRIES
 
 ROOT = Path(__file__).parents[1]
-CARD = ROOT / "spkadapt/packaged/english/README.md"
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", CARD, *sorted((ROOT / "docs").glob("*.md"))]
+CARDS = sorted(ROOT.glob("spkadapt/packaged/*/README.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *CARDS, *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def code(page, language):
@@ -70,7 +70,7 @@ def test_every_method_is_described():
     assert not [name for name in ENTRIES if f"`{name}`" not in page]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parent.name}/{page.name}")
 def test_links(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         text = (page.parent / (file or page.name)).read_text()

@@ -25,13 +25,13 @@ sys.addaudithook(refuse)
 """
 
 
-def requirement(folder, source):
+def requirement(folder, source, extras):
     checkout = f"git+file://localhost{ROOT}"  # An older pip refuses a URL without a host.
     location = next(folder.glob("spkadapt-*.whl")).as_uri() if source == "wheel" else checkout
-    return f"spkadapt @ {location}"
+    return f"spkadapt{extras} @ {location}"
 
 
-def installed(folder, source):
+def installed(folder, source, extras=""):
     """A function that runs a script with a new installation, and returns its output."""
 
     def run(script, **variables):
@@ -44,7 +44,7 @@ def installed(folder, source):
     run(f"{sys.executable} -m venv venv")
     if source == "wheel":
         run(f"pip wheel --no-deps '{ROOT}'")
-    run(f"pip install '{requirement(folder, source)}'")
+    run(f"pip install '{requirement(folder, source, extras)}'")
     return run
 
 
@@ -73,3 +73,13 @@ def test_an_installation_recognises_english_without_a_network(tmp_path, source, 
     for options in ("", "--profiles=me.profiles"):
         words = run(f"spkadapt transcribe {options} english {talk.audio}").split()[1:]
         assert spkadapt.count_errors({"talk": talk.words}, {"talk": words}).wer < 40
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installation_needs_the_network_only_to_fetch_the_encoder(tmp_path, source, neural, reading):
+    run, talk = installed(tmp_path, source, "[neural]"), reading[1]
+    run("spkadapt fetch-encoder --tuning=english-neural")
+    (site,) = tmp_path.glob("venv/lib/*/site-packages")
+    (site / "sitecustomize.py").write_text(NO_NETWORK)
+    words = run(f"spkadapt transcribe english-neural {talk.audio}").split()[1:]
+    assert spkadapt.count_errors({"talk": talk.words}, {"talk": words}).wer < 15

@@ -8,11 +8,14 @@ from pathlib import Path
 import pocketsphinx_stand_in
 import pytest
 import soundfile
-from commands import shell
+from commands import shell, spk
+from encoders import STAND_IN
 from making import RECIPES, SMALL, custom, make, results
 
+import spkadapt
 from spkadapt import read_data_dir
 from spkadapt.corpora.enrolment import SPLIT_SETS
+from spkadapt.frontend.encoder import pretrained
 
 MINIATURE = Path(__file__).parents[1] / "miniature.py"
 
@@ -139,17 +142,23 @@ def test_librispeech_noisy(studio, monkeypatch, rng):
     assert "0/multi+power-mean+weights-network" in Path("exp/comparisons.tsv").read_text()
 
 
-@pytest.mark.slow
-def test_english_trains_on_a_mixture_and_replaces_the_packaged_model(studio, monkeypatch, rng):
+def mixed_corpora(studio, monkeypatch, rng):
+    """What the packaged systems are trained on. Returns the variables that name it."""
     variables = split_corpus(studio, monkeypatch)
     shutil.copytree("corpus", "learners", ignore=shutil.ignore_patterns("train"))
     shutil.copytree("data/test_enrol5", "learners/train")
     for name in ("lexicon.txt", "lm.arpa"):
         shutil.copy(f"data/{name}", "learners")
     write_noises(rng)
+    return f"{variables} SPEECHOCEAN_CORPUS=learners NOISE_CORPUS=noises"
+
+
+@pytest.mark.slow
+def test_english_trains_on_a_mixture_and_replaces_the_packaged_model(studio, monkeypatch, rng):
+    variables = mixed_corpora(studio, monkeypatch, rng)
     Path("packaged").mkdir()
     Path("packaged/README.md").write_text("The model card")
-    make(f"english {variables} SPEECHOCEAN_CORPUS=learners NOISE_CORPUS=noises PACKAGED=packaged")
+    make(f"english {variables} PACKAGED=packaged")
     sizes = [
         len(read_data_dir(name).utterances)
         for name in ("exp/english/mixture", "data/train", "learners/train")
@@ -157,6 +166,31 @@ def test_english_trains_on_a_mixture_and_replaces_the_packaged_model(studio, mon
     assert sizes[0] == 3 * sizes[1] + sizes[2]
     assert shell("spkadapt transcribe packaged corpus/dev_enrol1").out.count("\n") == 6
     assert Path("packaged/README.md").exists()
+
+
+@pytest.mark.slow
+def test_english_neural_trains_on_distorted_copies_and_resumes(studio, stand_in, monkeypatch, rng):
+    variables = mixed_corpora(studio, monkeypatch, rng)
+    # Its commands are processes of their own, which know only the published encoders.
+    release = pretrained.RELEASES["whisper-tiny"]
+    Path("stand_in.py").write_text(
+        "from spkadapt.cli.main import main\n"
+        "from spkadapt.frontend.encoder.pretrained import RELEASES, Release\n"
+        f"RELEASES['whisper-tiny'] = {release!r}\n"
+        "raise SystemExit(main())\n"
+    )
+    spk("subset-data-dir --per-speaker=1 data/test_enrol1 exp/an4/train")
+    Path("exp/an4/lexicon.txt").touch()
+    line = (
+        f"english-neural {variables} EXP=exp AN4_CORPUS=none ALIGNER=system PACKAGED=packaged "
+        f"SPKADAPT='{sys.executable} stand_in.py' TUNING_OPTIONS='{STAND_IN} --dim=20 --rank=4 --epochs=1' "
+        "MMI_OPTIONS=--num-iters=1"
+    )
+    assert "train-encoder" in make(line) and "stand_in.py" not in make(line)
+    assert next(spkadapt.transcribe("packaged", "corpus/dev_enrol1")).words
+    assert {each.method for each in spkadapt.enrol("packaged", "corpus/dev_enrol1").values()} == {
+        "encoder-subspace"
+    }
 
 
 @pytest.mark.slow
