@@ -17,8 +17,8 @@ TUNING_OPTIONS ?= --epochs=0.55
 TRI_OPTIONS ?= --num-leaves=2500 --num-gaussians=4000 --num-iters=3 --min-leaf-count=200
 LDA_OPTIONS ?= --dim=48 --left-context=1 --right-context=1 --num-leaves=2500 --num-gaussians=16000 --num-iters=14 \
 	--realign-every=7 --min-leaf-count=200
-MMI_OPTIONS ?= --acoustic-scale=0.05
-SEARCH_OPTIONS ?= --acoustic-scale=0.05 --word-ins-penalty=1 --beam=13 --max-active=3000 --lattice-beam=7
+MMI_OPTIONS ?= --acoustic-scale=0.027
+SEARCH_OPTIONS ?= --acoustic-scale=0.027 --word-ins-penalty=1 --beam=13 --max-active=3000 --lattice-beam=7
 REFINE = false
 PLAN ?= encoder-subspace
 LEARN_OPTIONS ?=
