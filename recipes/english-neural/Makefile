@@ -18,9 +18,9 @@ TRI_OPTIONS ?= --num-leaves=2500 --num-gaussians=4000 --num-iters=3 --min-leaf-c
 LDA_OPTIONS ?= --dim=48 --left-context=1 --right-context=1 --num-leaves=2500 --num-gaussians=16000 --num-iters=14 \
 	--realign-every=7 --min-leaf-count=200
 MMI_OPTIONS ?= --acoustic-scale=0.027
-SEARCH_OPTIONS ?= --acoustic-scale=0.027 --word-ins-penalty=1 --beam=13 --max-active=3000 --lattice-beam=7
+SEARCH_OPTIONS ?= --acoustic-scale=0.02 --word-ins-penalty=1 --beam=13 --max-active=3000 --lattice-beam=7
 REFINE = false
-PLAN ?= encoder-subspace
+PLAN ?= encoder-subspace+phone-shift
 LEARN_OPTIONS ?=
 PAIRS ?= 0/si,1/default 0/si,5/default
 ROWS ?= $(foreach s,$(SETS),$s/0/si $s/1/default $s/5/default)

@@ -50,7 +50,8 @@ def test_the_package_holds_at_most_12_mb_with_its_credits():
 def test_a_stored_profile_still_fits(english):
     """It is of synthetic speech. A later model must leave this one in the package."""
     (profile,) = spkadapt.read_profiles(PROFILES).values()
-    assert [step.name for step in profile.check(spkadapt.System.load(NAME)).steps] == ["encoder-subspace"]
+    steps = profile.check(spkadapt.System.load(NAME)).steps
+    assert [step.name for step in steps] == ["encoder-subspace", "phone-shift"]
 
 
 def test_clean_noisy_and_narrow_speech(talk, shared, rng):

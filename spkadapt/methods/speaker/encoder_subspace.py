@@ -2,11 +2,13 @@
 
 The loss is the cross-entropy of the aligned states, among all states of the model. Training takes its
 gradient on each utterance, and finds by probabilistic LDA the directions in which a speaker's utterances
-agree. They are scaled so that a frame's gradient has unit variance within a speaker, and `spreads` is its
+agree. They are scaled so that a frame's gradient has about unit variance within a speaker, and `spreads` is its
 variance between speakers. As the Fisher information, the first also stands for the loss's curvature. With g
-the gradient of N frames in these directions, a Newton step towards the MAP coefficients u is then
+the gradient of N frames in these directions, Newton's step to the MAP coefficients is then
 
-    u <- u - (g + u / spreads) / (N + 1 / spreads)
+    u = -g / (N + 1 / spreads)
+
+More steps would fit the words that were said, and not the speaker.
 """
 
 from collections.abc import Iterable, Iterator
@@ -35,7 +37,7 @@ from spkadapt.train.trainer import Learner
 
 NAME = "encoder-subspace"
 _LEAST_POSTERIOR = 2e-3
-_SAMPLES_A_DIRECTION = 5  # Utterances. With fewer, the variance within speakers would seem too small.
+_HALVINGS = 3
 
 
 @stored("encoder-directions")
@@ -171,29 +173,28 @@ class EncoderSubspace(Method):
 
     silence_weight: float = option(0.1, "Weight of silence frames.", low=0, high=1)
     step: float = option(5.0, "The frames that are as good as one, since neighbours are alike.", low=0)
-    num_iters: int = option(3, "Passes over the speech.", low=1)
     seconds: float = option(30.0, "The most speech that is used, which bounds the time taken.", low=0)
 
     def estimate(self, adapted: Adapted, evidence: Evidence, basis: EncoderDirections) -> Estimate:
-        """Newton's steps. One that raises the loss is taken back by half."""
+        """One step of Newton's, which is halved while it raises the loss."""
         network, stretches = _encoder_of(adapted).network, list(_stretches(adapted, evidence, self.seconds))
-        best = coefficients = np.zeros(len(basis.spreads), np.float32)
-        self.apply(adapted, basis, coefficients)
+        unchanged = np.zeros(len(basis.spreads), np.float32)
+        self.apply(adapted, basis, unchanged)
         if not stretches:
-            return Estimate(coefficients, 0.0, 0.0, "there is no speech to learn from: left unchanged")
-        losses: list[float] = []
-        for _ in range(self.num_iters):
-            shifted = network.shifted(named(network, self.step * coefficients @ basis.directions))
-            loss, gradient, frames = map(
-                sum, zip(*(s.terms(shifted, adapted.gmm, basis.scale) for s in stretches))
+            return Estimate(unchanged, 0.0, 0.0, "there is no speech to learn from: left unchanged")
+
+        def terms(coefficients: F32) -> _Terms:
+            shifted = network.shifted(named(network, coefficients @ basis.directions))
+            return _Terms(
+                *map(sum, zip(*(one.terms(shifted, adapted.gmm, basis.scale) for one in stretches)))
             )
-            if losses and loss > min(losses):
-                coefficients = (best + coefficients) / 2
-                continue
-            losses.append(loss)
-            slope, best = basis.directions @ gradient + coefficients / basis.spreads, coefficients
-            coefficients = (coefficients - slope / (frames + 1 / basis.spreads)).astype(np.float32)
-        return Estimate(self.step * coefficients, (losses[0] - losses[-1]) / basis.scale, frames)
+
+        loss, gradient, frames = terms(unchanged)
+        step = (-self.step * (basis.directions @ gradient) / (frames + 1 / basis.spreads)).astype(np.float32)
+        for coefficients in (step / 2**halvings for halvings in range(_HALVINGS)):
+            if (gain := loss - terms(coefficients).loss) >= 0:
+                return Estimate(coefficients, gain / basis.scale, frames)
+        return Estimate(unchanged, 0.0, frames, "no change of the encoder fits better: left unchanged")
 
     def apply(self, adapted: Adapted, basis: EncoderDirections, parameters: F32) -> Adapted:
         """Shift the encoder's gains and biases."""
@@ -212,11 +213,11 @@ class DirectionLearner(Learner):
     is_compact = True
 
     silence_weight: float = option(0.1, "Weight of silence frames.", low=0, high=1)
-    rank: int = option(64, "Directions to keep.", low=1)
+    rank: int = option(128, "Directions to keep.", low=1)
     components: int = option(
-        300, "Principal components of the gradients, among which they are sought.", low=1
+        600, "Principal components of the gradients, among which they are sought.", low=1
     )
-    scale: float = option(0.3, "Scale of the log-likelihoods in a frame's posteriors.", low=1e-6)
+    scale: float = option(0.2, "Scale of the log-likelihoods in a frame's posteriors.", low=1e-6)
     seconds: float = option(25.0, "The most speech that is used of each speaker.", low=0)
 
     def summarise(self, adapted: Adapted, evidence: Evidence) -> list[Array]:
@@ -242,9 +243,11 @@ class DirectionLearner(Learner):
         require(len(speakers) > 1, f"{NAME} needs several speakers who have more than one utterance each")
         gradients, frames = (np.concatenate(part) for part in zip(*speakers))
         samples = gradients / np.sqrt(frames)[:, None]
-        deviations = np.sqrt(np.square(samples).mean(axis=0)) + 1e-12
+        variances = np.square(samples).mean(axis=0)
+        # Without a floor, a unit that is seldom active would get a huge offset.
+        deviations = np.sqrt(variances + np.median(variances)) + 1e-12
         samples /= deviations
-        count = max(min(self.components, (len(samples) - len(speakers)) // _SAMPLES_A_DIRECTION), 1)
+        count = min(self.components, len(samples) - len(speakers), samples.shape[1])
         axes = leading_axes(samples @ samples.T, count).T @ samples
         axes /= np.linalg.norm(axes, axis=1, keepdims=True) * deviations
         within, between = np.zeros((2, count, count))
@@ -254,6 +257,8 @@ class DirectionLearner(Learner):
             # Only products of different utterances, whose noise is independent.
             pairs = counts.sum() ** 2 - counts @ counts
             between += (np.outer(total, total) - sums.T @ sums) / pairs / len(speakers)
+        # Or the directions would be those in which these utterances happen to vary little.
+        within += np.trace(within) / count * np.eye(count)
         spreads, turns = (part[..., ::-1][..., : self.rank] for part in eigh(between, within))
         directions = (turns.T @ axes).astype(np.float32)
         return EncoderDirections(directions, np.maximum(spreads, 1e-9).astype(np.float32), self.scale)
