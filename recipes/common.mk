@@ -26,6 +26,8 @@ LM ?= $(DATA)/lm.arpa
 TUNING_TRAIN ?= $(TRAIN)
 BASES_TRAIN ?= $(TRAIN)
 ALIGNER ?= $(EXP)/tri
+ENCODER_THRESHOLDS = --tolerance=20 --text-tolerance=14 --suspect-misfit=0.18 --misfit-margin=0.12 \
+	--decoded-misfit=0.2 --speech-fit=18
 BEFORE_LDA = $(if $(ENCODER),encoder,tri)
 BEFORE_MMI = $(if $(ENCODER),lda-mllt,pool)
 LEXICON_STAGE ?= tri

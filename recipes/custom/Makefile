@@ -18,7 +18,7 @@ endif
 
 ifdef ENCODER
 LDA_OPTIONS ?= --dim=48 --left-context=1 --right-context=1
-SYSTEM_OPTIONS ?= --acoustic-scale=0.02
+SYSTEM_OPTIONS ?= --acoustic-scale=0.02 $(ENCODER_THRESHOLDS)
 endif
 
 include $(dir $(lastword $(MAKEFILE_LIST)))../speaker.mk

@@ -18,7 +18,8 @@ TRI_OPTIONS ?= --num-leaves=2500 --num-gaussians=4000 --num-iters=3 --min-leaf-c
 LDA_OPTIONS ?= --dim=48 --left-context=1 --right-context=1 --num-leaves=2500 --num-gaussians=16000 --num-iters=14 \
 	--realign-every=7 --min-leaf-count=200
 MMI_OPTIONS ?= --acoustic-scale=0.027
-SEARCH_OPTIONS ?= --acoustic-scale=0.02 --word-ins-penalty=1 --beam=13 --max-active=3000 --lattice-beam=7
+SEARCH_OPTIONS ?= --acoustic-scale=0.02 --word-ins-penalty=1 --beam=13 --max-active=3000 --lattice-beam=7 \
+	$(ENCODER_THRESHOLDS)
 REFINE = false
 PLAN ?= encoder-subspace+phone-shift
 LEARN_OPTIONS ?=

@@ -2,9 +2,9 @@
 
 The loss is the cross-entropy of the aligned states, among all states of the model. Training takes its
 gradient on each utterance, and finds by probabilistic LDA the directions in which a speaker's utterances
-agree. They are scaled so that a frame's gradient has about unit variance within a speaker, and `spreads` is its
-variance between speakers. As the Fisher information, the first also stands for the loss's curvature. With g
-the gradient of N frames in these directions, Newton's step to the MAP coefficients is then
+agree. They are scaled so that a frame's gradient has about unit variance within a speaker, and `spreads` is
+its variance between speakers. As the Fisher information, the first also stands for the loss's curvature. With
+g the gradient of N frames in these directions, Newton's step to the MAP coefficients is then
 
     u = -g / (N + 1 / spreads)
 

@@ -1,6 +1,6 @@
 """A shift of the means for each phone, by structural MAP (Shinoda and Lee, 2001) with two levels.
 
-The speaker's mean residual is the prior of each phone's. So a phone that was not said still moves with the rest.
+The speaker's mean residual is the prior of each phone's. So a phone that was not said moves too.
 """
 
 from dataclasses import dataclass
