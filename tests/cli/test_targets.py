@@ -16,9 +16,9 @@ from spkadapt.io.audio.recording import read_audio, write_audio
 from spkadapt.io.files.streams import write_bytes
 
 WITHOUT_WRITTEN_OPERANDS = """
-    align am-info compute-wer compute-wer-bootci configure-system copy-feats-to-htk gmm-info int2sym
-    learn-bases listen run-pass sym2int train-mllr-sat train-sat train-vtln transcribe tree-info
-    validate-data-dir
+    align am-info compute-wer compute-wer-bootci configure-system copy-feats-to-htk fetch-encoder g2p
+    gmm-info int2sym learn-bases listen run-pass sym2int train-mllr-sat train-sat train-vtln transcribe
+    tree-info validate-data-dir
 """
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import refusal, spk
+from commands import refusal, shell, spk
 from samples import sound
 
 import spkadapt
@@ -137,5 +137,5 @@ def test_a_system_with_pitch_is_trained_and_used(studio):
     hypotheses = {one.key: one.words for one in spkadapt.transcribe("pitched", data, profiles)}
     assert spkadapt.count_errors(data.transcripts(), hypotheses).wer < 15
     first = data.utterances[0]
-    assert spk(f"listen pitched {first.audio}").out.split()[-2:] == first.words[-2:]
+    assert shell(f"spkadapt listen pitched < {first.audio}").out.split()[-2:] == first.words[-2:]
     assert "cannot give" in refusal("export-kaldi pitched out")

@@ -38,9 +38,8 @@ class Symbols:
             name, text = fields
             if name in ids:
                 raise InputError(f"{location}, line {line}: the symbol '{name}' appears twice; remove one")
-            ids[name] = (
-                int(text) if text.isdecimal() else parse_number(int, text, f"{location}, symbol {name}")
-            )
+            is_plain = text.isdecimal() and len(text) < 10
+            ids[name] = int(text) if is_plain else parse_number(int, text, f"{location}, symbol {name}")
         require(ids, f"{location} holds no symbols")
         require(len(set(ids.values())) == len(ids), f"{location}: two symbols have the same id")
         require(

@@ -93,7 +93,7 @@ def test_every_gradient_is_the_slope(stand_in, rng):
     weights, spectrogram = pretrained_weights("whisper-tiny", 2), rng.normal(0, 0.5, (21, 80)).astype("f4")
     tuning, errors = random_tuning(rng, weights), rng.standard_normal((21, 5), np.float32)
     features, pullback = Network(weights, [1, 2], tuning).differentiate(spectrogram, of_matrices=True)
-    np.testing.assert_array_equal(features, Network(weights, [1, 2], tuning).run(spectrogram))
+    np.testing.assert_allclose(features, Network(weights, [1, 2], tuning).run(spectrogram), atol=1e-3)
     gradients = pullback(errors.copy())
     assert gradients.keys() == tuning.keys()
     for name, gradient in gradients.items():

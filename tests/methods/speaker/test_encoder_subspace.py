@@ -23,5 +23,6 @@ def test_the_direction_in_which_speakers_differ_comes_first(rng):
 
 def test_a_unit_that_training_never_moved_gets_no_large_offset(rng):
     sizes = np.append(np.ones(29), 1e-5)
-    directions = DirectionLearner(rank=20).learn(None, summaries(rng, np.eye(30)[3], sizes), []).directions
+    learner = DirectionLearner(rank=20, components=20)
+    directions = learner.learn(None, summaries(rng, np.eye(30)[3], sizes), []).directions
     assert np.abs(directions[:, -1]).max() < 0.01 * np.abs(directions[:, :-1]).max()
