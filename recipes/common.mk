@@ -27,7 +27,7 @@ TUNING_TRAIN ?= $(TRAIN)
 BASES_TRAIN ?= $(TRAIN)
 ALIGNER ?= $(EXP)/tri
 ENCODER_THRESHOLDS = --tolerance=20 --text-tolerance=14 --suspect-misfit=0.18 --misfit-margin=0.12 \
-	--decoded-misfit=0.2 --speech-fit=18
+	--decoded-misfit=0.2 --speech-fit=18 --phrase-weight=2.5 --brief-weight=1
 BEFORE_LDA = $(if $(ENCODER),encoder,tri)
 BEFORE_MMI = $(if $(ENCODER),lda-mllt,pool)
 LEXICON_STAGE ?= tri

@@ -1,6 +1,7 @@
 """The manual's commands run as written, and its links lead somewhere."""
 
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -38,6 +39,25 @@ def test_the_tutorial(english, reading):
     assert phrase[1:] == [word.lower() for word in sentence.words]
     assert read_transcript("talk.srt") == from_python
     assert read_transcript("talk.TextGrid") == read_transcript("exact.srt") == read_transcript("talk.txt")
+
+
+def test_the_voice_control_page(neural, tmp_path, monkeypatch):
+    """The order is synthetic speech."""
+    if not shutil.which("espeak-ng"):
+        pytest.skip("there is no espeak-ng")
+    monkeypatch.chdir(tmp_path)
+    Path("example.py").write_text(code("voice-control.md", "python"))
+    outcome = shell(
+        f"""set -eo pipefail
+        espeak-ng -v en-us -s 140 -w order.wav "Set a timer for ten minutes"
+        arecord() {{ cat order.wav; }}
+        python() {{ '{sys.executable}' "$@"; }}
+        {code("voice-control.md", "sh")}
+        python example.py"""
+    )
+    assert outcome.status == 0, outcome.err
+    expected = ["order set a timer for ten minutes", "Timer {'minutes': 10}", "I will ring in 600 seconds."]
+    assert outcome.out.splitlines() == expected and Path("me.profiles").exists()
 
 
 def test_the_training_page(tmp_path, monkeypatch):

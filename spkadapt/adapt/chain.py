@@ -94,15 +94,18 @@ class Chain:
             adapted = step.method.apply(step.method.start(adapted, step.basis), step.basis, values)
         return adapted
 
-    def fit(self, evidence: Evidence, passes: int = 1, earlier: Fit | None = None) -> Fit:
-        """Estimate each step in turn. `evidence` is at warp 1.
+    def fit(
+        self, evidence: Evidence, passes: int = 1, earlier: Fit | None = None, front: Estimate | None = None
+    ) -> Fit:
+        """Estimate each step in turn. `evidence` is at warp 1, unless the `front` end's estimate is given.
 
         After an earlier fit or pass, frames are shared among Gaussians as that whole fit shares them,
         which is the joint iteration of the NMF paper's Algorithm 2. Only the first pass fits the front end.
         """
         if evidence.at_warp:
             evidence = replace(evidence, at_warp=functools.lru_cache(8)(evidence.at_warp))
-        fit = self._pass(replace(evidence, guide=earlier.adapted if earlier else None), None)
+        guided = replace(evidence, guide=earlier.adapted if earlier else None)
+        fit = self._pass(guided, [front] if front else None)
         for _ in range(passes - 1):
             fit = self._pass(replace(evidence, guide=fit.adapted), fit.estimates)
         return fit

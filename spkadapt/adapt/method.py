@@ -115,6 +115,13 @@ class Method(Options):
         """`adapted` under these parameters, which may come from a file and so must be checked."""
         raise NotImplementedError
 
+    def pooled(self, earlier: Any, frames: float, later: Estimate, basis: Any) -> Any:
+        """Parameters for the speech of two estimates together, of which the `earlier` had so many `frames`.
+
+        It is for a method that changes the front end, since that cannot learn from remembered features.
+        """
+        return earlier + later.frames / max(frames + later.frames, 1e-6) * (later.parameters - earlier)
+
     def exported(self, basis: Any, parameters: Any) -> Any:
         """The table entry, for an estimator whose `Usage` has a codec."""
         raise NotImplementedError

@@ -50,19 +50,21 @@ class ExtendedLang(Lang):
         self._base, self.entries = base, entries
         ids, first = dict(base.words.ids), max(base.words.names) + 1
         new: dict[str, int] = {}
-        self._costs: dict[tuple[int, tuple[int, ...]], float] = {}
+        self.pronunciation_costs: dict[tuple[int, tuple[int, ...]], float] = {}
         for entry in entries:
             word = base.find_word(entry.word) or new.get(fold(entry.word))
             if not word:
                 word = ids[entry.word] = new[fold(entry.word)] = first + len(new)
             placed = zip(entry.phones, mark_positions(entry).phones)
             phones = tuple(base.phones.ids.get(marked) or base.phones.ids[plain] for plain, marked in placed)
-            self._costs[word, phones] = -math.log(entry.probability)
-        self.listed = sorted({word for word, _ in self._costs})
+            self.pronunciation_costs[word, phones] = -math.log(entry.probability)
+        self.listed = sorted({word for word, _ in self.pronunciation_costs})
         self.words = Symbols(ids)
         self.compounds = {fold(entry.word) for entry in entries if "_" in entry.word}
         # A mark for each pronunciation, and one for the silence after them, keeps L determinisable.
-        self._marks = [max(base.phones.names) + 1 + place for place in range(len(self._costs) + 1)]
+        self._marks = [
+            max(base.phones.names) + 1 + place for place in range(len(self.pronunciation_costs) + 1)
+        ]
         self.phones = Symbols(base.phones.ids | {f"#extra{mark}": mark for mark in self._marks})
         self.disambiguators = [*base.disambiguators, *self._marks]
 
@@ -70,6 +72,10 @@ class ExtendedLang(Lang):
         """As in any lang, but an extra entry of several words stands for them wherever they are typed."""
         groups = self.entries_of(list(typed))
         return super().lexicon_words("_".join(group) if group[1:] else group[0] for group in groups)
+
+    def is_guessed(self, word: str) -> bool:
+        """As in `base`."""
+        return self._base.is_guessed(word)
 
     @once
     def language(self) -> str:
@@ -92,7 +98,7 @@ class ExtendedLang(Lang):
         pause, unused = len(fst.finals), len(fst.finals) + 2
         rows: list[Row] = [(pause, pause + 1 if marked else ends[0], self.optional_silence, 0, 0.0)]
         rows += [(pause + 1, ends[0], self._marks[-1], 0, 0.0)] if marked else []
-        for ((word, phones), cost), mark in zip(self._costs.items(), self._marks):
+        for ((word, phones), cost), mark in zip(self.pronunciation_costs.items(), self._marks):
             if phones in self._base.lexicon.pronunciations(word, self.optional_silence):
                 continue
             *leading, last = (*phones, mark) if marked else phones

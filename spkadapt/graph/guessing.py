@@ -114,7 +114,7 @@ class GuessedLang(ExtendedLang):
 
     def is_guessed(self, word: str) -> bool:
         """Whether a word is among those that were added."""
-        return bool(self.find_word(word)) and not self._base.find_word(word)
+        return self._base.is_guessed(word) or bool(self.find_word(word) and not self._base.find_word(word))
 
     def entries_of(self, tokens: list[str]) -> list[list[str]]:
         """The groups of `base`, which no guess changes."""

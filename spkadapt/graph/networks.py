@@ -14,7 +14,7 @@ from spkadapt.model.tree import Tree
 
 GARBAGE = 1 << 30  # Added to the output label of an epsilon arc that stands for any speech.
 SELF_LOOP_SCALE = 0.1
-_BREAK = 1 << 20  # A phone that takes no time, and is silence to its neighbours.
+_CONTEXT = 1 << 20  # Added to a phone that takes no time, and is only its neighbours' context.
 
 
 class Network:
@@ -48,22 +48,32 @@ class Network:
             source = self._branches[branch]
         self._add_arc(source, target, phones[-1] if phones else 0, label, cost)
 
+    @property
+    def has_triphones(self) -> bool:
+        """Whether a phone's HMM depends on one neighbour on each side."""
+        return (self._tree.width, self._tree.centre) == (3, 1)
+
+    def after_context(self, source: int, phone: int, cost: float = 0.0) -> int:
+        """A new state that follows `source` at once. The phones on each side have `phone` as a neighbour."""
+        self._add_arc(source, target := self.new_state(), _CONTEXT + phone, 0, cost)
+        return target
+
     def after_break(self, source: int, cost: float = 0.0) -> int:
         """A new state that follows `source` at once, and at which the phones before it are forgotten."""
         for place in range(max(self._tree.width - 1, 1)):
-            self._add_arc(source, source := self.new_state(), _BREAK, 0, 0.0 if place else cost)
+            source = self.after_context(source, self.silence, 0.0 if place else cost)
         return source
 
     def after_optional_pause(self, source: int, cost: float) -> int:
-        """A new state that follows `source` at once, or after silence at this cost.
-
-        Between breaks, the large HMM of silence is needed once, and not for each pair of neighbours.
-        """
-        paused, target = self.new_state(), self.new_state()
-        self.add(source, target)
-        self.add(self.after_break(source, cost), paused, [self.silence])
-        self.add(self.after_break(paused), target)
+        """A new state that follows `source` at once, or after silence at this cost."""
+        self.add_optional_pause(source, target := self.new_state(), cost)
         return target
+
+    def add_optional_pause(self, source: int, target: int, cost: float) -> None:
+        """Between breaks, the large HMM of silence is needed once, and not for each pair of neighbours."""
+        self.add(source, target)
+        self.add(self.after_break(source, cost), paused := self.new_state(), [self.silence])
+        self.add(self.after_break(paused), target)
 
     def add_garbage(self, source: int, target: int, label: int = 0, cost: float = 0.0) -> None:
         """Add a garbage (filler) model of any speech. Paths to `source` must end in a break or in garbage."""
@@ -80,5 +90,6 @@ class Network:
         return compiler.compile_whole(self._with_silent_edges)
 
     def _with_silent_edges(self, windows: I32) -> I32:
-        is_edge = (windows == 0) | (windows == _BREAK)
-        return np.where(is_edge[:, [self._tree.centre]], 0, np.where(is_edge, self.silence, windows))
+        is_mute = (windows == 0) | (windows >= _CONTEXT)
+        phones = np.where(windows == 0, self.silence, windows % _CONTEXT)
+        return np.where(is_mute[:, [self._tree.centre]], 0, phones)

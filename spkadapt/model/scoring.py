@@ -47,6 +47,16 @@ class Scorer(ABC):
         return None
 
 
+class Tabulated(Scorer):
+    """Takes log-likelihoods for features, so that no search computes them again."""
+
+    def __init__(self, num_pdfs: int) -> None:
+        self.num_pdfs = num_pdfs
+
+    def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
+        return features if pdfs is None else features.take(pdfs, axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class Selection:
     """Some states of a model, with only the Gaussians that they use."""

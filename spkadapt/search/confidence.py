@@ -6,7 +6,7 @@ times are needed, so it works on lattices whose words are not aligned.
 """
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ _TIE_BREAK = 1e-5
 _ROUNDING = 1e-9  # Edits often tie exactly, and rounding must not choose between them.
 _MOST_WORDS = 200
 _MOST_ROUNDS = 100
+_SUREST, _NEARBY_WORDS = 0.999, 5
+_BIAS, _POSTERIOR_WEIGHT, _DOUBT_WEIGHT = -0.35, 0.57, 2.3  # Fitted to both English systems on `dev`.
 
 
 class Candidate(NamedTuple):
@@ -62,6 +64,19 @@ def word_confidences(lattice: Lattice, costs: F64) -> F64:
     pieces = _pieces(lattice, costs, np.zeros(lattice.num_states))
     masses = [p.sums()[0][1::2, :, 0][np.arange(len(p.hypothesis)), p.hypothesis] for p in pieces]
     return np.minimum(np.concatenate(masses), 1.0)
+
+
+def calibrated(posteriors: Sequence[float]) -> list[float]:
+    """The probability that each of an utterance's words is right, by logistic regression.
+
+    A lattice has only the rivals that the search kept, so posteriors are too sure, and most of all in speech
+    that is hard. The mean posterior of the words around tells how hard it is.
+    """
+    values = np.clip(np.asarray(posteriors, np.float64), 1 - _SUREST, _SUREST)
+    nearby = np.abs(np.subtract.outer(*2 * [np.arange(len(values))])) <= _NEARBY_WORDS
+    odds = _BIAS + _POSTERIOR_WEIGHT * np.log(values / (1 - values))
+    odds -= _DOUBT_WEIGHT * (nearby @ (1 - values)) / nearby.sum(axis=1)
+    return (1 / (1 + np.exp(-odds))).tolist()
 
 
 def sausage(lattice: Lattice, costs: F64, decode_mbr: bool = True, words: Array | None = None) -> Sausage:

@@ -55,7 +55,7 @@ class GarbageScorer(Scorer):
 def graph_with_garbage(network: Network) -> SearchGraph:
     """A network laid out for a `GarbageScorer`. Each stretch of garbage is one phone of silence."""
     fst, transitions = network.compile(), network.transitions
-    ids, loop_place = _path_through(transitions, network.silence)
+    ids, loop_place = path_through(transitions, network.silence)
     marked, old_states = np.flatnonzero(fst.olabels >= GARBAGE), len(fst.finals)
     exits, chains = np.unique(fst.targets[marked], return_inverse=True)
     states = old_states + np.arange(len(exits) * len(ids)).reshape(-1, len(ids))
@@ -71,7 +71,7 @@ def graph_with_garbage(network: Network) -> SearchGraph:
     return graph
 
 
-def _path_through(transitions: Transitions, phone: int) -> tuple[list[int], int]:
+def path_through(transitions: Transitions, phone: int) -> tuple[list[int], int]:
     """Transition-ids that pass through each state of a phone, and the place of one that is a self-loop."""
     hmm, table = transitions.topology.hmm_of[phone], transitions.table
     first_ids = {state: first for (owner, state, _), first in table.first_id.items() if owner == phone}

@@ -123,11 +123,14 @@ class Rescoring:
 
     def apply(self, lattice: Lattice, acoustic_scale: float, beam: float) -> Lattice:
         """The lattice under the whole grammar, with only the arcs of paths that are then within the beam."""
-        old, new = self._grammars
-        without, first_origins = old.expanded(lattice, -1)
-        words_only, origins = new.expanded(without, 1)
+        without, first_origins = self._grammars[0].expanded(lattice, -1)
+        words_only, origins = self._rescored(without)
         costs = arc_costs(words_only, acoustic_scale)
         return _with_frames(words_only, lattice, first_origins[origins], costs, beam)
+
+    def _rescored(self, without: Lattice) -> tuple[Lattice, I32]:
+        """Arcs that have no grammar's costs, under the whole one; and the arc that each new one copies."""
+        return self._grammars[1].expanded(without, 1)
 
 
 def _with_frames(words_only: Lattice, original: Lattice, origins: Array, costs: F64, beam: float) -> Lattice:

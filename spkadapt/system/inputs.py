@@ -69,14 +69,8 @@ def read_inputs(
 def with_profiles(inputs: Inputs, profiles: ProfileSource, speaker: str | None) -> Inputs:
     """The same speech, with profiles or a file of them under its speakers' names."""
     file = os.fspath(profiles) if isinstance(profiles, str | os.PathLike) else ""
-    if isinstance(profiles, str | os.PathLike):
-        profiles = read_profiles(file if file == "-" else Path(file))
-    if profiles is None:
+    if (profiles := _opened(profiles)) is None:
         return inputs
-    require(
-        isinstance(profiles, Mapping) and all(isinstance(one, Profile) for one in profiles.values()),
-        "profiles are what enrol gives, a dictionary of Profile by speaker, or a file of them",
-    )
     data, name = inputs.data, file or "the dictionary of profiles"
     if profiles and not speaker and inputs.kind == "plain":
         data = _as_enrolled(data, profiles, name)
@@ -91,6 +85,29 @@ def with_profiles(inputs: Inputs, profiles: ProfileSource, speaker: str | None) 
         "--speaker says whose plain audio is",
     )
     return Inputs(data, inputs.kind, profiles)
+
+
+def with_earlier(inputs: Inputs, profiles: ProfileSource, speaker: str | None) -> Inputs:
+    """Speech to enrol, with any profiles that it adds to. Plain audio with no name is the only speaker's."""
+    profiles = _opened(profiles)
+    if not profiles:
+        return inputs
+    data, names = inputs.data, list(inputs.data.by_speaker())
+    if not speaker and inputs.kind == "plain" and names == [UNNAMED] and UNNAMED not in profiles:
+        data = _as_enrolled(data, profiles, "the set of profiles")
+    spellings = {name: find_speaker(name, profiles) for name in data.by_speaker()}
+    return Inputs(data, inputs.kind, {**profiles, **{n: profiles[s] for n, s in spellings.items() if s}})
+
+
+def _opened(profiles: ProfileSource) -> Mapping[str, Profile] | None:
+    if isinstance(profiles, str | os.PathLike):
+        return read_profiles("-" if os.fspath(profiles) == "-" else Path(profiles))
+    require(
+        profiles is None
+        or (isinstance(profiles, Mapping) and all(isinstance(one, Profile) for one in profiles.values())),
+        "profiles are what enrol gives, a dictionary of Profile by speaker, or a file of them",
+    )
+    return profiles
 
 
 def _read_speech(

@@ -27,7 +27,7 @@ from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.enrolment import Enrolment
 from spkadapt.system.enrol.profiles import Profile
 from spkadapt.system.enrol.transcripts import usable_transcripts
-from spkadapt.system.inputs import DataSource, Name, ProfileSource, names_in, read_inputs
+from spkadapt.system.inputs import DataSource, Name, ProfileSource, names_in, read_inputs, with_earlier
 from spkadapt.system.prepare.channels import Channels, Conversation
 from spkadapt.system.prepare.prepared_speech import warn_of_narrow_band
 from spkadapt.system.recognise.guessed_words import with_guessed_words
@@ -97,6 +97,7 @@ def enrol(
     supervised: bool = True,
     max_seconds: float = math.inf,
     first_pass: Mapping[str, Lattice] | None = None,
+    add_to: ProfileSource = None,
     threads: int = 1,
     tally: Tally | None = None,
 ) -> dict[str, Profile]:
@@ -114,6 +115,7 @@ def enrol(
         supervised: If false, transcripts are ignored, and adaptation is unsupervised.
         max_seconds: The most speech of each speaker to learn from.
         first_pass: The unadapted system's lattices by key, if the speech has been decoded before.
+        add_to: Earlier profiles, or a file of them. A speaker's speech joins what theirs has learnt.
         threads: The number of threads to work on.
         tally: A `Tally` that counts the utterances used and skipped.
 
@@ -128,8 +130,9 @@ def enrol(
     system = as_system(system)
     channels = Channels(system, channel, track)
     texts = names_in(text)
-    data = read_inputs(data, speaker, None, texts, rate, track).transcribed(texts, supervised)
-    _check(system, data, None, method, threads)
+    inputs = with_earlier(read_inputs(data, speaker, None, texts, rate, track), add_to, speaker)
+    data, known = inputs.transcribed(texts, supervised), inputs.profiles or {}
+    _check(system, data, {name: known[name] for name in data.by_speaker() if name in known}, method, threads)
     if supervised:
         system, data = usable_transcripts(system, data)
     counted, recogniser = tally or Tally(), recogniser_for(system, system.settings.enrolment.check_text)
@@ -143,9 +146,11 @@ def enrol(
         return profiles | {name: fit(name, spoken, inner) for name, spoken in sides.items()}
 
     def fit(speaker: str, utterances: Iterable[Utterance], inner: int) -> Profile | None:
-        speech = recogniser.preparation.to_enrol(utterances, supervised, counted)
+        earlier = known.get(speaker)
+        prior = earlier.prior(system) if earlier else None
+        speech = recogniser.preparation.to_enrol(utterances, supervised, counted, prior)
         warn_of_narrow_band(speech.narrow_bands())
-        enrolment = Enrolment(recogniser, speech, counted, method)
+        enrolment = Enrolment(recogniser, speech, counted, method, earlier)
         enrolled = enrolment.run(supervised, max_seconds, inner, first_pass)
         if enrolled is None:
             for key in enrolment.wordless:
@@ -161,7 +166,7 @@ def enrol(
             if estimate.note:
                 log.warning("%s, %s: %s", speaker, name, estimate.note)
         log.debug("%s: %s on %.1f s of speech", speaker, enrolled.profile.method, enrolled.profile.seconds)
-        return enrolled.profile
+        return enrolment.to_keep(enrolled, supervised)
 
     fitted = _over_speakers(data, threads, work)
     return {speaker: profile for profiles in fitted for speaker, profile in profiles.items() if profile}

@@ -11,6 +11,7 @@ from spkadapt.evaluate.subtitles import cues, format_srt, format_vtt
 from spkadapt.evaluate.timed import Item, Timed, by_channel, format_ctm, format_textgrid, in_lanes
 from spkadapt.io.files.streams import Location, write_bytes
 from spkadapt.system.align.alignments import AlignedPhone, AlignedWord, Alignment
+from spkadapt.system.recognise.phrase_search import TimedPhrase
 from spkadapt.system.transcribe.transcript import Transcript
 
 Result = Transcript | Alignment
@@ -152,6 +153,9 @@ def json_item(item: Timed, name: str = "") -> dict[str, Any]:
         fields["channel"] = item.channel
     if item.speaker and not isinstance(item, AlignedPhone):
         fields["speaker"] = item.speaker
+    if isinstance(item, TimedPhrase):
+        fields |= {"intent": item.intent} if item.intent else {}
+        fields["slots"] = item.slots
     if isinstance(item, AlignedWord | AlignedPhone):
         fields["score"] = round(item.score, 3)
     if isinstance(item, AlignedWord):

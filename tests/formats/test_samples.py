@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from samples import behaviour, contents, parts, stored_classes
 
+from spkadapt import read_profiles
 from spkadapt.adapt.method import Input, Method
 from spkadapt.io.store.container import kind_name, load
 from spkadapt.train.trainer import Trainer
@@ -61,3 +62,11 @@ def test_the_samples_of_an_encoder_open_whole():
     assert sums == {"output": 6909, "output.bias": 3, "1.norm1.gain": 192}
     assert (basis.directions.sum(), basis.spreads.tolist(), basis.scale) == (15, [0.5, 0.25], 0.3)
     assert (thresholds.alignment_scale, thresholds.tolerance) == (0.05, 12)
+
+
+def test_the_sample_of_a_growing_profile_opens_whole():
+    (profile,) = read_profiles(Path(__file__).parent / "single/growing.profiles").values()
+    assert profile.parameters == [None] and profile.pronunciations == {"kaldi": {"K AA L D IY": 2}}
+    memory = profile.memory
+    assert (memory.lowest + memory.steps * memory.levels).tolist() == [[-1, 3], [0, 5], [1, 7]]
+    assert (memory.pdfs.tolist(), memory.counts.tolist()) == ([4, 9], [2, 1])

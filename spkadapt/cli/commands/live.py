@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from spkadapt.cli.commands.recognition import METHOD, PROFILES, language_flags, open_system
+from spkadapt.cli.commands.recognition import METHOD, PROFILES, language_flags, open_system, taken_language
 from spkadapt.cli.commands.systems import overrides
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import flag
@@ -80,10 +80,6 @@ def listen(
     profiles: str | None,
     save_profiles: str | None,
     speaker: str | None,
-    phrases: str | None,
-    tolerance: float | None,
-    lm: str | None,
-    lexicon: str | None,
     format: str,
     pause: float,
     rate: int | None,
@@ -105,7 +101,7 @@ def listen(
         not sys.stdin.isatty(),
         "it reads audio from standard input, as in: arecord -f S16_LE -r 16000 | spkadapt listen ...",
     )
-    require(phrases or tolerance is None, "--tolerance is only for --phrases")
+    language = taken_language(changes)
     speaker, profile = _whose(read_profiles(Path(profiles)) if profiles else {}, speaker, profiles)
     if save_profiles:
         existing_profiles(save_profiles)
@@ -113,7 +109,7 @@ def listen(
     job.may_be_empty, stopped = True, threading.Event()
     audio, stream = LiveAudio(sys.stdin.fileno(), stopped.is_set), job.output()
     system = open_system(directory, **changes)
-    system = with_language(system, phrases=phrases, lm=lm, lexicon=lexicon, tolerance=tolerance)
+    system = with_language(system, **language)
     bare = Layout(rate or system.acoustics.front_end.source.frames.rate, channels, sample_format)
     on_terminal, check = sys.stdout.isatty(), LayoutCheck(system, bare)
     options: dict[str, Any] = {"pause": pause, "adapt": adapt, "method": method, "is_live": not audio.is_file}

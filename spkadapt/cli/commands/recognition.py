@@ -1,5 +1,6 @@
 """The end-to-end commands: enrol (speaker adaptation), transcribe (ASR) and align (forced alignment)."""
 
+import functools
 import logging
 import math
 import os
@@ -24,7 +25,7 @@ from spkadapt.system.align.review import Summary, table
 from spkadapt.system.directory.settings import SELF_ADAPTATION
 from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.profiles import existing_profiles, update_profiles
-from spkadapt.system.inputs import read_inputs
+from spkadapt.system.inputs import read_inputs, with_earlier
 from spkadapt.system.outputs import OF_ONE_RECORDING, SUFFIXES, Result, format_of, formatted
 from spkadapt.system.prepare.channels import Channels, on_channel
 from spkadapt.system.recognise.language import with_language
@@ -41,26 +42,63 @@ _SPEAKER = flag(
 )
 PROFILES = flag("profiles=FILE", None, "What enrol wrote.")
 _LEXICON = flag("lexicon=FILE", None, "More words or pronunciations, in the model's phones.")
+_LANGUAGE = "phrases", "min_confidence", "tolerance", "words", "lm", "lm_weight", "lexicon"
 _TABLE = "scores.tsv"
 _ALIGNMENT_FORMATS = tuple(name for name in SUFFIXES if name != "text")
 
 
 def language_flags(function: Function) -> Function:
-    """The flags that `with_language` takes."""
-    phrases = flag("phrases=FILE", None, "Recognise only these phrases, one a line.")
-    tolerance = flag(
-        "tolerance",
-        None,
-        "How badly speech may fit a phrase and still be taken for it; 100 takes any speech for the nearest. "
-        "By default it is the system's, which is 5 unless its settings say otherwise.",
-        kind=float,
-        low=0,
-        high=1000,
+    """The flags that `with_language` takes; `taken_language` gives their values."""
+    flags = (
+        flag(
+            "phrases=FILE",
+            None,
+            "Recognise only these phrases, one a line, with any (this | that), [optional] parts and {slots}.",
+        ),
+        flag(
+            "min-confidence",
+            None,
+            "Refuse a phrase unless each word has this confidence. By default it is the system's.",
+            kind=float,
+            low=0,
+            high=1,
+        ),
+        flag(
+            "tolerance",
+            None,
+            "How badly speech may fit a phrase and still be considered for it; 100 takes any speech for the "
+            "nearest. By default it is the system's.",
+            kind=float,
+            low=0,
+            high=1000,
+        ),
+        flag("words=FILE", None, "Names and terms to expect. Their pronunciations are guessed if need be."),
+        flag(
+            "lm=FILE",
+            None,
+            "An ARPA language model in place of the system's; with --phrases, it weighs them.",
+        ),
+        flag(
+            "lm-weight",
+            None,
+            "Mix --lm, which may then be a plain text, with the system's model, and give it this share.",
+            kind=float,
+            low=0,
+            high=1,
+        ),
+        _LEXICON,
     )
-    lm = flag(
-        "lm=FILE", None, "An ARPA language model in place of the system's; with --phrases, it weighs them."
-    )
-    return phrases(tolerance(lm(_LEXICON(function))))
+    return functools.reduce(lambda decorated, add: add(decorated), reversed(flags), function)
+
+
+def taken_language(options: dict[str, Any]) -> dict[str, Any]:
+    """Remove the values of `language_flags` from a command's options, and give them."""
+    language = {name: options.pop(name) for name in _LANGUAGE}
+    for name in ("tolerance", "min_confidence"):
+        require(
+            language["phrases"] or language[name] is None, f"--{name.replace('_', '-')} is only for --phrases"
+        )
+    return language
 
 
 def channel_flags(function: Function) -> Function:
@@ -124,6 +162,7 @@ def _save(path: Path, parts: Iterable[str]) -> None:
     """
     spkadapt enrol exp/system data/test_enrol1 speakers.profiles
     spkadapt enrol --text="call the kitchen" exp/system me.wav me.profiles
+    spkadapt enrol --add=true --text="call Siobhan" exp/system more.wav me.profiles
     """,
 )
 @METHOD
@@ -136,6 +175,7 @@ def _save(path: Path, parts: Iterable[str]) -> None:
 @_SPEAKER
 @channel_flags
 @_LEXICON
+@flag("add", False, "Add the speech to what each speaker's profile has learnt, instead of replacing that.")
 @flag("unsupervised", False, "Adapt unsupervised, on a first pass; ignore transcripts.")
 @flag("max-seconds", math.inf, "Learn from only this much of each speaker's speech.", low=0)
 @overrides
@@ -150,6 +190,7 @@ def enrol(
     channel: int | None,
     track: int | None,
     lexicon: str | None,
+    add: bool,
     unsupervised: bool,
     max_seconds: float,
     **changes: Any,
@@ -162,7 +203,10 @@ def enrol(
     """
     earlier = existing_profiles(target)  # If PROFILES was forgotten, the last operand is a recording.
     system = with_language(open_system(directory, **changes), lexicon=lexicon)
-    data = read_inputs(sources, speaker, in_use=[target, *text]).transcribed(text, not unsupervised)
+    inputs = with_earlier(
+        read_inputs(sources, speaker, in_use=[target, *text]), earlier if add else None, speaker
+    )
+    data = inputs.transcribed(text, not unsupervised)
     job.expect(len(data.utterances))
     profiles = jobs.enrol(
         system,
@@ -172,10 +216,11 @@ def enrol(
         track=track,
         supervised=not unsupervised,
         max_seconds=max_seconds,
+        add_to=inputs.profiles,
         threads=job.threads,
         tally=job.tally,
     )
-    if not speaker and UNNAMED in earlier.keys() & profiles.keys():
+    if not (speaker or add) and UNNAMED in earlier.keys() & profiles.keys():
         log.warning("replacing the unnamed speaker of %s; --speaker=NAME keeps several apart", target)
     job.save(update_profiles, target, profiles, system, keep_better=False)
     methods = sorted({profile.method for profile in profiles.values()})
@@ -219,10 +264,6 @@ def transcribe(
     speaker: str | None,
     channel: int | None,
     track: int | None,
-    phrases: str | None,
-    tolerance: float | None,
-    lm: str | None,
-    lexicon: str | None,
     self_adaptation: str | None,
     method: str,
     format: str,
@@ -237,7 +278,7 @@ def transcribe(
     recording that holds none of them gets no line. Subtitles and TextGrids of several recordings need
     --output-dir.
     """
-    require(phrases or tolerance is None, "--tolerance is only for --phrases")
+    language = taken_language(changes)
     system = open_system(directory, **changes)
     inputs = read_inputs(sources, speaker, profiles or None)
     count = len(inputs.data.utterances)
@@ -251,7 +292,7 @@ def transcribe(
 
     def transcripts() -> Iterator[Transcript]:
         for transcript in jobs.transcribe(
-            with_language(system, phrases=phrases, lm=lm, lexicon=lexicon, tolerance=tolerance),
+            with_language(system, **language),
             inputs.data,
             inputs.profiles,
             channel=channel,
@@ -263,7 +304,7 @@ def transcribe(
             threads=job.threads,
             tally=job.tally,
         ):
-            if transcript.words or not phrases or format != "text" or output_dir:
+            if transcript.words or not language["phrases"] or format != "text" or output_dir:
                 yield transcript
             if transcript.lattice:
                 write_lattice(transcript.key, transcript.lattice)

@@ -185,9 +185,10 @@ class EncoderSubspace(Method):
 
         def terms(coefficients: F32) -> _Terms:
             shifted = network.shifted(named(network, coefficients @ basis.directions))
-            return _Terms(
-                *map(sum, zip(*(one.terms(shifted, adapted.gmm, basis.scale) for one in stretches)))
+            losses, gradients, frames = zip(
+                *(one.terms(shifted, adapted.gmm, basis.scale) for one in stretches)
             )
+            return _Terms(sum(losses), np.sum(gradients, axis=0), sum(frames))
 
         loss, gradient, frames = terms(unchanged)
         step = (-self.step * (basis.directions @ gradient) / (frames + 1 / basis.spreads)).astype(np.float32)
@@ -195,6 +196,12 @@ class EncoderSubspace(Method):
             if (gain := loss - terms(coefficients).loss) >= 0:
                 return Estimate(coefficients, gain / basis.scale, frames)
         return Estimate(unchanged, 0.0, frames, "no change of the encoder fits better: left unchanged")
+
+    def pooled(self, earlier: F32, frames: float, later: Estimate, basis: EncoderDirections) -> F32:
+        """Each was drawn towards zero by the prior, which must count only once."""
+        prior = 1 / basis.spreads
+        sums = (frames + prior) * earlier + (later.frames + prior) * later.parameters
+        return (sums / (frames + later.frames + prior)).astype(np.float32)
 
     def apply(self, adapted: Adapted, basis: EncoderDirections, parameters: F32) -> Adapted:
         """Shift the encoder's gains and biases."""

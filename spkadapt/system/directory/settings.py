@@ -42,6 +42,12 @@ class EnrolOptions(Options):
         True, "Allow for a transcript that does not fit the speech; otherwise force it to."
     )
     guess_words: bool = option(True, "Guess the pronunciations of a transcript's unknown words, by G2P.")
+    learn_pronunciations: bool = option(
+        True, "Learn how the speaker says new words, and any that they change."
+    )
+    map_seconds: float = option(
+        20.0, "From this much transcribed speech, the default methods end with MAP.", low=0
+    )
     refine: bool = option(
         False, "Fit a profile's feature transform further to each utterance that is decoded."
     )
@@ -63,8 +69,20 @@ class Thresholds(Options):
     tolerance: float = option(
         5.0, "Log-likelihood a frame by which speech may misfit one of --phrases.", low=0, high=1000
     )
+    phrase_weight: float = option(
+        1.0, "Times the acoustic scale under --phrases, which have no n-grams to balance.", low=0.01, high=100
+    )
+    brief_weight: float = option(
+        0.35, "Weight of the evidence against the shortest of --phrases; the long have 1.", low=0, high=1
+    )
+    min_confidence: float = option(
+        0.5, "The least confidence in each word of one of --phrases.", low=0, high=1
+    )
     text_tolerance: float = option(
-        7.0, "The same for a text that is aligned, before speech is taken to be outside it.", low=0, high=1000
+        7.0,
+        "The tolerance for a text that is aligned, before speech is taken to be outside it.",
+        low=0,
+        high=1000,
     )
     suspect_misfit: float = option(0.24, "Misfit from which a transcript is compared with decoding.", low=0)
     misfit_margin: float = option(0.15, "By which a wrong transcript misfits more than decoded words.", low=0)

@@ -18,7 +18,10 @@ from spkadapt.io.fst.lattice import Lattice
 from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.search.confidence import without_doubtful
 from spkadapt.search.timing import word_frames
+from spkadapt.system.enrol import growth
+from spkadapt.system.enrol.memory import Memory
 from spkadapt.system.enrol.profiles import Profile
+from spkadapt.system.enrol.pronunciations import PronunciationLearner
 from spkadapt.system.prepare.prepared_speech import PreparedSpeech
 from spkadapt.system.recognise import narrow_band
 from spkadapt.system.recognise.recogniser import Hypothesis, Recogniser
@@ -26,19 +29,35 @@ from spkadapt.system.recognise.recogniser import Hypothesis, Recogniser
 
 @dataclass(frozen=True, eq=False)
 class Enrolled:
-    """A speaker's profile, the fit that it records, and the utterances that were used."""
+    """A speaker's profile, the fit that it records, and what that was estimated from."""
 
     profile: Profile
     fit: Fit
-    keys: list[str]
+    hypotheses: dict[str, Hypothesis]
+    evidence: Evidence
+
+    @property
+    def keys(self) -> list[str]:
+        """Those of the segments."""
+        return list(self.hypotheses)
 
 
 class Enrolment:
-    """Fits one speaker. `method` is a chain, or `default` for the system's choice by the amount of speech."""
+    """Fits one speaker. `method` is a chain, or `default` for the system's choice by the amount of speech.
+
+    The speech joins what a `known` profile has learnt.
+    """
 
     def __init__(
-        self, recogniser: Recogniser, speech: PreparedSpeech, tally: Tally, method: str = "default"
+        self,
+        recogniser: Recogniser,
+        speech: PreparedSpeech,
+        tally: Tally,
+        method: str = "default",
+        known: Profile | None = None,
     ) -> None:
+        self._known = known
+        self._start = known.adapted(recogniser.system) if known else recogniser.system.unadapted
         self._recogniser, self._speech, self._tally, self._method = recogniser, speech, tally, method
         self._system = recogniser.system
         self.wordless: list[str] = []  # Why `run` gave nothing, if it recognised no word at all.
@@ -74,7 +93,7 @@ class Enrolment:
                 hypotheses = self._from_lattices(first_pass, threads)
             else:
                 hypotheses = listen(
-                    self._speech, self._system.unadapted, self._tally, supervised, self._lattices, threads
+                    self._speech, self._start, self._tally, supervised, self._lattices, threads
                 )
             if hypotheses := self._with_words(hypotheses):
                 enrolled = self.fit(hypotheses, enrolled, max_seconds)
@@ -112,18 +131,38 @@ class Enrolment:
         With `is_quick`, that fit stands in for all passes but the last.
         """
         system, frame_seconds = self._system, self._system.acoustics.front_end.frame_seconds
-        so_far = earlier.fit.adapted if earlier else system.unadapted
+        so_far = earlier.fit.adapted if earlier else self._start
         evidence, spans = self._evidence(hypotheses, max_seconds / frame_seconds, so_far)
-        seconds = evidence.weighting_silence(0).frames * frame_seconds
-        name = system.chain_for(seconds) if self._method == "default" else self._method
+        known, seconds = self._known, evidence.weighting_silence(0).frames * frame_seconds
+        total = seconds + (known.seconds if known else 0)
+        name = system.chain_for(total) if self._method == "default" else self._method
         guide = earlier.fit if earlier and earlier.profile.method == name else None
-        chain = system.chain(name)
-        fit = chain.fit(evidence, 1 if is_quick and guide else self._options.passes, guide)
+        chain, front = system.chain(name), None
+        if known:
+            evidence, front = growth.with_known(system, chain, evidence, known)
+        fit = chain.fit(evidence, 1 if is_quick and guide else self._options.passes, guide, front)
         parameters = [estimate.parameters for estimate in fit.estimates]
-        mean = self._speech.speech_mean(self._statics(spans, fit.adapted.warp)).mean.astype(np.float32)
-        return Enrolled(
-            Profile(name, chain.identity, round(seconds, 2), parameters, mean), fit, list(hypotheses)
-        )
+        mean = self._speech.speech_mean(self._statics(spans, fit.adapted.warp)).mean
+        if known and known.speech_mean is not None:
+            mean = mean + known.seconds / max(total, 1e-6) * (known.speech_mean - mean)
+        profile = Profile(name, chain.identity, round(total, 2), parameters, mean.astype(np.float32))
+        return Enrolled(profile, fit, hypotheses, evidence)
+
+    def to_keep(self, enrolled: Enrolled, supervised: bool) -> Profile:
+        """Its profile with all that lasts: a memory of the speech, and the speaker's pronunciations."""
+        system, adapted, known = self._system, enrolled.fit.adapted, self._known
+        transcribed = [key for key in enrolled.keys if supervised and self._speech.utterances[key].words]
+        learner = PronunciationLearner(system, known.pronunciations if known else {})
+        if transcribed and self._method == "default" and self._options.learn_pronunciations:
+            features = adapted.frames_of(self._speech)
+            for key in transcribed:
+                learner.add(adapted, features[key], enrolled.hypotheses[key].path)
+        memory = Memory.of(growth.settled(enrolled.evidence, adapted), system.acoustics.model)
+        profile = replace(enrolled.profile, memory=memory, pronunciations=learner.tallies)
+        is_checked = 2 * len(transcribed) > len(enrolled.keys) or bool(known and growth.ends_with_map(known))
+        if self._method == "default" and is_checked and profile.seconds >= self._options.map_seconds:
+            return growth.with_map(system, profile)
+        return profile
 
     def _statics(
         self, spans: Mapping[str, slice], warp: float, tuned: Source | None = None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +76,9 @@ class IncrementalAdaptation:
         hypotheses = {segment.key: hypothesis for segment, hypothesis in self._memory}
         enrolment = Enrolment(self._recogniser, speech, Tally(), self._method)
         self._enrolled = enrolment.fit(hypotheses, self._enrolled, is_quick=self._pace.is_quick)
-        self.profile, self.adapted = self._enrolled.profile, self._enrolled.fit.adapted
+        pronunciations = self.profile.pronunciations if self.profile else {}
+        self.profile = replace(self._enrolled.profile, pronunciations=pronunciations)
+        self.adapted = self._enrolled.fit.adapted
         self._unfitted, self._to_beat = 0, self._pace.least_seconds
 
     def decode(self, speech: PreparedSpeech, tally: Tally, lattice: bool) -> Iterator[tuple[str, Hypothesis]]:

@@ -3,12 +3,13 @@
 import logging
 import shutil
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Chain, Step
+from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.method import Part
 from spkadapt.core.arrays import F32, check_finite
 from spkadapt.core.errors import InputError, require
@@ -19,7 +20,10 @@ from spkadapt.io.files.targets import explaining, unused_name, updating
 from spkadapt.io.store.container import MAGIC, load, save, stored
 from spkadapt.methods import registry
 from spkadapt.system.directory.system import System
+from spkadapt.system.enrol.memory import Memory, drawn_from
+from spkadapt.system.enrol.pronunciations import learnt_entries
 from spkadapt.system.prepare.normalisation import SpeechMean
+from spkadapt.system.recognise.language import with_pronunciations
 
 log = logging.getLogger("spkadapt")
 _FOREIGN = (
@@ -38,6 +42,9 @@ class Profile:
         seconds: How much speech they were estimated from, not counting pauses.
         parameters: Each method's parameters.
         speech_mean: The mean of the speech's static features, a prior for normalising short recordings.
+        memory: A sample of the speech's features, to which `enrol` can add. A method whose parameters are
+            None is estimated from it when the profile is used.
+        pronunciations: By word and phones, how often the speaker said a word in a way that the lexicon lacks.
 
     Example:
         >>> profile = spkadapt.enrol("system", "data/test_enrol1", "nmf")["test0001"]
@@ -50,6 +57,8 @@ class Profile:
     seconds: float
     parameters: list[Any]
     speech_mean: F32 | None = None
+    memory: Memory | None = None
+    pronunciations: dict[str, dict[str, int]] = field(default_factory=dict)
 
     def prior(self, system: System) -> SpeechMean | None:
         """What the profile knows of the speaker's microphone and voice, if it records that."""
@@ -75,7 +84,26 @@ class Profile:
 
     def adapted(self, system: System) -> Adapted:
         """The speaker's model."""
-        return self.check(system).apply(self.parameters)
+        chain = self.check(system)
+        if not (self.memory and self.parameters and self.parameters[-1] is None and chain.steps):
+            return chain.apply(self.parameters)
+        *steps, last = chain.steps
+        adapted = replace(chain, steps=steps).apply(self.parameters[:-1])
+        return last.method.apply(
+            adapted, last.basis, last.estimate(adapted, self.recalled(system)).parameters
+        )
+
+    def recalled(self, system: System) -> Evidence:
+        """Its memory, or else as many frames as it was estimated from, drawn from the speaker's model."""
+        model, front_end = system.acoustics.model, system.acoustics.front_end
+        silent = model.transitions.pdfs_of_phones(system.lang.silence_phones)
+        if self.memory:
+            return self.memory.evidence(model, silent)
+        return drawn_from(self.adapted(system), max(round(self.seconds / front_end.frame_seconds), 0), silent)
+
+    def speaking(self, system: System) -> System:
+        """The system with the speaker's own pronunciations."""
+        return with_pronunciations(system, learnt_entries(self.pronunciations, system.lang))
 
 
 @stored("profiles")

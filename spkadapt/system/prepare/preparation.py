@@ -108,7 +108,9 @@ class Preparation:
             itertools.chain.from_iterable(segments), self._together(together), SWING_TO_DECODE
         )
 
-    def to_enrol(self, utterances: Iterable[Utterance], supervised: bool, tally: Tally) -> PreparedSpeech:
+    def to_enrol(
+        self, utterances: Iterable[Utterance], supervised: bool, tally: Tally, prior: SpeechMean | None = None
+    ) -> PreparedSpeech:
         """Utterances without speech are skipped. Of a long one without a transcript, the start is enough."""
         reader, chosen = AudioReader(), []
         for utterance in utterances:
@@ -122,7 +124,7 @@ class Preparation:
                     break
                 if batch[-1].is_last:
                     tally.skip(utterance.key, f"it {NO_SPEECH}")
-        return self.speech(chosen, tally)
+        return self.speech(chosen, tally, prior)
 
     def _usable(
         self, utterance: Utterance, reader: AudioReader, tally: Tally, is_whole: bool

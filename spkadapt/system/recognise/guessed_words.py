@@ -6,32 +6,18 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from spkadapt.core.errors import InputError
-from spkadapt.core.parallel import once
 from spkadapt.graph.extra_words import ExtendedLang
 from spkadapt.graph.guessing import GuessedLang, guess_pronunciations
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.lexicon import Pronunciation
-from spkadapt.search.layout import SearchGraph
 from spkadapt.system.directory.system import System
-from spkadapt.system.recognise.language import CustomSystem, phrases_of
+from spkadapt.system.recognise.language import CustomSystem
 from spkadapt.text.typed_text import Readings, is_cut_off, is_tag, with_whole_marks
 
 log = logging.getLogger("spkadapt")
 _MOST_GUESSED = 20_000  # Words, the commonest.
 _LONGEST_CHOICE = 7  # Words. A longer number has pauses in it, which one entry of a lexicon cannot have.
 _VARIANTS = 4  # Pronunciations of each reading.
-
-
-class _TextSystem(CustomSystem):
-    """`base` with more words for its transcripts. It recognises only the words of `base`."""
-
-    def __init__(self, base: System, lang: Lang) -> None:
-        super().__init__(base, None, None)
-        self.lang, self.phrases = lang, phrases_of(base)
-
-    @once
-    def search_graph(self) -> SearchGraph:
-        return self.base.search_graph
 
 
 def with_guessed_words(system: System, texts: Iterable[Sequence[str] | None]) -> System:
@@ -87,4 +73,4 @@ def _sounds(lang: Lang, readings: Readings) -> Iterable[tuple[str, ...]]:
 
 def _extended(system: System, lang: Lang) -> System:
     _ = lang.lexicon  # A transducer that cannot take more words is refused here, and not amid the work.
-    return _TextSystem(system, lang)
+    return CustomSystem(system, lang)

@@ -20,7 +20,7 @@ from spkadapt.io.fst.lattice import Lattice
 from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.model.scoring import Scorer
 from spkadapt.search.align import align
-from spkadapt.search.confidence import sausage, word_confidences
+from spkadapt.search.confidence import calibrated, sausage, word_confidences
 from spkadapt.search.decoder import BestPath
 from spkadapt.search.determinise import determinised
 from spkadapt.search.lattices import decode_lattice, decode_path
@@ -100,6 +100,10 @@ class Recogniser:
     def for_graph(self, scorer: Scorer, features: F32) -> Scorer:
         """What scores these features (frames x dim) for the system's graph."""
         return scorer
+
+    def confidences(self, hypothesis: Hypothesis) -> list[float]:
+        """The probability that each word is right."""
+        return calibrated(hypothesis.confidences())
 
     def from_lattice(self, lattice: Lattice) -> Hypothesis:
         """The best path of a lattice, under the system's acoustic scale."""

@@ -14,7 +14,7 @@ from spkadapt.frontend.sources.source import Capability
 from spkadapt.io.audio.formats import FULL_SCALE
 from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.profiles import Profile
-from spkadapt.system.recognise.language import SystemSource, as_system, recogniser_for
+from spkadapt.system.recognise.language import SystemSource, as_system
 from spkadapt.system.transcribe.live_channel import LiveChannel, LiveResult, Settings
 
 PAUSE = 0.5
@@ -77,7 +77,7 @@ class Listener:
         self._channels, self._taken = channels, list(range(channels)) if channel is None else [channel]
         self._blocks = Blocks(rate, options.rate, len(self._taken))
         self._crosstalk = Crosstalk(options, channels) if len(self._taken) > 1 else None
-        settings = Settings(recogniser_for(system), method, rate, pause, adapt, partials, is_live)
+        settings = Settings(system, method, rate, pause, adapt, partials, is_live)
         profiles = profile if isinstance(profile, Mapping) else dict.fromkeys(self._taken, profile)
         self._speakers = {
             index: LiveChannel(profiles.get(index), settings, index, self._crosstalk) for index in self._taken
@@ -85,7 +85,7 @@ class Listener:
         self._held: list[LiveResult] = []
         self._first_profile, self._pause = profiles.get(self._taken[0]), pause
         self._odd_bytes, self._is_finished = b"", False
-        if is_live and system not in _warm:
+        if is_live and (system not in _warm or any(one and one.pronunciations for one in profiles.values())):
             self._speakers[self._taken[0]].warm_up()
             _warm.add(system)
 

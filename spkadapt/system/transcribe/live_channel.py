@@ -15,12 +15,13 @@ from spkadapt.frontend.music import note_music
 from spkadapt.frontend.segments import Segment
 from spkadapt.model.kernels import BLOCK
 from spkadapt.search.decoder import StreamingSearch
+from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.incremental import STREAMING, IncrementalAdaptation, is_trustworthy
 from spkadapt.system.enrol.profiles import Profile
 from spkadapt.system.prepare.preparation import SWING_OF_CLEAR_SPEECH, SWING_TO_DECODE
 from spkadapt.system.prepare.prepared_speech import PreparedSpeech
-from spkadapt.system.recognise.language import phrases_of
-from spkadapt.system.recognise.recogniser import Hypothesis, Recogniser
+from spkadapt.system.recognise.language import phrases_of, recogniser_for
+from spkadapt.system.recognise.recogniser import Hypothesis
 from spkadapt.system.transcribe.transcript import Transcriber
 
 _SLOW_SECONDS = 3.0  # A longer utterance is decoded as soon as it pauses, in case that is its end.
@@ -68,7 +69,7 @@ class LiveResult:
 class Settings:
     """What all channels of a listener share. `Listener` explains them."""
 
-    recogniser: Recogniser
+    system: System
     method: str
     rate: int
     pause: float
@@ -90,7 +91,8 @@ class LiveChannel:
     def __init__(
         self, profile: Profile | None, settings: Settings, index: int, crosstalk: Crosstalk | None
     ) -> None:
-        self._recogniser, self._system = settings.recogniser, settings.recogniser.system
+        self._system = profile.speaking(settings.system) if profile else settings.system
+        self._recogniser = recogniser_for(self._system)
         self.voice = IncrementalAdaptation(self._recogniser, settings.method, STREAMING, profile)
         self._settings, self._index, self._crosstalk = settings, index, crosstalk
         self._options = self._system.acoustics.front_end.source.frames

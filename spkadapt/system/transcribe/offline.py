@@ -13,7 +13,7 @@ from spkadapt.system.enrol.incremental import OFFLINE, IncrementalAdaptation
 from spkadapt.system.enrol.profiles import Profile
 from spkadapt.system.prepare.preparation import ADAPTED_SECONDS, BATCH_SECONDS, NO_SPEECH
 from spkadapt.system.prepare.prepared_speech import warn_of_narrow_band
-from spkadapt.system.recognise.language import phrases_of
+from spkadapt.system.recognise.language import phrases_of, recogniser_for
 from spkadapt.system.recognise.recogniser import Hypothesis, Recogniser, Task
 from spkadapt.system.transcribe.transcript import Transcriber, Transcript
 
@@ -33,7 +33,11 @@ class SpeakerDecoding:
     def __init__(
         self, recogniser: Recogniser, profile: Profile | None, mode: str, method: str, tally: Tally
     ) -> None:
-        self._recogniser, self._system, self._profile = recogniser, recogniser.system, profile
+        self._system, self._profile = (
+            profile.speaking(recogniser.system) if profile else recogniser.system,
+            profile,
+        )
+        self._recogniser = recogniser if self._system is recogniser.system else recogniser_for(self._system)
         self._mode, self._method, self._tally = "none" if profile else mode, method, tally
         self._edges: dict[str, float] = {}
 
@@ -42,6 +46,7 @@ class SpeakerDecoding:
     ) -> Iterator[Transcript]:
         """Yield the transcripts. The next batch is read while threads finish the one before."""
         transcriber, hypotheses = Transcriber(self._recogniser, times, lattices), dict[str, Hypothesis]()
+        _ = self._system.search_graph  # Or each thread would build it.
         steps, has_speech = self._steps(utterances, times, threads), False
         for done in map_ordered(lambda step: step if isinstance(step, _BatchEnd) else step(), steps, threads):
             if not isinstance(done, _BatchEnd):

@@ -113,7 +113,7 @@ class Transcriber:
         return [
             Timed(word, start, end, confidence)
             for word, (start, end), confidence in zip(
-                words, segment.word_times(spans), hypothesis.confidences()
+                words, segment.word_times(spans), recogniser.confidences(hypothesis)
             )
         ]
 

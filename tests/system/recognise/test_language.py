@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pocketsphinx_stand_in
 import pytest
 from commands import refusal, spk, table
@@ -11,11 +12,12 @@ from readings import extra_lexicon, join, sentences, typed
 import spkadapt
 from spkadapt.corpora.ngram import kneser_ney, write_arpa
 from spkadapt.corpora.task import PHONES_OF
+from spkadapt.graph.arpa import read_arpa
 from spkadapt.io.audio.recording import read_audio, write_audio
 from spkadapt.io.fst.lattice import LATTICE
 from spkadapt.search.paths import arc_costs, lattice_best_path
 from spkadapt.search.timing import word_frames
-from spkadapt.system.recognise import language_graphs
+from spkadapt.system.recognise import language_graphs, more_words
 
 
 @pytest.fixture
@@ -151,13 +153,16 @@ def test_an_extra_word_joins_the_systems_own(read, studio, monkeypatch, kind):
         options = "--rescore=true --max-ngrams=20" * (kind == "rescored")
         spk(f"make-system --lang=fewer {options} system data/lm.arpa small")
     extra_lexicon("extra.txt", word, word)
+    Path("names.txt").write_text(f"# Mine\n{word.title()}\n")
     text = f"--text='{' '.join(said)}'"
     assert "not in the lexicon" in spk(f"enrol {text} small {read[0].audio} me").err
     assert "not in the lexicon" not in spk(f"enrol --lexicon=extra.txt {text} small {read[0].audio} me").err
     assert word not in words(f"--profiles=me small {read[0].audio}")
     spoken = words(f"--profiles=me --lexicon=extra.txt --format=ctm small {read[0].audio}")[3::6]
-    exact = slice(4 if kind == "plain" else None)  # With only a graph, the words after it lose their context.
-    assert spoken[exact] == said[exact]
+    assert spoken == said
+    assert words(f"--profiles=me --words=names.txt --lexicon=extra.txt small {read[0].audio}") == said
+    if kind == "plain":
+        assert "--rescore=true" in refusal(f"transcribe --lm=names.txt --lm-weight=0.5 small {read[0].audio}")
 
 
 def test_a_language_model_is_made_over_a_systems_lexicon(read, studio, monkeypatch):
@@ -170,3 +175,74 @@ def test_a_language_model_is_made_over_a_systems_lexicon(read, studio, monkeypat
 def test_a_phone_that_the_model_lacks_is_named(read):
     Path("extra.txt").write_text("word W QQ D\n")
     assert "'word' has the phone 'QQ'" in refusal(f"transcribe --lexicon=extra.txt system {read[0].audio}")
+
+
+def test_slots_come_in_json_and_a_phrase_that_is_one_word_off_is_refused(read):
+    first, second, *rest = read[0].words
+    other = max(sorted(PHONES_OF), key=lambda word: len(set(PHONES_OF[word]) - set(PHONES_OF[second])))
+    Path("list.txt").write_text(
+        f"[Order]\n[{other}] {first} ({other} | {second}){{thing}} {' '.join(rest)}\n"
+    )
+    outcome = spk(f"transcribe --phrases=list.txt --format=json system {read[0].audio}")
+    (phrase,) = json.loads(outcome.out)["utterances"][0]["phrases"]
+    assert (phrase["phrase"].split(), phrase["intent"], phrase["slots"]) == (
+        read[0].words,
+        "Order",
+        {"thing": second},
+    )
+    Path("list.txt").write_text(" ".join([first, other, *rest]))
+    assert not words(f"--phrases=list.txt system {read[0].audio}")
+    fields = words(
+        f"--phrases=list.txt --min-confidence=0 --tolerance=30 --format=ctm system {read[0].audio}"
+    )
+    assert float(fields[4::6][1]) < 0.5 < float(fields[4::6][-1])
+
+
+def test_a_mixed_model_favours_its_text_and_keeps_the_rest(read):
+    spk("make-system --rescore=true --max-ngrams=20 system data/lm.arpa rescored")
+    extra_lexicon("extra.txt", "Xyzzy", read[0].words[2])
+    noted = [*read[0].words[:2], "Xyzzy", *read[0].words[3:]]
+    Path("notes.txt").write_text(f"{' '.join(noted)}.\n" * 3)
+    line = "--lexicon=extra.txt --lm=notes.txt --lm-weight={} rescored {}"
+    assert words(line.format(0.5, read[0].audio)) == noted
+    assert words(line.format(0.5, read[1].audio)) == read[1].words
+    assert "only for --lm" in refusal(f"transcribe --lm-weight=0.5 rescored {read[0].audio}")
+    assert not list(Path("cache").glob("*graph*"))
+
+
+def test_mixing_gives_the_costs_of_the_interpolated_model(read):
+    spk("make-system --rescore=true --max-ngrams=20 system data/lm.arpa rescored")
+    system, said = spkadapt.System("rescored"), read[1].words
+    write_arpa("own.arpa", kneser_ney([said[:4], read[0].words], PHONES_OF, 2))
+    ids = [system.lang.words.ids[word] for word in ["<s>", *said, "</s>"]]
+    ours, theirs = (
+        np.array([10 ** model.log_probability(ids[:end]) for end in range(2, len(ids) + 1)])
+        for model in (read_arpa(name, system.lang.words) for name in ("data/lm.arpa", "own.arpa"))
+    )
+
+    def graph_cost(recogniser):
+        (result,) = spkadapt.transcribe(recogniser, read[1].audio, times=True)
+        assert result.words == said
+        return lattice_best_path(result.lattice, arc_costs(result.lattice, 0.0625)).graph_cost
+
+    change = graph_cost(spkadapt.with_language(system, lm="own.arpa", lm_weight=0.4)) - graph_cost(system)
+    assert change == pytest.approx(np.log(ours / (0.6 * ours + 0.4 * theirs)).sum(), abs=0.05)
+
+
+def test_grafted_words_and_their_neighbours_keep_their_triphones(read, monkeypatch):
+    monkeypatch.setattr(more_words, "_WORD_COST", -2.0)  # So that a twin beats its word.
+    monkeypatch.setattr(more_words, "_SHARE", 100.0)
+
+    def best(system, utterance):
+        (result,) = spkadapt.transcribe(system, utterance.audio, times=True)
+        return result.words, lattice_best_path(result.lattice, arc_costs(result.lattice, 0.0625)).alignment
+
+    for utterance in read:
+        twins = {word: f"{word}X" for word in utterance.words[1:3]}
+        Path("twins.txt").write_text("".join(f"{twins[w]} {' '.join(PHONES_OF[w])}\n" for w in twins))
+        (plain, states), (said, grafted_states) = (
+            best(system, utterance)
+            for system in ("system", spkadapt.with_language("system", lexicon="twins.txt"))
+        )
+        assert said == [twins.get(word, word) for word in plain]
+        np.testing.assert_array_equal(grafted_states, states)

@@ -8,7 +8,7 @@ from commands import spk, table
 from spkadapt import System, read_data_dir
 from spkadapt.core.errors import UtteranceError
 from spkadapt.io.fst.lattice import LATTICE
-from spkadapt.search.confidence import sausage
+from spkadapt.search.confidence import calibrated, sausage
 from spkadapt.search.paths import arc_costs
 from spkadapt.system.recognise.recogniser import Recogniser
 
@@ -31,7 +31,7 @@ def test_the_words_and_confidences_are_those_of_the_confusion_network(studio, op
         chosen = [one for one in sausage(lattice, arc_costs(lattice, SCALE)).chosen if one.word]
         assert [word["word"] for word in words] == spell([one.word for one in chosen])
         np.testing.assert_allclose(
-            [word["confidence"] for word in words], [one.posterior for one in chosen], atol=0.01
+            [word["confidence"] for word in words], calibrated([one.posterior for one in chosen]), atol=0.01
         )
         times = [word[edge] for word in words for edge in ("start", "end")]
         assert times == sorted(times) and all(word["end"] > word["start"] for word in words)
