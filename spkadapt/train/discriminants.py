@@ -10,6 +10,8 @@ from spkadapt.core.errors import require
 _COVARIANCE_PRIOR = 1000.0  # Frames of the common covariance in a group's, which may have few of its own.
 MIDA_FRAMES = 300_000
 _STEPS, _BATCH, _RATE, _MOMENTUM = 300, 1024, 0.05, 0.9
+# Diagonal Gaussians are too sure. Unscaled, the criterion would be raised by making them less so.
+_SCALE = 0.4
 _LEAST_SCORE = -40.0  # Smaller posteriors would lead to denormal numbers, which are slow.
 
 
@@ -37,12 +39,15 @@ class Classes(NamedTuple):
     withins: Array
 
 
-def information(matrix: Array, classes: Classes, frames: Array, labels: I32) -> tuple[float, Array]:
+def information(
+    matrix: Array, classes: Classes, frames: Array, labels: I32, scale: float = 1.0
+) -> tuple[float, Array]:
     """What projected frames tell of their classes, the mean of log p(c | A x) / p(c); and its gradient in A.
 
     After the projection only variances count, as in the recogniser: with whole covariances, the search
     would choose directions whose correlations no diagonal Gaussian can use. The density of all frames is
     the classes' mixture: one Gaussian in its place would count the same spread again in every direction.
+    The log-likelihoods are multiplied by `scale`.
     """
     priors, means, groups, withins = classes
     rows, halves = np.arange(len(frames)), matrix @ withins
@@ -50,7 +55,8 @@ def information(matrix: Array, classes: Classes, frames: Array, labels: I32) -> 
     points, centres = frames @ matrix.T, means @ matrix.T
     slopes = precisions * centres
     scores = points @ slopes.T - 0.5 * points**2 @ precisions.T
-    scores += np.log(priors) + 0.5 * (np.log(precisions) - slopes * centres).sum(axis=1)
+    scores += 0.5 * (np.log(precisions) - slopes * centres).sum(axis=1)
+    scores = scale * scores + np.log(priors)
     scores -= scores.max(axis=1, keepdims=True)
     odds = np.exp(np.maximum(scores, _LEAST_SCORE))
     sums = odds.sum(axis=1)
@@ -65,7 +71,7 @@ def information(matrix: Array, classes: Classes, frames: Array, labels: I32) -> 
     on_centres = precisions * firsts - counts * slopes
     on_spreads = sum_by(groups, (precisions * squares - counts) * precisions, len(withins))
     gradient = on_points.T @ frames + on_centres.T @ means + np.einsum("gi,gij->ij", on_spreads, halves)
-    return float(value), gradient / len(frames)
+    return float(value), scale * gradient / len(frames)
 
 
 def mida(counts: Array, sums: Array, scatters: Array, groups: I32, frames: F32, labels: I32, dim: int) -> F32:
@@ -93,6 +99,8 @@ def _climb(classes: Classes, frames: F32, labels: I32, dim: int) -> F32:
     velocity = np.zeros_like(matrix)
     for rate in np.linspace(_RATE, 0, _STEPS, endpoint=False).tolist():
         batch = rng.integers(len(frames), size=_BATCH)
-        velocity = _MOMENTUM * velocity + information(matrix, classes, frames[batch], labels[batch])[1]
+        velocity = (
+            _MOMENTUM * velocity + information(matrix, classes, frames[batch], labels[batch], _SCALE)[1]
+        )
         matrix += (rate * velocity).astype(np.float32)
     return matrix

@@ -66,17 +66,19 @@ def test_mida_counts_one_difference_of_spread_only_once(rng):
     assert abs(np.corrcoef(projected[:, 0], frames[:, 0])[0, 1]) > 0.99
 
 
-def test_the_information_and_its_gradient(rng):
+@pytest.mark.parametrize("scale", [1.0, 0.4])
+def test_the_information_and_its_gradient(rng, scale):
     roots, groups, matrix = rng.standard_normal((2, 5, 9)), np.array([0, 1, 1]), rng.random((2, 5))
     classes = Classes(rng.dirichlet(np.ones(3)), rng.random((3, 5)), groups, roots @ roots.transpose(0, 2, 1))
     frames, labels = rng.standard_normal((20, 5)), rng.integers(3, size=20)
 
     def at(flat):
-        return information(flat.reshape(2, 5), classes, frames, labels)
+        return information(flat.reshape(2, 5), classes, frames, labels, scale)
 
     spreads = matrix @ classes.withins[groups] @ matrix.T * np.eye(2)
     densities = [
-        multivariate_normal(matrix @ m, s).pdf(frames @ matrix.T) for m, s in zip(classes.means, spreads)
+        multivariate_normal(matrix @ m, s).pdf(frames @ matrix.T) ** scale
+        for m, s in zip(classes.means, spreads)
     ]
     ratios = np.array(densities)[labels, range(20)] / (classes.priors @ densities)
     assert at(matrix)[0] == pytest.approx(np.log(ratios).mean())
