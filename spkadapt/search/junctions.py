@@ -101,14 +101,14 @@ def _arcs_from(graph: Fst, transitions: Transitions, states: Array) -> tuple[I64
 
 def _through_phone(graph: Fst, transitions: Transitions, arcs: I64) -> tuple[Array, Array]:
     """For each path from these arcs to the end of their phone, its first arc's place and its last state."""
-    origins, found = np.arange(len(arcs)), []
+    origins, endings = np.arange(len(arcs)), []
     for _ in range(_MOST_STEPS):
         ids, states = graph.ilabels[arcs], graph.targets[arcs]
         is_over = transitions.table.ends_phone[ids] & (ids > 0)
-        found.append((origins[is_over], states[is_over].astype(np.int64)))
+        endings.append((origins[is_over], states[is_over].astype(np.int64)))
         places, arcs = _arcs_from(graph, transitions, states[~is_over])
         origins = origins[~is_over][places]
-    origins, states = map(np.concatenate, zip(*found))
+    origins, states = map(np.concatenate, zip(*endings))
     places, arcs = _arcs_from(graph, transitions, states)
     is_plain = (graph.ilabels[arcs] == 0) & (graph.olabels[arcs] == 0) & (graph.weights[arcs] == 0)
     is_bridge = is_plain & (np.bincount(places)[places] == 1)  # Many twins share the state behind it.

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import refusal, spk, table
+from systems import aligned_likelihood
 
 from spkadapt.cli.framework import catalogue
 
@@ -113,3 +114,14 @@ def test_warps_and_adaptively_trained_models_leave_the_system(studio):
     assert "exists" in refusal("train-vtln data/train system")
     spk("export-model --method=vtln+mllr-sat --kaldi system sat.mdl")
     assert Path("sat.mdl").read_bytes().startswith(b"\0B<TransitionModel>")
+
+
+@pytest.mark.parametrize("options", ["--num-jobs=2 --run=env --regrow=false", ""])
+def test_sat_with_mllr_fits_its_speakers_better_than_mllr_alone(studio, options):
+    def fit(method):
+        spk(f"enrol --method={method} system few {method}.profiles")
+        return aligned_likelihood("system", "few", f"{method}.profiles")
+
+    spk("subset-data-dir --shard=1/3 data/train few")
+    spk(f"train-mllr-sat --num-iters=2 {options} few system")
+    assert fit("mllr-sat+mllr") > fit("mllr") + 0.3

@@ -1,11 +1,11 @@
 """Speaker adaptive training (SAT) with MLLR (Anastasakos et al., 1996).
 
-Equation numbers are the SAT paper's. One pass over the speech stores each speaker's counts and moments.
-Transforms, means and variances are then re-estimated in turn from those alone.
+Equation numbers are the SAT paper's. Each cycle aligns the speakers under their own transforms, and stores
+their counts and moments. Transforms, means, variances and weights are then re-estimated from those.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,14 +16,16 @@ from spkadapt.adapt.structure import identity, quadratic
 from spkadapt.core.arrays import F32, F64, I32, Array
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
-from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.frontend.transforms import apply_transform
+from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.store.container import stored
 from spkadapt.methods.entry import Entry
 from spkadapt.methods.speaker.mllr.regression import RegressionTree, build_regression_tree
 from spkadapt.methods.speaker.mllr.transforms import Mllr, MllrTransforms, mllr_statistics
+from spkadapt.methods.speaker.sat import SatTrainer
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.stats import SpeakerStats
+from spkadapt.train.em import Acoustics
 from spkadapt.train.speaker import Speaker, aligned
 from spkadapt.train.trainer import Trained, Trainer, Training
 from spkadapt.train.workers import task
@@ -68,6 +70,7 @@ class MllrSat(Method):
 class MllrSatTrainer(Trainer):
     """Trains a model whose means each speaker transforms."""
 
+    exchanges = (MllrTransforms, RegressionTree, Mllr)
     command = Usage(
         "train-mllr-sat",
         """Train a model with MLLR for each speaker, for the method 'mllr-sat' or a variant of it.
@@ -76,33 +79,56 @@ class MllrSatTrainer(Trainer):
         """,
     )
 
-    num_iters: int = option(3, "Rounds of transforms, means and variances.", low=1)
+    num_iters: int = option(3, "Cycles of alignment, transforms, means, variances and weights.", low=1)
+    regrow: bool = option(True, "Start from Gaussians that were grown again under fMLLR, as in train-sat.")
     mean_update: str = option(
         "exact", "Solve for the means, or average inversely transformed data.", ("exact", "inverse")
     )
     variance_prior: float = option(10.0, "Frames of its present variance added to each Gaussian.", low=0)
+    weight_prior: float = option(300.0, "Frames of its first weights added to each state.", low=0)
     min_count: float = option(1000.0, "Frames that a speaker's full transform needs.", low=0)
     num_classes: int = option(
         1, "Leaves of a regression tree, whose classes get transforms as far as data allows.", low=1, high=256
     )
 
     def train(self, training: Training) -> Trained:
-        """Train from one pass over the speakers' present alignments."""
-        acoustics = training.acoustics
-        speakers = training.workers.by_speaker(_speaker_stats, acoustics.front_end, acoustics.model)
-        silence = training.workers.lang.silence_phones
-        tree = build_regression_tree(acoustics.model, self.num_classes, silence)
-        return Trained(fit_mllr_sat(acoustics.model, list(speakers.values()), self, tree)[0])
+        """The cycles of section 3. The first takes the speakers' present alignments."""
+        workers, acoustics, mllr = training.workers, training.acoustics, Mllr(min_count=self.min_count)
+        if self.regrow:
+            acoustics = replace(acoustics, model=SatTrainer().regrown_model(workers, acoustics))
+        tree = build_regression_tree(acoustics.model, self.num_classes, workers.lang.silence_phones)
+        canonical, prior_counts = (
+            Canonical(acoustics.model),
+            max(self.weight_prior, 1e-6) * acoustics.model.weights,
+        )
+        for cycle in range(self.num_iters):
+            present = replace(acoustics, model=canonical.model)
+            speakers = list(workers.by_speaker(_speaker_stats, present, tree, mllr, cycle > 0).values())
+            canonical = fit_mllr_sat(present.model, speakers, replace(self, num_iters=1), tree)[0]
+            counts = sum(np.bincount(s.entries, s.entry_counts, len(prior_counts)) for s in speakers)
+            weights = canonical.model.normalised(counts + prior_counts)
+            canonical = replace(canonical, model=canonical.model.changed(weights=weights))
+        return Trained(canonical)
 
 
 @task
 def _speaker_stats(
-    speakers: list[Speaker], front_end: FrontEnd, model: AcousticModel
+    speakers: list[Speaker], acoustics: Acoustics, tree: RegressionTree, mllr: Mllr, realigns: bool
 ) -> dict[str, SpeakerStats]:
+    """A speaker's `notes` are the transforms of the last cycle."""
+    front_end, model, by_name = acoustics.front_end, acoustics.model, {}
     base = Adapted.of(model)
-    return {
-        s.name: s.evidence(front_end, model).stats(s.adapted(base), least=1e-2) for s in aligned(speakers)
-    }
+    compiler = GraphCompiler(acoustics.tree, model.transitions, speakers[0].lang.lexicon)
+    for speaker in aligned(speakers):
+        adapted = speaker.adapted(base)
+        if realigns:
+            adapted = adapted.with_gaussians(speaker.state.notes.means(model, tree))
+            speaker.align(front_end, acoustics.tree, compiler, adapted)
+        evidence = replace(speaker.evidence(front_end, model), guide=adapted)
+        by_name[speaker.name] = evidence.stats(base, least=1e-2)
+        speaker.state.transform = None  # Any fMLLR has only shared the frames among the Gaussians.
+        speaker.state.notes = _transforms(mllr, model, tree, by_name[speaker.name])
+    return by_name
 
 
 def fit_mllr_sat(

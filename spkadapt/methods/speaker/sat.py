@@ -117,17 +117,21 @@ class SatTrainer(Trainer):
     def _fmllr(self) -> Fmllr:
         return Fmllr(self.silence_weight, fmllr_min_count=self.fmllr_min_count)
 
-    def fit_model(self, workers: Workers, acoustics: Acoustics) -> tuple[AcousticModel, list[float]]:
-        """Algorithm 1's nested loop. Also returns each pass's log-likelihood a frame, Jacobians included."""
-        front_end, model, tau, history = acoustics.front_end, acoustics.model, self.speaker_weight_tau, []
+    def regrown_model(self, workers: Workers, acoustics: Acoustics) -> AcousticModel:
+        """Gaussians grown from one a state, under the speakers' transforms."""
 
         def transform(number: int, growing: Acoustics) -> Acoustics:
             if number in _TRANSFORM_PASSES:
-                workers.run(_estimate_transforms, front_end, growing.model, self._fmllr, 0.0)
+                workers.run(_estimate_transforms, acoustics.front_end, growing.model, self._fmllr, 0.0)
             return growing
 
+        return regrown(workers, acoustics, one_gaussian_a_state(workers, acoustics), transform)
+
+    def fit_model(self, workers: Workers, acoustics: Acoustics) -> tuple[AcousticModel, list[float]]:
+        """Algorithm 1's nested loop. Also returns each pass's log-likelihood a frame, Jacobians included."""
+        front_end, model, tau, history = acoustics.front_end, acoustics.model, self.speaker_weight_tau, []
         if self.regrow:
-            model = regrown(workers, acoustics, one_gaussian_a_state(workers, acoustics), transform)
+            model = self.regrown_model(workers, acoustics)
         prior_counts = max(self.weight_prior, 1e-6) * model.weights
         for outer in range(self.outer_iters):
             workers.run(_estimate_transforms, front_end, model, self._fmllr, tau)  # Step 2.
