@@ -7,6 +7,7 @@
 #   THREADS  threads of each job
 #   SEED     the seed of the directions in which Gaussians split
 #   ENCODER  if set, the stages from lda-mllt on have the features of a tuned encoder
+#   PAPERS_FRONT_END  if set, the pool has log mel bands projected by MIDA, in place of cepstra and LDA
 
 include $(dir $(lastword $(MAKEFILE_LIST)))require-make.mk
 
@@ -28,6 +29,11 @@ BASES_TRAIN ?= $(TRAIN)
 ALIGNER ?= $(EXP)/tri
 ENCODER_THRESHOLDS = --tolerance=20 --text-tolerance=14 --suspect-misfit=0.18 --misfit-margin=0.12 \
 	--decoded-misfit=0.2 --speech-fit=18 --phrase-weight=2.5 --brief-weight=1
+# An experiment that already has a pool on cepstra keeps it.
+PAPERS_FRONT_END := $(if $(wildcard $(EXP)/pool),$(and $(PAPERS_FRONT_END),$(wildcard $(EXP)/bands-mida)),$(PAPERS_FRONT_END))
+BANDS ?= --features=fbank --num-mel-bins=22
+OF_BANDS ?= --context=deltas --dim=39
+BEFORE_POOL = $(if $(PAPERS_FRONT_END),bands-mida,lda-mllt)
 BEFORE_LDA = $(if $(ENCODER),encoder,tri)
 BEFORE_MMI = $(if $(ENCODER),lda-mllt,pool)
 LEXICON_STAGE ?= tri
@@ -46,7 +52,7 @@ SEEDED = $(SHARDED) $(SEED:%=--seed=%)
 
 .DEFAULT_GOAL := all
 .SUFFIXES:
-.PHONY: all data lang mono tri tuning encoder lda-mllt mida pool mmi graph system rows results
+.PHONY: all data lang mono tri tuning encoder lda-mllt mida bands bands-lda bands-mida pool mmi graph system rows results
 all: results
 
 # ---- data: the recipe has the rule that prepares its corpus.
@@ -88,10 +94,18 @@ mida: $(EXP)/mida/system.json
 $(EXP)/mida/system.json: $(EXP)/tri/system.json
 	$(SPKADAPT) train-lda-mllt $(SEEDED) $(LDA_OPTIONS) --criterion=mida '$(TRAIN)' $(EXP)/tri $(EXP)/mida
 
+# ---- bands: triphones on log mel bands. bands-mida is the papers' front end, and bands-lda the same with LDA.
+bands: $(EXP)/bands/system.json
+$(EXP)/bands/system.json: $(EXP)/tri/system.json
+	$(SPKADAPT) train-front-end $(SEEDED) $(BANDS) $(TRI_OPTIONS) '$(TRI_TRAIN)' $(<D) $(@D)
+bands-lda bands-mida: %: $(EXP)/%/system.json
+$(EXP)/bands-lda/system.json $(EXP)/bands-mida/system.json: $(EXP)/bands-%/system.json: $(EXP)/bands/system.json
+	$(SPKADAPT) train-lda-mllt $(SEEDED) $(LDA_OPTIONS) $(OF_BANDS) --criterion=$* '$(TRAIN)' $(<D) $(@D)
+
 # ---- pool: a tied-mixture model, whose states share their Gaussians.
 pool: $(EXP)/pool/system.json
-$(EXP)/pool/system.json: $(EXP)/lda-mllt/system.json
-	$(SPKADAPT) train-pool $(SHARDED) $(POOL_OPTIONS) '$(TRAIN)' $(EXP)/lda-mllt $(EXP)/pool
+$(EXP)/pool/system.json: $(EXP)/$(BEFORE_POOL)/system.json
+	$(SPKADAPT) train-pool $(SHARDED) $(POOL_OPTIONS) '$(TRAIN)' $(<D) $(EXP)/pool
 
 # ---- mmi: discriminative training, for a recipe that makes it its LAST_STAGE.
 mmi: $(EXP)/mmi/system.json

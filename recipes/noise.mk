@@ -47,7 +47,8 @@ FRONT_pheq-thesis = $(THESIS_PHEQ) --tracker=rangachari
 FRONT_pheq-thesis-imcra = $(THESIS_PHEQ) --tracker=imcra
 FRONT_pheq-thesis-oracle = $(THESIS_PHEQ) --tracker=oracle
 FRONT_pheq-thesis-oracle-statics = $(FRONT_pheq-thesis-oracle) --deltas-from=original
-front_end = $(FRONT_$(*:multi+%=%))
+front_end = $(if $(PAPERS_FRONT_END),$(BANDS)) $(FRONT_$(*:multi+%=%))
+projection = $(if $(PAPERS_FRONT_END),$(OF_BANDS) --criterion=mida)
 pheq_target = $(findstring $(TARGET),$(front_end))
 
 front-ends: $(patsubst %,$(SYSTEMS)/%/HCLG.fst,$(filter $(FRONT_ENDS),$(ROW_SYSTEMS)))
@@ -58,7 +59,7 @@ WORK = $(EXP)/training
 $(FRONT_ENDS:%=$(WORK)/%/tri/system.json): $(WORK)/%/tri/system.json: $(EXP)/tri/system.json $$(pheq_target)
 	$(SPKADAPT) train-front-end $(SEEDED) $(front_end) $(TRI_OPTIONS) '$(TRAIN)' $(<D) $(@D)
 $(FRONT_ENDS:%=$(WORK)/%/lda-mllt/system.json): %/lda-mllt/system.json: %/tri/system.json
-	$(SPKADAPT) train-lda-mllt $(SEEDED) $(LDA_OPTIONS) '$(TRAIN)' $(<D) $(@D)
+	$(SPKADAPT) train-lda-mllt $(SEEDED) $(LDA_OPTIONS) $(projection) '$(TRAIN)' $(<D) $(@D)
 $(FRONT_ENDS:%=$(WORK)/%/pool/system.json): %/pool/system.json: %/lda-mllt/system.json
 	$(SPKADAPT) train-pool $(SHARDED) $(POOL_OPTIONS) '$(TRAIN)' $(<D) $(@D)
 $(FRONT_ENDS:%=$(SYSTEMS)/%/HCLG.fst): $(SYSTEMS)/%/HCLG.fst: $(WORK)/%/pool/system.json $(LM)
@@ -73,7 +74,7 @@ multi: $(patsubst %,$(SYSTEMS)/%/HCLG.fst,$(filter $(MULTIS),$(ROW_SYSTEMS)))
 $(MULTIS:%=$(WORK)/%/tri/system.json): $(WORK)/%/tri/system.json: $(EXP)/tri/system.json $$(pheq_target) $(MULTI_SCP)
 	$(SPKADAPT) train-front-end $(SEEDED) $(front_end) $(MULTI_TRI_OPTIONS) '$(MULTI)' $(<D) $(@D)
 $(MULTIS:%=$(WORK)/%/lda-mllt/system.json): %/lda-mllt/system.json: %/tri/system.json
-	$(SPKADAPT) train-lda-mllt $(SEEDED) $(MULTI_LDA_OPTIONS) '$(MULTI)' $(<D) $(@D)
+	$(SPKADAPT) train-lda-mllt $(SEEDED) $(MULTI_LDA_OPTIONS) $(projection) '$(MULTI)' $(<D) $(@D)
 $(MULTIS:%=$(WORK)/%/pool/system.json): %/pool/system.json: %/lda-mllt/system.json
 	$(SPKADAPT) train-pool $(SHARDED) $(MULTI_POOL_OPTIONS) '$(MULTI)' $(<D) $(@D)
 $(MULTIS:%=$(SYSTEMS)/%/HCLG.fst): $(SYSTEMS)/%/HCLG.fst: $(WORK)/%/pool/system.json $(LM)

@@ -9,6 +9,8 @@ $(foreach name,CORPUS CMUDICT,$(if $($(name)),,$(error Give $(name)=...; see rec
 CONDITIONS ?= 01 02 03 04 05 06 07 08 09 10 11 12 13 14
 SETS = $(CONDITIONS:%=test%)
 TRAIN = $(DATA)/train_clean
+PAPERS_FRONT_END ?= 1
+FRONT_END ?= $(if $(PAPERS_FRONT_END),--frame-length=32)
 MULTI = $(EXP)/noisy/multi
 TRI_OPTIONS ?= --num-leaves=2000 --num-gaussians=10000 --num-iters=12 --realign-every=4
 LDA_OPTIONS ?= --dim=39 --num-leaves=2500 --num-gaussians=15000

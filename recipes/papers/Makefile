@@ -10,8 +10,21 @@ OTHER_CHAINS = vtln+sat-paper mllr-sat+mllr sat+mllr
 
 # BEFORE,AFTER, each written ENROL/METHOD. The rows are those that the pairs name.
 PAIRS = 0/lda-mllt,0/mida 0/si,1/nmf $(NMF_PAIRS) 1/sat+eigenvoice,1/sat+eigenvoice+nmf
+PAIRS += 0/bands-lda,0/bands-mida 0/lda-mllt,0/bands-mida
 PAIRS += 5/mllr,5/mllr-sat-classes+mllr 5/mllr,5/mllr-sat-classes-inverse+mllr
 PAIRS += 0/si,1/eigenvoice 0/si,1/ekev 1/eigenvoice,1/ekev
-ROWS = $(foreach s,$(SETS),$(addprefix $s/,$(sort $(subst $(comma), ,$(PAIRS)))))
+ROWS = $(foreach s,$(SETS),$(addprefix $s/,$(sort $(subst $(comma), ,$(filter-out 100/%,$(PAIRS))))))
+
+# The SAT paper enrols on minutes. SET_half has every other utterance, and the rest, about 100 s, enrol.
+HALVES = $(SETS:%=%_half)
+PAIRS += 100/mllr,100/mllr-sat-classes+mllr
+HALF_ROWS = $(foreach s,$(HALVES),$s/100/mllr $s/100/mllr-sat-classes+mllr)
+ROWS += $(HALF_ROWS)
+REPORT_OPTIONS ?= $(if $(word 2,$(SETS)),--pool=both=$(call joined,$(SETS)) --pool=halves=$(call joined,$(HALVES)))
 
 include $(dir $(lastword $(MAKEFILE_LIST)))../librispeech/Makefile
+
+$(foreach row,$(HALF_ROWS),$(SHARDS:%=$(EXP)/rows/$(row)/%.json)): $(HALVES:%=$(DATA)/%/text)
+$(HALVES:%=$(DATA)/%/text): $(DATA)/%_half/text: $(DATA)/lexicon.txt
+	awk 'NR % 2 == 0 { print $$1 }' $(DATA)/$*/text | $(SPKADAPT) subset-data-dir --utt-list=- $(DATA)/$* $(@D)_enrol100
+	awk 'NR % 2 { print $$1 }' $(DATA)/$*/text | $(SPKADAPT) subset-data-dir --utt-list=- $(DATA)/$* $(@D)

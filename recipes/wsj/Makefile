@@ -8,6 +8,7 @@ TITLE = WSJ, trained on $(TRAINING)
 $(foreach name,CORPUS CMUDICT,$(if $($(name)),,$(error Give $(name)=...; see recipes/wsj/Makefile)))
 TRAIN = $(DATA)/train_$(TRAINING)
 SETS ?= dev eval
+PAPERS_FRONT_END ?= 1
 AMOUNTS ?= 1 6 8 100
 TRI_OPTIONS ?= --num-leaves=2000 --num-gaussians=10000 --num-iters=12 --realign-every=4
 LDA_OPTIONS ?= --dim=39 $(if $(filter si84,$(TRAINING)),--num-leaves=2500 --num-gaussians=15000,--num-leaves=5967 --num-gaussians=32754)
@@ -17,15 +18,16 @@ SYSTEM_OPTIONS ?= --max-ngrams=2000000 --beam=13 --max-active=7000
 EVALUATE_OPTIONS = '--equivalent=<UNK>=<NOISE>=<eps>'
 REPORT_OPTIONS = $(EVALUATE_OPTIONS)
 
-# The paper's front end has VTLN throughout.
+# The paper's front end has VTLN throughout. A row with our `sat` is also run with the paper's, `sat-paper`.
 TABLE_2 ?= nmf nmf-40 fmllr nmf-ge sat+nmf sat+nmf-40 sat+fmllr sat+eigenvoice-paper sat+eigenvoice-paper-40 \
 	sat+fmllr+nmf sat+eigenvoice-paper+nmf sat+eigenvoice-paper-40+nmf-40
 
 # SET/ENROL/METHOD; see speaker.mk.
-ROWS = $(SETS:%=%/0/si)
-ROWS += $(foreach s,$(SETS),$(foreach m,default vtln vtln+sat $(TABLE_2:%=vtln+%),$(AMOUNTS:%=$s/%/$m)))
-ROWS += $(foreach s,$(SETS),$s/all/default $s/all/vtln+sat+nmf)
-ROWS += $(foreach s,$(SETS),$s/all/vtln+nmf-ge+drop30 $s/all/vtln+sat+nmf+drop30)
+with_papers_sat = $(foreach m,$1,$(sort $m $(patsubst sat,sat-paper,$(m:sat+%=sat-paper+%))))
+ENROLLED = default vtln $(addprefix vtln+,$(call with_papers_sat,sat $(TABLE_2)))
+SELF_ADAPTED = default $(addprefix vtln+,$(call with_papers_sat,sat+nmf nmf-ge+drop30 sat+nmf+drop30))
+ROWS = $(foreach s,$(SETS),$s/0/si $s/0/lda-mllt $(if $(PAPERS_FRONT_END),$s/0/bands-mida))
+ROWS += $(foreach s,$(SETS),$(foreach m,$(ENROLLED),$(AMOUNTS:%=$s/%/$m)) $(SELF_ADAPTED:%=$s/all/%))
 
 include $(dir $(lastword $(MAKEFILE_LIST)))../speaker.mk
 

@@ -203,3 +203,16 @@ def test_wsj_on_a_miniature(tmp_path, monkeypatch, training):
     rates = results("exp")
     assert rates["default", "1", "eval"] < rates["si", "0", "eval"] < 60
     assert ("vtln+sat+nmf+drop30", "all", "eval") in rates
+
+
+def test_wsj_has_the_papers_system_unless_it_was_trained_on_cepstra(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    line = "wsj -n EXP=exp CORPUS=discs CMUDICT=dict"
+    plan = make(line)
+    assert (
+        re.search(r"train-pool .* \S*exp/bands-mida ", plan) and "--label=vtln+sat-paper+nmf,1,eval" in plan
+    )
+    assert re.search(r"--context=deltas --dim=39 --criterion=mida .*exp/bands ", plan)
+    assert "bands" not in make(f"{line} PAPERS_FRONT_END=")
+    Path("exp/pool").mkdir(parents=True)
+    assert "bands" not in make(line)
