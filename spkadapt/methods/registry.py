@@ -59,6 +59,7 @@ _RECOMMENDED_PLANS: tuple[Plan, ...] = (
     {0: "eigenvoice+weight-subspace", 0.5: "vtln+eigenvoice+weight-subspace"},
     {0: "eigenvoice+weight-subspace", 6: "basis-fmllr+eigenvoice+weight-subspace"},
 )
+WITH_MUCH_SPEECH = ENTRIES["map"]  # It follows a plan's chain once enough speech is transcribed.
 # For Kaldi's systems, whose SAT model is kept as the basis of this method.
 KALDI_SAT = "sat"
 KALDI_PLAN: Plan = {1: "fmllr-diag", 8: "fmllr"}

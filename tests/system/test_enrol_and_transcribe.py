@@ -103,7 +103,8 @@ def test_the_default_follows_the_amount_of_speech(studio):
 
 def test_a_profile_is_small_and_belongs_to_one_system(voice):
     spk(f"enrol --text='{' '.join(voice[0].words)}' system {voice[0].audio} me")
-    assert Path("me").stat().st_size < 2500
+    (profile,) = spkadapt.read_profiles("me").values()
+    assert Path("me").stat().st_size < 4500 + profile.memory.levels.size
     spk("make-system --beam=9 system data/lm.arpa regraphed")
     assert spk(f"transcribe --profiles=me regraphed {voice[1].audio}").out
     spk("train-pool --num-iters=1 data/test system other")

@@ -12,7 +12,6 @@ from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.memory import joined
 from spkadapt.system.enrol.profiles import Profile
 
-_MAP = "map"
 _LITTLE_SECONDS = 1.0  # A plan may start to fit the front end within this much speech.
 
 
@@ -64,8 +63,8 @@ def ends_with_map(profile: Profile) -> bool:
 def with_map(system: System, profile: Profile) -> Profile:
     """If MAP can follow its methods. Its parameters would be as large as the model, so they are not kept."""
     entries = registry.entries_of(profile.method)
-    name = registry.chain_name([*entries, registry.find(_MAP)])
-    if any(entry.name == _MAP for entry in entries):
+    name = registry.chain_name([*entries, registry.WITH_MUCH_SPEECH])
+    if registry.WITH_MUCH_SPEECH.name in profile.method.split("+"):
         return profile
     try:
         system.chain(name)
