@@ -179,7 +179,10 @@ def test_english_neural_trains_on_distorted_copies_and_resumes(studio, stand_in,
         f"RELEASES['whisper-tiny'] = {release!r}\n"
         "raise SystemExit(main())\n"
     )
-    spk("subset-data-dir --per-speaker=1 data/test_enrol1 exp/an4/train")
+    Path("exp/an4/train").mkdir(parents=True)
+    for name in ("text", "utt2spk", "wav.scp"):
+        table = Path("data/test_enrol1", name).read_text()
+        Path("exp/an4/train", name).write_text(re.sub(r"(?m)(^| )test(?=\d)", r"\1an", table))
     Path("exp/an4/lexicon.txt").touch()
     line = (
         f"english-neural {variables} EXP=exp AN4_CORPUS=none ALIGNER=system PACKAGED=packaged "
@@ -189,7 +192,7 @@ def test_english_neural_trains_on_distorted_copies_and_resumes(studio, stand_in,
     assert "train-encoder" in make(line) and "stand_in.py" not in make(line)
     assert next(spkadapt.transcribe("packaged", "corpus/dev_enrol1")).words
     assert {each.method for each in spkadapt.enrol("packaged", "corpus/dev_enrol1").values()} == {
-        "encoder-subspace"
+        "encoder-subspace+phone-shift"
     }
 
 

@@ -16,11 +16,12 @@ SCRIPT = Path(__file__).with_name("decode_spkadapt.sh")
 _TWIN_STARTS = (
     *("add-deltas", "ali-to-", "align-text", "am-info", "apply-cmvn", "compile-train-graphs", "compose-"),
     *("compute-", "copy-", "extract-segments", "feat-to-", "gmm-", "lattice-", "linear-to-nbest", "modify-"),
-    *("nbest-to-ctm", "splice-feats", "transform-feats", "tree-info", "wav-copy", "weight-silence-post"),
+    *("nbest-to-ctm", "process-kaldi-pitch-feats", "splice-feats", "transform-feats", "tree-info"),
+    *("wav-copy", "weight-silence-post"),
 )
 _OURS = {
     *("ali-to-ctm", "ali-to-textgrid", "compute-power-spectra", "copy-recipes", "copy-system"),
-    "lattice-to-confident-post",
+    *("compute-encoder-feats", "lattice-to-confident-post"),
 }
 # Options for where our defaults differ: Kaldi's programs succeed as long as one item does.
 _AS_KALDI = {
