@@ -8,7 +8,7 @@ from pathlib import Path
 import pocketsphinx_stand_in
 import pytest
 import soundfile
-from commands import shell, spk
+from commands import shell
 from encoders import STAND_IN
 from making import RECIPES, SMALL, custom, make, results
 
