@@ -9,7 +9,7 @@ import numpy as np
 
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.method import Estimate, Method, Part, Usage, checked_vector
-from spkadapt.core.arrays import F32, I64
+from spkadapt.core.arrays import F32, I64, sum_by
 from spkadapt.core.options import option
 from spkadapt.io.store.container import stored
 from spkadapt.methods.entry import Entry
@@ -50,8 +50,8 @@ class PhoneShift(Method):
         """Each phone's mean residual, drawn towards that of all the speech."""
         model = adapted.model
         classes, residuals = phone_classes(model), stats.residuals(model.means)
-        seen, sums = classes[stats.gaussians], np.zeros((classes.max() + 1, model.dim))
-        np.add.at(sums, seen, residuals)
+        seen = classes[stats.gaussians]
+        sums = sum_by(seen, residuals, int(classes.max()) + 1)
         counts = np.bincount(seen, stats.counts, len(sums))[:, None]
         common = sums.sum(axis=0) / (counts.sum() + self.speaker_tau)
         shifts = (sums + self.phone_tau * common) / (counts + self.phone_tau)

@@ -62,10 +62,9 @@ def ends_with_map(profile: Profile) -> bool:
 
 def with_map(system: System, profile: Profile) -> Profile:
     """If MAP can follow its methods. Its parameters would be as large as the model, so they are not kept."""
-    entries = registry.entries_of(profile.method)
-    name = registry.chain_name([*entries, registry.WITH_MUCH_SPEECH])
     if registry.WITH_MUCH_SPEECH.name in profile.method.split("+"):
         return profile
+    name = registry.chain_name([*registry.entries_of(profile.method), registry.WITH_MUCH_SPEECH])
     try:
         system.chain(name)
     except InputError:
