@@ -2,6 +2,7 @@
 # refinement by utterance, so two rows differ only in the methods that they name.
 NAME = papers
 TITLE = The papers on LibriSpeech
+PAPERS_FRONT_END ?= 1
 REFINE ?= false
 PLAN ?= sat+nmf
 LEARN_OPTIONS ?=

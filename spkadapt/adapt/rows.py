@@ -6,10 +6,10 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, F64, I64, Array
 from spkadapt.core.native import simd
-from spkadapt.core.native.jit import kernel
+from spkadapt.core.native.jit import helper, kernel
 from spkadapt.core.native.simd import LANES
 
-_BLOCK = 512
+_BLOCK, _ROWS = 192, 8
 _WORST_CONDITION = 1e9
 
 
@@ -18,7 +18,25 @@ def extended(points: Array) -> F32:
     return np.pad(points.astype(np.float32, copy=False), ((0, 0), (0, 1)), constant_values=1)
 
 
-@kernel
+@functools.cache
+def _pair_places(size: int) -> I64:
+    rows, columns = np.indices((size, size))
+    gaps = (columns - rows) % size
+    places = np.where(gaps <= size // 2, gaps * size + rows, size * size)
+    return np.minimum(places, places.T)
+
+
+def weighted_scatters(points: Array, weights: Array) -> F64:
+    """scatters[i] = sum over t of weights[t, i] * outer(points[t], points[t]); dim x size x size."""
+    size, dim = points.shape[1], weights.shape[1]
+    pairs, rows = simd.padded(size * (size // 2 + 1)), -(-dim // _ROWS) * _ROWS
+    work = (simd.aligned_zeros(_BLOCK, width) for width in (2 * size + LANES, rows, pairs + LANES))
+    sums = np.zeros((rows, pairs))
+    _add_scatters(points, weights, *work, simd.aligned_zeros(_ROWS, LANES), sums)
+    return sums[:dim].take(_pair_places(size), axis=1)
+
+
+@helper
 def _outer_products(points: F32, ring: F32, products: F32) -> None:
     """products[t, k * size + i] = point[i] * point[(i + k) % size]: every pair, in runs that suit vectors."""
     size = points.shape[1]
@@ -32,56 +50,75 @@ def _outer_products(points: F32, ring: F32, products: F32) -> None:
                 simd.store(products[t], k * size + i, pairs)
 
 
-@functools.cache
-def _pair_places(size: int) -> I64:
-    rows, columns = np.indices((size, size))
-    gaps = (columns - rows) % size
-    places = np.where(gaps <= size // 2, gaps * size + rows, size * size)
-    return np.minimum(places, places.T)
+@kernel
+def _add_scatters(
+    points: F32, weights: F32, ring: F32, factors: F32, products: F32, tile: F32, sums: F64
+) -> None:
+    """sums += weights.T @ products, a block of frames at a time, so that the products stay in the cache."""
+    step, stride = factors.shape[1], products.shape[1]
+    for first in range(0, len(points), len(ring)):
+        count = min(len(ring), len(points) - first)
+        _outer_products(points[first : first + count], ring, products)
+        for t in range(count):
+            for i in range(weights.shape[1]):
+                factors[t, i] = weights[first + t, i]
+        for column in range(0, sums.shape[1], LANES):
+            for row in range(0, len(sums), _ROWS):
+                a = b = c = d = e = f = g = h = simd.spread(0)
+                for t in range(count):
+                    x, at = simd.load(products, t * stride + column), t * step + row
+                    a, b = _added(a, b, factors, at, x)
+                    c, d = _added(c, d, factors, at + 2, x)
+                    e, f = _added(e, f, factors, at + 4, x)
+                    g, h = _added(g, h, factors, at + 6, x)
+                for i, total in enumerate((a, b, c, d, e, f, g, h)):
+                    simd.store(tile, i * LANES, total)
+                for i in range(_ROWS):
+                    for lane in range(LANES):
+                        sums[row + i, column + lane] += tile[i, lane]
 
 
-def weighted_scatters(points: Array, weights: Array) -> F64:
-    """scatters[i] = sum over t of weights[t, i] * outer(points[t], points[t]); dim x size x size."""
-    size = points.shape[1]
-    pairs = size * (size // 2 + 1)
-    ring, products = np.zeros((_BLOCK, 2 * size + LANES), "f4"), np.empty((_BLOCK, pairs + LANES), "f4")
-    sums, weights = np.zeros((weights.shape[1], pairs)), weights.astype(np.float32, copy=False)
-    for start in range(0, len(points), _BLOCK):
-        block = points[start : start + _BLOCK]
-        _outer_products(block, ring, products)
-        sums += weights[start : start + _BLOCK].T @ products[: len(block), :pairs]
-    return sums.take(_pair_places(size), axis=1)
+@helper
+def _added(a: object, b: object, factors: F32, at: int, x: object) -> tuple:
+    return simd.fma(simd.load_spread(factors, at), x, a), simd.fma(simd.load_spread(factors, at + 1), x, b)
 
 
 def safe_inverses(matrices: Array) -> F64 | None:
     """The inverses of symmetric matrices, or None unless all are safely positive definite."""
     size = matrices.shape[-1]
-    inverses = np.array(matrices, np.float64, order="C")
-    safe = np.isfinite(inverses).all() and _invert(inverses.reshape(-1, size, size), np.empty((2, size)))
+    inverses, work = np.array(matrices, np.float64, order="C"), np.zeros((size + 1, simd.padded(size)))
+    safe = np.isfinite(inverses).all() and _invert(inverses.reshape(-1, size, size), work)
     return inverses if safe else None
 
 
 @kernel
 def _invert(matrices: F64, work: F64) -> bool:
-    """In place, by Gauss-Jordan elimination, which needs no pivoting for a positive definite matrix."""
-    diagonal, pivot_row = work[0], work[1]
+    """In place, by Gauss-Jordan elimination, which needs no pivoting for a positive definite matrix.
+
+    The rows of `work` are padded to whole vectors, so that the loops have no slow remainder.
+    """
+    size, pivot_row = matrices.shape[1], work[-1]
     for matrix in matrices:
-        for k in range(len(matrix)):
-            diagonal[k] = matrix[k, k]
-        for k in range(len(matrix)):
+        for i in range(size):
+            for j in range(size):
+                work[i, j] = matrix[i, j]
+        for k in range(size):
             # Statistics are summed in float32, so a pivot near its precision is rounding, not data.
-            if not (diagonal[k] > 1e-30 and matrix[k, k] > 1e-5 * diagonal[k]):
+            if not (matrix[k, k] > 1e-30 and work[k, k] > 1e-5 * matrix[k, k]):
                 return False
-            scale, matrix[k, k] = 1 / matrix[k, k], 1
-            for j in range(len(matrix)):
-                pivot_row[j] = scale * matrix[k, j]
-            for i in range(len(matrix)):
-                row, factor = matrix[i], matrix[i, k]
-                for j in range(len(row)):
-                    row[j] -= factor * pivot_row[j]
+            scale, work[k, k] = 1 / work[k, k], 1
+            for j in range(len(pivot_row)):
+                pivot_row[j] = scale * work[k, j]
+            for i in range(size):
+                row, factor = work[i], work[i, k]
+                for first in range(0, len(row), LANES):
+                    simd.subtract_multiple(row, first, factor, pivot_row, first)
                 row[k] = -factor * scale
-            for j in range(len(matrix)):
-                matrix[k, j] = pivot_row[j]
+            for j in range(len(pivot_row)):
+                work[k, j] = pivot_row[j]
+        for i in range(size):
+            for j in range(size):
+                matrix[i, j] = work[i, j]
     return True
 
 

@@ -30,10 +30,17 @@ def usable_structures(
     for name in [wanted, *simpler] if wanted != "none" else []:
         if count > 0 and count >= min_count * (1 if name == wanted else _SHARE_OF_MIN_COUNT[name]):
             free = free_cells(name, len(scatters), blocks)
-            pairs = free[:, :, None] & free[:, None, :]
-            inverses = safe_inverses(np.where(pairs, scatters, np.eye(free.shape[1])))
-            if inverses is not None:
-                yield name, free, inverses * pairs
+            if (inverses := _inverses(scatters, free)) is not None:
+                yield name, free, inverses
+
+
+def _inverses(scatters: Array, free: Mask) -> F64 | None:
+    """Of the part of each row's scatter that its free cells span, with zeros elsewhere."""
+    if free.all():
+        return safe_inverses(scatters)
+    pairs = free[:, :, None] & free[:, None, :]
+    inverses = safe_inverses(np.where(pairs, scatters, np.eye(free.shape[1])))
+    return None if inverses is None else inverses * pairs
 
 
 def least_squares(scatters: Array, linear: Array, inverses: Array) -> F64:

@@ -14,16 +14,17 @@ from spkadapt.core.parallel import available_cores
 _MOST_HELPERS = 3
 # Each kernel with its arguments' dimensions. Those that take long, but are not needed first, lead.
 KERNELS = {
-    "search.kernels.advance": "12222122111110000001222211212220",
+    "search.kernels.advance": "122221222111110000001222211212220",
     "search.rescore._expand": "12210011112111111111",
-    "model.kernels.state_likelihoods": "212111022",
+    "model.kernels.state_likelihoods": "2122111022",
+    "search.viterbi._advance": "122111121222111202100221111111111",
     "search.thinning._mark": "11111110222121",
-    "model.kernels.entry_posteriors": "2111211101111",
+    "model.kernels.entry_posteriors": "2111221110112111",
     "search.tracing.prune_tokens": "22222011",
     "search.confidence._add_matches": "21113113",
     "search.thinning._sort_nodes": "1111",
     "io.fst.lattice._count_from_end": "001112",
-    "adapt.rows._outer_products": "222",
+    "adapt.rows._add_scatters": "2222222",
     "graph.training._explore": "122111021211",
     "frontend.spectrum._analyse": "10000011112211",
 }

@@ -46,6 +46,27 @@ def map_ordered(work: Callable[[Item], Result], items: Iterable[Item], threads: 
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def in_blocks(
+    items: Iterable[Item],
+    size: Callable[[Item], int],
+    enough: int,
+    kind: Callable[[Item], object] = lambda _: None,
+) -> Iterator[list[Item]]:
+    """Runs of items of the very same `kind`. Each ends as soon as its sizes add up to `enough`."""
+    block: list[Item] = []
+    total = 0
+    for item in items:
+        if block and kind(item) is not kind(block[0]):
+            yield block
+            block, total = [], 0
+        block.append(item)
+        if (total := total + size(item)) >= enough:
+            yield block
+            block, total = [], 0
+    if block:
+        yield block
+
+
 def fold_ordered(
     work: Callable[[Item], Result], absorb: Callable[[Result], object], items: Iterable[Item], threads: int
 ) -> None:

@@ -61,6 +61,14 @@ class Tally:
         self, work: Callable[[str, Item], Result], items: Iterable[tuple[str, Item]], threads: int = 1
     ) -> Iterator[tuple[str, Result]]:
         """Apply `work` to keyed items in order, skipping those for which it raises UtteranceError."""
+        for pair in self.outcomes(work, items, threads):
+            self.succeed()
+            yield pair
+
+    def outcomes(
+        self, work: Callable[[str, Item], Result], items: Iterable[tuple[str, Item]], threads: int = 1
+    ) -> Iterator[tuple[str, Result]]:
+        """Like `run`, but it does not count the items as done."""
 
         def attempt(pair: tuple[str, Item]) -> tuple[str, Result | UtteranceError]:
             try:
@@ -74,5 +82,4 @@ class Tally:
             if isinstance(outcome, UtteranceError):
                 self.skip(key, outcome)
             else:
-                self.succeed()
                 yield key, outcome

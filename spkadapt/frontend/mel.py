@@ -56,18 +56,25 @@ def cepstral_matrix(options: MfccOptions) -> F64:
 
 
 @kernel
-def _add_bands(power: F32, bank: F32, bands: F32) -> None:
-    """bands += bank.T @ power, where few of the bank's weights are not zero."""
+def _sum_bands(power: F32, bank: F32, bands: F32) -> None:
+    """bands = bank.T @ power, floored, where each band covers a few neighbouring bins."""
     frames = power.shape[1]
-    whole = frames - frames % simd.LANES
-    for k in range(len(bank)):
-        for band, weight in enumerate(bank[k]):
-            if weight:
-                for t in range(0, whole, simd.LANES):
-                    total = simd.fma(simd.spread(weight), simd.load(power[k], t), simd.load(bands[band], t))
-                    simd.store(bands[band], t, total)
-                for t in range(whole, frames):
-                    bands[band, t] += weight * power[k, t]
+    for band in range(len(bands)):
+        first, end = 0, len(bank)
+        while not bank[first, band]:
+            first += 1
+        while not bank[end - 1, band]:
+            end -= 1
+        for start in range(0, frames if frames >= simd.LANES else 0, simd.LANES):
+            t, total = min(start, frames - simd.LANES), simd.spread(0)
+            for k in range(first, end):
+                total = simd.fma(simd.spread(bank[k, band]), simd.load(power, k * frames + t), total)
+            simd.store(bands, band * frames + t, simd.maximum(simd.spread(TINY), total))
+        for t in range(frames if frames < simd.LANES else 0):
+            lanes = simd.spread(0)
+            for k in range(first, end):
+                lanes = simd.fma(simd.spread(bank[k, band]), simd.spread(power[k, t]), lanes)
+            bands[band, t] = simd.largest(simd.maximum(simd.spread(TINY), lanes))
 
 
 def mel_features(
@@ -82,9 +89,9 @@ def mel_features(
     for spectra in utterances:
         power, bins = np.ascontiguousarray(spectra.power.T), spectra.power.shape[1]
         require(bins == len(bank), f"the spectra have {bins} bins, but the mel bank has {len(bank)}")
-        sums = np.zeros((options.num_mel_bins, power.shape[1]), np.float32)
-        _add_bands(power if options.use_power else np.sqrt(power), bank, sums)
-        bands.append(np.maximum(sums, TINY, out=sums).T)
+        sums = np.empty((options.num_mel_bins, power.shape[1]), np.float32)
+        _sum_bands(power if options.use_power else np.sqrt(power), bank, sums)
+        bands.append(sums.T)
         energies.append(spectra.log_energy)
     if options.power_mean and bands:
         mean = np.average(np.concatenate(bands, dtype=np.float64) ** options.power_mean, 0, weights)

@@ -183,10 +183,13 @@ def _fourier(z: F32, radices: I32, twiddles: F32, spare: F32) -> None:
 def _cut_frames(samples: F32, count: int, plan: _Plan, spare: F32, z: F32) -> object:
     """Put `count` frames, pre-emphasised and windowed, in their places in `z`. Returns their energies."""
     size, total, energy = len(plan.window), simd.spread(0), simd.spread(0)
+    whole = size - size % LANES
+    for i in range(0, whole, LANES):
+        simd.transpose(samples, i, plan.shift, count, spare, i * LANES, LANES)
+    for i in range(whole, size):
+        simd.store(spare, i * LANES, simd.gather(samples, i, plan.shift, count))
     for i in range(size):
-        value = simd.gather(samples, i, plan.shift, count)
-        simd.store(spare, i * LANES, value)
-        total = simd.add(total, value)
+        total = simd.add(total, simd.load(spare, i * LANES))
     mean = simd.multiply(total, simd.spread(plan.remove_dc / size))
     before = simd.subtract(simd.load(spare, 0), mean)
     for i in range(size):

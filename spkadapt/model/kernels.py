@@ -1,11 +1,9 @@
-"""The scoring kernels. They trust their indices: `scoring.py` checks them.
+"""The kernels of mixtures: likelihoods, posteriors and moments. They trust indices; `scoring.py` checks them.
 
-A Gaussian is packed as the row [mean / variance, -1 / (2 variance), constant], so its log density
-is a dot product with the extended frame [x, x * x, 1]. State likelihoods are computed for BLOCK
-frames at once, one frame a lane, so that product, exponential and mixture sum never leave the cache.
+States are scored for BLOCK frames at once, so that product, exponential and sum never leave the cache.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +11,8 @@ from spkadapt.core.arrays import F32, F64, I32, I64
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.core.native.simd import LANES
+from spkadapt.model.gaussians import BLOCK, GROUP, extend_block, load_block, score_block, score_gaussians
 
-BLOCK = 2 * LANES
-GROUP = 4  # Gaussians scored together; with two vectors each they fill the processor's pipelines.
 # Tied mixtures' densities are exponentiated once, against the frame's best. These bounds use all
 # of float32's range; a state more than their difference below the best is floored or redone.
 CEILING, DEPTH = 80.0, -62.0
@@ -23,16 +20,17 @@ LEAST_POSTERIOR = 1e-4
 
 
 class Mixtures(NamedTuple):
-    """State s mixes the packed Gaussians members[offsets[s]:offsets[s + 1]], with those `weights`."""
+    """`Gaussians`, of which state s mixes members[offsets[s]:offsets[s + 1]], with those `weights`."""
 
     packed: F32
+    scaling: F32
     offsets: I64
     members: I32
     weights: F32
 
 
 class OnDemand(NamedTuple):
-    """What `score_columns` needs: the frames, each column's pdf, scratch space and the mixtures.
+    """What `score_column` needs: the frames, each column's pdf, scratch space and the mixtures.
 
     A search passes it on without looking inside.
     """
@@ -41,15 +39,15 @@ class OnDemand(NamedTuple):
     pdfs: I32
     work: F32
     packed: F32
+    scaling: F32
     offsets: I64
     members: I32
     weights: F32
 
 
 _NO_ROWS, _NO_INDICES = np.zeros((0, BLOCK), np.float32), np.zeros(0, np.int32)
-NOTHING_ON_DEMAND = OnDemand(
-    _NO_ROWS, _NO_INDICES, _NO_ROWS, _NO_ROWS, np.zeros(0, np.int64), _NO_INDICES, np.zeros(0, np.float32)
-)
+_NO_MIXTURES = Mixtures(_NO_ROWS, _NO_ROWS, np.zeros(0, np.int64), _NO_INDICES, np.zeros(0, np.float32))
+NOTHING_ON_DEMAND = OnDemand(_NO_ROWS, _NO_INDICES, _NO_ROWS, *_NO_MIXTURES)
 
 
 class Shares(NamedTuple):
@@ -58,84 +56,6 @@ class Shares(NamedTuple):
     rows: I32
     labels: I32
     weights: F32
-
-
-@kernel
-def pack_gaussians(means: F32, variances: F32, packed: F32) -> None:
-    """Write each Gaussian's packed row, from means and variances (Gaussians x dim)."""
-    dim = means.shape[1]
-    for g in range(len(means)):
-        mean, variance, linear, quadratic = means[g], variances[g], packed[g], packed[g, dim:]
-        constant = dim * np.log(2 * np.pi)
-        for d in range(dim):
-            precision = np.float32(1) / variance[d]
-            linear[d] = mean[d] * precision
-            quadratic[d] = np.float32(-0.5) * precision
-            constant += np.float64(linear[d]) * mean[d]
-        for start in range(0, dim, 16):  # Products of sixteen variances cannot overflow, and save logarithms.
-            product = 1.0
-            for value in variance[start : start + 16]:
-                product *= value
-            constant += np.log(product)
-        packed[g, 2 * dim] = -0.5 * constant
-
-
-@helper
-def score_block(features: F32, first: int, packed: F32, gaussians: I32, frames: F32, scores: F32) -> None:
-    """scores[i, lane] = the log density of gaussians[i] for frame first + lane (the last frame repeats)."""
-    load_block(features, first, frames)
-    score_gaussians(frames, 2 * features.shape[1], packed, gaussians, 0, scores)
-
-
-@helper
-def load_block(features: F32, first: int, frames: F32) -> None:
-    """Rows of x and then of x * x, with frame first + lane in each lane."""
-    dim = features.shape[1]
-    for lane in range(BLOCK):
-        frame = features[min(first + lane, len(features) - 1)]
-        for d in range(dim):
-            frames[d, lane] = frame[d]
-            frames[dim + d, lane] = frame[d] * frame[d]
-
-
-@helper
-def score_gaussians(
-    frames: F32, terms: int, packed: F32, gaussians: I32, following: int, scores: F32
-) -> None:
-    """scores[i, lane] = the log density of gaussians[i]. `following` is the Gaussian wanted after these."""
-    width, last = packed.shape[1], len(gaussians) - 1
-    for i in range(0, len(gaussians), GROUP):
-        a, b = gaussians[i] * width, gaussians[min(i + 1, last)] * width
-        c, e = gaussians[min(i + 2, last)] * width, gaussians[min(i + 3, last)] * width
-        # A large pool outgrows the cache, so the rows of the next group are fetched meanwhile.
-        ahead = (gaussians[i + GROUP] if i + GROUP <= last else following) * width
-        # Narrow registers cannot hold eight sums. Then each half has its turn, and the second sums,
-        # which are never stored, are compiled away.
-        for half in range(0, LANES if simd.is_wide() else BLOCK, LANES):
-            a0 = a1 = simd.load_spread(packed, a + terms)
-            b0 = b1 = simd.load_spread(packed, b + terms)
-            c0 = c1 = simd.load_spread(packed, c + terms)
-            e0 = e1 = simd.load_spread(packed, e + terms)
-            for d in range(terms):
-                simd.prefetch(packed, ahead + 5 * d)
-                x0, x1 = simd.load(frames, d * BLOCK + half), simd.load(frames, d * BLOCK + LANES)
-                p = simd.load_spread(packed, a + d)
-                a0, a1 = simd.fma(p, x0, a0), simd.fma(p, x1, a1)
-                p = simd.load_spread(packed, b + d)
-                b0, b1 = simd.fma(p, x0, b0), simd.fma(p, x1, b1)
-                p = simd.load_spread(packed, c + d)
-                c0, c1 = simd.fma(p, x0, c0), simd.fma(p, x1, c1)
-                p = simd.load_spread(packed, e + d)
-                e0, e1 = simd.fma(p, x0, e0), simd.fma(p, x1, e1)
-            _store_group(scores, i * BLOCK + half, (a0, b0, c0, e0))
-            if simd.is_wide():
-                _store_group(scores, i * BLOCK + LANES, (a1, b1, c1, e1))
-
-
-@helper
-def _store_group(scores: F32, start: int, sums: tuple) -> None:
-    for k in range(GROUP):
-        simd.store(scores, start + k * BLOCK, sums[k])
 
 
 @helper
@@ -157,11 +77,14 @@ def exponentiate_block(scores: F32, count: int, densities: F32) -> tuple:
 @helper
 def copy_block(block: F32, first: int, likelihoods: F32) -> None:
     """Transpose a block of states x lanes into the rows of frames x states."""
-    for start in range(0, likelihoods.shape[1], 128):
-        for lane in range(min(BLOCK, len(likelihoods) - first)):
-            row, column = likelihoods[first + lane, start : start + 128], block[start:, lane]
-            for s in range(len(row)):
-                row[s] = column[s]
+    states, lanes = likelihoods.shape[1], min(BLOCK, len(likelihoods) - first)
+    whole = states - states % LANES if lanes == BLOCK else 0
+    for s in range(0, whole, LANES):
+        for half in range(0, BLOCK, LANES):
+            simd.transpose(block, s * BLOCK + half, BLOCK, LANES, likelihoods[first + half :], s, states)
+    for s in range(whole, states):
+        for lane in range(lanes):
+            likelihoods[first + lane, s] = block[s, lane]
 
 
 @helper
@@ -179,25 +102,35 @@ def _mix_exactly(scores: F32, half: int, rows: I32, weights: F32) -> object:
 
 
 @helper
+def open_block(demand: OnDemand, first: int) -> None:
+    """Make `score_column` work on the block of frames that starts at `first`."""
+    load_block(demand.features, first, demand.scaling, demand.work)
+
+
+@helper
+def score_column(demand: OnDemand, column: int, next_column: int, lanes: F32) -> None:
+    """Write a column's log-likelihoods in the open block of frames to `lanes`."""
+    dim, pdf = demand.features.shape[1], demand.pdfs[column]
+    scores, entries = demand.work[2 * dim :], slice(demand.offsets[pdf], demand.offsets[pdf + 1])
+    gaussians, following = demand.members[entries], demand.members[demand.offsets[demand.pdfs[next_column]]]
+    score_gaussians(demand.work, dim, demand, gaussians, following, BLOCK, scores)
+    for half in range(0, BLOCK, LANES):
+        simd.store(lanes, half, _mix_exactly(scores, half, gaussians[:0], demand.weights[entries]))
+
+
+@helper
 def score_columns(demand: OnDemand, frame: int, columns: I32, likelihoods: F32) -> None:
     """Fill in these columns of `likelihoods`, from `frame` to the end of its block.
 
     It must be called for every frame in turn, even with no columns.
     """
-    terms, start = 2 * demand.features.shape[1], frame // BLOCK * BLOCK
-    frames, scores = demand.work[:terms], demand.work[terms:]
+    start, lanes = frame // BLOCK * BLOCK, demand.work[-1]
     if frame == start:
-        load_block(demand.features, start, frames)
+        open_block(demand, start)
     for place in range(len(columns)):
-        pdf, next_pdf = demand.pdfs[columns[place]], demand.pdfs[columns[min(place + 1, len(columns) - 1)]]
-        first, end = demand.offsets[pdf], demand.offsets[pdf + 1]
-        gaussians, weights = demand.members[first:end], demand.weights[first:end]
-        following = demand.members[demand.offsets[next_pdf]]
-        score_gaussians(frames, terms, demand.packed, gaussians, following, scores)
-        for half in (0, LANES):
-            simd.store(scores, half, _mix_exactly(scores, half, gaussians[:0], weights))
+        score_column(demand, columns[place], columns[min(place + 1, len(columns) - 1)], lanes)
         for later in range(frame, min(start + BLOCK, len(likelihoods))):
-            likelihoods[later, columns[place]] = scores[0, later - start]
+            likelihoods[later, columns[place]] = lanes[later - start]
 
 
 @kernel
@@ -205,14 +138,14 @@ def state_likelihoods(
     features: F32, gaussians: I32, mixtures: Mixtures, exact: bool, work: F32, likelihoods: F32
 ) -> None:
     """Log-likelihoods (frames x states). The members of `mixtures` are places in `gaussians`."""
-    packed, offsets, rows, weights = mixtures
+    offsets, rows, weights = mixtures.offsets, mixtures.members, mixtures.weights
     states, count = len(offsets) - 1, len(gaussians) + GROUP
     shared = len(rows) > 1.5 * len(gaussians)
-    scores, block, frames = work[:count], work[count : count + states], work[len(work) - packed.shape[1] :]
+    scores, block, frames = work[:count], work[count : count + states], work[-2 * features.shape[1] :]
     densities = work[count + states :] if exact else scores
     floor = np.float32(np.exp(DEPTH + 9))
     for first in range(0, len(features), BLOCK):
-        score_block(features, first, packed, gaussians, frames, scores)
+        score_block(features, first, mixtures, gaussians, frames, scores)
         scale0 = scale1 = simd.spread(0)
         if shared:
             scale0, scale1 = exponentiate_block(scores, len(gaussians), densities)
@@ -228,57 +161,98 @@ def state_likelihoods(
                 if not exact or simd.largest(simd.subtract(simd.spread(floor), simd.minimum(low, high))) < 0:
                     continue
             members, shares = rows[offsets[s] : offsets[s + 1]], weights[offsets[s] : offsets[s + 1]]
-            for half in (0, LANES):
+            for half in range(0, BLOCK, LANES):
                 simd.store(block, s * BLOCK + half, _mix_exactly(scores, half, members, shares))
         copy_block(block, first, likelihoods)
 
 
+@helper
+def _sort_by_label(labels: I32, ends: I64, order: I32) -> None:
+    """A counting sort. `ends` starts as zeros, and gets where each label's items end in `order`."""
+    for label in labels:
+        ends[label] += 1
+    total = 0
+    for label in range(len(ends)):
+        ends[label], total = total, total + ends[label]
+    for item in range(len(labels)):
+        order[ends[labels[item]]] = item
+        ends[labels[item]] += 1
+
+
+@helper
+def _load_items(features: F32, frames: I32, order: I32, lanes: int, block: F32) -> None:
+    """Put the frames of the first items of `order` in the lanes, and fetch those of the next meanwhile."""
+    dim = features.shape[1]
+    for lane in range(lanes):
+        frame, ahead = features[frames[order[lane]]], frames[order[min(lane + 8, len(order) - 1)]]
+        for d in range(0, dim + LANES, LANES):
+            simd.prefetch(features, ahead * dim + d)
+        for d in range(dim):
+            block[d, lane] = frame[d]
+
+
+@helper
+def _relative_posteriors(scores: F32, half: int, log_weights: F32, exponent: Any) -> tuple:
+    """Turn log densities into posteriors relative to the best, or 0. Returns their sum and the likelihood."""
+    top = simd.spread(-np.inf)
+    for k in range(len(log_weights)):
+        score = simd.fma(exponent, simd.load(scores, k * BLOCK + half), simd.load_spread(log_weights, k))
+        simd.store(scores, k * BLOCK + half, score)
+        top = simd.maximum(top, score)
+    total = kept = simd.spread(0)
+    for k in range(len(log_weights)):
+        below = simd.subtract(simd.load(scores, k * BLOCK + half), top)
+        relative = simd.exp(simd.maximum(below, simd.spread(DEPTH)))
+        margin = simd.subtract(relative, simd.spread(LEAST_POSTERIOR))
+        share = simd.where_negative(margin, simd.spread(0), relative)
+        simd.store(scores, k * BLOCK + half, share)
+        total, kept = simd.add(total, relative), simd.add(kept, share)
+    return kept, simd.add(top, simd.log(total))
+
+
 @kernel
 def entry_posteriors(
-    features: F32, states: Shares, mixtures: Mixtures, exponent: float, work: F32, split: Shares
+    features: F32,
+    states: Shares,
+    mixtures: Mixtures,
+    exponent: float,
+    ends: I64,
+    order: I32,
+    work: F32,
+    split: Shares,
 ) -> tuple[int, float]:
     """Split each frame's share of a state among that state's entries, dropping the negligible ones.
 
-    The weights of `mixtures` are logarithms here. The rows of `split` are items of `states`.
-    Returns how many were written, and the log-likelihood.
+    It goes state by state, with a state's frames in the lanes, so each Gaussian is fetched once. The weights
+    of `mixtures` are logarithms here. Returns how many were written to `split`, and the log-likelihood.
     """
-    (frames, pdfs, shares), (items, entries, posteriors) = states, split
-    packed, offsets, members, log_weights = mixtures
-    dim, width = features.shape[1], packed.shape[1]
-    extended, scores = work[:width], work[width:]
-    extended[2 * dim] = 1
-    count, log_likelihood = 0, 0.0
-    for item in range(len(frames)):
-        frame, squares = features[frames[item]], extended[dim:]
-        for d in range(dim):
-            extended[d] = frame[d]
-            squares[d] = frame[d] * frame[d]
-        first = offsets[pdfs[item]]
-        size = offsets[pdfs[item] + 1] - first
-        top = np.float32(-np.inf)
-        for k in range(size):
-            row, products = members[first + k] * width, simd.spread(0)
-            for d in range(0, width, LANES):
-                products = simd.fma(simd.load(packed, row + d), simd.load(extended, d), products)
-            scores[k] = np.float32(exponent) * simd.total(products) + log_weights[first + k]
-            top = max(top, scores[k])
-        simd.store(scores, size, simd.spread(-np.inf))
-        sums = simd.spread(0)
-        for k in range(0, size, LANES):
-            below_top = simd.subtract(simd.load(scores, k), simd.spread(top))
-            relative = simd.exp(simd.maximum(below_top, simd.spread(DEPTH)))
-            simd.store(scores, k, relative)
-            sums = simd.add(sums, relative)
-        total = simd.total(sums)
-        log_likelihood += shares[item] * (np.float64(top) + np.log(total))
-        start, kept = count, np.float32(0)
-        for k in range(size):
-            items[count], entries[count], posteriors[count] = item, first + k, scores[k]
-            keep = scores[k] >= np.float32(LEAST_POSTERIOR)
-            kept += scores[k] * np.float32(keep)
-            count += keep
-        for k in range(start, count):
-            posteriors[k] *= shares[item] / kept
+    dim, count, log_likelihood, done = features.shape[1], 0, 0.0, 0
+    factors, likelihoods, block, scores = work[0], work[1], work[2:], work[2 + 2 * dim :]
+    _sort_by_label(states.labels, ends, order)
+    while done < len(order):
+        pdf = states.labels[order[done]]
+        items = order[done : min(done + BLOCK, ends[pdf])]
+        first, end = mixtures.offsets[pdf], mixtures.offsets[pdf + 1]
+        _load_items(features, states.rows, order[done:], len(items), block)
+        extend_block(block, dim, mixtures.scaling)
+        done += len(items)
+        following = mixtures.members[mixtures.offsets[states.labels[order[min(done, len(order) - 1)]]]]
+        score_gaussians(block, dim, mixtures, mixtures.members[first:end], following, len(items), scores)
+        for half in range(0, len(items), LANES):
+            sums = _relative_posteriors(scores, half, mixtures.weights[first:end], simd.spread(exponent))
+            simd.store(factors, half, sums[0])
+            simd.store(likelihoods, half, sums[1])
+        for lane, item in enumerate(items):
+            log_likelihood += states.weights[item] * np.float64(likelihoods[lane])
+            factors[lane] = states.weights[item] / factors[lane]
+            items[lane] = states.rows[item]
+        for k in range(end - first):
+            shares = scores[k]
+            for lane in range(len(items)):
+                row = np.uint64(count)
+                split.rows[row], split.labels[row] = items[lane], first + k
+                split.weights[row] = shares[lane] * factors[lane]
+                count += shares[lane] > 0
     return count, log_likelihood
 
 

@@ -12,17 +12,27 @@ from spkadapt.core.parallel import PerThread, once
 from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.model import kernels
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
+from spkadapt.model.gaussians import BLOCK, GROUP, Gaussians, pack
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianPosteriors:
-    """Frame frames[i] belongs to entry entries[i], which is Gaussian gaussians[i], with weights[i]."""
+    """Frame frames[i] belongs to entry entries[i], which is Gaussian gaussians[i], with weights[i].
+
+    The items are in no particular order.
+    """
 
     frames: I32
     entries: I32
     gaussians: I32
     weights: F32
     log_likelihood: float
+
+    def by_frame(self) -> "GaussianPosteriors":
+        """In the order of the frames, with each frame's items of one state together."""
+        order = np.argsort(self.frames.astype(np.int64) << 32 | self.entries)
+        frames, entries, gaussians = self.frames[order], self.entries[order], self.gaussians[order]
+        return GaussianPosteriors(frames, entries, gaussians, self.weights[order], self.log_likelihood)
 
     @property
     def count(self) -> float:
@@ -83,22 +93,15 @@ def select_states(model: AcousticModel, pdfs: I32 | None) -> Selection:
     return Selection(gaussians, offsets_of(sizes), place[members], entries)
 
 
-_work: PerThread[list[F32]] = PerThread(lambda: [simd.aligned_zeros(0, kernels.BLOCK)])
+_work: PerThread[list[F32]] = PerThread(lambda: [simd.aligned_zeros(0, BLOCK)])
 
 
 def work_rows(count: int) -> F32:
     """This thread's scratch space for the block kernels."""
     holder = _work.get()
     if len(holder[0]) < count:
-        holder[0] = simd.aligned_zeros(count, kernels.BLOCK)
+        holder[0] = simd.aligned_zeros(count, BLOCK)
     return holder[0][:count]
-
-
-def pack(means: Array, variances: Array) -> F32:
-    """Means and variances (Gaussians x dim) as the rows that the kernels score."""
-    packed = simd.aligned_zeros(len(means), simd.padded(2 * means.shape[1] + 1))
-    kernels.pack_gaussians(means, variances, packed)
-    return packed
 
 
 def check_length(features: Array, posterior: Posterior) -> None:
@@ -107,21 +110,41 @@ def check_length(features: Array, posterior: Posterior) -> None:
         raise UtteranceError(f"it has {len(features)} frames, but its alignment has {posterior.num_frames}")
 
 
+class _Packings:
+    """Gaussians in the kernels' two forms, each made when it is first needed."""
+
+    def __init__(self, means: F32, variances: F32) -> None:
+        self._moments = means, variances
+
+    @once
+    def exact(self) -> Gaussians:
+        return Gaussians.exact(pack(*self._moments))
+
+    @once
+    def for_search(self) -> Gaussians:
+        return Gaussians.for_search(*self._moments)
+
+
 class GmmScorer(Scorer):
     """Scores with a model's mixtures as they are.
 
-    Unless `exact`, tied-mixture states that lie more than 140 below the frame's best Gaussian are
-    raised to that floor. No search keeps them, and it saves redoing their sums.
+    Unless `exact`, likelihoods are for search. A large model's are then computed in 16 bits, and tied-mixture
+    states that lie more than 140 below the frame's best Gaussian are raised to that floor.
     """
 
     def __init__(self, model: AcousticModel, exact: bool = False) -> None:
         self.model, self.num_pdfs = model, model.num_pdfs
-        self._exact = exact
+        self._exact, self._packings = exact, _Packings(model.means, model.variances)
 
-    @once
+    @property
     def packed(self) -> F32:
         """The model's Gaussians as `pack` gives them."""
-        return pack(self.model.means, self.model.variances)
+        return self._packings.exact.packed
+
+    @property
+    def gaussians(self) -> Gaussians:
+        """The model's Gaussians, for its likelihoods."""
+        return self._packings.exact if self._exact else self._packings.for_search
 
     @once
     def _weights(self) -> F32:
@@ -138,7 +161,7 @@ class GmmScorer(Scorer):
     def with_weights(self, weights: Array) -> "GmmScorer":
         """A scorer for other weights, which reuses the packed Gaussians."""
         scorer = GmmScorer(self.model.changed(weights=weights), self._exact)
-        scorer.packed = self.packed
+        scorer._packings = self._packings
         return scorer
 
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
@@ -151,10 +174,10 @@ class GmmScorer(Scorer):
             weights = self._weights[chosen.entries]
         if not len(chosen.gaussians):
             return np.zeros((len(features), 0), np.float32)
-        pool = len(chosen.gaussians) + kernels.GROUP
-        work = work_rows(pool * (1 + self._exact) + len(chosen.offsets) + self.packed.shape[1])
+        pool = len(chosen.gaussians) + GROUP
+        work = work_rows(pool * (1 + self._exact) + len(chosen.offsets) + 2 * self.model.dim)
         likelihoods = np.empty((len(features), len(chosen.offsets) - 1), np.float32)
-        mixtures = kernels.Mixtures(self.packed, chosen.offsets, chosen.rows, weights)
+        mixtures = kernels.Mixtures(*self.gaussians, chosen.offsets, chosen.rows, weights)
         kernels.state_likelihoods(features, chosen.gaussians, mixtures, self._exact, work, likelihoods)
         return likelihoods
 
@@ -165,8 +188,8 @@ class GmmScorer(Scorer):
             return None
         model.check_features(features)
         pdfs = np.arange(self.num_pdfs, dtype=np.int32) if pdfs is None else pdfs
-        work = work_rows(2 * model.dim + model.most_entries + kernels.GROUP)
-        mixtures = self.packed, model.offsets, model.members, self._weights
+        work = work_rows(2 * model.dim + model.most_entries + GROUP)
+        mixtures = *self.gaussians, model.offsets, model.members, self._weights
         return kernels.OnDemand(features, pdfs, work, *mixtures)
 
     def posteriors(self, features: F32, states: Posterior, exponent: float = 1.0) -> GaussianPosteriors:
@@ -180,11 +203,13 @@ class GmmScorer(Scorer):
         check_indices(states.labels, model.num_pdfs, "pdf")
         check_indices(states.frames, len(features), "frame")
         room = int((model.offsets.take(states.labels + 1) - model.offsets.take(states.labels)).sum())
-        split = kernels.Shares(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.float32))
+        split = kernels.Shares(*np.empty((2, room + 1), np.int32), np.empty(room + 1, np.float32))
         shares = kernels.Shares(states.frames, states.labels, states.weights)
-        mixtures = kernels.Mixtures(self.packed, model.offsets, model.members, self._log_weights)
-        work = simd.aligned_zeros(self.packed.shape[1] + model.most_entries + simd.LANES)
-        count, log_likelihood = kernels.entry_posteriors(features, shares, mixtures, exponent, work, split)
-        frames = states.frames.take(split.rows[:count])
-        entries, weights = split.labels[:count].copy(), split.weights[:count].copy()
+        mixtures = kernels.Mixtures(*self._packings.exact, model.offsets, model.members, self._log_weights)
+        work = simd.aligned_zeros(2 + 2 * model.dim + model.most_entries + GROUP, BLOCK)
+        scratch = np.zeros(model.num_pdfs, np.int64), np.empty(len(states.labels), np.int32), work
+        count, log_likelihood = kernels.entry_posteriors(
+            features, shares, mixtures, exponent, *scratch, split
+        )
+        frames, entries, weights = (column[:count].copy() for column in split)
         return GaussianPosteriors(frames, entries, model.members.take(entries), weights, log_likelihood)

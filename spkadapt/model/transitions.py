@@ -117,6 +117,15 @@ class Transitions:
 
     def costs(self, transition_scale: float, self_loop_scale: float) -> F32:
         """Each id's cost in a graph. As in Kaldi, self-loops and forward transitions are scaled apart."""
+        if (scales := (transition_scale, self_loop_scale)) not in self._costs:
+            self._costs[scales] = self._scaled_costs(*scales)
+        return self._costs[scales].copy()
+
+    @once
+    def _costs(self) -> dict[tuple[float, float], F32]:
+        return {}
+
+    def _scaled_costs(self, transition_scale: float, self_loop_scale: float) -> F32:
         table, log_probs = self.table, self.log_probs.astype(np.float64)
         stay = np.where(table.self_loop > 0, np.exp(log_probs[table.self_loop]), 0)
         leave = np.log(np.maximum(1 - stay, 1e-10))

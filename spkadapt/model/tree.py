@@ -1,12 +1,13 @@
 """The phonetic decision tree, which maps a phone in context and a pdf class to a pdf."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from spkadapt.core.arrays import I32, I64, Array, first_at_least, offsets_of, rows_of
+from spkadapt.core.arrays import I32, I64, Array, Mask, offsets_of, rows_of
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.native.jit import helper
 from spkadapt.core.parallel import once
@@ -19,6 +20,7 @@ from spkadapt.model.transitions import Transitions
 PDF_CLASS = -1  # The key of the pdf class; keys from 0 are positions in the window of phones.
 LEAF, SPLIT, TABLE, NULL = "CE", "SE", "TE", "NULL"
 _WIDEST = 9
+_MOST_PHONES = 1 << 16
 
 
 @stored("tree-node")
@@ -33,14 +35,14 @@ class Node:
 
 
 class FlatTree(NamedTuple):
-    """The nodes for kernels. `answers` are node << 32 | value, for each value of each split."""
+    """The nodes for kernels. `answers` (nodes x values) is true for the values of a split."""
 
     is_leaf: I32
     is_split: I32
     keys: I32
     offsets: I64
     children: I32
-    answers: I64
+    answers: Mask
 
 
 @helper
@@ -50,8 +52,7 @@ def find_pdf(tree: FlatTree, window: I32, pdf_class: int) -> int:
     while not tree.is_leaf[node]:
         branch = pdf_class if tree.keys[node] == PDF_CLASS else window[tree.keys[node]]
         if tree.is_split[node]:
-            answer = node << 32 | branch
-            branch = tree.answers[first_at_least(tree.answers, answer)] != answer
+            branch = not (branch < tree.answers.shape[1] and tree.answers[node, branch])
         if branch >= tree.offsets[node + 1] - tree.offsets[node]:
             return -1
         node = tree.children[tree.offsets[node] + branch]
@@ -88,10 +89,12 @@ class Tree:
         leaves, splits, keys = np.array(rows, np.int32).T.copy()
         offsets = offsets_of([len(node.children) for node in self.nodes])
         children = np.array([child for node in self.nodes for child in node.children], np.int32)
-        questions = [(number, value) for number, node in enumerate(self.nodes) for value in node.values]
-        answers = [number << 32 | value for number, value in questions if 0 <= value < 2**31]
-        # One beyond the last node ends every search.
-        return FlatTree(leaves, splits, keys, offsets, children, np.sort([*answers, len(self.nodes) << 32]))
+        values = np.fromiter(itertools.chain.from_iterable(node.values for node in self.nodes), np.int64)
+        numbers = rows_of(offsets_of([len(node.values) for node in self.nodes]))
+        is_phone = (values >= 0) & (values < _MOST_PHONES)
+        answers = np.zeros((len(self.nodes), values[is_phone].max(initial=0) + 1), bool)
+        answers[numbers[is_phone], values[is_phone]] = True
+        return FlatTree(leaves, splits, keys, offsets, children, answers)
 
     @once
     def _value_sets(self) -> list[frozenset[int]]:

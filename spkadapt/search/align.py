@@ -1,19 +1,22 @@
 """Forced alignment."""
 
-import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, I32, Array
+from spkadapt.core.arrays import F32, I64, Array, offsets_of
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.options import Options, option
-from spkadapt.io.fst.transducer import Fst
-from spkadapt.model.kernels import OnDemand
+from spkadapt.io.fst.transducer import Fst, side_by_side
 from spkadapt.model.scoring import Scorer
-from spkadapt.search.decoder import SearchOptions, best_path
+from spkadapt.model.transitions import Transitions
 from spkadapt.search.layout import SearchGraph
 from spkadapt.search.paths import BestPath
+from spkadapt.search.viterbi import best_paths
+
+BLOCK_FRAMES = 8192  # Enough to make Python's share small, while the tokens stay in the cache.
+Outcome = BestPath | UtteranceError
 
 
 @dataclass(frozen=True)
@@ -29,27 +32,6 @@ class AlignOptions(Options):
 
 # Kaldi's training scales. A beam wider than its 10 costs little here, and loses fewer best paths.
 RECIPE_ALIGNMENT = AlignOptions(acoustic_scale=0.1, self_loop_scale=0.1, beam=30.0, retry_beam=300.0)
-
-
-_search_options = functools.cache(SearchOptions)
-
-
-class _CachedScorer(Scorer):
-    """Keeps the first chunk's scores, so that retrying a short utterance does not score it twice."""
-
-    def __init__(self, scorer: Scorer) -> None:
-        self._scorer, self.num_pdfs = scorer, scorer.num_pdfs
-        self._opening: F32 | None = None
-
-    def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
-        if first_frame:
-            return self._scorer.log_likelihoods(features, pdfs, first_frame)
-        if self._opening is None:
-            self._opening = self._scorer.log_likelihoods(features, pdfs)
-        return self._opening
-
-    def on_demand(self, features: F32, pdfs: I32 | None, few_active: bool) -> OnDemand | None:
-        return self._scorer.on_demand(features, pdfs, few_active)
 
 
 def with_dead_end(graph: Fst) -> Fst:
@@ -71,11 +53,52 @@ def with_dead_end(graph: Fst) -> Fst:
 
 def align(graph: SearchGraph, scorer: Scorer, features: F32, options: AlignOptions) -> BestPath:
     """The best complete path for features (frames x dim). Raises UtteranceError if neither beam finds one."""
-    scorer = _CachedScorer(scorer)
+    if not features.size:
+        raise UtteranceError("it has no frames")
+    (outcome,) = _outcomes(graph, np.array([graph.start]), scorer, [features], options)
+    if isinstance(outcome, UtteranceError):
+        raise outcome
+    return outcome
+
+
+def align_block(
+    graphs: Sequence[Fst],
+    transitions: Transitions,
+    scorer: Scorer,
+    features: Sequence[F32],
+    options: AlignOptions,
+) -> list[Outcome]:
+    """`align` for many utterances at once: each one's path, or why it has none.
+
+    The graphs get the costs of `transitions`. The scorer must not depend on which utterance it scores.
+    """
+    outcomes: list[Outcome] = [
+        UtteranceError("its graph is empty" if len(frames) else "it has no frames") for frames in features
+    ]
+    if usable := [i for i, graph in enumerate(graphs) if len(graph.finals) and len(features[i])]:
+        joined, starts = side_by_side([graphs[i] for i in usable])
+        costs = transitions.costs(options.transition_scale, options.self_loop_scale)
+        graph = SearchGraph(joined, transitions, costs)
+        for i, outcome in zip(
+            usable, _outcomes(graph, starts, scorer, [features[i] for i in usable], options)
+        ):
+            outcomes[i] = outcome
+    return outcomes
+
+
+def _outcomes(
+    graph: SearchGraph, starts: I64, scorer: Scorer, features: Sequence[F32], options: AlignOptions
+) -> list[Outcome]:
+    outcomes: dict[int, Outcome] = {}
+    waiting = list(range(len(starts)))
     for beam in sorted({options.beam, max(options.beam, options.retry_beam)}):
-        path = best_path(
-            graph, scorer, features, _search_options(options.acoustic_scale, beam), few_active=True
-        )
-        if path.complete:
-            return path
-    raise UtteranceError(f"its {len(features)} frames cannot be aligned to its transcript at beam {beam:g}")
+        frames = np.concatenate([features[i] for i in waiting], dtype=np.float32)
+        bounds = offsets_of([len(features[i]) for i in waiting])
+        paths = best_paths(graph, starts[waiting], scorer, frames, bounds, options.acoustic_scale, beam)
+        for i, path in zip(waiting, paths):
+            cause = f"its {len(features[i])} frames cannot be aligned to its transcript at beam {beam:g}"
+            cause = cause if path else "no path through the graph is as long as the utterance"
+            outcomes[i] = path if path and path.complete else UtteranceError(cause)
+        if not (waiting := [i for i in waiting if isinstance(outcomes[i], UtteranceError)]):
+            break
+    return list(outcomes.values())

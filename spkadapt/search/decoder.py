@@ -20,7 +20,6 @@ from spkadapt.search.thinning import needed_links
 
 _CHUNK_FRAMES = 2048  # Tokens are thinned to the surviving paths after each chunk, so memory stays small.
 _SPARE_TOKENS = 1 << 23
-_ENDLESS = "the graph has a cycle of epsilon arcs with a negative cost"
 
 
 @stored("search-options")
@@ -122,7 +121,7 @@ def search(
         marks = np.zeros((len(likelihoods) + 2, 2), np.int64)
         marks[1, 0] = active
         frames = kernels.advance(layout, likelihoods, *scoring, limits, *space, marks, not done)
-        require(frames != kernels.ENDLESS_EPSILONS, _ENDLESS)
+        require(frames != kernels.ENDLESS_EPSILONS, kernels.ENDLESS)
         marks, done = marks[: frames + 2], done + frames
         first, end = marks[-2:, 0].tolist()
         if first == end:
@@ -206,7 +205,7 @@ class StreamingSearch:
             frames = kernels.advance(
                 layout, likelihoods, *_ALL_SCORED, self._limits, *space, marks, not self._chunks
             )
-            require(frames != kernels.ENDLESS_EPSILONS, _ENDLESS)
+            require(frames != kernels.ENDLESS_EPSILONS, kernels.ENDLESS)
             (first, end), likelihoods = marks[frames : frames + 2, 0].tolist(), likelihoods[frames:]
             self._chunks.append((work.tokens[:end, PREVIOUS:].copy(), first))
             self._active = work.tokens[first:end].copy()

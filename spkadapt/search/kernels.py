@@ -18,7 +18,8 @@ from spkadapt.core.arrays import F32, I32, I64
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.io.fst.transducer import TARGET, WEIGHT
-from spkadapt.model.kernels import BLOCK, OnDemand, score_columns
+from spkadapt.model.gaussians import BLOCK
+from spkadapt.model.kernels import OnDemand, score_columns
 from spkadapt.search.layout import COLUMN
 
 STATE, COST, PREVIOUS, ARC = range(4)  # A rival has the token that it lost against in place of STATE.
@@ -26,6 +27,7 @@ BINS = 128
 UNREACHED: Any = np.float32(1e30)
 NO_OFFER: Any = np.float32(1e37)
 ENDLESS_EPSILONS = -1
+ENDLESS = "the graph has a cycle of epsilon arcs with a negative cost"
 
 
 class Graph(NamedTuple):
@@ -124,6 +126,7 @@ def _number_arcs(graph: Graph, rows: I32, survivors: I32, openings: I32) -> int:
         state = np.uint32(rows[np.uint32(token), STATE])
         first, end = graph.bounds[2 * state], graph.bounds[2 * state + 1]
         simd.prefetch(graph.arcs, 4 * first)
+        simd.prefetch(graph.arcs, 4 * end - 1)
         openings[total, 0] += first - next_arc
         openings[total, 1] += token - last_token
         total, next_arc, last_token = np.uint32(total + (end - first)), end, token

@@ -13,8 +13,9 @@ from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import map_ordered
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.model.acoustic import AcousticModel
-from spkadapt.model.kernels import BLOCK, GROUP, exponentiate_block, score_block
-from spkadapt.model.scoring import pack, work_rows
+from spkadapt.model.gaussians import BLOCK, GROUP, Gaussians, score_block
+from spkadapt.model.kernels import exponentiate_block
+from spkadapt.model.scoring import work_rows
 from spkadapt.model.transitions import Transitions
 from spkadapt.train.em import Acoustics, accumulate, log_pass, realign, smoothed_update
 from spkadapt.train.speaker import Speaker, aligned
@@ -58,15 +59,15 @@ def share_gaussians(
     model: AcousticModel, entry_counts: F64, pdfs: I32, frames: F32, size: int, threads: int = 1
 ) -> AcousticModel:
     """Give each state the Gaussians that its frames use most when the whole pool is one mixture."""
-    packed = pack(model.means, model.variances)
-    packed[:, 2 * model.dim] += np.log(model.occupancies(entry_counts) + 1)
+    table = Gaussians.for_search(model.means, model.variances)
+    table.constants(model.dim)[:] += np.log(model.occupancies(entry_counts) + 1)
     order, bounds = np.argsort(pdfs, kind="stable"), offsets_of(np.bincount(pdfs, minlength=model.num_pdfs))
     everything = np.arange(model.num_gaussians, dtype=np.int32)
 
     def choose(pdf: int) -> tuple[Array, Array]:
-        work = work_rows(2 * (model.num_gaussians + GROUP) + packed.shape[1])
+        work = work_rows(2 * (model.num_gaussians + GROUP) + 2 * model.dim)
         usage = np.empty(model.num_gaussians, np.float32)
-        _pool_usage(frames[order[bounds[pdf] : bounds[pdf + 1]]], packed, everything, work, usage)
+        _pool_usage(frames[order[bounds[pdf] : bounds[pdf + 1]]], table, everything, work, usage)
         entries = slice(model.offsets[pdf], model.offsets[pdf + 1])
         usage[model.members[entries]] += model.weights[entries]  # For a state that has no frames.
         chosen = np.sort(np.argsort(-usage, kind="stable")[:size])
@@ -80,14 +81,14 @@ def share_gaussians(
 
 
 @kernel
-def _pool_usage(features: F32, packed: F32, gaussians: I32, work: F32, usage: F32) -> None:
+def _pool_usage(features: F32, table: Gaussians, gaussians: I32, work: F32, usage: F32) -> None:
     count = len(gaussians)
-    scores, sums, frames = work[: count + GROUP], work[count + GROUP :], work[len(work) - packed.shape[1] :]
+    scores, sums, frames = work[: count + GROUP], work[count + GROUP :], work[-2 * features.shape[1] :]
     present = frames[0]  # Free once a block is scored.
     for g in range(count):
         simd.store(sums, g * LANES, simd.spread(0))
     for first in range(0, len(features), BLOCK):
-        score_block(features, first, packed, gaussians, frames, scores)
+        score_block(features, first, table, gaussians, frames, scores)
         exponentiate_block(scores, count, scores)
         low = high = simd.spread(0)
         for g in range(count):

@@ -10,6 +10,7 @@ from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.evidence import Evidence
 from spkadapt.core.arrays import F32, I32, Mask, offsets_of
 from spkadapt.core.errors import UtteranceError
+from spkadapt.core.parallel import in_blocks
 from spkadapt.core.tally import Tally
 from spkadapt.frontend.pipeline import FrontEnd
 from spkadapt.frontend.sources.source import Source
@@ -23,8 +24,7 @@ from spkadapt.io.store.container import stored
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import Tree
-from spkadapt.search.align import RECIPE_ALIGNMENT, align
-from spkadapt.search.layout import SearchGraph
+from spkadapt.search.align import BLOCK_FRAMES, RECIPE_ALIGNMENT, align_block
 
 
 @stored("speaker-state")
@@ -105,21 +105,24 @@ class Speaker:
     def align(self, front_end: FrontEnd, tree: Tree, compiler: GraphCompiler, adapted: Adapted) -> None:
         """Align each utterance to its transcript, and note those that fail."""
         features = adapted.features(self.features(front_end))
-        transitions = adapted.model.transitions
-        costs = transitions.costs(RECIPE_ALIGNMENT.transition_scale, RECIPE_ALIGNMENT.self_loop_scale)
         if self._graphs[0] is not tree:
             self._graphs = tree, {}
         graphs, alignment = self._graphs[1], np.zeros(len(features), np.int32)
-        self.state.skipped = dict(self.unreadable.skipped)
+        self.state.skipped, spans = dict(self.unreadable.skipped), {}
         for key, words in self.transcripts().items():
             try:
-                if key not in graphs:
-                    graphs[key] = compiler.compile(words)
-                graph = SearchGraph(graphs[key], transitions, costs)
-                path = align(graph, adapted.scorer, features[self.spans[key]], RECIPE_ALIGNMENT)
-                alignment[self.spans[key]] = path.alignment
+                adapted.model.check_features(features[self.spans[key]])
+                graphs[key], spans[key] = graphs.get(key) or compiler.compile(words), self.spans[key]
             except UtteranceError as error:
                 self.state.skipped[key] = str(error)
+        for keys in in_blocks(spans, lambda key: len(features[spans[key]]), BLOCK_FRAMES):
+            fsts, frames = [graphs[key] for key in keys], [features[spans[key]] for key in keys]
+            paths = align_block(fsts, adapted.model.transitions, adapted.scorer, frames, RECIPE_ALIGNMENT)
+            for key, path in zip(keys, paths):
+                if isinstance(path, UtteranceError):
+                    self.state.skipped[key] = str(path)
+                else:
+                    alignment[spans[key]] = path.alignment
         self.state.alignment = alignment
 
     def sample(self, front_end: FrontEnd, share: float, seed: int) -> Mask:

@@ -22,6 +22,7 @@ from spkadapt.core.native.interpreter import interpreted
 from spkadapt.frontend.encoder import layers
 from spkadapt.frontend.encoder.pretrained import HEAD_WIDTH
 from spkadapt.io.audio.recording import write_audio
+from spkadapt.model.gaussians import round_gaussians
 
 MFCC = "--num-ceps=3 --num-mel-bins=5 --frame-length=4"
 SIZES = "--learn=nmf.rank=2 --learn=references.num-voices=2"
@@ -61,6 +62,7 @@ noise-tucker-train --speaker-rank=2 --noise-rank=2 noisy weights tucker
 train-aligner noisy aligner
 """
 CALLS = 2
+ROUNDED = 5 * 16
 COMPARED = 100_000  # Elements at the start of each array. Token tables are far larger than is used.
 
 
@@ -80,10 +82,14 @@ def make_corpus():
 
 def assert_same(ours, theirs, name):
     ours, theirs = np.asarray(ours), np.asarray(theirs)
-    if name.endswith(".advance") and ours.ndim:  # Rounding picks among tied paths, which reorders tokens.
+    if name.endswith("advance") and ours.ndim:  # Rounding picks among tied paths, which reorders tokens.
         if ours.dtype == np.int32:
             return
         ours, theirs = np.sort(ours), np.sort(theirs)
+    if name.endswith("._round") and ours.ndim == 1 and len(ours) == ROUNDED:  # Rows of pairs, then two reals.
+        ours, theirs = (side.reshape(-1, 16) for side in (ours, theirs))
+        assert np.abs(ours[:, :3].view(np.int16) - theirs[:, :3].view(np.int16)).max() <= 1
+        ours, theirs = ours[:, 3:], theirs[:, 3:]
     if ours.dtype.kind == "f":
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3, err_msg=name)
     else:
@@ -123,6 +129,7 @@ def compare_kernels():
     frames = np.random.default_rng(0).standard_normal((2, 3 * HEAD_WIDTH), np.float32)
     layers.standardised(frames)[1](frames[::-1].copy())
     layers.attention(layers.gelu(frames, True)[0], False)
+    round_gaussians(frames[:, :15].reshape(10, 3)[:5], np.ones((5, 3), np.float32))
     return set(calls)
 
 

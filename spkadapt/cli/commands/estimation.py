@@ -1,8 +1,7 @@
 """Commands that accumulate statistics and re-estimate a model from them."""
 
 import contextlib
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
 from spkadapt.core.arrays import F32, I64, Array
 from spkadapt.core.errors import InputError, require
-from spkadapt.core.parallel import fold_ordered
+from spkadapt.core.parallel import fold_ordered, in_blocks
 from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX, POSTERIOR, Posterior
 from spkadapt.io.kaldi.matrix import write_matrix
 from spkadapt.io.kaldi.tables import read_table
@@ -27,7 +26,7 @@ from spkadapt.model.scoring import GaussianPosteriors, GmmScorer, check_length
 from spkadapt.model.stats import ModelStats
 
 STAGE = "training"
-_BATCH_FRAMES = 1 << 15
+_BLOCK_FRAMES = 1 << 15
 
 
 def _check_format(offsets: I64 | None, binary: bool) -> None:
@@ -41,18 +40,9 @@ class _Speech(NamedTuple):
     posterior: Posterior
 
 
-def _batches(utterances: Iterable[_Speech]) -> Iterator[_Speech]:
-    """Batch utterances that share a model: one is so little work that threads would queue for the GIL."""
-    run: list[_Speech] = []
-    frames = 0
-    for speech in itertools.chain(utterances, [None]):
-        if run and (speech is None or speech.gmm is not run[0].gmm or frames >= _BATCH_FRAMES):
-            gmms, features, posteriors = zip(*run)
-            yield _Speech(gmms[0], np.concatenate(features, dtype=np.float32), Posterior.join(posteriors))
-            run, frames = [], 0
-        if speech:
-            run.append(speech)
-            frames += len(speech.features)
+def _joined(block: list[_Speech]) -> _Speech:
+    gmms, features, posteriors = zip(*block)
+    return _Speech(gmms[0], np.concatenate(features, dtype=np.float32), Posterior.join(posteriors))
 
 
 def _accumulate(
@@ -79,8 +69,8 @@ def _accumulate(
         model.transitions.check_posterior(posterior)
         return _Speech(adapted.gmm, features, posterior)
 
-    def score(batch: _Speech) -> tuple[Posterior, F32, GaussianPosteriors]:
-        gmm, features, posterior = batch
+    def score(block: list[_Speech]) -> tuple[Posterior, F32, GaussianPosteriors]:
+        gmm, features, posterior = _joined(block)
         return posterior, features, gmm.posteriors(features, model.transitions.state_posteriors(posterior))
 
     def add(scored: tuple[Posterior, F32, GaussianPosteriors]) -> None:
@@ -90,7 +80,9 @@ def _accumulate(
         job.note_likelihood(gaussians.log_likelihood, gaussians.count)
 
     table = job.reading(contextlib.closing(read_table(source, MATRIX)))
-    fold_ordered(score, add, _batches(speech for _, speech in job.tally.run(read, table)), job.threads)
+    utterances = (speech for _, speech in job.tally.run(read, table))
+    blocks = in_blocks(utterances, lambda one: len(one.features), _BLOCK_FRAMES, lambda one: one.gmm)
+    fold_ordered(score, add, blocks, job.threads)
     job.save(write_accs, target, stats, offsets, binary)
 
 

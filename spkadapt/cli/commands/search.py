@@ -1,10 +1,11 @@
 """Commands that score frames: likelihoods, alignment and decoding."""
 
 import functools
+import itertools
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.paths import MINIMIZE, WORD_SYMBOL_TABLE, path_writer
 from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
 from spkadapt.core.arrays import F32, Array
+from spkadapt.core.errors import UtteranceError
+from spkadapt.core.parallel import in_blocks, map_ordered
 from spkadapt.io.fst.lattice import LATTICE, Lattice
 from spkadapt.io.fst.transducer import FST, Fst, read_fst
 from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX, NUMBER, VECTOR, Value
@@ -24,7 +27,7 @@ from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer, Scorer
 from spkadapt.search.acoustic_rescoring import acoustically_rescored, pair_likelihoods
-from spkadapt.search.align import AlignOptions, align, with_dead_end
+from spkadapt.search.align import BLOCK_FRAMES, AlignOptions, Outcome, align_block, with_dead_end
 from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.determinise import Limits, determinised
 from spkadapt.search.lattices import PhoneLabels, decode_lattice
@@ -61,6 +64,13 @@ def _note_path(job: Job, path: BestPath, acoustic_scale: float) -> None:
     job.note_likelihood(path.log_likelihood - path.graph_cost / acoustic_scale, len(path.alignment))
 
 
+class _Utterance(NamedTuple):
+    key: str
+    graph: Fst
+    scorer: Scorer
+    frames: F32
+
+
 @command(
     "gmm-align-compiled MODEL GRAPHS-RSPECIFIER FEATS-RSPECIFIER ALI-WSPECIFIER [SCORES-WSPECIFIER]",
     """
@@ -89,25 +99,33 @@ def gmm_align_compiled(
     """Force-align features to the graphs of their transcripts."""
     model, features = read_model(model_file), job.lookup(source, MATRIX)
     model_for = speaker_models(job, model, **speakers)
-    costs = model.transitions.costs(options.transition_scale, options.self_loop_scale)
-
-    def work(_key: str, fst: Fst, speech: tuple[Adapted, Array]) -> tuple[BestPath, Array]:
-        graph = SearchGraph(with_dead_end(fst) if careful else fst, model.transitions, costs)
-        scorer, frames = _prepared(*speech)
-        path = align(graph, scorer, frames, options)
-        if not write_per_frame_acoustic_loglikes:
-            return path, np.zeros(0)
-        places, pdfs = np.arange(len(frames), dtype=np.int32), model.transitions.pdfs_of(path.alignment)
-        return path, pair_likelihoods(scorer, frames, places, pdfs).astype(np.float32)
-
     writer, write_score = job.writer(target, INTEGERS), job.optional_writer(scores, NUMBER)
     write_likelihoods = job.optional_writer(write_per_frame_acoustic_loglikes, VECTOR)
-    aligned = job.run_joined(work, read_table(graphs, FST), lambda key: (model_for(key), features[key]))
-    for key, (path, likelihoods) in aligned:
-        write_likelihoods(key, likelihoods)
+
+    def read(key: str, fst: Fst) -> _Utterance:
+        scorer, frames = _prepared(model_for(key), features[key])
+        model.transitions.check_ids(fst.ilabels.max(initial=1, keepdims=True))
+        return _Utterance(key, with_dead_end(fst) if careful else fst, scorer, frames)
+
+    def work(block: list[_Utterance]) -> Iterator[tuple[_Utterance, Outcome]]:
+        _, fsts, scorers, frames = zip(*block)
+        return zip(block, align_block(fsts, model.transitions, scorers[0], frames, options))
+
+    utterances = job.usable(read, read_table(graphs, FST))
+    blocks = in_blocks(utterances, lambda one: len(one.frames), BLOCK_FRAMES, lambda one: one.scorer)
+    for (key, _, scorer, frames), path in itertools.chain.from_iterable(
+        map_ordered(work, blocks, job.threads)
+    ):
+        if isinstance(path, UtteranceError):
+            job.tally.skip(key, path)
+            continue
+        if write_per_frame_acoustic_loglikes:
+            places, pdfs = np.arange(len(frames), dtype=np.int32), model.transitions.pdfs_of(path.alignment)
+            write_likelihoods(key, pair_likelihoods(scorer, frames, places, pdfs).astype(np.float32))
         writer.write(key, path.alignment)
         write_score(key, options.acoustic_scale * path.log_likelihood - path.graph_cost)
         _note_path(job, path, options.acoustic_scale)
+        job.tally.succeed()
 
 
 def _decode(

@@ -79,6 +79,14 @@ class Job:
             self._inputs.callback(items.close)
         return self.tally.run(work, items, self.threads)
 
+    def usable(
+        self, read: Callable[[str, Item], Value], items: Iterable[tuple[str, Item]]
+    ) -> Iterator[Value]:
+        """Like `run`, on this thread, for items that are only being prepared, and so are not yet done."""
+        if hasattr(items, "close"):
+            self._inputs.callback(items.close)
+        return (value for _, value in self.tally.outcomes(read, items))
+
     def run_joined(
         self,
         work: Callable[[str, Item, Match], Value],

@@ -1,6 +1,7 @@
 """Compiling kernels with Numba: to an object file, or in its usual way."""
 
 import contextlib
+import copy
 import functools
 from collections import namedtuple
 from collections.abc import Callable
@@ -10,6 +11,8 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba import types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
 from spkadapt.core.native import intrinsics
@@ -18,8 +21,30 @@ from spkadapt.core.native.signature import Runner, Signature
 
 # Sums may be reordered so that they vectorise, but infinities keep their meaning.
 _ARITHMETIC = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
-_BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _NUMBERS = {int: types.int64, bool: types.int64, float: types.float64}
+
+
+class _RawLibrary(JITCodeLibrary):
+    """LLVM's text only. Numba would optimise and assemble a helper again for each level of its callers."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Lowering(Compiler):
+    def __init__(self, typing: Any, target: Any, _library: Any, *rest: Any) -> None:
+        codegen = copy.copy(target.codegen())
+        codegen.set_env = lambda *_: None  # It would write into machine code, and there is none.
+        super().__init__(typing, target, _RawLibrary(codegen, "kernel"), *rest)
+
+
+_BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _Lowering}
 
 
 def plain_numba(function: Callable[..., Any], helpers: list[Any], signature: Signature, key: str) -> Runner:
@@ -47,9 +72,9 @@ def object_code(function: Callable[..., Any], helpers: list[Any], signature: Sig
         if not defined.is_declaration and defined.name != entry:
             defined.linkage = "internal"
     machine = target_machine()
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_global_dead_code_eliminate_pass()  # Drops the copies of what was inlined.
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    for level in (1, 3):  # The first only inlines and simplifies, after which more can be proved.
+        builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=level))
+        builder.getModulePassManager().run(module, builder)
     extern = [value.name for value in (*module.functions, *module.global_variables) if value.is_declaration]
     imports = [name for name in extern if not name.startswith("llvm.")]
     return ObjectCode(machine.emit_object(module), entry, imports)

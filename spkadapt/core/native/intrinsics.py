@@ -42,14 +42,17 @@ def _integers(value: int) -> Any:
 
 
 def _spread(builder: Any, scalar: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_FLOATS, None), scalar, ir.IntType(32)(0))
+    first = builder.insert_element(ir.VectorType(scalar.type, LANES)(None), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, _integers(0))
 
 
-def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    shape = ir.FunctionType(_FLOATS, [_FLOATS] * 3)
-    function = cgutils.get_or_insert_function(builder.module, shape, f"llvm.fmuladd.v{LANES}f32")
-    return builder.call(function, [a, b, c])
+def _call(name: str, builder: Any, *vectors: Any) -> Any:
+    shape = ir.FunctionType(_FLOATS, [_FLOATS] * len(vectors))
+    function = cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v{LANES}f32")
+    return builder.call(function, vectors)
+
+
+_fma = functools.partial(_call, "fmuladd")
 
 
 def _maximum(builder: Any, a: Any, b: Any) -> Any:
@@ -111,12 +114,47 @@ def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
     return builder.extract_element(value, ir.IntType(32)(0))
 
 
+def _strided(builder: Any, start: Any, stride: Any, count: Any) -> list[Any]:
+    """Sixteen addresses, of which those from `count` on repeat the last."""
+    last = builder.sub(count, ir.IntType(64)(1))
+    lanes = map(ir.IntType(64), range(LANES))
+    places = (builder.select(builder.icmp_signed("<", lane, last), lane, last) for lane in lanes)
+    return [builder.gep(start, [builder.mul(place, stride)]) for place in places]
+
+
+def _load(builder: Any, address: Any) -> Any:
+    return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+
+
+def _store(builder: Any, address: Any, value: Any) -> None:
+    builder.store(value, builder.bitcast(address, _FLOATS.as_pointer()), 4)
+
+
 def _gather(builder: Any, start: Any, stride: Any, count: Any) -> Any:
-    value, last = ir.Constant(_FLOATS, None), builder.sub(count, ir.IntType(64)(1))
-    for lane in map(ir.IntType(64), range(LANES)):
-        step = builder.mul(builder.select(builder.icmp_signed("<", lane, last), lane, last), stride)
-        value = builder.insert_element(value, builder.load(builder.gep(start, [step])), lane)
+    value = ir.Constant(_FLOATS, None)
+    for lane, address in enumerate(_strided(builder, start, stride, count)):
+        value = builder.insert_element(value, builder.load(address), ir.IntType(32)(lane))
     return value
+
+
+def _transpose(builder: Any, source: Any, stride: Any, count: Any, target: Any, step: Any) -> None:
+    rows = [_load(builder, address) for address in _strided(builder, source, stride, count)]
+    for bit in (1, 2, 4, 8):  # Exchange this bit between the row's number and the lane's.
+        low = ir.Constant(_INTEGERS, [k - bit + LANES if k & bit else k for k in range(LANES)])
+        high = ir.Constant(_INTEGERS, [k + LANES if k & bit else k + bit for k in range(LANES)])
+        rows = [
+            builder.shuffle_vector(rows[r & ~bit], rows[r | bit], high if r & bit else low)
+            for r in range(LANES)
+        ]
+    for row, address in zip(rows, _strided(builder, target, step, ir.IntType(64)(LANES))):
+        _store(builder, address, row)
+
+
+def _subtract_multiple(builder: Any, target: Any, factor: Any, source: Any) -> None:
+    doubles = ir.VectorType(ir.DoubleType(), LANES)
+    target, source = (builder.bitcast(address, doubles.as_pointer()) for address in (target, source))
+    product = builder.fmul(_spread(builder, factor), builder.load(source, align=8), flags=["contract"])
+    builder.store(builder.fsub(builder.load(target, align=8), product, flags=["contract"]), target, 8)
 
 
 def _prefetch(builder: Any, address: Any) -> None:
@@ -128,16 +166,18 @@ def _prefetch(builder: Any, address: Any) -> None:
 
 def _define(operation: Any, result: Any, parameters: list[Any], build: Callable[..., Any]) -> None:
     """Have Numba compile `operation` with `build`, which gets an array and its offset as one address."""
-    addressed = parameters[:1] == [types.Array]
+    kinds = [kind for one in parameters for kind in ((one, types.int64) if one is types.Array else (one,))]
 
     @functools.wraps(operation)
     def typer(*arguments: Any) -> Any:
-        return result(arguments[0], types.int64, *parameters[1:]) if addressed else result(*parameters)
+        return result(*(given if kind is types.Array else kind for kind, given in zip(kinds, arguments)))
 
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if addressed:
-            array = context.make_array(signature.args[0])(context, builder, arguments[0])
-            arguments = builder.gep(array.data, [arguments[1]]), *arguments[2:]
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arguments, given = [], zip(signature.args, values)
+        for kind, value in given:
+            if isinstance(kind, types.Array):
+                value = builder.gep(context.make_array(kind)(context, builder, value).data, [next(given)[1]])
+            arguments.append(value)
         value = build(builder, *arguments)
         return context.get_dummy_value() if result == types.void else value
 
@@ -149,11 +189,13 @@ def _define(operation: Any, result: Any, parameters: list[Any], build: Callable[
 def register() -> None:
     """Teach Numba the vector type and every operation of `simd`. Comes before any compiling."""
     register_model(_Lanes)(_LanesModel)
-    vector, array, one, two, three = _FLOATS.as_pointer(), types.Array, [_lanes], [_lanes] * 2, [_lanes] * 3
-    _define(simd.load, _lanes, [array], lambda b, at: b.load(b.bitcast(at, vector), align=4))
+    array, integer, one, two, three = types.Array, types.int64, [_lanes], [_lanes] * 2, [_lanes] * 3
+    _define(simd.load, _lanes, [array], _load)
     _define(simd.load_spread, _lanes, [array], lambda b, at: _spread(b, b.load(at)))
-    _define(simd.gather, _lanes, [array, types.int64, types.int64], _gather)
-    _define(simd.store, types.void, [array, _lanes], lambda b, at, x: b.store(x, b.bitcast(at, vector), 4))
+    _define(simd.gather, _lanes, [array, integer, integer], _gather)
+    _define(simd.transpose, types.void, [array, integer, integer, array, integer], _transpose)
+    _define(simd.store, types.void, [array, _lanes], _store)
+    _define(simd.subtract_multiple, types.void, [array, types.float64, array], _subtract_multiple)
     _define(simd.prefetch, types.void, [array], _prefetch)
     _define(simd.assume, types.void, [types.boolean], ir.IRBuilder.assume)
     _define(simd.is_wide, types.boolean, [], lambda _: ir.IntType(1)("+avx512f" in processor()[1]))
@@ -171,5 +213,6 @@ def register() -> None:
     _define(simd.from_integers, _lanes, one, lambda b, x: b.sitofp(b.bitcast(x, _INTEGERS), _FLOATS))
     _define(simd.exp, _lanes, one, _exp)
     _define(simd.log, _lanes, one, _log)
+    _define(simd.sqrt, _lanes, one, functools.partial(_call, "sqrt"))
     _define(simd.total, types.float32, one, lambda b, x: _fold(b, x, ir.IRBuilder.fadd))
     _define(simd.largest, types.float32, one, lambda b, x: _fold(b, x, _maximum))

@@ -36,6 +36,17 @@ def store(array: Any, offset: Any, lanes: Any) -> None:
     np.asarray(array).reshape(-1)[offset + np.arange(LANES)] = lanes
 
 
+def transpose(source: Any, offset: Any, stride: Any, count: Any, target: Any, start: Any, step: Any) -> None:
+    """Sixteen `gather`s from consecutive offsets, stored `step` apart, but by shuffling whole vectors."""
+    for k in range(LANES):
+        store(target, start + k * step, gather(source, offset + k, stride, count))
+
+
+def subtract_multiple(target: Any, start: Any, factor: Any, source: Any, offset: Any) -> None:
+    """Take `factor` times sixteen elements from sixteen others. It is for rows of float64."""
+    target[start : start + LANES] -= factor * source[offset : offset + LANES]
+
+
 def pair(first: Any, second: Any) -> Any:
     """Two vectors, rounded to 16-bit integers, in the bits of one. It may only be moved or multiplied."""
     return np.rint(np.column_stack([first, second])).astype(np.int16).view(np.float32).ravel()
@@ -66,6 +77,7 @@ minimum = lambda a, b: np.where(a < b, a, b)
 where_negative = lambda test, a, b: np.where(test < 0, a, b)
 exp = lambda a: np.exp(a)  # Compiled, for -87 < a < 88 only; relative error 3e-6.
 log = lambda a: np.log(a)  # Compiled, for normal positive numbers only.
+sqrt = lambda a: np.sqrt(a)
 total = lambda a: a.sum()
 largest = lambda a: a.max()
 prefetch = lambda array, offset: None  # Starts to bring an element's cache line in. Any offset is harmless.

@@ -1,6 +1,7 @@
 """Weighted finite-state transducers (WFSTs) in OpenFst's standard-arc format, as flat arrays."""
 
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,6 +94,16 @@ class Fst:
         weights = np.full(int(max(start, *finals, columns[:2].max(initial=0))) + 1, np.inf, np.float32)
         weights[list(finals)] = list(finals.values())
         return Fst.from_arcs(start, weights, *columns)
+
+
+def side_by_side(graphs: Sequence[Fst]) -> tuple[Fst, I64]:
+    """One transducer that holds these, unconnected, and the start state of each."""
+    states, counts = offsets_of([len(one.finals) for one in graphs]), [len(one.arcs) for one in graphs]
+    arcs, firsts = np.concatenate([one.arcs for one in graphs]), offsets_of(counts)
+    arcs[:, TARGET] += np.repeat(states[:-1].astype(np.int32), counts)
+    offsets = np.concatenate([*(one.offsets[:-1] + first for one, first in zip(graphs, firsts)), firsts[-1:]])
+    starts = states[:-1] + [one.start for one in graphs]
+    return Fst(int(starts[0]), np.concatenate([one.finals for one in graphs]), offsets, arcs), starts
 
 
 @kernel

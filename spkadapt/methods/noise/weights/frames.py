@@ -155,7 +155,7 @@ def add_cluster_counts(
     require(fits, "the noise-dependent weights were trained for another model")
     check_indices(posteriors.frames, len(shares), "frame")
     check_indices(posteriors.entries, shape[0], "entry")
-    joint = np.zeros(len(posteriors.weights), np.float32)
+    posteriors, joint = posteriors.by_frame(), np.zeros(len(posteriors.weights), np.float32)
     items = posteriors.frames, posteriors.entries, model.entry_pdfs[posteriors.entries], posteriors.weights
     plain, active = np.maximum(model.weights, np.float32(LEAST_WEIGHT)), np.empty(shares.shape[1], np.int64)
     gain = _share_out(*items, plain, shares, weights, counts, active, joint)

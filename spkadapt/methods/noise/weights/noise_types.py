@@ -73,7 +73,7 @@ class NoiseTypeWeights(NoiseWeights):
                 continue
             try:
                 posteriors = adapted.gmm.posteriors(utterance.features, utterance.recognise(adapted.scorer))
-                yield weights[:, _gains(adapted.model, weights, posteriors).argmax()]
+                yield weights[:, _gains(adapted.model, weights, posteriors.by_frame()).argmax()]
             except UtteranceError:  # The last pass will name it.
                 yield adapted.model.weights
 

@@ -13,7 +13,8 @@ from spkadapt.core.native import simd
 from spkadapt.core.native.jit import kernel
 from spkadapt.core.native.simd import LANES
 from spkadapt.model.acoustic import LEAST_WEIGHT
-from spkadapt.model.kernels import BLOCK, GROUP, copy_block, exponentiate_block, score_block
+from spkadapt.model.gaussians import BLOCK, GROUP, Gaussians, score_block
+from spkadapt.model.kernels import copy_block, exponentiate_block
 from spkadapt.model.scoring import GmmScorer, Scorer, select_states, work_rows
 
 LEAST_SHARE = 1e-4
@@ -54,11 +55,11 @@ class FrameWeightScorer(Scorer):
         table, chosen = self._table, select_states(self.model, pdfs)
         if not len(chosen.gaussians):
             return np.zeros((len(features), 0), np.float32)
-        packed, clusters = table.gmm.packed, shares.shape[1]
-        work = work_rows(len(chosen.gaussians) + GROUP + len(chosen.offsets) + clusters + packed.shape[1])
+        dim, clusters = self.model.dim, shares.shape[1]
+        work = work_rows(len(chosen.gaussians) + GROUP + len(chosen.offsets) + clusters + 2 * dim)
         likelihoods = np.empty((len(features), len(chosen.offsets) - 1), np.float32)
         _state_likelihoods(
-            *(features, packed, chosen.gaussians, chosen.offsets, chosen.rows, chosen.entries),
+            *(features, table.gmm.gaussians, chosen.gaussians, chosen.offsets, chosen.rows, chosen.entries),
             *(table.counts, table.base, shares, work, np.empty(clusters, np.int64), likelihoods),
         )
         return likelihoods
@@ -67,7 +68,7 @@ class FrameWeightScorer(Scorer):
 @kernel
 def _state_likelihoods(
     features: F32,
-    packed: F32,
+    pool: Gaussians,
     gaussians: I32,
     offsets: I64,
     rows: I32,
@@ -79,11 +80,11 @@ def _state_likelihoods(
     active: I64,
     likelihoods: F32,
 ) -> None:
-    states, pool, clusters = len(offsets) - 1, len(gaussians) + GROUP, counts.shape[1]
-    densities, block, lanes = work[:pool], work[pool : pool + states], work[pool + states :]
-    frames = work[len(work) - packed.shape[1] :]
+    states, count, clusters = len(offsets) - 1, len(gaussians) + GROUP, counts.shape[1]
+    densities, block, lanes = work[:count], work[count : count + states], work[count + states :]
+    frames = work[-2 * features.shape[1] :]
     for first in range(0, len(features), BLOCK):
-        score_block(features, first, packed, gaussians, frames, densities)
+        score_block(features, first, pool, gaussians, frames, densities)
         scale0, scale1 = exponentiate_block(densities, len(gaussians), densities)
         used = 0
         for cluster in range(clusters):  # Most clusters have no share in any frame of a block.
@@ -99,9 +100,9 @@ def _state_likelihoods(
                 entry, row = entries[item], rows[item] * BLOCK
                 low_weight = high_weight = simd.load_spread(base, entry)
                 for k in range(used):
-                    count = simd.load_spread(counts, entry * clusters + active[k])
-                    low_weight = simd.fma(count, simd.load(lanes, k * BLOCK), low_weight)
-                    high_weight = simd.fma(count, simd.load(lanes, k * BLOCK + LANES), high_weight)
+                    share = simd.load_spread(counts, entry * clusters + active[k])
+                    low_weight = simd.fma(share, simd.load(lanes, k * BLOCK), low_weight)
+                    high_weight = simd.fma(share, simd.load(lanes, k * BLOCK + LANES), high_weight)
                 low = simd.fma(low_weight, simd.load(densities, row), low)
                 high = simd.fma(high_weight, simd.load(densities, row + LANES), high)
                 low_total, high_total = simd.add(low_total, low_weight), simd.add(high_total, high_weight)

@@ -9,14 +9,18 @@ from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.affine import FmllrStats, expected_curvature
 from spkadapt.adapt.evidence import Evidence
 from spkadapt.adapt.method import Estimate, Input, Method, Part, Usage, checked_vector
+from spkadapt.adapt.rows import safe_inverses
 from spkadapt.adapt.structure import identity
 from spkadapt.core.arrays import F32, F64, Array, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.options import option
+from spkadapt.core.parallel import once
 from spkadapt.io.kaldi.codecs import MATRIX
 from spkadapt.io.store.container import stored
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.train.trainer import Learner
+
+_LEAST_GAIN = 1e-4  # Of a Newton step, in the log-likelihood of all the frames.
 
 
 @stored("fmllr-basis")
@@ -31,6 +35,12 @@ class FmllrBasis:
         shaped = len(shape) == 3 and shape[0] and shape[2] == shape[1] + 1
         require(shaped, "an fMLLR basis has the wrong shape")
         check_finite(self.directions, "an fMLLR basis")
+
+    @once
+    def determinant_curvature(self) -> F32:
+        """The negative Hessian of log|A| at the identity (size x size)."""
+        square, size = self.directions[:, :, :-1], len(self.directions)
+        return square.reshape(size, -1) @ square.transpose(0, 2, 1).reshape(size, -1).T
 
     def transform(self, coefficients: Array) -> F64:
         """The transform (dim x dim + 1) with these coefficients of the leading directions."""
@@ -127,27 +137,24 @@ class BasisFmllr(Method):
         if not size:
             note = f"{stats.count:.0f} frames are too few: left unchanged"
             return Estimate(coefficients, 0.0, stats.count, note)
-        flat, square = directions.reshape(size, -1), directions[:, :, :-1]
-        scattered = (directions.transpose(1, 0, 2) @ stats.scatters.astype(np.float32)).transpose(1, 0, 2)
+        flat, scattered = directions.reshape(size, -1), np.empty_like(directions)
+        np.matmul(directions.swapaxes(0, 1), stats.scatters.astype("f4"), out=scattered.swapaxes(0, 1))
         curvature = flat @ scattered.reshape(size, -1).T + self.prior * np.eye(size)
-        curvature += stats.count * (square.reshape(size, -1) @ square.transpose(0, 2, 1).reshape(size, -1).T)
-        values, vectors = np.linalg.eigh(curvature)
-        inverse = (vectors / np.maximum(np.abs(values), 1e-6 * np.abs(values).max() + 1e-12)) @ vectors.T
+        inverse = _positive_inverse(curvature + stats.count * basis.determinant_curvature[:size, :size])
 
-        def objective(point: Array) -> float:
-            return stats.objective(basis.transform(point)) - 0.5 * self.prior * point @ point
-
-        point = np.zeros(size)
-        best = start = objective(point)
+        point, matrix = np.zeros(size), identity(directions.shape[1])
+        best = start = stats.objective(matrix)
         for _ in range(self.num_iters):
-            slope = stats.gradient(basis.transform(point))
-            step = inverse @ (flat @ slope.ravel().astype(np.float32) - self.prior * point)
-            for length in 0.5 ** np.arange(12):
-                if (value := objective(point + length * step)) > best:
-                    point, best = point + length * step, value
+            slope = flat @ stats.gradient(matrix).ravel().astype(np.float32) - self.prior * point
+            if slope @ (step := inverse @ slope) < _LEAST_GAIN:
+                break
+            for trial in point + 0.5 ** np.arange(12)[:, None] * step:
+                moved = basis.transform(trial)
+                if (value := stats.objective(moved) - 0.5 * self.prior * trial @ trial) > best:
+                    point, matrix, best = trial, moved, value
                     break
         coefficients[:size] = point
-        return Estimate(coefficients, stats.objective(basis.transform(point)) - start, stats.count)
+        return Estimate(coefficients, stats.objective(matrix) - start, stats.count)
 
     def apply(self, adapted: Adapted, basis: FmllrBasis, parameters: Array) -> Adapted:
         """Transform the features."""
@@ -157,3 +164,11 @@ class BasisFmllr(Method):
     def exported(self, basis: FmllrBasis, parameters: Array) -> F32:
         """The whole transform, which Kaldi can use."""
         return basis.transform(parameters).astype(np.float32)
+
+
+def _positive_inverse(curvature: F64) -> F64:
+    """The inverse of a symmetric matrix, with any curvature that is negative or tiny made positive."""
+    if (inverse := safe_inverses(curvature)) is not None:
+        return inverse
+    values, vectors = np.linalg.eigh(curvature)
+    return (vectors / np.maximum(np.abs(values), 1e-6 * np.abs(values).max() + 1e-12)) @ vectors.T

@@ -26,8 +26,9 @@ from spkadapt.io.store.container import stored
 from spkadapt.methods.speaker.kernel_eigenvoice.ekev import LEAST_KERNEL, KernelMethod, Objective
 from spkadapt.methods.speaker.kernel_eigenvoice.references import CHUNK, References
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
-from spkadapt.model.kernels import BLOCK, GROUP, copy_block, exponentiate_block, score_block
-from spkadapt.model.scoring import GaussianPosteriors, Scorer, pack, select_states, work_rows
+from spkadapt.model.gaussians import BLOCK, GROUP, Gaussians, score_block
+from spkadapt.model.kernels import copy_block, exponentiate_block
+from spkadapt.model.scoring import GaussianPosteriors, Scorer, select_states, work_rows
 
 _LEAST_POSTERIOR = 0.01
 
@@ -139,7 +140,7 @@ class KevScorer(Scorer):
         self.model, self.num_pdfs, self._basis, self._reach = model, model.num_pdfs, basis, reach
         self._weights = np.pad(weights, (0, basis.offsets.shape[2] - len(weights)))
         mean, deviations = basis.weighted_offsets(weights), np.sqrt(model.variances)
-        self._packed = pack(model.means + deviations * mean, model.variances)
+        self._pool = Gaussians.for_search(model.means + deviations * mean, model.variances)
         spreads = basis.norms @ self._weights - np.square(mean).sum(axis=1)
         constants = 0.5 * (spreads - np.log(2 * np.pi * model.variances).sum(axis=1))
         self._plain = np.column_stack([model.means, 1 / deviations, constants])
@@ -151,10 +152,10 @@ class KevScorer(Scorer):
         if not len(chosen.gaussians):
             return np.zeros((len(features), 0), np.float32)
         mixture = np.maximum(self.model.weights[chosen.entries], np.float32(LEAST_WEIGHT))
-        work = work_rows(len(chosen.gaussians) + GROUP + len(chosen.offsets) + self._packed.shape[1])
+        work = work_rows(len(chosen.gaussians) + GROUP + len(chosen.offsets) + 2 * self.model.dim)
         likelihoods = np.empty((len(features), len(chosen.offsets) - 1), np.float32)
         _kernel_likelihoods(
-            *(features, self._packed, chosen.gaussians, chosen.offsets, chosen.rows, mixture, work),
+            *(features, self._pool, chosen.gaussians, chosen.offsets, chosen.rows, mixture, work),
             *(self._plain, basis.offsets, basis.norms, self._weights, basis.beta, self._reach),
             *(np.empty(features.shape[1], np.float32), likelihoods),
         )
@@ -164,7 +165,7 @@ class KevScorer(Scorer):
 @kernel
 def _kernel_likelihoods(
     features: F32,
-    packed: F32,
+    pool: Gaussians,
     gaussians: I32,
     bounds: I64,
     rows: I32,
@@ -180,10 +181,10 @@ def _kernel_likelihoods(
     likelihoods: F32,
 ) -> None:
     dim, count, states = features.shape[1], len(gaussians), len(bounds) - 1
-    scores, block, frames = work[: count + GROUP], work[count + GROUP :], work[len(work) - packed.shape[1] :]
+    scores, block, frames = work[: count + GROUP], work[count + GROUP :], work[-2 * dim :]
     limits = frames[0]  # Free once a block is scored.
     for first in range(0, len(features), BLOCK):
-        score_block(features, first, packed, gaussians, frames, scores)
+        score_block(features, first, pool, gaussians, frames, scores)
         for half in (0, LANES):
             top = simd.load(scores, half)
             for i in range(count):
