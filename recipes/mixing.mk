@@ -10,6 +10,7 @@ COPIES ?= 3
 CLEAN_DATA ?= $(LEXICON)
 SETS = test $(NOISES)
 MULTI = $(EXP)/noisy/multi
+HIGH_SNR = $(EXP)/noisy/high-snr
 ROWS ?= $(foreach row,$(TABLE),$(SETS:%=%/$(row))) $(foreach row,$(CURVES),$(SNRS:%=snr%/$(row)))
 EVALUATE_OPTIONS = $(EQUIVALENTS)
 SCORING = $(EQUIVALENTS) --pool=noisy=$(call joined,$(NOISES))
@@ -29,6 +30,9 @@ TEST_PART = $(if $(TUNE),--part=0.6$(comma)1)
 data: $(SNRS:%=$(EXP)/noisy/snr%/wav.scp)
 $(MULTI)/wav.scp: $(HALVES) $(CLEAN_DATA)
 	$(RUN) $(SPKADAPT) add-noise $(ONE_JOB) --keep-parallel --snr=5,20 --copies=$(COPIES) --include-clean $(TRAIN_PART) \
+		'$(TRAIN)' $(NOISES:%=$(EXP)/noise/train/%.wav) $(@D)
+$(HIGH_SNR)/wav.scp: $(HALVES) $(CLEAN_DATA)
+	$(RUN) $(SPKADAPT) add-noise $(ONE_JOB) --keep-parallel --snr=20,30 --include-clean $(TRAIN_PART) \
 		'$(TRAIN)' $(NOISES:%=$(EXP)/noise/train/%.wav) $(@D)
 $(NOISES:%=$(EXP)/noisy/%/wav.scp): $(EXP)/noisy/%/wav.scp: $(HALVES) $(CLEAN_DATA)
 	$(RUN) $(SPKADAPT) add-noise $(ONE_JOB) --keep-parallel $(TEST_PART) '$(CLEAN_TEST)' --snr=5,15 \

@@ -27,7 +27,8 @@ WEIGHTS_BASE = multi+power-mean
 TABLE = 0/si 0/pheq-thesis-imcra 0/pheq-thesis 0/pheq-thesis-oracle 0/pheq \
 	0/multi 0/multi+power-mean 0/multi+power-mean+em \
 	0/multi+power-mean+weights-ss 0/multi+power-mean+weights-logmmse 0/multi+power-mean+weights-network \
-	0/multi+power-mean+weights-oracle all/default
+	0/multi+power-mean+weights-oracle 0/multi-thesis 0/multi-thesis+em 0/multi-thesis+weights-oracle \
+	0/multi-thesis+noise-type-oracle 0/multi-thesis+noise-type-gaussians-oracle all/default
 
 HERE := $(dir $(lastword $(MAKEFILE_LIST)))
 include $(HERE)../mixing.mk

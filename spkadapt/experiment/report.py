@@ -8,7 +8,7 @@ import numpy as np
 from spkadapt.core.errors import require
 from spkadapt.evaluate.wer import Errors, paired_p_value
 from spkadapt.experiment.html import Markup, figure, join, table, tag
-from spkadapt.experiment.rows import Row, pooled, read_rows
+from spkadapt.experiment.rows import Row, halved, pooled, read_rows
 from spkadapt.io.files.streams import Location
 
 HEADER = ("method", "enrol", "set", "wer", "errors", "words")
@@ -129,10 +129,18 @@ class Results:
         return join([title, figure(draw, "each speaker's gain", (9, 3.2))])
 
 
-def read_results(files: Iterable[Location], pools: Iterable[str], equivalents: Mapping[str, str]) -> Results:
-    """Score the rows in `files`, and add rows for each of `pools`, which are written NAME=SET,SET..."""
+def read_results(
+    files: Iterable[Location],
+    pools: Iterable[str],
+    equivalents: Mapping[str, str],
+    halves: Iterable[str] = (),
+) -> Results:
+    """Score the rows in `files`, and add those of `pools` (NAME=SET,SET...) and of the sets in `halves`."""
     rows = read_rows(files)
     for name, _, members in (text.partition("=") for text in pools):
         require(name and members, "--pool takes NAME=SET,SET...")
         rows += pooled(rows, name, members.split(","))
+    for name in halves:
+        require(any(row.set == name for row in rows), f"--halves names '{name}', which is no row's set")
+        rows += list(halved(rows, name))
     return Results(rows, equivalents)

@@ -3,7 +3,7 @@
 import json
 import math
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -82,6 +82,19 @@ def pooled(rows: list[Row], name: str, sets: list[str]) -> list[Row]:
         for key, parts in groups.items()
         if parts.keys() == set(sets)
     ]
+
+
+def halved(rows: list[Row], name: str) -> Iterator[Row]:
+    """Rows of the sets NAME_early and NAME_late, which each have half of each speaker's utterances."""
+    for row in (row for row in rows if row.set == name and row.seconds is None):
+        by_speaker: dict[str, list[str]] = {}
+        for key in sorted(row.utterances):
+            by_speaker.setdefault(row.utterances[key][0], []).append(key)
+        early = {key for keys in by_speaker.values() for key in keys[: len(keys) // 2]}
+        for suffix, keys in ("early", early), ("late", row.utterances.keys() - early):
+            yield replace(
+                row, set=f"{name}_{suffix}", utterances={k: row.utterances[k] for k in sorted(keys)}
+            )
 
 
 def drawn(system: System, data: DataDir, seconds: float, draw: int) -> DataDir:

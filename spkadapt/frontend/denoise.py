@@ -57,6 +57,9 @@ class NoiseOptions(Options):
         "'original' appends the unprocessed statics, from which deltas are then taken.",
         ("processed", "original"),
     )
+    masking_noise_db: float = option(
+        0.0, "pHEQ: first add noise, wherever the noise is further below speech; 0 is off.", low=0, high=100
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -116,10 +119,14 @@ def denoise(
         raise InputError(f"{options.denoise} needs --pheq-target, which pheq-train makes from clean speech")
     bins = len(target.speech_weight)
     require(power.shape[1] == bins, f"the spectra have {power.shape[1]} bins, but the pHEQ target has {bins}")
-    levels = pheq.log_power(power)
     if options.denoise == "heq":
-        return np.exp(pheq.equalise_histogram(levels, target))
-    noise_levels = None
+        return np.exp(pheq.equalise_histogram(pheq.log_power(power), target))
+    if options.masking_noise_db:
+        masked = pheq.add_masking_noise(power, target, options.masking_noise_db, rate)
+        if true_noise is not None and true_noise.shape == power.shape:
+            true_noise = true_noise + (masked - power)
+        power = masked
+    levels, noise_levels = pheq.log_power(power), None
     if options.tracker != "none":
         noise = track_noise(power, options.tracker, rate, true_noise, options.tracker_headroom_db)
         # The true noise is each frame's own power, and not a mean.

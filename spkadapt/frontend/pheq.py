@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, F64, Array, check_finite
+from spkadapt.core.arrays import F32, F64, Array, Mask, check_finite
 from spkadapt.core.errors import require
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
@@ -22,6 +22,7 @@ _EM_ITERATIONS = 8
 _WEIGHT_LIMIT = 0.02
 _STRONG_BAND = 250, 3100  # Hz.
 _QUANTILES = 101
+_RUN, _QUIET_SHARE, _QUIET_BIAS = 5, 0.2, 1.6  # Steady noise's mean is so many times that quantile of runs.
 _TARGET_FRAMES = 100_000
 _REACH = 9.0  # Standard deviations beyond which the mapping is continued with slope 1.
 _TABLE_REACH, _TABLE_SIZE = 10.0, 512
@@ -57,6 +58,11 @@ class Target:
         check_finite(np.vstack([self.means, self.deviations, self.quantiles]), "a pHEQ target")
         valid = (self.deviations > 0).all() and (np.abs(self.speech_weight - 0.5) < 0.5).all()
         require(valid and len(self.quantiles) > 1, "a pHEQ target has invalid weights or variances")
+
+    @once
+    def mean_spectrum(self) -> F64:
+        """The mean power of each bin, without the rare peaks of the last quantile."""
+        return np.exp(self.quantiles[:-1]).mean(axis=0)
 
     @once
     def _mappings(self) -> dict[tuple[float, ...], "Mapping"]:
@@ -149,11 +155,32 @@ def share_speech_means(observed: TwoGaussians, target: TwoGaussians, share: floa
     By itself, a bin in which noise hides the speech takes the noise's peaks for it.
     """
     offsets = observed.means[1] - target.means[1]
-    hertz = np.linspace(0, rate / 2, len(offsets))
-    strong = (hertz >= _STRONG_BAND[0]) & (hertz <= _STRONG_BAND[1])
-    level = offsets[strong].mean() if strong.any() else offsets.mean()
+    level = offsets[_strong_bins(len(offsets), rate)].mean()
     speech_means = observed.means[1] + share * (level - offsets)
     return replace(observed, means=np.array([observed.means[0], speech_means]))
+
+
+def add_masking_noise(power: F32, target: Target, distance_db: float, rate: int) -> F32:
+    """Fill each bin's noise up to that distance below speech of the target's shape (frames x bins).
+
+    The mapping only moves the quiet parts of clean speech, and keeps detail there that noise would hide.
+    """
+    runs = (
+        power[: len(power) // _RUN * _RUN].reshape(-1, _RUN, power.shape[1])
+        if len(power) >= _RUN
+        else power[None]
+    )
+    noise = _QUIET_BIAS * np.quantile(runs.mean(axis=1), _QUIET_SHARE, axis=0)
+    shape, strong = target.mean_spectrum, _strong_bins(power.shape[1], rate)
+    level = np.maximum(power.mean(axis=0) - noise, 0)[strong].sum() / shape[strong].sum()
+    missing = np.maximum(shape * level * 10 ** (-distance_db / 10) - noise, 0).astype(np.float32)
+    return power + missing * np.random.default_rng(0).standard_exponential(power.shape, np.float32)
+
+
+def _strong_bins(bins: int, rate: int) -> Mask:
+    hertz = np.linspace(0, rate / 2, bins)
+    strong = (hertz >= _STRONG_BAND[0]) & (hertz <= _STRONG_BAND[1])
+    return strong if strong.any() else ~strong
 
 
 def _speech_weight(counts: Array) -> Array:

@@ -133,36 +133,57 @@ def score_columns(demand: OnDemand, frame: int, columns: I32, likelihoods: F32) 
             likelihoods[later, columns[place]] = lanes[later - start]
 
 
+@helper
+def _mix_block(
+    scores: F32, offsets: I64, rows: I32, weights: F32, exact: bool, densities: F32, block: F32
+) -> None:
+    """Each state's log-likelihoods in `block`, from the log densities `scores`.
+
+    `densities` is scratch space. Unless `exact`, it may be `scores` itself.
+    """
+    shared, floor = len(rows) > 1.5 * len(scores), np.float32(np.exp(DEPTH + 9))
+    scale0 = scale1 = simd.spread(0)
+    if shared:
+        scale0, scale1 = exponentiate_block(scores, len(scores), densities)
+    for s in range(len(offsets) - 1):
+        if shared:
+            low = high = simd.spread(0)
+            for entry in range(offsets[s], offsets[s + 1]):
+                weight, row = simd.load_spread(weights, entry), rows[entry] * BLOCK
+                low = simd.fma(weight, simd.load(densities, row), low)
+                high = simd.fma(weight, simd.load(densities, row + LANES), high)
+            simd.store(block, s * BLOCK, simd.add(simd.log(low), scale0))
+            simd.store(block, s * BLOCK + LANES, simd.add(simd.log(high), scale1))
+            if not exact or simd.largest(simd.subtract(simd.spread(floor), simd.minimum(low, high))) < 0:
+                continue
+        members, shares = rows[offsets[s] : offsets[s + 1]], weights[offsets[s] : offsets[s + 1]]
+        for half in range(0, BLOCK, LANES):
+            simd.store(block, s * BLOCK + half, _mix_exactly(scores, half, members, shares))
+
+
 @kernel
 def state_likelihoods(
     features: F32, gaussians: I32, mixtures: Mixtures, exact: bool, work: F32, likelihoods: F32
 ) -> None:
     """Log-likelihoods (frames x states). The members of `mixtures` are places in `gaussians`."""
-    offsets, rows, weights = mixtures.offsets, mixtures.members, mixtures.weights
-    states, count = len(offsets) - 1, len(gaussians) + GROUP
-    shared = len(rows) > 1.5 * len(gaussians)
-    scores, block, frames = work[:count], work[count : count + states], work[-2 * features.shape[1] :]
-    densities = work[count + states :] if exact else scores
-    floor = np.float32(np.exp(DEPTH + 9))
+    offsets, count = mixtures.offsets, len(gaussians) + GROUP
+    scores, block, frames = work[: len(gaussians)], work[count:], work[-2 * features.shape[1] :]
+    densities = block[len(offsets) - 1 :] if exact else scores
     for first in range(0, len(features), BLOCK):
-        score_block(features, first, mixtures, gaussians, frames, scores)
-        scale0 = scale1 = simd.spread(0)
-        if shared:
-            scale0, scale1 = exponentiate_block(scores, len(gaussians), densities)
-        for s in range(states):
-            if shared:
-                low = high = simd.spread(0)
-                for entry in range(offsets[s], offsets[s + 1]):
-                    weight, row = simd.load_spread(weights, entry), rows[entry] * BLOCK
-                    low = simd.fma(weight, simd.load(densities, row), low)
-                    high = simd.fma(weight, simd.load(densities, row + LANES), high)
-                simd.store(block, s * BLOCK, simd.add(simd.log(low), scale0))
-                simd.store(block, s * BLOCK + LANES, simd.add(simd.log(high), scale1))
-                if not exact or simd.largest(simd.subtract(simd.spread(floor), simd.minimum(low, high))) < 0:
-                    continue
-            members, shares = rows[offsets[s] : offsets[s + 1]], weights[offsets[s] : offsets[s + 1]]
+        score_block(features, first, mixtures, gaussians, frames, work)
+        _mix_block(scores, offsets, mixtures.members, mixtures.weights, exact, densities, block)
+        copy_block(block, first, likelihoods)
+
+
+@kernel
+def mix_densities(densities: F32, offsets: I64, rows: I32, weights: F32, work: F32, likelihoods: F32) -> None:
+    """Log-likelihoods (frames x states), from any log densities (Gaussians x whole blocks of frames)."""
+    scores, block = work[: len(densities)], work[len(densities) :]
+    for first in range(0, len(likelihoods), BLOCK):
+        for g in range(len(densities)):
             for half in range(0, BLOCK, LANES):
-                simd.store(block, s * BLOCK + half, _mix_exactly(scores, half, members, shares))
+                simd.store(scores[g], half, simd.load(densities[g], first + half))
+        _mix_block(scores, offsets, rows, weights, False, scores, block)
         copy_block(block, first, likelihoods)
 
 

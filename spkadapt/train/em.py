@@ -73,7 +73,26 @@ def require_aligned(workers: Workers, frames: int) -> None:
 
 def realign(workers: Workers, acoustics: Acoustics) -> None:
     """Align all speakers with this model."""
-    require_aligned(workers, workers.total(align_speakers, acoustics))
+    if workers.aligns_clean:
+        align_clean_speech(workers, acoustics, acoustics.front_end)
+    else:
+        require_aligned(workers, workers.total(align_speakers, acoustics))
+
+
+def align_clean_speech(workers: Workers, source: Acoustics, front_end: FrontEnd) -> None:
+    """Align the frames of `front_end` as `source` aligns the clean speech, wherever that is known."""
+    require_aligned(workers, workers.total(_align_clean_speech, source, front_end))
+
+
+@task
+def _align_clean_speech(speakers: list[Speaker], source: Acoustics, front_end: FrontEnd) -> int:
+    base = Adapted.of(source.model)
+    compiler = GraphCompiler(source.tree, source.model.transitions, speakers[0].lang.lexicon)
+    for speaker in speakers:
+        clean, origins = speaker.clean_copy()
+        clean.align(source.front_end, source.tree, compiler, base)
+        speaker.take_alignment(front_end, clean, origins)
+    return sum(int(np.count_nonzero(speaker.state.alignment)) for speaker in speakers)
 
 
 def add_speaker(stats: ModelStats, speaker: Speaker, front_end: FrontEnd, adapted: Adapted) -> None:

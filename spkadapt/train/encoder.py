@@ -21,9 +21,8 @@ from spkadapt.frontend.sources.encoder import EncoderSource
 from spkadapt.io.data.datadir import Utterance
 from spkadapt.train import examples
 from spkadapt.train.adam import Adam
-from spkadapt.train.em import Acoustics
+from spkadapt.train.em import Acoustics, align_clean_speech
 from spkadapt.train.examples import Example
-from spkadapt.train.front_end import align_clean_speech
 from spkadapt.train.workers import Workers
 
 log = logging.getLogger("spkadapt")

@@ -125,6 +125,32 @@ class Speaker:
                     alignment[spans[key]] = path.alignment
         self.state.alignment = alignment
 
+    def clean_copy(self) -> "tuple[Speaker, dict[str, str]]":
+        """A speaker of the distinct clean utterances, and which of them each key is a copy of."""
+        distinct: dict[object, Utterance] = {}
+        origins = {}
+        for u in self.utterances:
+            clean = replace(u, audio=u.clean_audio or u.audio, noise_audio=None)
+            identity = (u.clean_audio, u.start, u.end, u.channel, str(u.words)) if u.clean_audio else u.key
+            origins[u.key] = distinct.setdefault(identity, clean).key
+        return Speaker(self.name, list(distinct.values()), self.lang, self.base_warp), origins
+
+    def take_alignment(self, front_end: FrontEnd, clean: "Speaker", origins: dict[str, str]) -> None:
+        """Align the frames of `front_end` as those of the `clean_copy` are."""
+        state, causes = self.state, clean.state.skipped
+        state.alignment = np.zeros(len(self.features(front_end)), np.int32)
+        state.skipped = {key: causes[origin] for key, origin in origins.items() if origin in causes}
+        state.skipped |= self.unreadable.skipped
+        for key in self.spans.keys() - state.skipped.keys():
+            ids, clean_ids = (
+                state.alignment[self.spans[key]],
+                clean.state.alignment[clean.spans[origins[key]]],
+            )
+            if len(ids) == len(clean_ids):
+                ids[:] = clean_ids
+            else:
+                state.skipped[key] = f"it has {len(ids)} frames, but its clean speech has {len(clean_ids)}"
+
     def sample(self, front_end: FrontEnd, share: float, seed: int) -> Mask:
         """Which of the usable frames fall in a seeded sample of this share."""
         rng = np.random.default_rng([seed, zlib.crc32(self.name.encode(errors="surrogateescape"))])

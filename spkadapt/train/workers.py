@@ -48,6 +48,8 @@ def _speakers(data: DataDir, lang: Lang, warps: Sequence[float]) -> list[Speaker
 class Workers:
     """Runs passes on threads. Each of `warps` other than 1 adds a perturbed copy of every speaker."""
 
+    aligns_clean = False  # Whether noisy speech keeps the alignment of its clean speech.
+
     def __init__(self, data: DataDir, lang: Lang, threads: int = 1, warps: Sequence[float] = (1.0,)) -> None:
         self.data, self.lang, self.threads, self.warps = data, lang, threads, list(warps)
         count = min(max(_LOCAL_SHARDS, threads), len(data.by_speaker()))

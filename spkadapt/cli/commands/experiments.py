@@ -108,6 +108,7 @@ def _write_report(
 @flag("title", "Results", "The page's title.")
 @EQUIVALENT
 @flag("pool=NAME=SET,SET...", (), "Add rows for several sets together.", multiple=True)
+@flag("halves=SET", (), "Add rows for the early and the late half of each speaker's speech.", multiple=True)
 @flag(
     "compare=ENROL/METHOD,ENROL/METHOD",
     (),
@@ -128,9 +129,10 @@ def report(
     sets: str,
     section: Sequence[str],
     write_curve: str | None,
+    halves: Sequence[str],
 ) -> None:
     """Score the rows that evaluate wrote into DIR/results.tsv and DIR/report.html."""
-    results = read_results(files, pool, equivalents(equivalent))
+    results = read_results(files, pool, equivalents(equivalent), halves)
     extra = [html.Markup(decode(read_bytes(file), file)) for file in section]
     if comparisons := list(compare_rows(results, compare)):
         extra.insert(0, comparison_section(comparisons))

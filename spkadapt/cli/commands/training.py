@@ -36,7 +36,7 @@ from spkadapt.system.directory.system import System
 from spkadapt.train import mmi, monophone, pool, projection, triphone
 from spkadapt.train.em import Acoustics, Schedule, realign
 from spkadapt.train.encoder import Labelled, TuningOptions, tune
-from spkadapt.train.front_end import retrain
+from spkadapt.train.front_end import regrow, retrain
 from spkadapt.train.pronunciations import count_pronunciations
 from spkadapt.train.workers import JobWorkers, Workers, run_job
 
@@ -45,7 +45,7 @@ STAGE = "training"
 
 @dataclass(frozen=True)
 class Sharding(Options):
-    """Where the passes of training run, and how many unknown words their data may have."""
+    """Where the passes of training run, and how they take their data."""
 
     run: str = option("", "Start each shard of each pass through this command, such as 'srun -n1'.")
     num_jobs: int = option(
@@ -54,6 +54,7 @@ class Sharding(Options):
     max_unknown: float = option(
         0.2, "Stop if the lexicon lacks more than this share of the transcripts' words.", low=0, high=1
     )
+    align_clean: bool = option(False, "Give noisy speech the alignments of its clean speech, in clean.scp.")
 
     def workers(
         self, job: Job, data: DataDir, lang: Lang, beside: Path, perturb: float = 0, needs_text: bool = True
@@ -65,12 +66,19 @@ class Sharding(Options):
             "training needs transcripts, and the data directory has no 'text' for its audio",
         )
         data = training_data(data, lang, self.max_unknown if needs_text else 1)
-        if not self.run and self.num_jobs == 1:
-            return Workers(data, lang, job.threads, warps)
-        folder = beside.absolute().with_name(f"{beside.absolute().name}.jobs")
-        return JobWorkers(
-            data, lang, job.threads, warps, self.run, self.num_jobs, folder, exchanged_classes()
+        has_clean = any(utterance.clean_audio for utterance in data.utterances)
+        require(
+            has_clean or not self.align_clean,
+            "--align-clean needs clean.scp; add-noise --keep-parallel writes one",
         )
+        if not self.run and self.num_jobs == 1:
+            workers = Workers(data, lang, job.threads, warps)
+        else:
+            folder = beside.absolute().with_name(f"{beside.absolute().name}.jobs")
+            jobs = self.run, self.num_jobs, folder, exchanged_classes()
+            workers = JobWorkers(data, lang, job.threads, warps, *jobs)
+        workers.aligns_clean = self.align_clean
+        return workers
 
 
 def data_for(system: System, directory: str) -> DataDir:
@@ -211,6 +219,14 @@ def train_lda_mllt(
     """Learn LDA or MIDA, and MLLT, on spliced frames or on derivatives, and train triphones on them."""
     stage = functools.partial(projection.train_lda_mllt, projection=splicing, tying=tying, schedule=schedule)
     _train(job, data, source, out, stage, **how)
+
+
+@command("train-gaussians DATA SYSTEM OUT", "--num-gaussians=200 data/train exp/tri exp/regrown")
+@settings("schedule", Schedule)
+@SHARDING
+def train_gaussians(job: Job, data: str, source: str, out: str, schedule: Schedule, **how: Any) -> None:
+    """Train a system's Gaussians again on other speech, keeping its front end and its tree."""
+    _train(job, data, source, out, lambda workers, old: regrow(workers, old, schedule), **how)
 
 
 @command("train-pool DATA SYSTEM OUT", "data/train exp/lda-mllt exp/pool")

@@ -222,5 +222,11 @@ ENTRIES = (
     Entry("mllr-sat", MllrSat(), MllrSatTrainer()),
     Entry("mllr-sat-inverse", MllrSat(), MllrSatTrainer(mean_update="inverse")),
     Entry("mllr-sat-classes", MllrSat(), MllrSatTrainer(num_classes=32)),
+    Entry(
+        "mllr-sat-classes-alone",
+        MllrSat(best_start=False),
+        MllrSatTrainer(num_classes=32),
+        "mllr-sat-classes",
+    ),
     Entry("mllr-sat-classes-inverse", MllrSat(), MllrSatTrainer(mean_update="inverse", num_classes=32)),
 )
