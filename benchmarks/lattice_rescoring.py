@@ -17,6 +17,7 @@ import numpy as np
 
 import spkadapt
 from spkadapt.adapt.chain import Chain, Step
+from spkadapt.adapt.evidence import Evidence
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.evaluate.wer import Errors, count_errors, relative_gain
@@ -115,14 +116,11 @@ class RescoredSet:
         def make():
             acoustics, workers = self.system.acoustics, Workers(self.data("train"), self.system.lang)
             prepare_speakers(workers, acoustics, self.system.chain(warping))
-            return workers.by_speaker(
-                lambda shard: {
-                    speaker.name: replace(
-                        speaker.evidence(acoustics.front_end, acoustics.model), at_warp=None
-                    )
-                    for speaker in aligned(shard)
-                }
-            )
+            return workers.by_speaker(lambda shard: {one.name: frames_of(one) for one in aligned(shard)})
+
+        def frames_of(speaker):
+            evidence = speaker.evidence(self.system.acoustics.front_end, self.system.acoustics.model)
+            return Evidence(evidence.features, evidence.states, evidence.silent_pdfs)
 
         return list(self.cached(f"train-{warping}", make).values())
 

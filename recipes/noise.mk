@@ -22,7 +22,7 @@ WEIGHTED = $(sort $(WEIGHTS_BASE) multi-thesis)
 include $(dir $(lastword $(MAKEFILE_LIST)))common.mk
 
 .PHONY: front-ends multi vts weights
-ROW_SYSTEMS = $(sort $(notdir $(ROWS)))
+ROW_SYSTEMS = $(sort $(patsubst pheq-rangachari,pheq,$(notdir $(ROWS))))
 
 # ---- data. A directory in $(EXP)/noisy is made by the recipe, and its wav.scp stands for it.
 MULTI_SCP = $(filter $(EXP)/noisy/%,$(MULTI)/wav.scp)
@@ -162,8 +162,9 @@ ADAPTED = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring sat+fmllr/,$(nam
 AS_TRAINED = $(sort $(filter-out $(RECOMMENDED) $(ADAPTED),$(ROW_SHARDS)))
 
 # The system of the row's name. The noise types' oracles are told the noise, which is the set's name.
+# pheq-rangachari is another name for pheq.
 told = $(if $(filter $(WEIGHTS_BASE)+noise-type-oracle,$(method)),known-,known/$(method:-oracle=)/)$(set:test=clean)
-row_system = $(SYSTEMS)/$(if $(filter %+noise-type-oracle %-gaussians-oracle,$(method)),$(told),$(method))
+row_system = $(SYSTEMS)/$(if $(filter %+noise-type-oracle %-gaussians-oracle,$(method)),$(told),$(method:pheq-rangachari=pheq))
 $(AS_TRAINED:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $$(row_system)/HCLG.fst $$(set_scp)
 	@mkdir -p $(@D)
 	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) --method=si $(row_system) '$(set_dir)' $@

@@ -33,7 +33,7 @@ ROWS += $(foreach t,0.25s 0.5s 1s 2s 4s 8s,$(addprefix $(LAST_SET)/5/default/$t,
 ifdef FULL
 MAIN_METHODS = nmf eigenvoice+nmf vtln+sat+eigenvoice
 OTHER_METHODS = nmf-ge fmllr fmllr-block fmllr-diag fmllr-offset basis-fmllr fmllr+nmf \
-	mllr mllr-block mllr-diag mllr-var map mllr+map vtln \
+	mllr mllr-block mllr-diag mllr-var mllr+full-variance map mllr+map vtln \
 	sat+fmllr sat+basis-fmllr sat+nmf sat+fmllr+nmf mllr-sat+mllr mllr-sat-inverse+mllr eigenvoice
 EIGENVOICES = eigenvoice-paper eigenvoice-ml eigenvoice-robust kev kev-robust ekev ekev-robust ekev-si rsw rsw-clusters
 ROWS += $(foreach s,$(SETS),$(foreach m,$(MAIN_METHODS),$s/5/$m $s/all/$m))

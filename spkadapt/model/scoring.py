@@ -202,8 +202,9 @@ class GmmScorer(Scorer):
         check_length(features, states)
         check_indices(states.labels, model.num_pdfs, "pdf")
         check_indices(states.frames, len(features), "frame")
-        room = int((model.offsets.take(states.labels + 1) - model.offsets.take(states.labels)).sum())
-        split = kernels.Shares(*np.empty((2, room + 1), np.int32), np.empty(room + 1, np.float32))
+        room = int(np.diff(model.offsets).take(states.labels).sum()) + 1
+        # Pages of these that are not written to are never given memory.
+        split = kernels.Shares(*(np.empty(room, kind) for kind in (np.int32, np.int32, np.float32)))
         shares = kernels.Shares(states.frames, states.labels, states.weights)
         mixtures = kernels.Mixtures(*self._packings.exact, model.offsets, model.members, self._log_weights)
         work = simd.aligned_zeros(2 + 2 * model.dim + model.most_entries + GROUP, BLOCK)
@@ -211,5 +212,5 @@ class GmmScorer(Scorer):
         count, log_likelihood = kernels.entry_posteriors(
             features, shares, mixtures, exponent, *scratch, split
         )
-        frames, entries, weights = (column[:count].copy() for column in split)
+        frames, entries, weights = (column[:count] for column in split)
         return GaussianPosteriors(frames, entries, model.members.take(entries), weights, log_likelihood)
