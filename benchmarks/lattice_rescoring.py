@@ -21,6 +21,7 @@ from spkadapt.adapt.evidence import Evidence
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.tally import Tally
 from spkadapt.evaluate.wer import Errors, count_errors, relative_gain
+from spkadapt.experiment.rows import drawn
 from spkadapt.io.data.datadir import DataDir
 from spkadapt.io.fst.lattice import Lattice
 from spkadapt.io.kaldi.codecs import Posterior
@@ -40,6 +41,13 @@ SCALES = (0.85, 1.0, 1.15)
 HALF = "half"
 
 logging.getLogger("spkadapt").setLevel(logging.ERROR)
+
+
+class Draw(NamedTuple):
+    """Enrolment on so much speech, drawn at random from five utterances."""
+
+    seconds: float
+    seed: int
 
 
 class _TrialSystem(spkadapt.System):
@@ -143,15 +151,20 @@ class RescoredSet:
     def _folds(self, enrolment):
         """Speech to enrol with, and the keys that it is then scored on."""
         utterances = self._data.utterances
+        if isinstance(enrolment, Draw):
+            enrolling = drawn(self.system, self.data(f"{self.scored}_enrol5"), *enrolment)
+            return [(enrolling, {u.key for u in utterances})]
         if enrolment != HALF:
             return [(self.data(f"{self.scored}_enrol{enrolment}"), {u.key for u in utterances})]
         return [(DataDir(utterances[side::2]), {u.key for u in utterances[1 - side :: 2]}) for side in (0, 1)]
 
     def _adapted_segments(self, steps, enrolment):
         """Each scored segment, with its speaker's model and its transformed features."""
-        self.system.steps = steps
+        self.system.steps, seconds = steps, enrolment.seconds if isinstance(enrolment, Draw) else np.inf
         for enrolling, keys in self._folds(enrolment):
-            for speaker, profile in spkadapt.enrol(self.system, enrolling, "trial").items():
+            for speaker, profile in spkadapt.enrol(
+                self.system, enrolling, "trial", max_seconds=seconds
+            ).items():
                 adapted = profile.adapted(self.system)
                 for batch in self._batches[speaker]:
                     speech = self._preparation.speech(batch, Tally(), profile.prior(self.system))
@@ -175,7 +188,7 @@ class RescoredSet:
         return segments
 
     def score(self, steps, enrolment=1):
-        """Enrol with these steps on so many utterances, or on HALF, and rescore the lattices."""
+        """Enrol with these steps on so many utterances, a Draw or HALF, and rescore the lattices."""
         scale, lang = self.system.settings.search.acoustic_scale, self.system.lang
         hypotheses, likelihood, frames = defaultdict(list), 0.0, 0.0
         for segment, adapted, features in self._adapted_segments(steps, enrolment):

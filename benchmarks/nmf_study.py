@@ -1,12 +1,13 @@
-"""The NMF paper's table 2 and figure 5, and what limits weight adaptation, after `make papers`:
+"""The NMF paper's table 2 and figures 5 and 6, and what limits weight adaptation, after `make papers`:
 
-python benchmarks/nmf_study.py exp/papers [table] [figure] [limits]
+python benchmarks/nmf_study.py exp/papers [table] [transfer] [figure] [curve] [limits]
 """
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
-from lattice_rescoring import HALF, pooled_score, run_parts, show
+from lattice_rescoring import HALF, Draw, pooled_score, run_parts, show
 from matplotlib.figure import Figure
 
 from spkadapt.adapt.chain import Chain, Step
@@ -23,6 +24,7 @@ FIGURE_5 = {
     "SAT": ("vtln", "vtln+sat-paper", "nmf"),
     "SI, exponent 0.2": ("vtln", "vtln", "nmf-ge"),
 }
+CURVE_SECONDS, DRAWS = (0.05, 0.25, 1, 4), 5
 
 
 def table(sets):
@@ -39,6 +41,37 @@ def table(sets):
             learnt[chain] = dev.learn(learnt[earlier], name, speakers)
             for amount, baseline in baselines.items():
                 show(f"{chain}, {amount}", pooled_score(sets, learnt[chain], amount), baseline)
+
+
+def transfer(sets):
+    """Section 4: the SAT model's W on the model that it was trained from, which has the same entries."""
+    dev = sets[0]
+    plain, speakers = dev.steps("vtln"), dev.training_speakers("vtln")
+    baseline = pooled_score(sets, plain)
+    show("vtln+nmf", pooled_score(sets, dev.learn(plain, "nmf", speakers)), baseline)
+    show("  with the W of SAT", pooled_score(sets, [*plain, dev.steps("vtln+sat-paper+nmf")[-1]]), baseline)
+
+
+def curve(sets):
+    """Figure 6: the mean WER over draws of the enrolment speech, and its one-sided 98% limit (eq. 29)."""
+    dev, canvas = sets[0], Figure((7, 3.2), layout="constrained")
+    axes, speakers = canvas.subplots(), dev.training_speakers()
+    axes.axhline(unadapted := pooled_score(sets, []).errors.wer, color="0.4", linestyle="--", label="si")
+    print(f"si {unadapted:.2f}")
+    for name in ("nmf", "nmf-ge"):
+        steps, draws = dev.learn([], name, speakers), itertools.product(CURVE_SECONDS, range(DRAWS))
+        wers = np.reshape([pooled_score(sets, steps, Draw(*draw)).errors.wer for draw in draws], (-1, DRAWS))
+        means, limits = wers.mean(axis=1), wers.mean(axis=1) + 2.05 * wers.std(axis=1, ddof=1)
+        (line,) = axes.plot(CURVE_SECONDS, means, marker="o", label=name)
+        axes.plot(
+            CURVE_SECONDS, limits, marker="v", linewidth=0.7, color=line.get_color(), label="its 98% limit"
+        )
+        print(name, *(f"{mean:.2f} (to {limit:.2f})" for mean, limit in zip(means, limits)), flush=True)
+    axes.set(xscale="log", xlabel="Seconds of enrolment speech, pauses not counted", ylabel="WER (%)")
+    axes.set_xticks(CURVE_SECONDS, list(map(str, CURVE_SECONDS)))
+    axes.minorticks_off()
+    canvas.legend(frameon=False, loc="outside right center")
+    canvas.savefig(dev.folder / "nmf-curve.svg", metadata={"Date": None})
 
 
 def figure(sets):
@@ -90,4 +123,4 @@ def limits(sets):
 
 
 if __name__ == "__main__":
-    run_parts(table, figure, limits)
+    run_parts(table, transfer, figure, curve, limits)

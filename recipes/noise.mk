@@ -32,7 +32,7 @@ data: $(MULTI_SCP) $(SETS:%=$(EXP)/noisy/%/wav.scp)
 
 # ---- front-ends: triphones, LDA+MLLT and the pool again, on clean speech, with the options FRONT_<name>.
 FRONT_ENDS = power-mean heq ss ss-absolute mmse logmmse pheq pheq-imcra pheq-rangachari pheq-masked pheq-oracle \
-	pheq-thesis pheq-thesis-imcra pheq-thesis-oracle pheq-thesis-oracle-statics
+	pheq-thesis pheq-thesis-imcra pheq-thesis-oracle pheq-thesis-oracle-statics pheq-cepstra
 TARGET = $(EXP)/pheq.target
 PHEQ = --denoise=pheq --pheq-target=$(TARGET)
 THESIS_PHEQ = $(PHEQ) --masking-db=15 --speech-weight=0 --speech-width-db=0 --mean-sharing=0
@@ -51,8 +51,10 @@ FRONT_pheq-thesis = $(THESIS_PHEQ) --tracker=rangachari
 FRONT_pheq-thesis-imcra = $(THESIS_PHEQ) --tracker=imcra
 FRONT_pheq-thesis-oracle = $(THESIS_PHEQ) --tracker=oracle
 FRONT_pheq-thesis-oracle-statics = $(FRONT_pheq-thesis-oracle) --deltas-from=original
-front_end = $(if $(PAPERS_FRONT_END),$(BANDS)) $(FRONT_$(*:multi+%=%))
-projection = $(if $(PAPERS_FRONT_END),$(OF_BANDS) --criterion=mida)
+FRONT_pheq-cepstra = $(FRONT_pheq)
+has_bands = $(if $(filter %-cepstra,$*),,$(PAPERS_FRONT_END))
+front_end = $(if $(has_bands),$(BANDS)) $(FRONT_$(*:multi+%=%))
+projection = $(if $(has_bands),$(OF_BANDS) --criterion=mida)
 pheq_target = $(findstring $(TARGET),$(front_end))
 
 front-ends: $(patsubst %,$(SYSTEMS)/%/HCLG.fst,$(filter $(FRONT_ENDS),$(ROW_SYSTEMS)))
@@ -147,17 +149,19 @@ $(SYSTEMS)/known-%/HCLG.fst: $(SYSTEMS)/$(WEIGHTS_BASE)+noise-type/HCLG.fst
 $(SYSTEMS)/known/%/HCLG.fst: $(SYSTEMS)/$$(set)/HCLG.fst
 	$(SPKADAPT) configure-compensation --known-noise=$(*F) $(<D) $(@D)
 
-# ---- system: multi+pheq with SAT, set to adapt unsupervised.
+# ---- system: multi+pheq with SAT, set to adapt unsupervised. Beside the papers' front end, `best` is the same on ours.
 system: $(EXP)/system.done
-$(EXP)/system/HCLG.fst: $(WORK)/multi+pheq/pool/system.json $(LM)
+$(EXP)/system/HCLG.fst: $(WORK)/multi+pheq/pool/system.json
+$(EXP)/best/HCLG.fst: $(WORK)/multi+pheq-cepstra/pool/system.json
+$(EXP)/system/HCLG.fst $(EXP)/best/HCLG.fst: $(LM)
 	$(RUN) $(SPKADAPT) make-system $(SYSTEM_OPTIONS) --self-adaptation=unsupervised $(DEFAULT_OPTIONS) \
-		$(<D) '$(LM)' $(@D)
-$(EXP)/system.done: $(EXP)/system/HCLG.fst
+		$(dir $(filter %/pool/system.json,$^)) '$(LM)' $(@D)
+$(EXP)/system.done $(EXP)/best.done: %.done: %/HCLG.fst
 	$(SPKADAPT) learn-bases $(SHARDED) $(LEARN_OPTIONS) $(DEFAULT_LEARN_OPTIONS) --plan=$(DEFAULT_PLAN) '$(MULTI)' $(<D)
 	@touch $@
 
 # ---- rows
-RECOMMENDED = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring /default/,$(name)),$(name))))
+RECOMMENDED = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring /default/,$(name))$(findstring /best/,$(name)),$(name))))
 ADAPTED = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring sat+fmllr/,$(name)),$(name))))
 AS_TRAINED = $(sort $(filter-out $(RECOMMENDED) $(ADAPTED),$(ROW_SHARDS)))
 
@@ -176,9 +180,10 @@ $(ADAPTED:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $(SYSTEMS)/$$(sat_system)/H
 	@mkdir -p $(@D)
 	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) --method=sat+fmllr --enrol=all $(SYSTEMS)/$(sat_system) '$(set_dir)' $@
 
-$(RECOMMENDED:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $(EXP)/system/HCLG.fst $(EXP)/system.done $$(set_scp)
+recommended = $(EXP)/$(method:default=system)
+$(RECOMMENDED:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $$(recommended)/HCLG.fst $$(recommended).done $$(set_scp)
 	@mkdir -p $(@D)
-	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) $(EXP)/system '$(set_dir)' $@
+	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) $(recommended) '$(set_dir)' $@
 
 # ---- results: the report's table of all methods and sets, and its spectrograms.
 $(EXP)/sections/table.html: $(ROW_FILES)

@@ -6,17 +6,20 @@
 #   test/0/sat                  the adaptively trained model, under the transform that all speakers share
 #   test/5/sat+fmllr            supervised, on the transcribed speech in $(DATA)/test_enrol5
 #   test/5/default/0.5s2        the same on 0.5 s of it, in random draw 2: a point of the enrolment curve
+#   test/5/best                 `default` with our own front end, where the system has the papers'
 #   test/all/nmf                unsupervised, on the scored speech without its transcripts
 #   test/all/nmf+drop30         the same without the least confident 30% of the words
 #   test/all/nmf+incremental    incremental adaptation: each utterance is decoded with a fit to the earlier ones
 
 ROW_METHODS = $(foreach row,$(ROWS),$(if $(findstring /0/,$(row:%/0/sat=%)),,$(word 3,$(subst /, ,$(row)))))
-CHAINS = $(sort $(OTHER_CHAINS) $(filter-out default,$(subst +drop30,,$(ROW_METHODS:+incremental=))))
+CHAINS = $(sort $(OTHER_CHAINS) $(filter-out default best,$(subst +drop30,,$(ROW_METHODS:+incremental=))))
 include $(dir $(lastword $(MAKEFILE_LIST)))common.mk
 
-UNADAPTED = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring /0/,$(name)),$(name))))
-UNSUPERVISED = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring /all/,$(name)),$(name))))
-SUPERVISED = $(sort $(filter-out $(UNADAPTED) $(UNSUPERVISED),$(ROW_SHARDS)))
+BEST = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring /best/,$(name)),$(name))))
+OF_SYSTEM = $(filter-out $(BEST),$(ROW_SHARDS))
+UNADAPTED = $(sort $(foreach name,$(OF_SYSTEM),$(if $(findstring /0/,$(name)),$(name))))
+UNSUPERVISED = $(sort $(foreach name,$(OF_SYSTEM),$(if $(findstring /all/,$(name)),$(name))))
+SUPERVISED = $(sort $(filter-out $(UNADAPTED) $(UNSUPERVISED),$(OF_SYSTEM)))
 CANONICAL = $(foreach name,$(UNADAPTED),$(if $(findstring /0/sat/,$(name)),$(name)))
 STAGES = $(filter-out $(CANONICAL),$(UNADAPTED))
 INCREMENTAL = $(foreach name,$(UNSUPERVISED),$(if $(findstring +incremental/,$(name)),$(name)))
@@ -62,3 +65,16 @@ $(BATCH:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $(SYSTEM)/HCLG.fst $$(bases) 
 $(INCREMENTAL:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $(SYSTEM)/HCLG.fst $$(bases)
 	@mkdir -p $(@D)
 	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) --method=$(chain) --enrol=incremental $(SYSTEM) '$(set_dir)' $@
+
+# ---- Rows of our best system
+$(EXP)/best-pool/system.json: $(EXP)/lda-mllt/system.json
+	$(SPKADAPT) train-pool $(SHARDED) $(POOL_OPTIONS) '$(TRAIN)' $(<D) $(@D)
+$(EXP)/best/HCLG.fst: $(EXP)/best-pool/system.json $(LM) $(WEIGHTED_LANG)
+	$(RUN) $(SPKADAPT) make-system $(SYSTEM_OPTIONS) $(BEST_OPTIONS) $(<D) '$(LM)' $(@D)
+$(EXP)/best.done: $(EXP)/best/HCLG.fst
+	$(SPKADAPT) learn-bases $(SHARDED) $(LEARN_OPTIONS) $(BEST_LEARN_OPTIONS) '$(BASES_TRAIN)' $(<D)
+	@touch $@
+best_enrolment = $(if $(filter 0,$(enrol)),,--enrol='$(if $(filter all,$(enrol)),all,$(enrol_dir))')
+$(BEST:%=$(EXP)/rows/%.json): $(EXP)/rows/%.json: $(EXP)/best.done
+	@mkdir -p $(@D)
+	$(RUN) $(SPKADAPT) evaluate $(ROW_OPTIONS) $(best_enrolment) $(EXP)/best '$(set_dir)' $@

@@ -12,6 +12,7 @@ TRAIN = $(DATA)/train_clean
 PAPERS_FRONT_END ?= 1
 FRONT_END ?= $(if $(PAPERS_FRONT_END),--frame-length=32)
 MULTI = $(EXP)/noisy/multi
+HIGH_SNR = $(if $(NOISE_CORPUS),$(EXP)/noisy/high-snr,$(TRAIN))
 TRI_OPTIONS ?= --num-leaves=2000 --num-gaussians=10000 --num-iters=12 --realign-every=4
 LDA_OPTIONS ?= --dim=39 --num-leaves=2500 --num-gaussians=15000
 POOL_OPTIONS ?= --gaussians-per-state=94
@@ -32,13 +33,15 @@ WEIGHTS_BASE = multi+power-mean
 SPECTROGRAMS = $(filter test03 test05,$(SETS))
 
 # ENROL/METHOD, each scored on every set; see noise.mk.
-TABLE = 0/si 0/pheq-thesis-imcra 0/pheq-thesis 0/pheq-thesis-oracle 0/pheq-thesis-oracle-statics 0/pheq \
+TABLE = 0/si 0/pheq-thesis-imcra 0/pheq-thesis 0/pheq-thesis-oracle 0/pheq-thesis-oracle-statics 0/pheq 0/pheq-masked \
 	0/deltas 0/vts 0/pmc 0/dpmc all/vts+mllr all/mllr+vts \
 	0/multi 0/multi+power-mean 0/multi+pheq \
 	$(if $(NOISE_CORPUS),0/multi+power-mean+noise-type) 0/multi+power-mean+em \
 	0/multi+power-mean+weights-ss 0/multi+power-mean+weights-logmmse 0/multi+power-mean+weights-network \
+	0/multi-thesis 0/multi-thesis+em 0/multi-thesis+weights-oracle \
+	$(if $(NOISE_CORPUS),0/multi-thesis+noise-type 0/multi-thesis+noise-type-gaussians) \
 	0/multi+power-mean+weights-oracle all/multi+power-mean+tucker-oracle \
-	all/multi+mllr+vts all/multi+pheq+sat+fmllr all/default
+	all/multi+mllr+vts all/multi+pheq+sat+fmllr all/default $(if $(PAPERS_FRONT_END),all/best)
 ROWS = $(foreach row,$(TABLE),$(SETS:%=%/$(row)))
 
 include $(dir $(lastword $(MAKEFILE_LIST)))../noise.mk
@@ -58,3 +61,6 @@ ifdef NOISE_CORPUS
 else
 	$(RUN) $(SPKADAPT) pair-noisy-data $(ONE_JOB) --key-length=8 $(DATA)/train_multi $(TRAIN) $(@D)
 endif
+$(EXP)/noisy/high-snr/wav.scp: $(LEXICON)
+	$(RUN) $(SPKADAPT) add-noise $(ONE_JOB) --keep-parallel --p341 --snr=20,30 --include-clean \
+		--noise-per=utterance $(TRAIN) '$(NOISE_CORPUS)' $(@D)

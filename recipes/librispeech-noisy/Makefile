@@ -24,7 +24,7 @@ WEIGHT_OPTIONS ?= --num-iters=6
 WEIGHTS_BASE = multi+power-mean
 
 # ENROL/METHOD; see noise.mk.
-TABLE = 0/si 0/pheq-thesis-imcra 0/pheq-thesis 0/pheq-thesis-oracle 0/pheq \
+TABLE = 0/si 0/pheq-thesis-imcra 0/pheq-thesis 0/pheq-thesis-oracle 0/pheq 0/pheq-masked \
 	0/multi 0/multi+power-mean 0/multi+power-mean+em \
 	0/multi+power-mean+weights-ss 0/multi+power-mean+weights-logmmse 0/multi+power-mean+weights-network \
 	0/multi+power-mean+weights-oracle 0/multi-thesis 0/multi-thesis+em 0/multi-thesis+weights-oracle \

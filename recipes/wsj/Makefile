@@ -1,4 +1,4 @@
-# Wall Street Journal, with the enrolment protocol and table 2 of the NMF paper. It has not been run on the
+# Wall Street Journal, with the enrolment protocol, table 2 and figure 6 of the NMF paper. It has not been run on the
 # real corpus, so its sizes are the paper's and are not tuned.
 #   make wsj CORPUS="LDC93S6B LDC94S13B" CMUDICT=cmudict.dict [TRAINING=si84] [SETS="dev eval"]
 # Enrolment 1 is one sentence of about 3 s; 6, 8 and 100 are seconds.
@@ -28,6 +28,14 @@ ENROLLED = default vtln $(addprefix vtln+,$(call with_papers_sat,sat $(TABLE_2))
 SELF_ADAPTED = default $(addprefix vtln+,$(call with_papers_sat,sat+nmf nmf-ge+drop30 sat+nmf+drop30))
 ROWS = $(foreach s,$(SETS),$s/0/si $s/0/lda-mllt $(if $(PAPERS_FRONT_END),$s/0/bands-mida))
 ROWS += $(foreach s,$(SETS),$(foreach m,$(ENROLLED),$(AMOUNTS:%=$s/%/$m)) $(SELF_ADAPTED:%=$s/all/%))
+# Figure 6.
+CURVE_SECONDS ?= 0.1 0.5 2 8
+CURVE = $(foreach m,vtln+sat-paper+nmf vtln+nmf-ge,$(foreach t,$(CURVE_SECONDS),$(addprefix $m/$ts,1 2 3)))
+ROWS += $(addprefix $(lastword $(SETS))/100/,$(CURVE))
+# Our best system, beside the papers'. Its settings are those of the LibriSpeech recipe.
+BEST_OPTIONS ?= --refine=true
+BEST_LEARN_OPTIONS ?= --plan=vtln+sat+basis-fmllr+weight-subspace --learn=vtln.regrow=false --learn=sat.mmi_iters=4
+ROWS += $(if $(PAPERS_FRONT_END),$(foreach s,$(SETS),$(patsubst %,$s/%/best,0 $(AMOUNTS) all)))
 
 include $(dir $(lastword $(MAKEFILE_LIST)))../speaker.mk
 

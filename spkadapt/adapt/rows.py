@@ -30,9 +30,9 @@ def weighted_scatters(points: Array, weights: Array) -> F64:
     """scatters[i] = sum over t of weights[t, i] * outer(points[t], points[t]); dim x size x size."""
     size, dim = points.shape[1], weights.shape[1]
     pairs, rows = simd.padded(size * (size // 2 + 1)), -(-dim // _ROWS) * _ROWS
-    work = (simd.aligned_zeros(_BLOCK, width) for width in (2 * size + LANES, rows, pairs + LANES))
+    ring, factors, products = (simd.aligned_zeros(_BLOCK, n) for n in (2 * size + LANES, rows, pairs + LANES))
     sums = np.zeros((rows, pairs))
-    _add_scatters(points, weights, *work, simd.aligned_zeros(_ROWS, LANES), sums)
+    _add_scatters(points, weights, ring, factors, products, simd.aligned_zeros(_ROWS, LANES), sums)
     return sums[:dim].take(_pair_places(size), axis=1)
 
 

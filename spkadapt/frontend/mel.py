@@ -85,7 +85,7 @@ def mel_features(
     weights: Array | None = None,
 ) -> list[F32]:
     """Static features (frames x dim) of utterances that share one power-mean normalisation (thesis 4.62)."""
-    bank, bands, energies = mel_bank(frames, options, warp), [], []
+    bank, bands, energies = mel_bank(frames, options, warp), list[Array](), []
     for spectra in utterances:
         power, bins = np.ascontiguousarray(spectra.power.T), spectra.power.shape[1]
         require(bins == len(bank), f"the spectra have {bins} bins, but the mel bank has {len(bank)}")

@@ -39,7 +39,7 @@ class Gaussians(NamedTuple):
         return Gaussians(packed, np.zeros((0, 0), np.float32))
 
     @staticmethod
-    def for_search(means: F32, variances: F32) -> "Gaussians":
+    def for_search(means: Array, variances: Array) -> "Gaussians":
         """In 16 bits, unless the Gaussians are few or one is too narrow, as that of digital silence is."""
         if len(means) >= _FEWEST_ROUNDED:
             rounded, longest = round_gaussians(means, variances)

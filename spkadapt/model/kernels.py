@@ -108,7 +108,7 @@ def open_block(demand: OnDemand, first: int) -> None:
 
 
 @helper
-def score_column(demand: OnDemand, column: int, next_column: int, lanes: F32) -> None:
+def score_column(demand: OnDemand, column: Any, next_column: Any, lanes: F32) -> None:
     """Write a column's log-likelihoods in the open block of frames to `lanes`."""
     dim, pdf = demand.features.shape[1], demand.pdfs[column]
     scores, entries = demand.work[2 * dim :], slice(demand.offsets[pdf], demand.offsets[pdf + 1])
@@ -252,7 +252,7 @@ def entry_posteriors(
     _sort_by_label(states.labels, ends, order)
     while done < len(order):
         pdf = states.labels[order[done]]
-        items = order[done : min(done + BLOCK, ends[pdf])]
+        items = order[done : min(done + BLOCK, int(ends[pdf]))]
         first, end = mixtures.offsets[pdf], mixtures.offsets[pdf + 1]
         _load_items(features, states.rows, order[done:], len(items), block)
         extend_block(block, dim, mixtures.scaling)

@@ -204,7 +204,7 @@ class GmmScorer(Scorer):
         check_indices(states.frames, len(features), "frame")
         room = int(np.diff(model.offsets).take(states.labels).sum()) + 1
         # Pages of these that are not written to are never given memory.
-        split = kernels.Shares(*(np.empty(room, kind) for kind in (np.int32, np.int32, np.float32)))
+        split = kernels.Shares(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.float32))
         shares = kernels.Shares(states.frames, states.labels, states.weights)
         mixtures = kernels.Mixtures(*self._packings.exact, model.offsets, model.members, self._log_weights)
         work = simd.aligned_zeros(2 + 2 * model.dim + model.most_entries + GROUP, BLOCK)
@@ -212,5 +212,5 @@ class GmmScorer(Scorer):
         count, log_likelihood = kernels.entry_posteriors(
             features, shares, mixtures, exponent, *scratch, split
         )
-        frames, entries, weights = (column[:count] for column in split)
+        frames, entries, weights = split.rows[:count], split.labels[:count], split.weights[:count]
         return GaussianPosteriors(frames, entries, model.members.take(entries), weights, log_likelihood)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, I32, I64
+from spkadapt.core.arrays import F32, I32, I64, Array
 from spkadapt.core.errors import require
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
@@ -102,7 +102,7 @@ def best_paths(
     return _split(graph, tokens.rows[path, ARC], tokens.scores[path], utterances.end_costs)
 
 
-def _with_room(rows: I32, scores: F32, states: int) -> _Tokens:
+def _with_room(rows: Array, scores: Array, states: int) -> _Tokens:
     size = 2 * (len(rows) + states) + _SPARE_TOKENS + 4
     tokens = _Tokens(
         cells := np.empty((size, 4), np.int32), cells.view(np.float32), np.empty(size, np.float32)

@@ -35,6 +35,8 @@ learn-bases --method=nmf --method=kev {SIZES} data system
 enrol --speaker=s0 --method=nmf system data profiles
 enrol --speaker=s0 --method=kev system data kev
 transcribe --profiles=kev system data
+enrol --speaker=s0 --method=full-variance system data full
+transcribe --profiles=full system data
 make-system --max-ngrams=1 --rescore=true pool lm.arpa rescored
 transcribe rescored data
 compute-mfcc-feats {MFCC} scp:data/wav.scp ark:mfcc.ark

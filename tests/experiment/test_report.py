@@ -160,3 +160,13 @@ def test_leave_one_out_finds_real_classes_and_no_others(rng):
     telling = np.vstack([rng.dirichlet([8, 1, 3], 30), rng.dirichlet([1, 8, 3], 30)])
     assert (leave_one_out(telling, labels) == labels).mean() > 0.95
     assert (leave_one_out(rng.dirichlet(np.full(40, 0.1), 60), labels) == labels).mean() < 0.7
+
+
+def test_halves_split_each_speakers_utterances(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    utterances = {f"{name}{n}": [name, "A B", "A B" if n < 2 else "A"] for name in "xy" for n in (3, 1, 0, 2)}
+    Row("si", "0", "dev", utterances).write("row.json")
+    spk("report --halves=dev row.json out")
+    lines = [line.split("\t")[2:4] for line in Path("out/results.tsv").read_text().splitlines()[1:]]
+    assert lines == [["dev", "25.00"], ["dev_early", "0.00"], ["dev_late", "50.00"]]
+    assert "no row's set" in refusal("report --halves=eval row.json out")

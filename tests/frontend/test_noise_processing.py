@@ -273,6 +273,18 @@ def test_pheq_brings_clean_and_noisy_features_together(rng, targets):
     assert mismatch("pheq") < mismatch("none") / 2
 
 
+@pytest.mark.parametrize("noise_db", [-60, -26, -10])
+def test_masking_noise_fills_only_what_the_noise_lacks(rng, noise_db):
+    is_speech = np.arange(4000)[:, None] % 100 < 50
+    speech = 2e6 * is_speech * rng.standard_exponential((4000, BINS))
+    power = (speech + 1e6 * 10 ** (noise_db / 10) * rng.standard_exponential(speech.shape)).astype("f4")
+    target = pheq.estimate_target([power])
+    masked = pheq.add_masking_noise(power, target, 20, 16000)
+    assert decibels(masked[~is_speech[:, 0]].mean() / 1e6) == pytest.approx(max(noise_db, -20), abs=1)
+    for few in (power[:1], power[:7], 0 * power[:9]):
+        assert np.isfinite(pheq.add_masking_noise(few, target, 20, 16000)).all()
+
+
 def test_deltas_may_come_from_the_original_statics(rng, targets):
     audio = Audio((talk(rng, 1) + rng.normal(0, 100, 16000).astype(np.float32))[:, None], 16000)
     plain, processed, mixed = (

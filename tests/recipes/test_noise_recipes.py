@@ -36,6 +36,13 @@ def test_an4_noisy_keeps_training_and_test_noise_apart():
     assert len(mixing(plan)) == 12
 
 
+def test_no_system_is_trained_twice():
+    plan = make("an4-noisy -n CORPUS=an4 NOISE_CORPUS=noises")
+    stages = re.findall(r"train-front-end (.*) \S+ \S+\n", plan)
+    assert len({" ".join(stage.split()) for stage in stages}) == len(stages) > 10
+    assert re.search(r"--label=pheq-rangachari,0,rain .*systems/pheq ", plan)
+
+
 def test_tuning_touches_no_test_speech_or_noise():
     plan = make("an4-noisy -n TUNE=1 CORPUS=an4 NOISE_CORPUS=noises")
     assert "data/test" not in plan and "noise/test" not in plan and "download-corpus" not in plan
@@ -44,9 +51,13 @@ def test_tuning_touches_no_test_speech_or_noise():
 
 def test_librispeech_noisy_has_the_thesis_tables_and_is_tuned_apart():
     plan = make("librispeech-noisy -n CORPUS=libri NOISE_CORPUS=noises")
-    assert len(mixing(plan)) == 7 and "data/eval" in plan and "data/dev" not in plan
+    assert len(mixing(plan)) == 8 and "data/eval" in plan and "data/dev" not in plan
     bases = set(re.findall(r"noise-weights-train .* \S+/systems/(\S+) ", plan))
-    assert bases == {"multi+power-mean"}
+    assert bases == {"multi+power-mean", "multi-thesis"}
+    assert re.search(r"train-lda-mllt .*high-snr' \S+multi-thesis/tri", plan)
+    for line in re.findall(r"spkadapt .*noisy/multi' .*", plan.replace("\\\n", "")):
+        assert ("--align-clean" in line) == ("multi-thesis" in line)
+    assert re.search(r"--known-noise=rain \S+type-gaussians (\S+)\n(.*\n)*.*\1 '\S+noisy/rain'", plan)
     assert "--compare=0/multi+power-mean+em,0/multi+power-mean+weights-oracle" in plan
     tuning = make("librispeech-noisy -n TUNE=1 CORPUS=libri NOISE_CORPUS=noises")
     assert "data/eval" not in tuning and "noise/test" not in tuning
@@ -78,7 +89,11 @@ def test_a_new_row_trains_its_system_on_the_data_that_its_name_says():
 def test_aurora4_asks_for_its_corpus_and_can_mix_its_own_noise():
     assert "Give CORPUS=" in attempt_make("aurora4 -n").stderr
     plan = make("aurora4 -n CORPUS=discs CMUDICT=dict NOISE_CORPUS=ntt")
-    assert len(mixing(plan)) == 1 and "noise-type-train" in plan
+    assert len(mixing(plan)) == 2 and "noise-type-train" in plan
+    for name, has_bands in ("multi\\+pheq", True), ("multi\\+pheq-cepstra", False):
+        stages = re.findall(rf"train-(?:front-end|lda-mllt) (.*) \S+/{name}/\S+\n", plan)
+        assert ["fbank" in stages[0], "mida" in stages[1]] == [has_bands] * 2
+    assert re.search(r"--label=best,all,test01 \S+ \S+/best ", plan)
     assert len(set(re.findall(r"--label=si,0,(test\d\d)", plan))) == 14
     assert re.search(r"data/test12 \S+data/test08", plan) and re.search(r"data/test05 \S+data/test01", plan)
 

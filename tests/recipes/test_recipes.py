@@ -202,9 +202,11 @@ def test_wsj_on_a_miniature(tmp_path, monkeypatch, training):
     monkeypatch.chdir(tmp_path)
     assert shell(f"{sys.executable} {MINIATURE} wsj discs").status == 0
     fewer = "SETS='dev eval' AMOUNTS=1 TABLE_2=nmf" if training == "si84" else "SETS=eval AMOUNTS='1 100'"
+    fewer += " CURVE_SECONDS=0.5"
     make(f"wsj -j2 EXP=exp CORPUS=discs CMUDICT=discs/cmudict.dict TRAINING={training} {fewer} {SMALL}")
     rates = results("exp")
     assert rates["default", "1", "eval"] < rates["si", "0", "eval"] < 60
+    assert rates["best", "1", "eval"] < rates["si", "0", "eval"]
     assert ("vtln+sat+nmf+drop30", "all", "eval") in rates
 
 
@@ -216,6 +218,7 @@ def test_wsj_has_the_papers_system_unless_it_was_trained_on_cepstra(tmp_path, mo
         re.search(r"train-pool .* \S*exp/bands-mida ", plan) and "--label=vtln+sat-paper+nmf,1,eval" in plan
     )
     assert re.search(r"--context=deltas --dim=39 --criterion=mida .*exp/bands ", plan)
+    assert re.search(r"train-pool .* \S*exp/lda-mllt exp/best-pool", plan) and "--label=best,100,eval" in plan
     assert "bands" not in make(f"{line} PAPERS_FRONT_END=")
     Path("exp/pool").mkdir(parents=True)
     assert "bands" not in make(line)

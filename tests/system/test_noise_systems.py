@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,8 @@ from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.system.directory.system import System
 from spkadapt.system.enrol.profiles import read_profiles
+from spkadapt.train.em import realign
+from spkadapt.train.workers import Workers
 
 SMALL = "--num-leaves=120 --num-gaussians=400 --num-iters=4"
 STEPS = f"""
@@ -157,12 +160,37 @@ def test_pheq_repairs_clean_training_and_is_plotted():
         "noise-network-train --hidden=16 --num-iters=30 --max-frames=5000 multi oracle out",
         "noise-tucker-train --speaker-rank=2 --noise-rank=3 --num-iters=5 multi oracle out",
         "noise-type-train multi pool out",
+        "noise-type-train --gaussians --align-clean multi pool out",
     ],
 )
 def test_each_kind_of_weights_fits_new_noisy_speech_better_than_fixed_weights(line):
     spk(line)
     assert aligned_likelihood("out", "noisy") > aligned_likelihood("pool", "noisy") + 0.2
     assert wer("out") < 0.8 * baseline("clean")
+
+
+def test_gaussians_are_trained_again_under_the_same_tree():
+    spk("train-gaussians --align-clean --num-gaussians=400 --num-iters=4 multi tri regrown")
+    for name in ("tree", "front-end"):
+        assert Path("regrown", name).read_bytes() == Path("tri", name).read_bytes()
+    spk("make-system regrown data/lm.arpa out")
+    assert wer("out") < 0.8 * baseline("clean")
+    assert "needs clean.scp" in refusal("train-gaussians --align-clean few tri other")
+
+
+def test_noisy_copies_can_keep_the_alignment_of_their_clean_speech():
+    system, data = System("tri"), read_data_dir("multi")
+
+    def agreement(aligns_clean):
+        workers = Workers(data, system.lang)
+        workers.aligns_clean, copies = aligns_clean, {}
+        realign(workers, system.acoustics)
+        for speaker in itertools.chain.from_iterable(workers.run(list)):
+            for key, span in speaker.spans.items():
+                copies.setdefault(key.partition("-")[2], set()).add(speaker.state.alignment[span].tobytes())
+        return np.mean([len(alignments) == 1 for alignments in copies.values()])
+
+    assert agreement(True) > 0.8 > 0.2 > agreement(False)
 
 
 def test_a_network_needs_no_clean_speech_where_its_teacher_does():

@@ -102,7 +102,7 @@ def side_by_side(graphs: Sequence[Fst]) -> tuple[Fst, I64]:
     arcs, firsts = np.concatenate([one.arcs for one in graphs]), offsets_of(counts)
     arcs[:, TARGET] += np.repeat(states[:-1].astype(np.int32), counts)
     offsets = np.concatenate([*(one.offsets[:-1] + first for one, first in zip(graphs, firsts)), firsts[-1:]])
-    starts = states[:-1] + [one.start for one in graphs]
+    starts = states[:-1] + np.array([one.start for one in graphs], np.int64)
     return Fst(int(starts[0]), np.concatenate([one.finals for one in graphs]), offsets, arcs), starts
 
 

@@ -155,6 +155,18 @@ def test_an_utterance_takes_the_noise_type_that_suits_it(rng):
         chosen("rain")
 
 
+def test_a_noise_type_may_have_its_own_gaussians(rng):
+    model = toy.model(rng)
+    shifts, scales = rng.uniform(0.5, 2, (2, 2, *model.means.shape)).astype(np.float32)
+    types = WeightsByType(["car", "wind"], np.tile(model.weights[:, None], 2), shifts, scales)
+    windy = model.changed(model.means + shifts[1], model.variances * scales[1])
+    step = Step("noise-type", NoiseTypeWeights(), types)
+    (chosen,) = step.adapt_each(Adapted.of(model), [spoken(*toy.sample(rng, windy, 100))])
+    np.testing.assert_array_equal(
+        [chosen.model.means, chosen.model.variances], [windy.means, windy.variances]
+    )
+
+
 @pytest.mark.parametrize("by_frame", [False, True])
 def test_a_speakers_weights_combine_with_the_noises(rng, monkeypatch, by_frame):
     """Speaker and noise each favour some Gaussians, so the true weights are the product of the two."""

@@ -46,7 +46,8 @@ class WeightsByType:
         require(fits, "the noise types and their weights disagree")
         check_finite(self.weights, "noise-type weights")
         require(self.weights.min() >= 0, "noise-type weights cannot be negative")
-        require(np.shape(self.shifts) == np.shape(self.scales), "the noise types' Gaussians are incomplete")
+        shapes = {None if part is None else part.shape for part in (self.shifts, self.scales)}
+        require(len(shapes) == 1, "the noise types' Gaussians are incomplete")
 
 
 @stored("noise-type-options")
@@ -171,6 +172,6 @@ def _accumulate(
         for key, span in speaker.spans.items():
             types[span] = labels[key]
         for number in np.unique(types):
-            own = states.scaled(types[states.frames] == number)
-            totals[number].add_frames(features, scorers[number].posteriors(features, own))
+            of_type = states.scaled(types[states.frames] == number)
+            totals[number].add_frames(features, scorers[number].posteriors(features, of_type))
     return totals
