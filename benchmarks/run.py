@@ -56,6 +56,7 @@ PARTS = {
     "paper-size": scale.paper_size,
     "long-audio": scale.long_audio,
     "english": script("english.py", "--every=13", "--enrol=exp/data/dev_enrol1", "exp/data/dev"),
+    "encoder": lambda: script("encoder.py", spkadapt.read_data_dir("exp/data/dev").utterances[0].audio)(),
     "live": script("live.py", "exp/data/dev_enrol5"),
 }
 

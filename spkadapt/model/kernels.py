@@ -215,7 +215,7 @@ def _load_items(features: F32, frames: I32, order: I32, lanes: int, block: F32) 
 @helper
 def _relative_posteriors(scores: F32, half: int, log_weights: F32, exponent: Any) -> tuple:
     """Turn log densities into posteriors relative to the best, or 0. Returns their sum and the likelihood."""
-    top = simd.spread(-np.inf)
+    top: Any = simd.spread(-np.inf)
     for k in range(len(log_weights)):
         score = simd.fma(exponent, simd.load(scores, k * BLOCK + half), simd.load_spread(log_weights, k))
         simd.store(scores, k * BLOCK + half, score)

@@ -73,9 +73,10 @@ def calibrated(posteriors: Sequence[float]) -> list[float]:
     that is hard. The mean posterior of the words around tells how hard it is.
     """
     values = np.clip(np.asarray(posteriors, np.float64), 1 - _SUREST, _SUREST)
-    nearby = np.abs(np.subtract.outer(*2 * [np.arange(len(values))])) <= _NEARBY_WORDS
+    doubts, places = np.append(0, np.cumsum(1 - values)), np.arange(len(values))
+    first, end = np.maximum(places - _NEARBY_WORDS, 0), np.minimum(places + _NEARBY_WORDS + 1, len(values))
     odds = _BIAS + _POSTERIOR_WEIGHT * np.log(values / (1 - values))
-    odds -= _DOUBT_WEIGHT * (nearby @ (1 - values)) / nearby.sum(axis=1)
+    odds -= _DOUBT_WEIGHT * (doubts[end] - doubts[first]) / (end - first)
     return (1 / (1 + np.exp(-odds))).tolist()
 
 

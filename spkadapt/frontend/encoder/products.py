@@ -72,33 +72,42 @@ def _round_rows(matrix: F32, pairs: F32, scales: F32) -> None:
 
 
 @helper
-def _finish(sums: F32, scales: F32, row: int, factor: Factor, bias: F32, column: int, outputs: F32) -> None:
-    scale = simd.multiply(simd.load_spread(scales, row), simd.load(factor.scales, column))
-    offset = simd.load(bias, column) if len(bias) else simd.spread(0)
-    simd.store(outputs[row], column, simd.fma(simd.from_integers(sums), scale, offset))
+def _add_products(sums: tuple, left: F32, place: int, right: tuple) -> tuple:
+    pair = simd.load_spread(left, place)
+    return simd.add_pair_products(sums[0], pair, right[0]), simd.add_pair_products(sums[1], pair, right[1])
+
+
+@helper
+def _finish(sums: tuple, scales: F32, row: int, factor: Factor, bias: F32, first: int, outputs: F32) -> None:
+    for side in range(1 + simd.is_wide()):
+        column = first + side * LANES
+        scale = simd.multiply(simd.load_spread(scales, row), simd.load(factor.scales, column))
+        offset = simd.load(bias, column) if len(bias) else simd.spread(0)
+        simd.store(outputs[row], column, simd.fma(simd.from_integers(sums[side]), scale, offset))
 
 
 @kernel
 def _multiply(pairs: F32, scales: F32, factor: Factor, bias: F32, outputs: F32) -> None:
-    depth = pairs.shape[1]
+    """Wide registers take two panels at once. Otherwise the second sums are compiled away."""
+    depth, panels = pairs.shape[1], 1 + simd.is_wide()
     block = max(_CACHED_PAIRS // depth // _ROWS, 1) * _ROWS
     for first in range(0, len(pairs), block):
-        for place in range(len(factor.panels)):
-            panel, column = factor.panels[place], place * LANES
+        for place in range(0, len(factor.panels), panels):
+            low, high = factor.panels[place], factor.panels[place + panels - 1]
             for row in range(first, min(first + block, len(pairs)), _ROWS):
                 left = pairs[row : row + _ROWS]
-                a = b = c = d = e = f = simd.spread(0)
+                a = b = c = d = e = f = simd.spread(0), simd.spread(0)
                 for k in range(depth):
-                    right = simd.load(panel, k * LANES)
-                    a = simd.add_pair_products(a, simd.load_spread(left, k), right)
-                    b = simd.add_pair_products(b, simd.load_spread(left, k + depth), right)
-                    c = simd.add_pair_products(c, simd.load_spread(left, k + 2 * depth), right)
-                    d = simd.add_pair_products(d, simd.load_spread(left, k + 3 * depth), right)
-                    e = simd.add_pair_products(e, simd.load_spread(left, k + 4 * depth), right)
-                    f = simd.add_pair_products(f, simd.load_spread(left, k + 5 * depth), right)
-                _finish(a, scales, row, factor, bias, column, outputs)
-                _finish(b, scales, row + 1, factor, bias, column, outputs)
-                _finish(c, scales, row + 2, factor, bias, column, outputs)
-                _finish(d, scales, row + 3, factor, bias, column, outputs)
-                _finish(e, scales, row + 4, factor, bias, column, outputs)
-                _finish(f, scales, row + 5, factor, bias, column, outputs)
+                    right = simd.load(low, k * LANES), simd.load(high, k * LANES)
+                    a = _add_products(a, left, k, right)
+                    b = _add_products(b, left, k + depth, right)
+                    c = _add_products(c, left, k + 2 * depth, right)
+                    d = _add_products(d, left, k + 3 * depth, right)
+                    e = _add_products(e, left, k + 4 * depth, right)
+                    f = _add_products(f, left, k + 5 * depth, right)
+                _finish(a, scales, row, factor, bias, place * LANES, outputs)
+                _finish(b, scales, row + 1, factor, bias, place * LANES, outputs)
+                _finish(c, scales, row + 2, factor, bias, place * LANES, outputs)
+                _finish(d, scales, row + 3, factor, bias, place * LANES, outputs)
+                _finish(e, scales, row + 4, factor, bias, place * LANES, outputs)
+                _finish(f, scales, row + 5, factor, bias, place * LANES, outputs)
