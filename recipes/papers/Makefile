@@ -14,7 +14,7 @@ PAIRS = 0/lda-mllt,0/mida 0/si,1/nmf $(NMF_PAIRS) 1/sat+eigenvoice,1/sat+eigenvo
 PAIRS += 0/bands-lda,0/bands-mida 0/lda-mllt,0/bands-mida
 PAIRS += 5/mllr,5/mllr-sat-classes+mllr 5/mllr,5/mllr-sat-classes-inverse+mllr
 PAIRS += 0/si,1/eigenvoice 0/si,1/ekev 1/eigenvoice,1/ekev
-PAIRS += 1/vtln+sat-paper,1/vtln+sat-paper+nmf
+PAIRS += 0/sat,1/sat+nmf-common 1/vtln+sat-paper,1/vtln+sat-paper+nmf
 # The SAT paper's tables 5 to 7: incremental adaptation, from the models alone and from the best training speaker.
 PAIRS += 0/si,all/mllr+incremental $(addprefix all/mllr+incremental$(comma)all/mllr-sat-classes,-alone+mllr+incremental +mllr+incremental)
 PAIRS += 0/si,all/mllr-sat-classes+incremental

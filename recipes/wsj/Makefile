@@ -19,7 +19,7 @@ EVALUATE_OPTIONS = '--equivalent=<UNK>=<NOISE>=<eps>'
 REPORT_OPTIONS = $(EVALUATE_OPTIONS)
 
 # The paper's front end has VTLN throughout. A row with our `sat` is also run with the paper's, `sat-paper`.
-TABLE_2 ?= nmf nmf-40 fmllr nmf-ge sat+nmf sat+nmf-40 sat+fmllr sat+eigenvoice-paper sat+eigenvoice-paper-40 \
+TABLE_2 ?= nmf nmf-40 fmllr nmf-ge sat+nmf sat+nmf-40 sat+nmf-common sat+fmllr sat+eigenvoice-paper sat+eigenvoice-paper-40 \
 	sat+fmllr+nmf sat+eigenvoice-paper+nmf sat+eigenvoice-paper-40+nmf-40
 
 # SET/ENROL/METHOD; see speaker.mk.

@@ -131,6 +131,7 @@ def _split(graph: SearchGraph, arcs: I32, scores: F32, end_costs: F32) -> list[B
     """The utterances' paths, from the one that runs through all that reached an end."""
     ids, rows = graph.transition_ids.take(arcs), graph.arcs.take(arcs, axis=0)
     weights, openings = rows.view(np.float32)[:, WEIGHT], np.flatnonzero(arcs == _OPENING).tolist()
+    require(len(openings) == np.isfinite(end_costs).sum(), ENDLESS)  # Rounding can make a free cycle pay.
     parts = (slice(first + 1, end) for first, end in itertools.pairwise([*openings, len(arcs)]))
 
     def path(end_cost: float) -> BestPath | None:

@@ -90,7 +90,7 @@ def _align_clean_speech(speakers: list[Speaker], source: Acoustics, front_end: F
     compiler = GraphCompiler(source.tree, source.model.transitions, speakers[0].lang.lexicon)
     for speaker in speakers:
         clean, origins = speaker.clean_copy()
-        clean.align(source.front_end, source.tree, compiler, base)
+        clean.align(source.front_end, source.tree, compiler, speaker.adapted(base))
         speaker.take_alignment(front_end, clean, origins)
     return sum(int(np.count_nonzero(speaker.state.alignment)) for speaker in speakers)
 

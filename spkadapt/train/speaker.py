@@ -133,7 +133,8 @@ class Speaker:
             clean = replace(u, audio=u.clean_audio or u.audio, noise_audio=None)
             identity = (u.clean_audio, u.start, u.end, u.channel, str(u.words)) if u.clean_audio else u.key
             origins[u.key] = distinct.setdefault(identity, clean).key
-        return Speaker(self.name, list(distinct.values()), self.lang, self.base_warp), origins
+        warp = self.base_warp * self.state.warp
+        return Speaker(self.name, list(distinct.values()), self.lang, warp), origins
 
     def take_alignment(self, front_end: FrontEnd, clean: "Speaker", origins: dict[str, str]) -> None:
         """Align the frames of `front_end` as those of the `clean_copy` are."""

@@ -16,7 +16,7 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.paths import MINIMIZE, WORD_SYMBOL_TABLE, path_writer
 from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
 from spkadapt.core.arrays import F32, Array
-from spkadapt.core.errors import UtteranceError
+from spkadapt.core.errors import InputError, UtteranceError
 from spkadapt.core.parallel import in_blocks, map_ordered
 from spkadapt.io.fst.lattice import LATTICE, Lattice
 from spkadapt.io.fst.transducer import FST, Fst, read_fst
@@ -108,8 +108,11 @@ def gmm_align_compiled(
         return _Utterance(key, with_dead_end(fst) if careful else fst, scorer, frames)
 
     def work(block: list[_Utterance]) -> Iterator[tuple[_Utterance, Outcome]]:
-        _, fsts, scorers, frames = zip(*block)
-        return zip(block, align_block(fsts, model.transitions, scorers[0], frames, options))
+        keys, fsts, scorers, frames = zip(*block)
+        try:
+            return zip(block, align_block(fsts, model.transitions, scorers[0], frames, options))
+        except InputError as error:
+            raise InputError(f"{keys[0]}{f' to {keys[-1]}' if keys[1:] else ''}: {error}") from None
 
     utterances = job.usable(read, read_table(graphs, FST))
     blocks = in_blocks(utterances, lambda one: len(one.frames), BLOCK_FRAMES, lambda one: one.scorer)

@@ -94,6 +94,9 @@ class MllrSatTrainer(Trainer):
     def train(self, training: Training) -> Trained:
         """The cycles of section 3. The first takes the speakers' present alignments."""
         workers, acoustics, mllr = training.workers, training.acoustics, Mllr(min_count=self.min_count)
+        require(
+            not workers.aligns_clean, "SAT with MLLR aligns the speech that it is given; drop --align-clean"
+        )
         if self.regrow:
             acoustics = replace(acoustics, model=SatTrainer().regrown_model(workers, acoustics))
         tree = build_regression_tree(acoustics.model, self.num_classes, workers.lang.silence_phones)

@@ -90,6 +90,9 @@ class NatTrainer(Trainer):
         """Alternate every utterance's environment with the clean model."""
         require(training.method.mllr != "after", "noise-adaptive training needs --mllr=none or --mllr=joint")
         workers, acoustics = training.workers, training.acoustics
+        require(
+            not workers.aligns_clean, "noise-adaptive training aligns the noisy speech; drop --align-clean"
+        )
         method, first = replace(training.method, pass_iterations=1), acoustics.model
         for number in range(self.num_iters):
             stats = workers.total(_accumulate, acoustics, method, training.basis)
