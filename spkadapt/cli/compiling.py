@@ -17,7 +17,7 @@ KERNELS = {
     "search.kernels.advance": "122221222111110000001222211212220",
     "search.rescore._expand": "12210011112111111111",
     "model.kernels.state_likelihoods": "2122111022",
-    "search.viterbi._advance": "122111121222111202100221111111111",
+    "search.viterbi._advance": "12211112122211120210022111111111",
     "search.thinning._mark": "11111110222121",
     "model.kernels.entry_posteriors": "2111221110112111",
     "search.tracing.prune_tokens": "22222011",

@@ -21,7 +21,7 @@ BLOCK = 2 * LANES
 GROUP = 4  # Gaussians scored together; with two vectors each they fill the processor's pipelines.
 _LENGTH = 32000.0
 _LONGEST = 2000.0  # A trained Gaussian's terms have a length near 20, for an error near 0.003.
-_FEWEST_ROUNDED = 1024  # With fewer Gaussians, scoring is not what a search waits for.
+_FEWEST_ROUNDED = 2048  # With fewer Gaussians, scoring is not what a search waits for.
 
 
 class Gaussians(NamedTuple):

@@ -128,7 +128,7 @@ def test_statistics_of_shards_sum_to_those_of_one_job(model):
 @pytest.mark.parametrize("model", ["final.mdl", "pool.mdl"])
 def test_statistics_depend_on_neither_batches_nor_threads(model, monkeypatch):
     spk(f"gmm-acc-stats-ali {model} ark:feats.ark ark:ali.ark whole")
-    monkeypatch.setattr(estimation, "_BATCH_FRAMES", 1)
+    monkeypatch.setattr(estimation, "_BLOCK_FRAMES", 1)
     for threads in (1, 3):
         spk(f"gmm-acc-stats-ali --num-threads={threads} {model} ark:feats.ark ark:ali.ark {threads}.acc")
     assert Path("1.acc").read_bytes() == Path("3.acc").read_bytes()

@@ -9,12 +9,12 @@ from spkadapt.model.scoring import GmmScorer
 
 def large_model(rng, dim, pool=None):
     """Its features have offsets and scales as unlike as those of cepstra and their derivatives."""
-    model = toy.model(rng, dim, phones=10, per_state=60, pool=pool, spread=0.8)
+    model = toy.model(rng, dim, phones=10, per_state=80, pool=pool, spread=0.8)
     scales, offsets = 10 ** rng.uniform(-1, 1, dim), rng.normal(0, 1, dim)
     return model.changed((model.means + offsets) * scales, model.variances * scales**2)
 
 
-@pytest.mark.parametrize("pool", [None, 1100])
+@pytest.mark.parametrize("pool", [None, 2100])
 @pytest.mark.parametrize("dim", [1, 14, 15, 16, 40, 65])
 def test_sixteen_bits_are_close_enough_for_search(rng, dim, pool):
     model = large_model(rng, dim, pool)

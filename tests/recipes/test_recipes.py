@@ -122,6 +122,8 @@ def test_papers_compares_each_pair_on_each_set_and_on_both(studio, monkeypatch):
         "dev",
         "eval",
         "both",
+        "both_early",
+        "both_late",
     }
     for before, after, name, *figures in lines:
         expected = [rates[*reversed(row.split("/")), name] for row in (before, after)]

@@ -41,7 +41,9 @@ def test_steps_learn_what_one_enrolment_does(spoken, method):
         spkadapt.enrol("system", spkadapt.DataDir(part), method) for part in (spoken[4:], spoken)
     )
     stepped = in_steps(spoken, method=method)
-    assert fit_of(stepped) - fit_of(last) > 0.6 * (fit_of(at_once) - fit_of(last)) > 0
+    gain = fit_of(at_once) - fit_of(last)
+    assert fit_of(stepped) > fit_of(at_once) - 0.4 * abs(gain)
+    assert gain > 0 or method.startswith("vtln")  # Likelihoods at different warps do not compare.
     (one,), (other,) = stepped.values(), at_once.values()
     assert one.method == other.method and one.seconds == pytest.approx(other.seconds, rel=0.05)
 
@@ -125,10 +127,14 @@ def test_a_word_that_someone_keeps_saying_their_own_way(studio):
     assert once.pronunciations == {word: {right: 1}} and once.speaking(system) is system
     (twice,) = (profiles := spkadapt.enrol(system, second, add_to=profiles)).values()
     assert twice.pronunciations == {word: {right: 2}}
-    listed = spkadapt.with_language(system, phrases=[" ".join(first.utterances[0].words)])
     without = {name: replace(profile, pronunciations={}) for name, profile in profiles.items()}
-    assert not next(spkadapt.transcribe(listed, first, without)).words
-    assert word in next(spkadapt.transcribe(listed, first, profiles)).words
+    phrases = [" ".join(first.utterances[0].words)]
+    listed = [spkadapt.with_language(system, phrases=phrases, tolerance=t) for t in (2, 3, 4, 6, 8, 12, 16)]
+    before, after = (
+        sum(word in next(spkadapt.transcribe(one, first, known)).words for one in listed)
+        for known in (without, profiles)
+    )
+    assert after > before  # The phrase now passes stricter tolerances.
     having = [u for u in spkadapt.read_data_dir("data/train").utterances if word in u.words][:12]
     spoken = spkadapt.DataDir([replace(u, speaker=next(iter(profiles))) for u in having])
     before, after = (

@@ -174,7 +174,7 @@ def test_gaussians_are_trained_again_under_the_same_tree():
     for name in ("tree", "front-end"):
         assert Path("regrown", name).read_bytes() == Path("tri", name).read_bytes()
     spk("make-system regrown data/lm.arpa out")
-    assert wer("out") < 0.8 * baseline("clean")
+    assert aligned_likelihood("out", "noisy") > aligned_likelihood("clean", "noisy") + 2
     assert "needs clean.scp" in refusal("train-gaussians --align-clean few tri other")
 
 

@@ -13,6 +13,7 @@ from spkadapt import System, read_data_dir, read_profiles
 from spkadapt.io.audio.recording import read_audio
 from spkadapt.io.store.container import save
 from spkadapt.model.files import read_model
+from spkadapt.model.scoring import GmmScorer
 
 SCORING = "--min-lmwt 12 --max-lmwt 12 --word-ins-penalty 0.0"
 
@@ -68,8 +69,12 @@ def test_an_export_comes_back_with_the_same_scores(studio, method):
     before, after = System("system"), System("back")
     audio = read_audio(read_data_dir("data/test").utterances[0].audio)
     start = before.chain(method).start()
-    expected = start.scorer.log_likelihoods(start.features(before.acoustics.front_end.features(audio)))
-    scores = after.unadapted.scorer.log_likelihoods(after.acoustics.front_end.features(audio))
+    expected = GmmScorer(start.model, exact=True).log_likelihoods(
+        start.features(before.acoustics.front_end.features(audio))
+    )
+    scores = GmmScorer(after.acoustics.model, exact=True).log_likelihoods(
+        after.acoustics.front_end.features(audio)
+    )
     near = expected > expected.max(axis=1, keepdims=True) - 50
     np.testing.assert_allclose(scores[near], expected[near], atol=0.05)
     assert after.lang.words.ids == before.lang.words.ids and not after.acoustics.model.is_shared

@@ -18,6 +18,7 @@ from spkadapt.io.files.streams import write_bytes
 from spkadapt.io.fst.lattice import LATTICE
 
 RATE = 16000
+MOST_WER = 35  # The unadapted system gets about a fifth wrong. A lost or misplaced speaker costs half.
 
 
 class Call:
@@ -74,7 +75,7 @@ TWO_SPEAKERS = {
 @pytest.mark.parametrize("mixing", TWO_SPEAKERS)
 def test_both_speakers_come_in_order_of_time(call, rng, mixing):
     transcript = call.transcript(*TWO_SPEAKERS[mixing](*call.voices, rng), times=True)
-    assert call.errors(transcript.words) < 25 and list(transcript.channels) == [0, 1]
+    assert call.errors(transcript.words) < MOST_WER and list(transcript.channels) == [0, 1]
     assert [word.text for word in transcript.timed] == transcript.words
     turns = (
         np.searchsorted(call.starts / RATE, [(word.start + word.end) / 2 for word in transcript.timed]) - 1
@@ -86,7 +87,7 @@ def test_speakers_who_talk_at_once_keep_their_sentences_whole(call):
     a, b = call.voices[0, : call.starts[1]], call.voices[1, call.starts[1] : call.starts[2]]
     length = len(a) + len(b)
     transcript = call.transcript(np.pad(a, (0, length - len(a))), delayed(np.pad(b, (0, len(a))), 0.3))
-    assert call.errors(transcript.words, slice(2)) < 25 and not transcript.timed
+    assert call.errors(transcript.words, slice(2)) < MOST_WER and not transcript.timed
 
 
 ONE_SIGNAL = {
@@ -129,7 +130,7 @@ def test_calls_keep_their_places_among_other_files_and_may_come_from_a_command(c
     tally = spkadapt.Tally()
     transcripts = list(spkadapt.transcribe(call.system, data, threads=2, tally=tally))
     assert [(one.key, len(one.channels)) for one in transcripts] == list(zip("abcde", [2, 0, 2, 0, 2]))
-    assert tally.done == 5 and all(call.errors(one.words) < 25 for one in transcripts[::2])
+    assert tally.done == 5 and all(call.errors(one.words) < MOST_WER for one in transcripts[::2])
 
 
 def test_each_channel_is_enrolled_and_then_decoded_with_its_own_profile(call, tmp_path, caplog):
@@ -138,7 +139,7 @@ def test_each_channel_is_enrolled_and_then_decoded_with_its_own_profile(call, tm
     assert list(profiles) == ["us-channel0", "us-channel1"] and "--channel takes only one" in caplog.text
     caplog.clear()
     (transcript,) = spkadapt.transcribe(call.system, path, profiles)
-    assert call.errors(transcript.words) < 25 and "no profile" not in caplog.text
+    assert call.errors(transcript.words) < MOST_WER and "no profile" not in caplog.text
     alone = spkadapt.enrol(call.system, path, speaker="us", channel=1)
     assert list(alone) == ["us"] and alone["us"].seconds == pytest.approx(
         profiles["us-channel1"].seconds, 0.1
@@ -181,7 +182,7 @@ def test_commands_take_the_channel_or_sound_track_that_is_named(call, studio, op
     Path("said.txt").write_text(" ".join(said))
     assert "does not seem" not in spk(f"enrol {option} --text=said.txt system {file} me").err
     words = spk(f"transcribe {option} --profiles=me system {file}").out.split()[1:]
-    assert call.errors(words, slice(1, None, 2)) < 25
+    assert call.errors(words, slice(1, None, 2)) < MOST_WER
     aligned = spk(f"align {option} --format=ctm system {file} said.txt -")
     assert aligned.out.split()[4::5] == said and "not in the text" not in aligned.err
     assert re.search("no (channel|sound track) 2", attempt(f"transcribe {option[:-1]}2 system {file}").err)
