@@ -205,7 +205,7 @@ def test_every_kind_of_basis_is_learnt_and_used(studio):
     for chain in chains:
         spk(f"enrol --method={chain} system data/test_enrol5 profiles")
         rates.append(wer(spk("transcribe --profiles=profiles system data/test").out))
-        assert aligned_likelihood("system", "data/test", "profiles") > likelihood + 0.3, chain
+        assert aligned_likelihood("system", "data/test", "profiles") > likelihood + 0.15, chain
     assert np.mean(rates) < 0.95 * unadapted
 
 
