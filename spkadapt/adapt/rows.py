@@ -9,7 +9,7 @@ from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.core.native.simd import LANES
 
-_BLOCK, _ROWS = 192, 8
+_BLOCK, _ROWS = 96, 5
 _WORST_CONDITION = 1e9
 
 
@@ -29,10 +29,10 @@ def _pair_places(size: int) -> I64:
 def weighted_scatters(points: Array, weights: Array) -> F64:
     """scatters[i] = sum over t of weights[t, i] * outer(points[t], points[t]); dim x size x size."""
     size, dim = points.shape[1], weights.shape[1]
-    pairs, rows = simd.padded(size * (size // 2 + 1)), -(-dim // _ROWS) * _ROWS
+    pairs, rows = simd.padded(size * (size // 2 + 1)), -(-dim // (2 * _ROWS)) * 2 * _ROWS
     ring, factors, products = (simd.aligned_zeros(_BLOCK, n) for n in (2 * size + LANES, rows, pairs + LANES))
     sums = np.zeros((rows, pairs))
-    _add_scatters(points, weights, ring, factors, products, simd.aligned_zeros(_ROWS, LANES), sums)
+    _add_scatters(points, weights, ring, factors, products, sums)
     return sums[:dim].take(_pair_places(size), axis=1)
 
 
@@ -51,9 +51,7 @@ def _outer_products(points: F32, ring: F32, products: F32) -> None:
 
 
 @kernel
-def _add_scatters(
-    points: F32, weights: F32, ring: F32, factors: F32, products: F32, tile: F32, sums: F64
-) -> None:
+def _add_scatters(points: F32, weights: F32, ring: F32, factors: F32, products: F32, sums: F64) -> None:
     """sums += weights.T @ products, a block of frames at a time, so that the products stay in the cache."""
     step, stride = factors.shape[1], products.shape[1]
     for first in range(0, len(points), len(ring)):
@@ -63,24 +61,28 @@ def _add_scatters(
             for i in range(weights.shape[1]):
                 factors[t, i] = weights[first + t, i]
         for column in range(0, sums.shape[1], LANES):
-            for row in range(0, len(sums), _ROWS):
-                a = b = c = d = e = f = g = h = simd.spread(0)
+            for row in range(0, len(sums), 2 * _ROWS if simd.is_wide() else _ROWS):
+                # Narrow registers hold only five sums. The others are then never stored, and are compiled away.
+                zero = simd.spread(0)
+                low = high = zero, zero, zero, zero, zero
                 for t in range(count):
                     x, at = simd.load(products, t * stride + column), t * step + row
-                    a, b = _added(a, b, factors, at, x)
-                    c, d = _added(c, d, factors, at + 2, x)
-                    e, f = _added(e, f, factors, at + 4, x)
-                    g, h = _added(g, h, factors, at + 6, x)
-                for i, total in enumerate((a, b, c, d, e, f, g, h)):
-                    simd.store(tile, i * LANES, total)
+                    low, high = _added(low, factors, at, x), _added(high, factors, at + _ROWS, x)
                 for i in range(_ROWS):
-                    for lane in range(LANES):
-                        sums[row + i, column + lane] += tile[i, lane]
+                    simd.add_to_doubles(sums[row + i], column, low[i], LANES)
+                    if simd.is_wide():
+                        simd.add_to_doubles(sums[row + _ROWS + i], column, high[i], LANES)
 
 
 @helper
-def _added(a: object, b: object, factors: F32, at: int, x: object) -> tuple:
-    return simd.fma(simd.load_spread(factors, at), x, a), simd.fma(simd.load_spread(factors, at + 1), x, b)
+def _added(sums: tuple, factors: F32, at: int, x: object) -> tuple:
+    return (
+        simd.fma(simd.load_spread(factors, at), x, sums[0]),
+        simd.fma(simd.load_spread(factors, at + 1), x, sums[1]),
+        simd.fma(simd.load_spread(factors, at + 2), x, sums[2]),
+        simd.fma(simd.load_spread(factors, at + 3), x, sums[3]),
+        simd.fma(simd.load_spread(factors, at + 4), x, sums[4]),
+    )
 
 
 def safe_inverses(matrices: Array) -> F64 | None:

@@ -52,11 +52,11 @@ def in_blocks(
     enough: int,
     kind: Callable[[Item], object] = lambda _: None,
 ) -> Iterator[list[Item]]:
-    """Runs of items of the very same `kind`. Each ends as soon as its sizes add up to `enough`."""
+    """Runs of items of the same `kind`. Each ends as soon as its sizes add up to `enough`."""
     block: list[Item] = []
     total = 0
     for item in items:
-        if block and kind(item) is not kind(block[0]):
+        if block and kind(item) != kind(block[0]):
             yield block
             block, total = [], 0
         block.append(item)

@@ -102,10 +102,12 @@ def drawn(system: System, data: DataDir, seconds: float, draw: int) -> DataDir:
     recogniser, front_end, chosen = Recogniser(system), system.acoustics.front_end, []
     for speaker, utterances in in_lexicon_words(data, system.lang).by_speaker().items():
         speech = Preparation.of(system).to_enrol(utterances, True, Tally())
-        alignments = recogniser.listen(speech, system.unadapted, Tally(), supervised=True)
         spoken = 0.0
         for index in np.random.default_rng([draw, zlib.crc32(speaker.encode())]).permutation(len(utterances)):
-            if spoken < seconds and (hypothesis := alignments.get(utterances[index].key)):
+            if spoken >= seconds:
+                break
+            keys = [utterances[index].key]
+            for hypothesis in recogniser.listen(speech, system.unadapted, Tally(), True, keys=keys).values():
                 phones = recogniser.transitions.table.phone[hypothesis.path.alignment]
                 frames = np.count_nonzero(~np.isin(phones, system.lang.silence_phones))
                 spoken += frames * front_end.frame_seconds

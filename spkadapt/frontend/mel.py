@@ -1,16 +1,19 @@
 """Mel filter banks with VTLN warping, and mel-frequency cepstral coefficients (MFCCs)."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, F64, Array
+from spkadapt.core.arrays import F32, F64, I64, Array, offsets_of
+from spkadapt.core.blocks import Ragged
 from spkadapt.core.errors import require
 from spkadapt.core.native import simd
-from spkadapt.core.native.jit import kernel
+from spkadapt.core.native.jit import helper, kernel
+from spkadapt.core.native.simd import LANES
 from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
-from spkadapt.frontend.spectrum import TINY, Spectra
+from spkadapt.frontend.spectrum import TINY, Plan, Spectra, analyse_frames, plan_of
 
 
 def _mel(hertz: Array | float) -> Array:
@@ -55,26 +58,115 @@ def cepstral_matrix(options: MfccOptions) -> F64:
     return matrix
 
 
+class _Plan(NamedTuple):
+    """Two banded matrices, one after the other: the mel bank, and what makes features of [bands, log energy].
+
+    Row r has the weights from offsets[r] on, for the columns from firsts[r] on. `gains` are by band.
+    """
+
+    offsets: I64
+    firsts: I64
+    weights: F32
+    gains: F32
+    use_power: bool
+    use_log: bool
+    energy_floor: float
+
+    @property
+    def dim(self) -> int:
+        return len(self.firsts) - len(self.gains)
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(frames: FrameOptions, options: FbankOptions, warp: float) -> _Plan:
+    *bands, energy = np.eye(options.num_mel_bins + 1)
+    features = list(cepstral_matrix(options) @ bands) if isinstance(options, MfccOptions) else bands
+    if options.use_energy and isinstance(options, MfccOptions):
+        features[-1 if options.htk_compat else 0] = energy
+    elif options.use_energy:
+        features = [*features, energy] if options.htk_compat else [energy, *features]
+    rows = [*mel_bank(frames, options, warp).T, *features]
+    firsts, parts = np.array([np.argmax(row != 0) for row in rows]), list(map(np.trim_zeros, rows))
+    offsets, weights = offsets_of(list(map(len, parts))), np.concatenate(parts, dtype=np.float32)
+    floor = np.log(options.energy_floor) if options.energy_floor else -np.inf
+    gains = np.ones(options.num_mel_bins, np.float32)
+    return _Plan(offsets, firsts, weights, gains, options.use_power, options.use_log_fbank, floor)
+
+
+@helper
+def _row_product(plan: _Plan, row: int, vectors: F32) -> object:
+    """Two sums take turns, so that neither waits for its last product."""
+    total = other = simd.spread(0)
+    shift = plan.firsts[row] - plan.offsets[row]
+    for k in range(plan.offsets[row], plan.offsets[row + 1]):
+        x = simd.load(vectors, (k + shift) * LANES)
+        total, other = other, simd.fma(simd.load_spread(plan.weights, k), x, total)
+    return simd.add(total, other)
+
+
+@helper
+def _write_features(power: F32, log_energy: object, plan: _Plan, spare: F32, features: F32) -> None:
+    """Sixteen rows of `features` from a vector for each bin. It also writes into the rows after them."""
+    bands, dim = len(plan.gains), features.shape[1]
+    for k in range(0, 0 if plan.use_power else power.size, LANES):
+        simd.store(power, k, simd.sqrt(simd.load(power, k)))
+    for band in range(bands):
+        total = simd.maximum(_row_product(plan, band, power), simd.spread(TINY))
+        total = simd.multiply(total, simd.load_spread(plan.gains, band))
+        simd.store(spare, band * LANES, simd.log(total) if plan.use_log else total)
+    simd.store(spare, bands * LANES, simd.maximum(log_energy, simd.spread(plan.energy_floor)))
+    for d in range(dim):
+        simd.store(spare, (bands + 1 + d) * LANES, _row_product(plan, bands + d, spare))
+    for d in range((dim - 1) // LANES * LANES, -1, -LANES):  # Backwards, so that what spills is overwritten.
+        simd.transpose(spare, (bands + 1 + d) * LANES, LANES, min(LANES, dim - d), features, d, dim)
+
+
 @kernel
-def _sum_bands(power: F32, bank: F32, bands: F32) -> None:
-    """bands = bank.T @ power, floored, where each band covers a few neighbouring bins."""
-    frames = power.shape[1]
-    for band in range(len(bands)):
-        first, end = 0, len(bank)
-        while not bank[first, band]:
-            first += 1
-        while not bank[end - 1, band]:
-            end -= 1
-        for start in range(0, frames if frames >= simd.LANES else 0, simd.LANES):
-            t, total = min(start, frames - simd.LANES), simd.spread(0)
-            for k in range(first, end):
-                total = simd.fma(simd.spread(bank[k, band]), simd.load(power, k * frames + t), total)
-            simd.store(bands, band * frames + t, simd.maximum(simd.spread(TINY), total))
-        for t in range(frames if frames < simd.LANES else 0):
-            lanes = simd.spread(0)
-            for k in range(first, end):
-                lanes = simd.fma(simd.spread(bank[k, band]), simd.spread(power[k, t]), lanes)
-            bands[band, t] = simd.largest(simd.maximum(simd.spread(TINY), lanes))
+def _from_spectra(spectra: F32, log_energy: F32, plan: _Plan, work: F32, features: F32) -> None:
+    """`spectra` is bins x frames, with at least a vector of frames."""
+    bins, frames = spectra.shape
+    for block in range(0, frames, LANES):
+        first = min(block, frames - LANES)
+        for k in range(bins):
+            simd.prefetch(spectra, k * frames + first + 2 * LANES)
+            simd.store(work, k * LANES, simd.load(spectra, k * frames + first))
+        _write_features(work[:bins], simd.load(log_energy, first), plan, work[bins:], features[first:])
+
+
+@kernel
+def _from_samples(
+    samples: F32, starts: I64, bounds: I64, framing: Plan, plan: _Plan, work: F32, features: F32
+) -> None:
+    """Utterance i starts at samples[starts[i]], and its features at row bounds[i]."""
+    power, spare = work[1, : framing.bins], work[0]
+    for utterance in range(len(bounds) - 1):
+        for first in range(bounds[utterance], bounds[utterance + 1], LANES):
+            part = samples[starts[utterance] + (first - bounds[utterance]) * framing.shift :]
+            energy = analyse_frames(
+                part, min(LANES, bounds[utterance + 1] - first), framing, work, power, LANES
+            )
+            _write_features(power, energy, plan, spare, features[first:])
+
+
+def mel_features_of_block(
+    signals: Sequence[tuple[F32, int]], frames: FrameOptions, options: FbankOptions, warp: float
+) -> list[F32]:
+    """Static features (frames x dim) of each signal that `framed` gave. No spectrum leaves the cache."""
+    framing, plan, (parts, counts) = plan_of(frames), _plan(frames, options, warp), zip(*signals)
+
+    def compute(samples: Ragged, bounds: I64, plan: _Plan) -> Ragged:
+        features = np.empty((bounds[-1] + 2 * LANES, plan.dim), np.float32)
+        work = simd.scratch(2, len(framing.places) + len(plan.firsts) + 1, LANES)
+        _from_samples(samples.values, samples.bounds, bounds, framing, plan, work, features)
+        return Ragged(features, bounds)
+
+    samples, bounds = Ragged.of(parts), offsets_of(list(counts))
+    if not options.power_mean:
+        return list(compute(samples, bounds, plan))
+    plans = (
+        _normalising(plan, bands, options.power_mean) for bands in compute(samples, bounds, _bands_only(plan))
+    )
+    return [compute(samples[i : i + 1], np.array([0, counts[i]]), one)[0] for i, one in enumerate(plans)]
 
 
 def mel_features(
@@ -85,28 +177,39 @@ def mel_features(
     weights: Array | None = None,
 ) -> list[F32]:
     """Static features (frames x dim) of utterances that share one power-mean normalisation (thesis 4.62)."""
-    bank, bands, energies = mel_bank(frames, options, warp), list[Array](), []
-    for spectra in utterances:
-        power, bins = np.ascontiguousarray(spectra.power.T), spectra.power.shape[1]
-        require(bins == len(bank), f"the spectra have {bins} bins, but the mel bank has {len(bank)}")
-        sums = np.empty((options.num_mel_bins, power.shape[1]), np.float32)
-        _sum_bands(power if options.use_power else np.sqrt(power), bank, sums)
-        bands.append(sums.T)
-        energies.append(spectra.log_energy)
-    if options.power_mean and bands:
-        mean = np.average(np.concatenate(bands, dtype=np.float64) ** options.power_mean, 0, weights)
-        bands = [band / (mean ** (1 / options.power_mean)).astype(np.float32) for band in bands]
-    return [_statics(band, log_energy, options) for band, log_energy in zip(bands, energies)]
+    plan = _plan(frames, options, warp)
+    if options.power_mean and (utterances := list(utterances)):
+        bands = [_statics(spectra, frames, _bands_only(plan)) for spectra in utterances]
+        plan = _normalising(plan, np.concatenate(bands), options.power_mean, weights)
+    return [_statics(spectra, frames, plan) for spectra in utterances]
 
 
-def _statics(bands: F32, log_energy: F32, options: FbankOptions) -> F32:
-    features = np.log(bands) if options.use_log_fbank else bands
-    if options.energy_floor:
-        log_energy = np.maximum(log_energy, np.float32(np.log(options.energy_floor)))
-    if isinstance(options, MfccOptions):
-        features = features @ cepstral_matrix(options).T.astype(np.float32)
-        if options.use_energy:
-            features[:, -1 if options.htk_compat else 0] = log_energy
-    elif options.use_energy:
-        features = np.column_stack([features, log_energy] if options.htk_compat else [log_energy, features])
-    return np.ascontiguousarray(features)
+def _bands_only(plan: _Plan) -> _Plan:
+    bands = len(plan.gains)
+    size, places = plan.offsets[bands], np.arange(bands)
+    offsets, firsts = (
+        np.append(plan.offsets[: bands + 1], size + places + 1),
+        np.append(plan.firsts[:bands], places),
+    )
+    return plan._replace(
+        offsets=offsets, firsts=firsts, weights=np.append(plan.weights[:size], plan.gains), use_log=False
+    )
+
+
+def _normalising(plan: _Plan, bands: F32, power: float, weights: Array | None = None) -> _Plan:
+    mean = np.average(bands.astype(np.float64) ** power, 0, weights)
+    return plan._replace(gains=(mean ** (-1 / power)).astype(np.float32))
+
+
+def _statics(spectra: Spectra, frames: FrameOptions, plan: _Plan) -> F32:
+    (count, bins), power, log_energy = spectra.power.shape, spectra.power.T, spectra.log_energy
+    require(bins == frames.num_bins, f"the spectra have {bins} bins, but the mel bank has {frames.num_bins}")
+    if count < LANES:
+        power, log_energy = (
+            np.pad(power, ((0, 0), (0, LANES - count))),
+            np.pad(log_energy, (0, LANES - count)),
+        )
+    features = np.empty((count + 2 * LANES, plan.dim), np.float32)
+    work = simd.scratch(bins + len(plan.firsts) + 1, LANES)
+    _from_spectra(np.ascontiguousarray(power), log_energy, plan, work, features)
+    return features[:count]

@@ -1,11 +1,16 @@
 """What tells music from a voice, measured at each step of 20 ms. Neither level nor rate matters."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from spkadapt.core.arrays import F32, Array
+from spkadapt.core.native import simd
+from spkadapt.core.native.jit import kernel
+from spkadapt.core.native.simd import LANES
+from spkadapt.frontend.spectrum import windowed_power
 
 # The analysis has frames of its own, long enough to part the notes of a chord. Lengths below are in steps.
 STEP_SECONDS, _WINDOW_SECONDS = 0.02, 0.064
@@ -15,6 +20,7 @@ _NOTE, _SYLLABLE = 8, 13  # A note lasts the first at least, and a syllable's ha
 _PITCHES = 70.0, 400.0
 _BEATS, _BAR = np.arange(20, 71), 200  # The periods of a rhythm, and the time in which it must repeat.
 _BANDS = [0, 20, 40, 70, 110, 160, 230, 320]  # Their first bins. The lowest band holds little of a voice.
+_LAGS = np.tri(_BAR, 2 * _BAR, _BAR, bool) & ~np.tri(_BAR, 2 * _BAR, _SYLLABLE - 1, bool)
 
 
 class Cues(NamedTuple):
@@ -38,7 +44,7 @@ class Cues(NamedTuple):
 def may_hold_music(samples: F32, rate: int, step: int) -> bool:
     """A cheap test that most plain speech fails: held partials in a few frames, or a beat in the level."""
     magnitudes = _magnitudes(samples, rate, _NOTE * step)
-    held = _held(magnitudes, 0.1 * smoothed(magnitudes.T, _ENVELOPE_BINS).T, 1)
+    held = _held(magnitudes, 0.1 * smoothed(magnitudes, _ENVELOPE_BINS), 1)
     if smoothed(ramp(held, 0.2, 0.55), 4).max() > 0.5:
         return True
     frames = samples[: len(samples) // step * step].reshape(-1, step)
@@ -51,7 +57,7 @@ def measure_cues(samples: F32, rate: int, step: int) -> Cues:
     magnitudes = _magnitudes(samples, rate, step)
     magnitudes /= magnitudes.mean() + 1e-20
     magnitudes += 1e-4
-    envelope = np.maximum(smoothed(magnitudes.T, _ENVELOPE_BINS).T, 1e-4)  # Rounding can leave zeros.
+    envelope = np.maximum(smoothed(magnitudes, _ENVELOPE_BINS), 1e-4)  # Rounding can leave zeros.
     passing = np.maximum(magnitudes - 1.5 * _lasting(magnitudes, _SYLLABLE), 0)
     ripple = _ripple(np.sqrt(passing + 0.1 * envelope), _ENVELOPE_BINS)
     whitened, lower = ripple / np.sqrt(envelope), _unit(ripple[:, :256])
@@ -87,12 +93,9 @@ def _magnitudes(samples: F32, rate: int, step: int) -> F32:
     """Spectra (steps x bins) that are alike at any rate."""
     unit = 1 << max(round(_WINDOW_SECONDS * rate).bit_length() - 5, 0)  # A round size has a fast FFT.
     size = max(round(_WINDOW_SECONDS * rate / unit), 1) * unit
-    frames = sliding_window_view(np.pad(samples, size // 2), size)[::step]
-    window, bins = np.hanning(size).astype(np.float32), min(_BINS, size + 1)
-    magnitudes = np.zeros((len(frames), _BINS), np.float32)
-    for start in range(0, len(frames), 64):
-        part = slice(start, start + 64)
-        magnitudes[part, :bins] = np.abs(np.fft.rfft(frames[part] * window, 2 * size)[:, :bins])
+    power = windowed_power(np.pad(samples, size // 2), np.hanning(size), step, 2 * size, min(_BINS, size + 1))
+    magnitudes = np.zeros((len(power), _BINS), np.float32)
+    np.sqrt(power, out=magnitudes[:, : power.shape[1]])
     magnitudes[:, :_LOWEST_BIN] = magnitudes[:, _LOWEST_BIN, None]  # An offset or a rumble is no partial.
     return magnitudes
 
@@ -113,7 +116,7 @@ def _rhythm(bands: F32) -> F32:
     if len(best) < _BAR:
         return best
     starts = np.arange(0, len(best) - _BAR + 1, 10)
-    changes = smoothed(np.diff(bands, axis=0, prepend=bands[:1]), 1)
+    changes = smoothed(np.diff(bands, axis=0, prepend=bands[:1]).T, 1).T
     bars = sliding_window_view(changes, _BAR, axis=0)[starts]
     products = np.fft.irfft(np.square(np.abs(np.fft.rfft(bars, 2 * _BAR))).sum(axis=1))[:, :_BAR]
     correlations = products / (1 - np.arange(_BAR) / _BAR) / (products[:, :1] + 1e-20)
@@ -128,26 +131,33 @@ def _rhythm(bands: F32) -> F32:
 
 def _harmonicity(ripple: Array) -> F32:
     """How well each step's ripple below 2 kHz fits the harmonics of one pitch that a voice can have."""
+    return (_unit(ripple[:, : len(_combs())]) @ _combs()).max(axis=1)
+
+
+@functools.cache
+def _combs() -> F32:
     hertz = np.arange(round(2000 / _BIN_HERTZ), dtype=np.float32) * _BIN_HERTZ
     periods = np.arange(1 / _PITCHES[1], 1 / _PITCHES[0], 1 / 8000, dtype=np.float32)
-    combs = _unit(np.cos(2 * np.pi * np.outer(periods, hertz)))
-    return (_unit(ripple[:, : len(hertz)]) @ combs.T).max(axis=1)
+    return _unit(np.cos(2 * np.pi * np.outer(periods, hertz))).T
 
 
 def _repetition(ripple: F32) -> F32:
     """How like the ripple around each step is to its best match within a bar, outside its own syllable."""
-    unit, best = _unit(ripple[:, :320:2]), np.zeros(len(ripple) - 4, np.float32)
-    for lag in range(_SYLLABLE, min(_BAR + 1, len(best))):
-        alike = np.vecdot(unit[lag:], unit[:-lag])
-        alike = (alike[:-4] + alike[2:-2] + alike[4:]) / 3
-        for side in (best[lag:], best[:-lag]):
-            np.maximum(side, alike, out=side)
+    unit = _unit(ripple[:, :320:2])
+    best = np.zeros(len(unit) - 4, np.float32)
+    for first in range(0, len(best), _BAR):
+        products = unit[first : first + _BAR + 4] @ unit[first : first + 2 * _BAR + 4].T
+        alike = (products[:-4, :-4] + products[2:-2, 2:-2] + products[4:, 4:]) / 3
+        alike *= _LAGS[: len(alike), : alike.shape[1]]
+        for axis in (0, 1):
+            side = best[first : first + alike.shape[1 - axis]]
+            np.maximum(side, alike.max(axis=axis), out=side)
     return np.pad(best, 2, "edge")
 
 
 def _formant_motion(envelope: F32) -> F32:
     floor = 0.003 * _peak(envelope.max(axis=1), 12)
-    formants = smoothed(_ripple(np.log(envelope[:, 24:400:16] + floor[:, None]), 4), 1)
+    formants = smoothed(_ripple(np.log(envelope[:, 24:400:16] + floor[:, None]), 4).T, 1).T
     return np.pad(np.abs(formants[4:] - formants[:-4]).mean(axis=1), 2, "edge")
 
 
@@ -165,7 +175,7 @@ def _lasting(spectra: F32, steps: int) -> F32:
 
 
 def _ripple(spectra: F32, reach: int) -> F32:
-    return spectra - smoothed(spectra.T, reach).T
+    return spectra - smoothed(spectra, reach)
 
 
 def _unit(rows: F32) -> F32:
@@ -173,10 +183,29 @@ def _unit(rows: F32) -> F32:
 
 
 def smoothed(values: F32, reach: int) -> F32:
-    """The mean along the first axis, over `reach` places to each side. Single precision is for speed."""
-    width = 2 * reach + 1
-    sums = values.take(np.arange(-reach - 1, len(values) + reach), 0, mode="clip").cumsum(0)
-    return (sums[width:] - sums[:-width]) / width
+    """The mean along the last axis, over `reach` places to each side. The ends repeat."""
+    rows = np.ascontiguousarray(values, np.float32).reshape(-1, values.shape[-1])
+    means = np.empty((len(rows), rows.shape[1] + LANES), np.float32)
+    _smooth(rows, reach, np.zeros(rows.shape[1] + 2 * reach + LANES, np.float32), means)
+    return means[:, :-LANES].reshape(values.shape)
+
+
+@kernel
+def _smooth(rows: F32, reach: int, padded: F32, means: F32) -> None:
+    size = rows.shape[1]
+    for row in range(len(rows)):
+        values, inside = rows[row], padded[reach:]
+        padded[:reach], inside[size:] = values[0], values[size - 1]
+        for k in range(size):
+            inside[k] = values[k]
+        for k in range(0, size, LANES):
+            total, other = simd.load(padded, k), simd.spread(0)
+            for j in range(k + 1, k + 2 * reach, 2):
+                total, other = (
+                    simd.add(total, simd.load(padded, j)),
+                    simd.add(other, simd.load(padded, j + 1)),
+                )
+            simd.store(means[row], k, simd.divide(simd.add(total, other), simd.spread(2 * reach + 1)))
 
 
 def ramp(values: F32, low: float, high: float) -> F32:

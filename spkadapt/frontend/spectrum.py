@@ -8,7 +8,6 @@ each sample with a zero. A complex value is two vectors, its real and its imagin
 import functools
 import logging
 import zlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -92,13 +91,14 @@ def _dithered(samples: F32, options: FrameOptions, key: str) -> F32:
     return dithered
 
 
-class _Plan(NamedTuple):
+class Plan(NamedTuple):
     """The options of framing, and the tables of a complex FFT of M points."""
 
     shift: int
     emphasis: float
     remove_dc: bool
     raw_energy: bool
+    bins: int
     window: F32
     radices: I32  # The factors of M, one for each pass.
     places: I32  # The vector that each sample, and then each zero, starts in: digit-reversed order.
@@ -106,18 +106,27 @@ class _Plan(NamedTuple):
 
 
 @functools.cache
-def _plan(options: FrameOptions) -> _Plan:
-    odd, radices = options.fft_size % 2, []
-    points = rest = options.fft_size if odd else options.fft_size // 2
+def _fft_tables(size: int) -> tuple[I32, I32, F32]:
+    odd, radices = size % 2, []
+    points = rest = size if odd else size // 2
     while rest > 1:
         radices.append(4 if rest % 4 == 0 else next(p for p in range(2, rest + 1) if rest % p == 0))
         rest //= radices[-1]
     places = 2 * np.argsort(np.arange(points).reshape(radices).T.ravel())[:, None] + [0, 1]
     twiddles = np.exp(-1j * np.pi * np.arange(2 * points) / points).astype(np.complex64).view(np.float32)
-    shift, emphasis = options.shift_size, options.preemphasis_coefficient
-    framing = shift, emphasis, options.remove_dc_offset, options.raw_energy
-    order = places.ravel("F" if odd else "C").astype(np.int32)
-    return _Plan(*framing, _window(options), np.array(radices, np.int32), order, twiddles)
+    return np.array(radices, np.int32), places.ravel("F" if odd else "C").astype(np.int32), twiddles
+
+
+@functools.cache
+def plan_of(options: FrameOptions) -> Plan:
+    """What `analyse_frames` needs for these options."""
+    framing = (
+        options.shift_size,
+        options.preemphasis_coefficient,
+        options.remove_dc_offset,
+        options.raw_energy,
+    )
+    return Plan(*framing, options.num_bins, _window(options), *_fft_tables(options.fft_size))
 
 
 @helper
@@ -180,7 +189,7 @@ def _fourier(z: F32, radices: I32, twiddles: F32, spare: F32) -> None:
 
 
 @helper
-def _cut_frames(samples: F32, count: int, plan: _Plan, spare: F32, z: F32) -> object:
+def _cut_frames(samples: F32, count: int, plan: Plan, spare: F32, z: F32) -> object:
     """Put `count` frames, pre-emphasised and windowed, in their places in `z`. Returns their energies."""
     size, total, energy = len(plan.window), simd.spread(0), simd.spread(0)
     whole = size - size % LANES
@@ -203,21 +212,27 @@ def _cut_frames(samples: F32, count: int, plan: _Plan, spare: F32, z: F32) -> ob
     return energy
 
 
+@helper
+def analyse_frames(samples: F32, count: int, plan: Plan, work: F32, power: F32, stride: int) -> object:
+    """Write the power of `count` frames as a vector for each bin, `stride` apart. Returns their log energies."""
+    points, z, spare = len(plan.places) // 2, work[0], work[1]
+    energy = _cut_frames(samples, count, plan, spare, z)
+    _fourier(z, plan.radices, plan.twiddles, spare)
+    for k in range(plan.bins):
+        sums, differences = _butterfly(_load(z, (points - k) * (k > 0)), _load(z, k * (k < points)))
+        x, y = _turned((sums[1], differences[0]), plan.twiddles, k)
+        x, y = simd.add(x, sums[0]), simd.subtract(y, differences[1])
+        simd.store(power, k * stride, simd.multiply(simd.fma(x, x, simd.multiply(y, y)), simd.spread(0.25)))
+    return simd.log(simd.maximum(energy, simd.spread(TINY)))
+
+
 @kernel
-def _analyse(samples: F32, frames: int, plan: _Plan, z: F32, spare: F32, power: F32, energy: F32) -> None:
+def _analyse(samples: F32, frames: int, plan: Plan, work: F32, power: F32, energy: F32) -> None:
     """Fill `energy` (frames) and `power` (bins x frames, flat). Each has room for a vector more."""
-    points = len(plan.places) // 2
     # From the end, so that what the last vector spills into the next bin is overwritten.
     for first in range((frames - 1) // LANES * LANES, -1, -LANES):
-        count = min(LANES, frames - first)
-        simd.store(energy, first, _cut_frames(samples[first * plan.shift :], count, plan, spare, z))
-        _fourier(z, plan.radices, plan.twiddles, spare)
-        for k in range((len(power) - LANES) // frames):
-            sums, differences = _butterfly(_load(z, (points - k) * (k > 0)), _load(z, k * (k < points)))
-            x, y = _turned((sums[1], differences[0]), plan.twiddles, k)
-            x, y = simd.add(x, sums[0]), simd.subtract(y, differences[1])
-            square = simd.fma(x, x, simd.multiply(y, y))
-            simd.store(power, k * frames + first, simd.multiply(square, simd.spread(0.25)))
+        count, part = min(LANES, frames - first), samples[first * plan.shift :]
+        simd.store(energy, first, analyse_frames(part, count, plan, work, power[first:], frames))
 
 
 def frame_count(samples: int, options: FrameOptions) -> int:
@@ -229,22 +244,28 @@ def frame_count(samples: int, options: FrameOptions) -> int:
     return count
 
 
-def spectra_in_blocks(samples: F32, options: FrameOptions, key: str, block_frames: int) -> Iterator[Spectra]:
-    """The spectra of a signal, some frames at a time, so that a long one need not be held whole."""
+def framed(samples: F32, options: FrameOptions, key: str) -> tuple[F32, int]:
+    """The dithered samples from the start of the first frame on, and the number of frames."""
     size, shift, count = options.window_size, options.shift_size, frame_count(len(samples), options)
     if options.dither:
         samples = _dithered(samples, options, key)
     if not options.snip_edges:
         samples = np.pad(samples, size + shift, "symmetric")[size + shift + shift // 2 - size // 2 :]
-    plan = _plan(options)
-    z, spare = simd.aligned_zeros(2, len(plan.places), LANES)
-    for first in range(0, count, block_frames):
-        frames = min(block_frames, count - first)
-        power, energy = (np.empty(rows * frames + LANES, np.float32) for rows in (options.num_bins, 1))
-        _analyse(samples[first * shift :], frames, plan, z, spare, power, energy)
-        yield Spectra(power[:-LANES].reshape(-1, frames).T, np.log(np.maximum(energy[:frames], TINY)))
+    return samples, count
 
 
 def power_spectra(samples: F32, options: FrameOptions, key: str = "") -> Spectra:
     """The spectra of a whole signal. The utterance's `key` seeds the dither."""
-    return next(spectra_in_blocks(samples, options, key, len(samples)))
+    return _spectra(*framed(samples, options, key), plan_of(options))
+
+
+def windowed_power(samples: F32, window: Array, shift: int, fft_size: int, bins: int) -> F32:
+    """A plain STFT's power (frames x its first bins), with none of Kaldi's processing."""
+    plan = Plan(shift, 0.0, False, True, bins, window.astype(np.float32), *_fft_tables(fft_size))
+    return _spectra(samples, (len(samples) - len(window)) // shift + 1, plan).power
+
+
+def _spectra(samples: F32, frames: int, plan: Plan) -> Spectra:
+    power, energy = (np.empty(rows * frames + LANES, np.float32) for rows in (plan.bins, 1))
+    _analyse(samples, frames, plan, simd.scratch(2, len(plan.places), LANES), power, energy)
+    return Spectra(power[:-LANES].reshape(-1, frames).T, energy[:frames])

@@ -9,9 +9,8 @@ from spkadapt.core.errors import UtteranceError, require
 def cmvn_stats(features: Array, weights: Array | None = None) -> F64:
     """Statistics (2 x dim + 1) of frames x dim: sums and then the count, over the sums of squares."""
     stats, frames = np.zeros((2, features.shape[1] + 1)), features.astype(np.float64)
-    weighted = frames if weights is None else frames * weights[:, None]
-    stats[0, :-1], stats[0, -1] = weighted.sum(axis=0), len(frames) if weights is None else weights.sum()
-    stats[1, :-1] = (weighted * frames).sum(axis=0)
+    weights = np.ones(len(frames)) if weights is None else weights
+    stats[0, :-1], stats[0, -1], stats[1, :-1] = weights @ frames, weights.sum(), weights @ (frames * frames)
     return stats
 
 
@@ -35,9 +34,11 @@ def apply_cmvn(features: Array, stats: Array, norm_vars: bool = False, reverse: 
 def splice(features: Array, left: int, right: int) -> F32:
     """Join each frame to its neighbours: frames x (left + 1 + right) dim. The end frames repeat."""
     count = len(features)
-    rows = np.clip(np.arange(count)[:, None] + np.arange(-left, right + 1), 0, count - 1)
-    spliced = features.astype(np.float32, copy=False).take(rows, axis=0)
-    return spliced.reshape(count, (left + right + 1) * features.shape[1])
+    width = (left + right + 1) * features.shape[1]
+    if not features.size:
+        return np.zeros((count, width), np.float32)
+    padded = features.astype(np.float32, copy=False).take(np.arange(-left, count + right), 0, mode="clip")
+    return np.ndarray((count, width), np.float32, padded, strides=padded.strides).copy()
 
 
 def delta_filters(order: int, window: int) -> F64:
@@ -71,7 +72,7 @@ def apply_transform(features: Array, matrix: Array) -> F32:
     fits = columns in (dim, dim + 1)
     require(fits, f"the features have dimension {dim}, but the transform has {columns} columns")
     matrix = matrix.astype(np.float32, copy=False)
-    result = features.astype(np.float32, copy=False) @ matrix[:, :dim].T
+    result = features.astype(np.float32, copy=False) @ np.ascontiguousarray(matrix[:, :dim].T)
     if columns > dim:
         result += matrix[:, dim]
     return result

@@ -1,39 +1,25 @@
-"""The WFST decoding graph HCLG, built by Kaldi's recipe with kaldifst's algorithms."""
+"""The WFST decoding graph HCLG, built by Kaldi's recipe."""
 
-import tempfile
+import itertools
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
-import kaldifst
 import numpy as np
 
-from spkadapt.core.arrays import check_indices, offsets_of
+from spkadapt.core.arrays import I32, check_indices, offsets_of
 from spkadapt.core.errors import InputError, require
+from spkadapt.graph.composition import composed, trimmed
+from spkadapt.graph.context import FROM, INPUT, TO, WINDOW, WORD, ContextWalker
+from spkadapt.graph.determinisation import determinised
 from spkadapt.graph.hmm import HmmMaker
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.loops import add_self_loops
-from spkadapt.io.fst.transducer import ILABEL, Fst, read_fst, write_fst
+from spkadapt.graph.minimisation import minimised
+from spkadapt.io.fst.transducer import ILABEL, Fst
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import Tree
 
-STEPS = 4
-_GROWTH, _SPARE_STATES = 5, 10_000
-_HOPELESS = 1e6  # A cost that no path survives; much larger ones overflow inside the library.
-
-
-def _to_library(fst: Fst, sort: str) -> Any:
-    with tempfile.TemporaryDirectory() as folder:
-        write_fst(Path(folder) / "fst", fst)
-        converted = kaldifst.StdVectorFst.read(f"{folder}/fst")
-    kaldifst.arcsort(converted, sort)
-    return converted
-
-
-def _from_library(fst: Any) -> Fst:
-    with tempfile.TemporaryDirectory() as folder:
-        fst.write(f"{folder}/fst")
-        return read_fst(Path(folder) / "fst")
+STEPS = 3
+_HOPELESS = 1e6  # A cost that no path survives; sums of much larger ones could overflow.
 
 
 def _without_hopeless_arcs(fst: Fst, what: str) -> Fst:
@@ -43,41 +29,60 @@ def _without_hopeless_arcs(fst: Fst, what: str) -> Fst:
     return Fst(fst.start, finals, offsets_of(keep)[fst.offsets], fst.arcs[keep])
 
 
-def _compose_and_optimise(left: Any, right: Any) -> Any:
-    composed = kaldifst.compose(left, right)
-    states = composed.num_states
-    require(states, "the graph is empty: the lexicon and the language model have no sentence in common")
-    try:
-        # Determinisation never ends where it is impossible, so the result's size is limited.
-        most = min(_GROWTH * states + _SPARE_STATES, 2**31 - 1)
-        kaldifst.determinize_star(composed, max_states=most, use_log=True)
-    except RuntimeError:
+def _compose_and_optimise(left: Fst, right: Fst) -> Fst:
+    graph = trimmed(composed(left, right))
+    require(
+        len(graph.finals), "the graph is empty: the lexicon and the language model have no sentence in common"
+    )
+    deterministic = determinised(graph)
+    if deterministic is None:
         raise InputError(
             "the graph cannot be determinised; the lexicon or grammar lacks disambiguation symbols"
-        ) from None
-    kaldifst.minimize_encoded(composed)
-    return composed
+        )
+    del graph
+    return minimised(deterministic)
 
 
-def _hmm_transducer(hmms: HmmMaker, windows: list[list[int]]) -> tuple[Fst, np.ndarray]:
-    """H without self-loops, and for each window the first one that has the same HMM.
+def _distinct_rows(rows: I32) -> tuple[I32, I32]:
+    """The different rows of small numbers, and the place of each row among them."""
+    places = np.zeros(len(rows), np.int32)
+    for column in rows.T:
+        keys = places * np.int64(column.max(initial=0) + 1) + column
+        is_present = np.zeros(keys.max(initial=0) + 1, bool)
+        is_present[keys] = True
+        places = np.cumsum(is_present, dtype=np.int32).take(keys) - 1
+    examples = np.zeros(places.max(initial=-1) + 1, np.int64)
+    examples[places] = np.arange(len(rows))
+    return rows[examples], places
 
-    Disambiguation symbols get input labels above the transition-ids.
+
+def _in_context(graph: Fst, hmms: HmmMaker, marks: list[int]) -> tuple[Fst, Fst]:
+    """H without self-loops, and CLG, in which windows that have the same HMM have the same label.
+
+    Disambiguation symbols get input labels of H above the transition-ids. So does a first phone, which has no
+    window yet; as an epsilon, it could change places with a disambiguation symbol.
     """
-    width, merged = hmms.tree.width, np.arange(len(windows), dtype=np.int32)
-    marks = [label for label, window in enumerate(windows) if len(window) == 1 and window[0] <= 0]
-    phones = sorted({label for label, window in enumerate(windows) if window} - set(marks))
-    rows = np.zeros((len(windows), width), np.int32)
-    rows[phones] = np.array([windows[label] for label in phones], np.int32).reshape(-1, width)
-    offsets, ids = hmms.transition_ids(rows)
+    walk = ContextWalker(graph, hmms.tree, marks, by_word=False).walk(np.zeros(1, np.int64))
+    moves, (windows, places) = walk.moves, _distinct_rows(walk.moves[:, WINDOW:])
+    offsets, ids = hmms.transition_ids(windows)
     first_with: dict[bytes, int] = {}
-    for label in phones:
-        merged[label] = first_with.setdefault(ids[offsets[label] : offsets[label + 1]].tobytes(), label)
-    inputs = np.zeros(len(windows), np.int32)
-    inputs[marks] = hmms.transitions.num_ids + np.arange(len(marks))
-    kept = np.array(sorted([*marks, *first_with.values()]), np.int32)
-    loops, costs = np.outer(kept, [0, 0, 1]), np.zeros(len(kept), np.float32)
-    return hmms.expand(np.zeros(1, np.float32), loops, costs, rows[kept], inputs[kept]), merged
+    bounds = itertools.pairwise(offsets.tolist())
+    merged = np.array(
+        [first_with.setdefault(ids[a:b].tobytes(), n) for n, (a, b) in enumerate(bounds)], np.int32
+    )
+    mute = np.flatnonzero(moves[:, WINDOW + hmms.tree.centre] == 0)
+    inputs, first_window = moves[mute, INPUT], len(marks) + 2
+    labels = merged.take(places) + np.int32(first_window)
+    labels[mute] = np.where(np.isin(inputs, marks), np.searchsorted(marks, inputs) + 2, inputs > 0)
+    arcs = np.column_stack([labels, moves[:, WORD], walk.costs.view(np.int32), moves[:, TO]])
+    contexts = Fst(0, walk.finals, offsets_of(np.bincount(moves[:, FROM], minlength=len(walk.finals))), arcs)
+    kept = np.array([first for first in first_with.values() if windows[first, hmms.tree.centre]], np.int32)
+    outputs = np.append(np.arange(1, first_window), kept + first_window)
+    rows = np.pad(windows[kept], ((first_window - 1, 0), (0, 0)))
+    loops, costs = np.outer(outputs, [0, 0, 1]), np.zeros(len(outputs), np.float32)
+    return hmms.expand(
+        np.zeros(1, np.float32), loops, costs, rows, outputs + hmms.transitions.num_ids
+    ), contexts
 
 
 def _bypass_epsilons(fst: Fst) -> Fst:
@@ -118,17 +123,11 @@ def make_hclg(
         set(marks) <= lang.phones.names.keys() - {0} - transitions.topology.hmm_of.keys(),
         f"{lang.directory}: phones/disambig.int must list symbols of phones.txt that have no HMM",
     )
-    graph = _compose_and_optimise(_to_library(lexicon, "olabel"), _to_library(grammar, "ilabel"))
+    graph = _compose_and_optimise(lexicon, grammar)
     on_step()
-    graph, windows = kaldifst.compose_context(marks, tree.width, tree.centre, graph)
+    transducer, graph = _in_context(graph, hmms, marks)
     on_step()
-    transducer, merged = _hmm_transducer(hmms, windows)
-    contexts = _from_library(graph)
-    contexts.arcs[:, ILABEL] = merged[contexts.ilabels]
-    graph = _to_library(contexts, "ilabel")
-    del contexts
-    on_step()
-    graph = _from_library(_compose_and_optimise(_to_library(transducer, "olabel"), graph))
+    graph = _compose_and_optimise(transducer, graph)
     on_step()
     graph.arcs[graph.ilabels >= transitions.num_ids, ILABEL] = 0
     costs = transitions.costs(transition_scale, self_loop_scale)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spkadapt.core.arrays import Mask
+from spkadapt.core.arrays import I32, I64, Mask
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import once
-from spkadapt.io.fst.transducer import ILABEL, TARGET, WEIGHT, Fst
+from spkadapt.io.fst.transducer import ILABEL, OLABEL, TARGET, WEIGHT, Fst
 
 
 class Costs(NamedTuple):
@@ -31,15 +31,20 @@ class LexiconIndex:
 
     def __init__(self, fst: Fst, by_word: bool = True) -> None:
         require(len(fst.finals), "the lexicon transducer is empty")
-        self.fst = fst
-        keys = fst.olabels.astype(np.int64) * by_word << 32 | fst.sources
+        self.fst, self.by_word = fst.sorted_by(OLABEL) if by_word else fst, by_word
+
+    @once
+    def _by_key(self) -> tuple[I64, I32]:
+        """Each arc's word << 32 | source in ascending order, and the arcs in that order."""
+        keys = self.fst.olabels.astype(np.int64) * self.by_word << 32 | self.fst.sources
         order = np.argsort(keys, kind="stable")
-        self.keys, self.arcs = keys[order], fst.arcs[order]
+        return keys[order], self.fst.arcs.take(order, axis=0)
 
     def _between(self, low: int, high: int) -> list[tuple[int, int, int, float]]:
         """The source, phone, target and cost of the arcs with keys from `low` up to `high`."""
-        rows = slice(self.keys.searchsorted(low), self.keys.searchsorted(high))
-        arcs, sources = self.arcs[rows], self.keys[rows] & 0xFFFFFFFF
+        keys, arcs = self._by_key
+        rows = slice(keys.searchsorted(low), keys.searchsorted(high))
+        arcs, sources = arcs[rows], keys[rows] & 0xFFFFFFFF
         columns = sources, arcs[:, ILABEL], arcs[:, TARGET], arcs.view(np.float32)[:, WEIGHT]
         return list(zip(*(column.tolist() for column in columns)))
 

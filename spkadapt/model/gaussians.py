@@ -116,13 +116,19 @@ def _round(means: F32, variances: F32, terms: F32, rounded: Gaussians) -> float:
 
 
 @helper
+def span() -> int:
+    """How many frames it pays to score at once, when only some of them may be wanted."""
+    return BLOCK if simd.is_wide() else LANES
+
+
+@helper
 def score_block(features: F32, first: int, table: Any, gaussians: I32, frames: F32, scores: F32) -> None:
     """scores[i, lane] = the log density of gaussians[i] for frame first + lane (the last frame repeats).
 
     `table` is any tuple with the fields of `Gaussians`.
     """
     load_block(features, first, table.scaling, frames)
-    score_gaussians(frames, features.shape[1], table, gaussians, 0, BLOCK, scores)
+    score_gaussians(frames, features.shape[1], table, gaussians, 0, (0, BLOCK), scores)
 
 
 @helper
@@ -183,9 +189,12 @@ def _sum_group(frames: F32, terms: int, packed: F32, rows: tuple, half: int, is_
 
 @helper
 def score_gaussians(
-    frames: F32, dim: int, table: Any, gaussians: I32, following: int, lanes: int, scores: F32
+    frames: F32, dim: int, table: Any, gaussians: I32, following: int, lanes: tuple, scores: F32
 ) -> None:
-    """scores[i, :lanes] = the log densities of gaussians[i]. `following` is the Gaussian wanted next."""
+    """scores[i] = the log densities of gaussians[i], at least in a range of `lanes` that starts a vector.
+
+    `following` is the Gaussian wanted next.
+    """
     packed, is_rounded, last = table.packed, len(table.scaling) > 0, len(gaussians) - 1
     width, terms = packed.shape[1], dim if is_rounded else 2 * dim
     for i in range(0, len(gaussians), GROUP):
@@ -198,7 +207,7 @@ def score_gaussians(
         )
         # Narrow registers cannot hold eight sums. Then each half has its turn, and the second sums,
         # which are never stored, are compiled away.
-        for half in range(0, LANES if simd.is_wide() else lanes, LANES):
+        for half in range(0, 1, LANES) if simd.is_wide() else range(lanes[0], lanes[1], LANES):
             if is_rounded:
                 sums = _sum_group(frames, terms, packed, rows, half, True)
             else:

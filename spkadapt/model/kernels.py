@@ -11,7 +11,15 @@ from spkadapt.core.arrays import F32, F64, I32, I64
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.core.native.simd import LANES
-from spkadapt.model.gaussians import BLOCK, GROUP, extend_block, load_block, score_block, score_gaussians
+from spkadapt.model.gaussians import (
+    BLOCK,
+    GROUP,
+    extend_block,
+    load_block,
+    score_block,
+    score_gaussians,
+    span,
+)
 
 # Tied mixtures' densities are exponentiated once, against the frame's best. These bounds use all
 # of float32's range; a state more than their difference below the best is floored or redone.
@@ -108,19 +116,20 @@ def open_block(demand: OnDemand, first: int) -> None:
 
 
 @helper
-def score_column(demand: OnDemand, column: Any, next_column: Any, lanes: F32) -> None:
-    """Write a column's log-likelihoods in the open block of frames to `lanes`."""
+def score_column(demand: OnDemand, column: Any, next_column: Any, frame: int, lanes: F32) -> None:
+    """Write a column's log-likelihoods to `lanes`, for the `span` of the open block that has this frame."""
     dim, pdf = demand.features.shape[1], demand.pdfs[column]
     scores, entries = demand.work[2 * dim :], slice(demand.offsets[pdf], demand.offsets[pdf + 1])
     gaussians, following = demand.members[entries], demand.members[demand.offsets[demand.pdfs[next_column]]]
-    score_gaussians(demand.work, dim, demand, gaussians, following, BLOCK, scores)
-    for half in range(0, BLOCK, LANES):
+    first = frame % BLOCK // span() * span()
+    score_gaussians(demand.work, dim, demand, gaussians, following, (first, first + span()), scores)
+    for half in range(first, first + span(), LANES):
         simd.store(lanes, half, _mix_exactly(scores, half, gaussians[:0], demand.weights[entries]))
 
 
 @helper
 def score_columns(demand: OnDemand, frame: int, columns: I32, likelihoods: F32) -> None:
-    """Fill in these columns of `likelihoods`, from `frame` to the end of its block.
+    """Fill in these columns of `likelihoods`, from `frame` to the end of its `span`.
 
     It must be called for every frame in turn, even with no columns.
     """
@@ -128,8 +137,8 @@ def score_columns(demand: OnDemand, frame: int, columns: I32, likelihoods: F32) 
     if frame == start:
         open_block(demand, start)
     for place in range(len(columns)):
-        score_column(demand, columns[place], columns[min(place + 1, len(columns) - 1)], lanes)
-        for later in range(frame, min(start + BLOCK, len(likelihoods))):
+        score_column(demand, columns[place], columns[min(place + 1, len(columns) - 1)], frame, lanes)
+        for later in range(frame, min((frame // span() + 1) * span(), len(likelihoods))):
             likelihoods[later, columns[place]] = lanes[later - start]
 
 
@@ -213,6 +222,47 @@ def _load_items(features: F32, frames: I32, order: I32, lanes: int, block: F32) 
 
 
 @helper
+def _score_items(
+    features: F32,
+    states: Shares,
+    mixtures: Mixtures,
+    ends: I64,
+    order: I32,
+    done: int,
+    block: F32,
+    scores: F32,
+) -> tuple:
+    """Score the first items of `order` that have one state, in its Gaussians. Returns those and its entries."""
+    pdf, dim = states.labels[order[0]], features.shape[1]
+    items, first, end = (
+        order[: min(BLOCK, ends[pdf] - done)],
+        mixtures.offsets[pdf],
+        mixtures.offsets[pdf + 1],
+    )
+    _load_items(features, states.rows, order, len(items), block)
+    extend_block(block, dim, mixtures.scaling)
+    following = mixtures.members[mixtures.offsets[states.labels[order[min(len(items), len(order) - 1)]]]]
+    score_gaussians(block, dim, mixtures, mixtures.members[first:end], following, (0, len(items)), scores)
+    return items, first, end
+
+
+@kernel
+def pair_likelihoods(
+    features: F32, pairs: Shares, mixtures: Mixtures, ends: I64, order: I32, work: F32
+) -> None:
+    """Write the log-likelihood of each pair of a frame and a state as its weight, state by state."""
+    lanes, block, scores, done = work[0], work[1:], work[1 + 2 * features.shape[1] :], 0
+    _sort_by_label(pairs.labels, ends, order)
+    while done < len(order):
+        items, first, end = _score_items(features, pairs, mixtures, ends, order[done:], done, block, scores)
+        done += len(items)
+        for half in range(0, len(items), LANES):
+            simd.store(lanes, half, _mix_exactly(scores, half, items[:0], mixtures.weights[first:end]))
+        for lane, item in enumerate(items):
+            pairs.weights[item] = lanes[lane]
+
+
+@helper
 def _relative_posteriors(scores: F32, half: int, log_weights: F32, exponent: Any) -> tuple:
     """Turn log densities into posteriors relative to the best, or 0. Returns their sum and the likelihood."""
     top: Any = simd.spread(-np.inf)
@@ -251,14 +301,8 @@ def entry_posteriors(
     factors, likelihoods, block, scores = work[0], work[1], work[2:], work[2 + 2 * dim :]
     _sort_by_label(states.labels, ends, order)
     while done < len(order):
-        pdf = states.labels[order[done]]
-        items = order[done : min(done + BLOCK, int(ends[pdf]))]
-        first, end = mixtures.offsets[pdf], mixtures.offsets[pdf + 1]
-        _load_items(features, states.rows, order[done:], len(items), block)
-        extend_block(block, dim, mixtures.scaling)
+        items, first, end = _score_items(features, states, mixtures, ends, order[done:], done, block, scores)
         done += len(items)
-        following = mixtures.members[mixtures.offsets[states.labels[order[min(done, len(order) - 1)]]]]
-        score_gaussians(block, dim, mixtures, mixtures.members[first:end], following, len(items), scores)
         for half in range(0, len(items), LANES):
             sums = _relative_posteriors(scores, half, mixtures.weights[first:end], simd.spread(exponent))
             simd.store(factors, half, sums[0])
@@ -267,25 +311,43 @@ def entry_posteriors(
             log_likelihood += states.weights[item] * np.float64(likelihoods[lane])
             factors[lane] = states.weights[item] / factors[lane]
             items[lane] = states.rows[item]
+        present = (1 << len(items)) - 1
         for k in range(end - first):
-            shares = scores[k]
-            for lane in range(len(items)):
-                row = np.uint64(count)
+            lanes = (
+                simd.positive(simd.load(scores, k * BLOCK))
+                | simd.positive(simd.load(scores, k * BLOCK + LANES)) << LANES
+            )
+            lanes &= present
+            while lanes:
+                row, lane = np.uint64(count), np.uint64(simd.lowest_bit(lanes))
                 split.rows[row], split.labels[row] = items[lane], first + k
-                split.weights[row] = shares[lane] * factors[lane]
-                count += shares[lane] > 0
+                split.weights[row] = scores[k, lane] * factors[lane]
+                count, lanes = count + 1, lanes & lanes - 1
     return count, log_likelihood
 
 
 @kernel
 def add_moments(features: F32, frames: I32, rows: I32, weights: F32, first: F64, second: F64) -> None:
-    """Add weighted frames, and their squares, to the given rows."""
-    for item in range(len(frames)):
-        frame, sums, squares = features[frames[item]], first[rows[item]], second[rows[item]]
-        weight = np.float64(weights[item])
-        for d in range(len(frame)):
-            sums[d] += weight * frame[d]
-            squares[d] += weight * frame[d] * frame[d]
+    """Add weighted frames, and their squares, to the given rows. Items of one row should be neighbours.
+
+    A short run of those is summed in single precision, in registers.
+    """
+    dim, start = features.shape[1], 0
+    while start < len(frames):
+        row, end = rows[start], start + 1
+        while end < min(start + BLOCK, len(frames)) and rows[end] == row:
+            end += 1
+        for d in range(0, dim, LANES):
+            sums = squares = simd.spread(0)
+            for item in range(start, end):
+                place = frames[np.uint64(item)] * dim + d
+                is_inside = place + LANES <= features.size
+                x = simd.load(features, place) if is_inside else simd.gather(features, place, 1, dim - d)
+                weighted = simd.multiply(x, simd.load_spread(weights, item))
+                sums, squares = simd.add(sums, weighted), simd.fma(weighted, x, squares)
+            simd.add_to_doubles(first, row * dim + d, sums, dim - d)
+            simd.add_to_doubles(second, row * dim + d, squares, dim - d)
+        start = end
 
 
 @kernel

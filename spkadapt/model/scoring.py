@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, I32, I64, Array, check_indices, offsets_of, spans
+from spkadapt.core.arrays import F32, F64, I32, I64, Array, check_indices, offsets_of, spans
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.native import simd
-from spkadapt.core.parallel import PerThread, once
+from spkadapt.core.parallel import once
 from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.model import kernels
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
 from spkadapt.model.gaussians import BLOCK, GROUP, Gaussians, pack
+
+_PAIRED_FRAMES = 64  # Frames that are scored in all the states that any of them is paired with.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,16 @@ class Scorer(ABC):
     @abstractmethod
     def log_likelihoods(self, features: F32, pdfs: I32 | None = None, first_frame: int = 0) -> F32:
         """Frames x pdfs (all, or those listed). `features` starts at `first_frame` of the utterance."""
+
+    def pair_likelihoods(self, features: F32, frames: I32, pdfs: I32) -> F64:
+        """The log-likelihood of each pair. `frames` ascends, and indexes features (frames x dim)."""
+        likelihoods = np.empty(len(pdfs))
+        for first in range(0, len(features), _PAIRED_FRAMES):
+            block = slice(*frames.searchsorted([first, first + _PAIRED_FRAMES]))
+            used, columns = np.unique(pdfs[block], return_inverse=True)
+            scores = self.log_likelihoods(features[first : first + _PAIRED_FRAMES], used, first)
+            likelihoods[block] = scores[frames[block] - first, columns]
+        return likelihoods
 
     def on_demand(self, features: F32, pdfs: I32 | None, few_active: bool) -> kernels.OnDemand | None:
         """A way to compute those same scores only when a search reaches them, if that would be faster.
@@ -93,21 +105,15 @@ def select_states(model: AcousticModel, pdfs: I32 | None) -> Selection:
     return Selection(gaussians, offsets_of(sizes), place[members], entries)
 
 
-_work: PerThread[list[F32]] = PerThread(lambda: [simd.aligned_zeros(0, BLOCK)])
-
-
 def work_rows(count: int) -> F32:
     """This thread's scratch space for the block kernels."""
-    holder = _work.get()
-    if len(holder[0]) < count:
-        holder[0] = simd.aligned_zeros(count, BLOCK)
-    return holder[0][:count]
+    return simd.scratch(count, BLOCK)
 
 
-def check_length(features: Array, posterior: Posterior) -> None:
+def check_length(frames: int, aligned: int) -> None:
     """Require that an utterance's features and posteriors have the same number of frames."""
-    if posterior.num_frames != len(features):
-        raise UtteranceError(f"it has {len(features)} frames, but its alignment has {posterior.num_frames}")
+    if aligned != frames:
+        raise UtteranceError(f"it has {frames} frames, but its alignment has {aligned}")
 
 
 class _Packings:
@@ -181,6 +187,21 @@ class GmmScorer(Scorer):
         kernels.state_likelihoods(features, chosen.gaussians, mixtures, self._exact, work, likelihoods)
         return likelihoods
 
+    def pair_likelihoods(self, features: F32, frames: I32, pdfs: I32) -> F64:
+        pairs = kernels.Shares(frames, pdfs, np.empty(len(pdfs), np.float32))
+        mixtures = kernels.Mixtures(*self.gaussians, self.model.offsets, self.model.members, self._weights)
+        kernels.pair_likelihoods(features, pairs, mixtures, *self._room_by_state(features, pairs))
+        return pairs.weights.astype(np.float64)
+
+    def _room_by_state(self, features: F32, items: kernels.Shares) -> tuple[I64, I32, F32]:
+        """Check items of frames and pdfs, and give the scratch space of a kernel that sorts them by pdf."""
+        model = self.model
+        model.check_features(features)
+        check_indices(items.labels, model.num_pdfs, "pdf")
+        check_indices(items.rows, len(features), "frame")
+        work = simd.aligned_zeros(2 + 2 * model.dim + model.most_entries + GROUP, BLOCK)
+        return np.zeros(model.num_pdfs, np.int64), np.empty(len(items.labels), np.int32), work
+
     def on_demand(self, features: F32, pdfs: I32 | None, few_active: bool) -> kernels.OnDemand | None:
         """Tied mixtures share their work, so they are scored all at once unless few states are active."""
         model = self.model
@@ -197,18 +218,13 @@ class GmmScorer(Scorer):
 
         `features` is frames x dim.
         """
-        model = self.model
-        model.check_features(features)
-        check_length(features, states)
-        check_indices(states.labels, model.num_pdfs, "pdf")
-        check_indices(states.frames, len(features), "frame")
+        model, shares = self.model, kernels.Shares(states.frames, states.labels, states.weights)
+        check_length(len(features), states.num_frames)
+        scratch = self._room_by_state(features, shares)
         room = int(np.diff(model.offsets).take(states.labels).sum()) + 1
         # Pages of these that are not written to are never given memory.
         split = kernels.Shares(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.float32))
-        shares = kernels.Shares(states.frames, states.labels, states.weights)
         mixtures = kernels.Mixtures(*self._packings.exact, model.offsets, model.members, self._log_weights)
-        work = simd.aligned_zeros(2 + 2 * model.dim + model.most_entries + GROUP, BLOCK)
-        scratch = np.zeros(model.num_pdfs, np.int64), np.empty(len(states.labels), np.int32), work
         count, log_likelihood = kernels.entry_posteriors(
             features, shares, mixtures, exponent, *scratch, split
         )

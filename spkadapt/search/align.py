@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, I64, Array, offsets_of
+from spkadapt.core.arrays import F32, I64, Array
+from spkadapt.core.blocks import Ragged
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.options import Options, option
-from spkadapt.io.fst.transducer import Fst, side_by_side
+from spkadapt.io.fst.blocks import Graphs
+from spkadapt.io.fst.transducer import Fst
 from spkadapt.model.scoring import Scorer
 from spkadapt.model.transitions import Transitions
 from spkadapt.search.layout import SearchGraph
@@ -55,7 +57,7 @@ def align(graph: SearchGraph, scorer: Scorer, features: F32, options: AlignOptio
     """The best complete path for features (frames x dim). Raises UtteranceError if neither beam finds one."""
     if not features.size:
         raise UtteranceError("it has no frames")
-    (outcome,) = _outcomes(graph, np.array([graph.start]), scorer, [features], options)
+    outcome = _outcomes(graph, np.array([graph.start]), scorer, Ragged.of([features]), [0], options)[0]
     if isinstance(outcome, UtteranceError):
         raise outcome
     return outcome
@@ -72,33 +74,41 @@ def align_block(
 
     The graphs get the costs of `transitions`. The scorer must not depend on which utterance it scores.
     """
+    graphs, features = Graphs.of(graphs), Ragged.of(features)
+    sizes = features.sizes
     outcomes: list[Outcome] = [
-        UtteranceError("its graph is empty" if len(frames) else "it has no frames") for frames in features
+        UtteranceError("its graph is empty" if size else "it has no frames") for size in sizes
     ]
-    if usable := [i for i, graph in enumerate(graphs) if len(graph.finals) and len(features[i])]:
-        joined, starts = side_by_side([graphs[i] for i in usable])
+    if usable := np.flatnonzero(np.diff(graphs.bounds) * sizes).tolist():
         costs = transitions.costs(options.transition_scale, options.self_loop_scale)
-        graph = SearchGraph(joined, transitions, costs)
-        for i, outcome in zip(
-            usable, _outcomes(graph, starts, scorer, [features[i] for i in usable], options)
-        ):
+        graph = SearchGraph(graphs.fst, transitions, costs)
+        for i, outcome in _outcomes(graph, graphs.starts, scorer, features, usable, options).items():
             outcomes[i] = outcome
     return outcomes
 
 
 def _outcomes(
-    graph: SearchGraph, starts: I64, scorer: Scorer, features: Sequence[F32], options: AlignOptions
-) -> list[Outcome]:
+    graph: SearchGraph,
+    starts: I64,
+    scorer: Scorer,
+    features: Ragged,
+    waiting: list[int],
+    options: AlignOptions,
+) -> dict[int, Outcome]:
     outcomes: dict[int, Outcome] = {}
-    waiting = list(range(len(starts)))
     for beam in sorted({options.beam, max(options.beam, options.retry_beam)}):
-        frames = np.concatenate([features[i] for i in waiting], dtype=np.float32)
-        bounds = offsets_of([len(features[i]) for i in waiting])
-        paths = best_paths(graph, starts[waiting], scorer, frames, bounds, options.acoustic_scale, beam)
-        for i, path in zip(waiting, paths):
-            cause = f"its {len(features[i])} frames cannot be aligned to its transcript at beam {beam:g}"
-            cause = cause if path else "no path through the graph is as long as the utterance"
-            outcomes[i] = path if path and path.complete else UtteranceError(cause)
+        block = features if len(waiting) == len(features) else Ragged.of([features[i] for i in waiting])
+        frames, scale = block.values.astype(np.float32, copy=False), options.acoustic_scale
+        for i, path in zip(
+            waiting, best_paths(graph, starts[waiting], scorer, frames, block.bounds, scale, beam)
+        ):
+            if path is None:
+                outcomes[i] = UtteranceError("no path through the graph is as long as the utterance")
+            elif path.complete:
+                outcomes[i] = path
+            else:
+                cause = f"its {len(features[i])} frames cannot be aligned to its transcript at beam {beam:g}"
+                outcomes[i] = UtteranceError(cause)
         if not (waiting := [i for i in waiting if isinstance(outcomes[i], UtteranceError)]):
             break
-    return list(outcomes.values())
+    return outcomes

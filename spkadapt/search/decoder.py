@@ -1,11 +1,13 @@
 """Viterbi beam search by token passing, over any WFST whose input labels are transition-ids."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64, Array
 from spkadapt.core.errors import UtteranceError, require
+from spkadapt.core.native.simd import LANES
 from spkadapt.core.options import Options, option
 from spkadapt.core.parallel import PerThread
 from spkadapt.io.fst.transducer import WEIGHT
@@ -55,7 +57,7 @@ class _Workspace:
     """A thread's token arrays. Pages that a search never reaches are never given memory."""
 
     def __init__(self) -> None:
-        self.slots = self.moves = np.zeros(0, np.int32)
+        self.slots, self.openings = np.zeros(0, np.int32), np.zeros(0, np.int64)
 
     def fit(self, graph: SearchGraph) -> tuple[kernels.Tokens, kernels.Scratch]:
         states = len(graph.finals)
@@ -67,13 +69,18 @@ class _Workspace:
             self.costs, self.rival_costs = self.tokens.view(np.float32), self.rivals.view(np.float32)
             self.pending = np.empty(size, np.int32)
             self.excess = np.zeros(0, np.float32)
-        if len(graph.arcs) >= len(self.moves):
-            size = max(len(graph.arcs) + 1, 1 << 16)
-            self.moves, self.openings = np.empty((size, 4), np.int32), np.zeros((size, 2), np.int32)
-        histogram, move_costs = np.empty(kernels.BINS + 1, np.int32), self.moves.view(np.float32)
-        tokens = kernels.Tokens(self.slots[:states], self.tokens, self.costs, self.rivals, self.rival_costs)
-        scratch = kernels.Scratch(self.pending, histogram, self.openings, self.offers, self.moves, move_costs)
-        return tokens, scratch
+        if len(graph.arcs) + LANES > len(self.openings):
+            self.openings = np.zeros(max(len(graph.arcs) + LANES, 1 << 16), np.int64)
+            (moves, losers), (bits, kept) = (np.empty((2, len(self.openings)), kind) for kind in ("i8", "i4"))
+            self.by_move: Any = self.openings, moves, bits.view(np.float32), bits, kept, losers
+        views: Any = (
+            rows.view(kind)
+            for rows in (self.tokens, self.rivals)
+            for kind in (np.int32, np.float32, np.int64)
+        )
+        histogram = np.empty(kernels.BINS + 1, np.int32)
+        scratch = kernels.Scratch(self.pending, histogram, self.offers, *self.by_move)
+        return kernels.Tokens(self.slots[:states], *views), scratch
 
     def unreached(self, count: int) -> F32:
         if count > len(self.excess):

@@ -1,12 +1,13 @@
 """Token passing. The kernels trust their graph: `layout.py` checks it.
 
 A token is a row of state, cost, previous token and the arc from it; its cost is a float32 that is
-read through a second view of the same memory. Each frame's costs are relative to the best of the
-frame before. For lattices, an arc that loses against a token by less than the lattice beam
+read through a second view of the same memory, and a third view has the row as two 64-bit halves. Each
+frame's costs are relative to its best arc. For lattices, an arc that loses against a token by less than the lattice beam
 is kept as a rival.
 
 Whether an arc is within the beam, or its target already has a token, defeats branch prediction.
 So the loops over arcs are branchless: they write every result, and arithmetic decides which are kept.
+Costs that are not negative have the order of their bits, so a minimum of integers finds the best arc too.
 Indices are unsigned where it matters, which spares the test for a negative one.
 """
 
@@ -17,15 +18,17 @@ import numpy as np
 from spkadapt.core.arrays import F32, I32, I64
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
+from spkadapt.core.native.simd import LANES
 from spkadapt.io.fst.transducer import TARGET, WEIGHT
-from spkadapt.model.gaussians import BLOCK
+from spkadapt.model.gaussians import span
 from spkadapt.model.kernels import OnDemand, score_columns
 from spkadapt.search.layout import COLUMN
 
 STATE, COST, PREVIOUS, ARC = range(4)  # A rival has the token that it lost against in place of STATE.
 BINS = 128
 UNREACHED: Any = np.float32(1e30)
-NO_OFFER: Any = np.float32(1e37)
+NO_OFFER = np.iinfo(np.int64).max
+_LOW = 0xFFFFFFFF
 ENDLESS_EPSILONS = -1
 ENDLESS = "the graph has a cycle of epsilon arcs with a negative cost"
 
@@ -55,22 +58,28 @@ class Tokens(NamedTuple):
     slots: I32
     rows: I32
     costs: F32
+    halves: I64
     rivals: I32
     rival_costs: F32
+    rival_halves: I64
 
 
 class Scratch(NamedTuple):
     """`openings` (all zeros) and `offers` (NO_OFFER for each state) are left as they were found.
 
-    `openings` and `moves` have room for every arc, and one more.
+    A move is a frame's use of an arc: arc << 32 | token, with a cost, whose `bits` are a second view. An
+    offer is those bits << 32 | the move's number. All but the first three have room for every arc and a vector.
     """
 
     pending: I32
     histogram: I32
-    openings: I32
-    offers: F32
-    moves: I32
-    move_costs: F32
+    offers: I64
+    openings: I64
+    moves: I64
+    costs: F32
+    bits: I32
+    kept: I32
+    losers: I64
 
 
 class Requests(NamedTuple):
@@ -96,7 +105,7 @@ def _cutoff(
         histogram[:] = 0
         scale = np.float32(BINS / width)
         for i in range(first, end):
-            place = (costs[np.uint32(i), COST] - np.float32(best)) * scale
+            place = (costs[np.uint64(i), COST] - np.float32(best)) * scale
             histogram[np.uint32(place if place < BINS else BINS)] += 1
         kept = 0
         for b in range(BINS):
@@ -116,92 +125,90 @@ def _cutoff(
 
 
 @helper
-def _number_arcs(graph: Graph, rows: I32, survivors: I32, openings: I32) -> int:
-    """Number the survivors' arcs in one run, and count them.
-
-    At the place where a token's arcs open, `openings` gets the jump in arc and the jump in token.
-    """
-    total, next_arc, last_token = np.uint32(0), np.int32(0), np.int32(0)
+def _number_arcs(graph: Graph, rows: I32, survivors: I32, openings: I64) -> int:
+    """Number the survivors' arcs in one run, and count them. Where a token's open, `openings` gets the jump."""
+    total = following = 0
     for token in survivors:
         state = np.uint32(rows[np.uint32(token), STATE])
-        first, end = graph.bounds[2 * state], graph.bounds[2 * state + 1]
+        first, end = np.int64(graph.bounds[2 * state]), np.int64(graph.bounds[2 * state + 1])
         simd.prefetch(graph.arcs, 4 * first)
         simd.prefetch(graph.arcs, 4 * end - 1)
-        openings[total, 0] += first - next_arc
-        openings[total, 1] += token - last_token
-        total, next_arc, last_token = np.uint32(total + (end - first)), end, token
-    openings[total, 0] = openings[total, 1] = 0
-    return int(total)
+        openings[np.uint64(total)] += (first << 32 | token) - following
+        total, following = total + end - first, end << 32 | token
+    openings[total] = 0
+    return total
 
 
 @helper
-def _list_unscored(arcs: I32, openings: I32, block: int, requests: Requests) -> int:
+def _list_unscored(arcs: I32, openings: I64, block: int, requests: Requests) -> int:
     """List the numbered arcs' columns that are not yet scored for this block of frames, and count them."""
-    arc, count = np.uint32(0), np.uint32(0)
-    for k in range(len(openings)):
-        arc = np.uint32(arc + openings[k, 0])
-        column = np.uint32(arcs[arc, COLUMN])
+    move = count = 0
+    for opening in openings:
+        move += opening
+        column = np.uint32(arcs[np.uint64(move >> 32), COLUMN])
         if requests.blocks[column] != block:
             requests.blocks[column], requests.columns[count] = block, column
-            count = np.uint32(count + 1)
-        arc = np.uint32(arc + 1)
-    return int(count)
+            count += 1
+        move += 1 << 32
+    return count
 
 
 @helper
-def _list_moves(
-    graph: Graph, tokens: Tokens, scratch: Scratch, total: int, row: F32, scale: Any, beam: Any, best: int
-) -> tuple[int, Any]:
-    """List the numbered arcs that are within the beam of the best so far. Returns the count and the limit."""
-    (bounds, arcs, weights), openings, moves = graph, scratch.openings, scratch.moves
-    origin, limit = tokens.costs[best, COST], UNREACHED
-    for a in range(bounds[2 * tokens.rows[best, STATE]], bounds[2 * tokens.rows[best, STATE] + 1]):
-        limit = min(limit, weights[a, WEIGHT] - scale * row[arcs[a, COLUMN]] + beam)
-    count, arc, source = np.uint32(0), np.uint32(0), np.uint32(0)
+def _price_moves(graph: Graph, tokens: Tokens, scratch: Scratch, total: int, row: F32, scale: Any) -> None:
+    """Write the numbered moves, with their costs above the best."""
+    move, lowest = 0, simd.spread(UNREACHED)
     for k in range(total):
-        arc, source = np.uint32(arc + openings[k, 0]), np.uint32(source + openings[k, 1])
-        openings[k, 0] = openings[k, 1] = 0
-        before = tokens.costs[source, COST] - origin
-        cost = before + weights[arc, WEIGHT] - scale * row[np.uint32(arcs[arc, COLUMN])]
-        moves[count, STATE], scratch.move_costs[count, COST] = arcs[arc, TARGET], cost
-        moves[count, PREVIOUS], moves[count, ARC] = source, arc
-        count, arc = np.uint32(count + (cost < limit)), np.uint32(arc + 1)
-        limit = cost + beam if cost + beam < limit else limit
-    return int(count), limit
+        move += scratch.openings[np.uint64(k)]
+        arc, token = np.uint32(move >> 32), np.uint32(move & _LOW)
+        cost = tokens.costs[token, COST] + graph.weights[arc, WEIGHT]
+        scratch.costs[np.uint64(k)] = cost - scale * row[np.uint32(graph.arcs[arc, COLUMN])]
+        scratch.moves[np.uint64(k)], move = move, move + (1 << 32)
+    scratch.openings[:total] = 0
+    simd.store(scratch.costs, total, lowest)
+    for k in range(0, total, LANES):
+        lowest = simd.minimum(simd.load(scratch.costs, k), lowest)
+    lowest = simd.spread(-simd.largest(simd.subtract(simd.spread(0), lowest)))
+    for k in range(0, total, LANES):
+        simd.store(scratch.costs, k, simd.subtract(simd.load(scratch.costs, k), lowest))
 
 
 @helper
-def _keep_winners(graph: Graph, tokens: Tokens, scratch: Scratch, moves: int, first: int) -> int:
-    """Make the best move into each state a token, from `first` on, and return where they end."""
-    offers, count = scratch.offers, np.uint32(first)
-    for m in range(moves):
-        state, cost = np.uint32(scratch.moves[m, STATE]), scratch.move_costs[m, COST]
-        offers[state] = cost if cost < offers[state] else offers[state]
-    for m in range(moves):
-        state = np.uint32(scratch.moves[m, STATE])
+def _make_offers(graph: Graph, scratch: Scratch, total: int, beam: Any) -> tuple[int, int]:
+    """Offer the moves within the beam. Lists the states in `pending`, and the offers that lost; counts both."""
+    kept = reached = 0
+    for k in range(total):
+        scratch.kept[np.uint64(kept)] = k
+        kept += scratch.costs[np.uint64(k)] < beam
+    for i in range(kept):
+        number = np.uint32(scratch.kept[np.uint64(i)])
+        state = np.uint32(graph.arcs[np.uint32(scratch.moves[number] >> 32), TARGET])
+        offer, held = np.int64(scratch.bits[number]) << 32 | np.int64(number), scratch.offers[state]
+        scratch.offers[state], scratch.losers[np.uint64(i - reached)] = min(offer, held), max(offer, held)
+        scratch.pending[np.uint64(reached)] = state
+        reached += held == NO_OFFER
+    return reached, kept - reached
+
+
+@helper
+def _keep_winners(graph: Graph, tokens: Tokens, scratch: Scratch, reached: int, first: int) -> None:
+    """Make the best offer to each state a token, from `first` on."""
+    for i in range(reached):
+        state, token = np.uint32(scratch.pending[np.uint64(i)]), np.uint64(first + i)
         simd.prefetch(graph.bounds, 2 * state)
-        simd.prefetch(tokens.slots, state)
-        wins = scratch.move_costs[m, COST] == offers[state]
-        offers[state] += np.float32(wins) * NO_OFFER  # So that an equal move does not win too.
-        for field in range(4):
-            tokens.rows[count, field] = scratch.moves[m, field]
-        count = np.uint32(count + wins)
-    for token in range(first, count):
-        state = np.uint32(tokens.rows[np.uint32(token), STATE])
-        tokens.slots[state], offers[state] = token, NO_OFFER
-    return int(count)
+        offer, scratch.offers[state], tokens.slots[state] = scratch.offers[state], NO_OFFER, token
+        tokens.halves[token, 0] = offer & ~_LOW | np.int64(state)
+        tokens.halves[token, 1] = scratch.moves[np.uint32(offer & _LOW)]
 
 
 @helper
-def _keep_rivals(tokens: Tokens, scratch: Scratch, moves: int, count: int, beam: Any) -> int:
+def _keep_rivals(graph: Graph, tokens: Tokens, scratch: Scratch, lost: int, count: int, beam: Any) -> int:
     """Add the moves that lost by less than the beam to the `count` rivals, and return how many there are."""
-    for m in range(moves):
-        token, cost = np.uint32(tokens.slots[np.uint32(scratch.moves[m, STATE])]), scratch.move_costs[m, COST]
-        arc, row = scratch.moves[m, ARC], np.uint32(count)
-        tokens.rivals[row, STATE], tokens.rival_costs[row, COST] = token, cost
-        tokens.rivals[row, PREVIOUS], tokens.rivals[row, ARC] = scratch.moves[m, PREVIOUS], arc
-        close = (arc != tokens.rows[token, ARC]) & (cost - tokens.costs[token, COST] <= beam)
-        count += close & (count + 1 < len(tokens.rivals))
+    for offer in scratch.losers[: min(lost, len(tokens.rivals) - 1 - count)]:
+        number, row = np.uint32(offer & _LOW), np.uint64(count)
+        move = scratch.moves[number]
+        token = np.uint32(tokens.slots[np.uint32(graph.arcs[np.uint32(move >> 32), TARGET])])
+        tokens.rival_halves[row, 0], tokens.rival_halves[row, 1] = offer & ~_LOW | np.int64(token), move
+        count += scratch.costs[number] - tokens.costs[token, COST] <= beam
     return count
 
 
@@ -223,14 +230,14 @@ def _follow_epsilons(
     (bounds, arcs, weights), slots, rows, costs = graph, tokens.slots, tokens.rows, tokens.costs
     waiting = steps = 0
     for i in range(count - 1, first - 1, -1):
-        state = np.uint32(rows[np.uint32(i), STATE])
+        state = np.uint32(rows[np.uint64(i), STATE])
         simd.prefetch(arcs, 4 * bounds[2 * state + 1])
-        pending[np.uint32(waiting)] = i
+        pending[np.uint64(waiting)] = i
         waiting += bounds[2 * state + 1] < bounds[2 * state + 2]
     while waiting:
         waiting -= 1
         steps += 1
-        token = np.uint32(pending[np.uint32(waiting)])
+        token = np.uint32(pending[np.uint64(waiting)])
         state = np.uint32(rows[token, STATE])
         for signed_arc in range(bounds[2 * state + 1], bounds[2 * state + 2]):
             a = np.uint32(signed_arc)
@@ -250,7 +257,7 @@ def _follow_epsilons(
             costs[j, COST], rows[j, PREVIOUS], rows[j, ARC] = cost, token, a
             if waiting == len(pending) or steps > 1000 * (count - first):
                 return ENDLESS_EPSILONS, rivals
-            pending[np.uint32(waiting)] = j
+            pending[np.uint64(waiting)] = j
             waiting += bounds[2 * target + 1] < bounds[2 * target + 2]
     return count, rivals
 
@@ -271,11 +278,11 @@ def advance(
 
     Row t of `marks` gets where frame t's tokens and rivals start; frame 0 is the one already there.
     """
-    for table in (graph.arcs, tokens.rows, tokens.rivals, scratch.moves):
+    for table in (graph.arcs, tokens.rows, tokens.rivals):
         simd.assume(table.shape[1] == 4)
-    for reals in (graph.weights, tokens.costs, tokens.rival_costs, scratch.move_costs):
+    for reals in (graph.weights, tokens.costs, tokens.rival_costs):
         simd.assume(reals.shape[1] == 4)
-    simd.assume(scratch.openings.shape[1] == 2)
+    simd.assume((tokens.halves.shape[1] == 2) & (tokens.rival_halves.shape[1] == 2))
     scale, lattice_beam = np.float32(limits.acoustic_scale), np.float32(limits.lattice_beam)
     costs, pending = tokens.costs, scratch.pending
     first, count, rivals = 0, marks[1, 0], 0
@@ -284,24 +291,25 @@ def advance(
         if frame > 0 and count > first:
             if count + len(tokens.slots) >= len(costs) or 2 * rivals > len(tokens.rivals):
                 return frame - 1
-            lowest, best = UNREACHED, first
+            lowest = UNREACHED
             for i in range(first, count):
-                if costs[np.uint32(i), COST] < lowest:
-                    lowest, best = costs[np.uint32(i), COST], i
+                lowest = costs[np.uint64(i), COST] if costs[np.uint64(i), COST] < lowest else lowest
             width, beam = _cutoff(costs, first, count, lowest, limits, scratch.histogram)
             survivors = 0
             for i in range(first, count):
-                pending[np.uint32(survivors)] = i
-                survivors += costs[np.uint32(i), COST] - lowest <= np.float32(width)
+                pending[np.uint64(survivors)] = i
+                survivors += costs[np.uint64(i), COST] - lowest <= np.float32(width)
             total = _number_arcs(graph, tokens.rows, pending[:survivors], scratch.openings)
             if len(requests.blocks):
-                needed = _list_unscored(graph.arcs, scratch.openings[:total], (frame - 1) // BLOCK, requests)
+                needed = _list_unscored(graph.arcs, scratch.openings[:total], (frame - 1) // span(), requests)
                 score_columns(demand, frame - 1, requests.columns[:needed], likelihoods)
-            row, first = likelihoods[frame - 1], count
-            moves, limit = _list_moves(graph, tokens, scratch, total, row, scale, np.float32(beam), best)
-            count = _keep_winners(graph, tokens, scratch, moves, first)
+            _price_moves(graph, tokens, scratch, total, likelihoods[frame - 1], scale)
+            first, limit = count, np.float32(beam)
+            reached, lost = _make_offers(graph, scratch, total, limit)
+            _keep_winners(graph, tokens, scratch, reached, first)
+            count += reached
             if lattice_beam > 0:
-                rivals = _keep_rivals(tokens, scratch, moves, rivals, lattice_beam)
+                rivals = _keep_rivals(graph, tokens, scratch, lost, rivals, lattice_beam)
         if frame > 0 or starting:
             count, rivals = _follow_epsilons(
                 graph, tokens, pending, first, count, rivals, limit, lattice_beam

@@ -4,17 +4,17 @@ Each state of the lattice gets a copy for every history that reaches it. A histo
 state of G, and its cost above the cheapest in units of _UNIT. Unused pairs have the state -1.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, F64, I32, I64, Array, offsets_of, spans
+from spkadapt.core.arrays import F64, I32, I64, Array, offsets_of, spans
 from spkadapt.core.errors import require
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.core.parallel import once
 from spkadapt.io.fst.lattice import END, Lattice
-from spkadapt.io.fst.transducer import OLABEL, TARGET, WEIGHT, Fst
+from spkadapt.io.fst.transducer import OLABEL, TARGET, WEIGHT, Fst, FstArrays, first_with
 from spkadapt.io.store.container import stored
 from spkadapt.search.paths import arc_costs, costs_from_start, costs_to_end
 
@@ -23,15 +23,6 @@ _UNIT = 1e-5
 _MOST_ARCS = 1 << 26
 _ROUNDING = 1e-6  # Sums of the same costs in another order differ by less.
 _FULL, _NARROW = -1, -2
-
-
-class _Arrays(NamedTuple):
-    """G, with each state's arcs in the order of their words."""
-
-    offsets: I64
-    arcs: I32
-    weights: F32
-    finals: F32
 
 
 class _Copies(NamedTuple):
@@ -45,22 +36,12 @@ class _Copies(NamedTuple):
     table: I32  # Open addressing, by state and history.
 
 
-def sorted_by_word(fst: Fst) -> Fst:
-    """The same transducer with each state's arcs in the order of their output labels."""
-    if _is_sorted(fst.offsets, fst.arcs):
-        return fst
-    order = np.argsort(fst.sources.astype(np.int64) << 32 | fst.olabels, kind="stable")
-    return replace(fst, arcs=fst.arcs[order])
-
-
 class Grammar:
     """G as a back-off model: an arc without an output word is taken only when no arc has the word."""
 
     def __init__(self, fst: Fst) -> None:
         require(len(fst.finals), "the grammar is empty")
-        fst = sorted_by_word(fst)
-        self._start = fst.start
-        self._arrays = _Arrays(fst.offsets, fst.arcs, fst.arcs.view(np.float32), fst.finals)
+        self._start, self._arrays = fst.start, fst.sorted_by(OLABEL).arrays()
 
     def rescore(self, lattice: Lattice, scale: float) -> Lattice:
         """Add `scale` times each word sequence's cost, dropping those that the grammar lacks.
@@ -115,7 +96,7 @@ class Rescoring:
     @staticmethod
     def of(first_pass: Fst, whole: Fst) -> "Rescoring":
         """Sort the arcs of both grammars now, so that rescoring can work on a memory-mapped file."""
-        return Rescoring(sorted_by_word(first_pass), sorted_by_word(whole))
+        return Rescoring(first_pass.sorted_by(OLABEL), whole.sorted_by(OLABEL))
 
     @once
     def _grammars(self) -> tuple[Grammar, Grammar]:
@@ -152,26 +133,15 @@ def _with_frames(words_only: Lattice, original: Lattice, origins: Array, costs: 
     )
 
 
-@kernel
-def _is_sorted(offsets: I64, arcs: I32) -> bool:
-    for state in range(len(offsets) - 1):
-        for arc in range(offsets[state] + 1, offsets[state + 1]):
-            if arcs[arc, OLABEL] < arcs[arc - 1, OLABEL]:
-                return False
-    return True
+@helper
+def _find_arc(grammar: FstArrays, state: Any, word: int) -> int:
+    first, end = grammar.offsets[state], grammar.offsets[state + 1]
+    low = first_with(grammar.arcs, OLABEL, first, end, word) if word else first
+    return low if low < end and grammar.arcs[low, OLABEL] == word else -1
 
 
 @helper
-def _find_arc(grammar: _Arrays, state: Any, word: int) -> int:
-    low, high = grammar.offsets[state], grammar.offsets[state + 1]
-    while word and low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if grammar.arcs[middle, OLABEL] < word else (low, middle)
-    return low if low < grammar.offsets[state + 1] and grammar.arcs[low, OLABEL] == word else -1
-
-
-@helper
-def _arrivals(grammar: _Arrays, history: I32, word: int, cheapest: bool, after: I32, costs: F64) -> int:
+def _arrivals(grammar: FstArrays, history: I32, word: int, cheapest: bool, after: I32, costs: F64) -> int:
     """List where a word, or END, leads and at what cost: from each depth of backing off, or the first."""
     size = 0
     for pair in range(0, len(history), 2):
@@ -201,7 +171,7 @@ def _arrivals(grammar: _Arrays, history: I32, word: int, cheapest: bool, after: 
 
 
 @helper
-def _normalise(grammar: _Arrays, size: int, history: I32, costs: F64) -> float:
+def _normalise(grammar: FstArrays, size: int, history: I32, costs: F64) -> float:
     """Make arrivals a history, without those that another backs off to as cheaply. Returns the least cost."""
     for place in range(size):
         backoff = _find_arc(grammar, history[2 * place], 0)
@@ -244,7 +214,7 @@ def _find_copy(copies: _Copies, state: int, new: int) -> int:
 
 @kernel
 def _expand(
-    grammar: _Arrays,
+    grammar: FstArrays,
     start: int,
     cheapest: bool,
     offsets: I64,

@@ -15,14 +15,15 @@ from spkadapt.core.errors import require
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.io.fst.transducer import TARGET, WEIGHT
-from spkadapt.model.gaussians import BLOCK
+from spkadapt.model.gaussians import BLOCK, span
 from spkadapt.model.kernels import NOTHING_ON_DEMAND, OnDemand, open_block, score_column
 from spkadapt.model.scoring import Scorer
 from spkadapt.search import tracing
-from spkadapt.search.kernels import ARC, COST, ENDLESS, NO_OFFER, PREVIOUS, STATE, UNREACHED, Graph
+from spkadapt.search.kernels import ARC, COST, ENDLESS, PREVIOUS, STATE, UNREACHED, Graph
 from spkadapt.search.layout import COLUMN, WORD, SearchGraph
 from spkadapt.search.paths import BestPath
 
+NO_OFFER: Any = np.float32(1e37)
 _LEAST_ACTIVE = 20  # Whatever the beam, as in Kaldi.
 _WIDENING = 1.25
 _CHUNK_FRAMES = 2048  # For a scorer that cannot score on demand.
@@ -175,9 +176,9 @@ def _make_offers(
         for signed_arc in range(graph.bounds[2 * state], graph.bounds[2 * state + 1]):
             arc = np.uint32(signed_arc)
             column, target = np.uint32(graph.arcs[arc, COLUMN]), np.uint32(graph.arcs[arc, TARGET])
-            if not len(scores.likelihoods) and scores.blocks[column] != frame // BLOCK:
-                score_column(demand, column, column, scores.table[column])
-                scores.blocks[column] = frame // BLOCK
+            if not len(scores.likelihoods) and scores.blocks[column] != frame // span():
+                score_column(demand, column, column, frame, scores.table[column])
+                scores.blocks[column] = frame // span()
             cost = before + graph.weights[arc, WEIGHT] - scale * _score(scores, frame, column)
             held = scratch.offers[target]
             wins, scratch.states[reached] = cost < held, target

@@ -25,7 +25,7 @@ from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.stats import ModelStats
 from spkadapt.model.transitions import Transitions
-from spkadapt.search.acoustic_rescoring import arc_sums, frame_states, pair_likelihoods
+from spkadapt.search.acoustic_rescoring import arc_sums, frame_states
 from spkadapt.search.decoder import SearchOptions
 from spkadapt.search.lattices import decode_lattice
 from spkadapt.search.layout import SearchGraph
@@ -73,7 +73,7 @@ class Competitors:
 
     def posteriors(self, scorer: GmmScorer, features: F32, boost: float, scale: float = 0.1) -> F64:
         """The posterior of each pair, with paths favoured by `boost` for each frame of a wrong phone."""
-        lattice, likelihoods = self.lattice, pair_likelihoods(scorer, features, self.frames, self.pdfs)
+        lattice, likelihoods = self.lattice, scorer.pair_likelihoods(features, self.frames, self.pdfs)
         totals = arc_sums(lattice, likelihoods[lattice.transition_ids])
         costs = lattice.graph_costs - scale * totals + boost * self.agreements
         weights = np.repeat(arc_posteriors(lattice, costs), np.diff(lattice.offsets))

@@ -70,7 +70,7 @@ def share_gaussians(
         _pool_usage(frames[order[bounds[pdf] : bounds[pdf + 1]]], table, everything, work, usage)
         entries = slice(model.offsets[pdf], model.offsets[pdf + 1])
         usage[model.members[entries]] += model.weights[entries]  # For a state that has no frames.
-        chosen = np.sort(np.argsort(-usage, kind="stable")[:size])
+        chosen = np.sort(np.argpartition(-usage, min(size, len(usage)) - 1)[:size])
         chosen = chosen[usage[chosen] > 1e-6]
         return chosen, usage[chosen] / usage[chosen].sum()
 

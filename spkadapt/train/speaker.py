@@ -9,6 +9,7 @@ import numpy as np
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.evidence import Evidence
 from spkadapt.core.arrays import F32, I32, Mask, offsets_of
+from spkadapt.core.blocks import Ragged, by_halves
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.parallel import in_blocks
 from spkadapt.core.tally import Tally
@@ -18,13 +19,13 @@ from spkadapt.frontend.speech import Speech
 from spkadapt.graph.lang import Lang
 from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.data.datadir import Utterance
-from spkadapt.io.fst.transducer import Fst
+from spkadapt.io.fst.blocks import Graphs
 from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.io.store.container import stored
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.transitions import Transitions
 from spkadapt.model.tree import Tree
-from spkadapt.search.align import BLOCK_FRAMES, RECIPE_ALIGNMENT, align_block
+from spkadapt.search.align import BLOCK_FRAMES, RECIPE_ALIGNMENT, Outcome, align_block
 
 
 @stored("speaker-state")
@@ -54,7 +55,7 @@ class Speaker:
         self.unreadable = Tally()
         self._speech: Speech | None = None
         self._features: tuple[FrontEnd, float, F32] | None = None
-        self._graphs: tuple[Tree | None, dict[str, Fst]] = None, {}
+        self._graphs: tuple[Tree | None, dict[tuple[str, ...], Graphs]] = None, {}
 
     def speech(self, front_end: FrontEnd) -> Speech:
         """The speaker's audio under this front end. Statics are kept while they stay valid."""
@@ -105,24 +106,26 @@ class Speaker:
     def align(self, front_end: FrontEnd, tree: Tree, compiler: GraphCompiler, adapted: Adapted) -> None:
         """Align each utterance to its transcript, and note those that fail."""
         features = adapted.features(self.features(front_end))
+        alignment, self.state.skipped = np.zeros(len(features), np.int32), dict(self.unreadable.skipped)
+        transitions, transcripts = adapted.model.transitions, self.transcripts()
         if self._graphs[0] is not tree:
             self._graphs = tree, {}
-        graphs, alignment = self._graphs[1], np.zeros(len(features), np.int32)
-        self.state.skipped, spans = dict(self.unreadable.skipped), {}
-        for key, words in self.transcripts().items():
-            try:
-                adapted.model.check_features(features[self.spans[key]])
-                graphs[key], spans[key] = graphs.get(key) or compiler.compile(words), self.spans[key]
-            except UtteranceError as error:
-                self.state.skipped[key] = str(error)
-        for keys in in_blocks(spans, lambda key: len(features[spans[key]]), BLOCK_FRAMES):
-            fsts, frames = [graphs[key] for key in keys], [features[spans[key]] for key in keys]
-            paths = align_block(fsts, adapted.model.transitions, adapted.scorer, frames, RECIPE_ALIGNMENT)
-            for key, path in zip(keys, paths):
-                if isinstance(path, UtteranceError):
-                    self.state.skipped[key] = str(path)
-                else:
-                    alignment[spans[key]] = path.alignment
+        compiled = self._graphs[1]
+
+        def work(keys: tuple[str, ...]) -> list[Outcome]:
+            if keys not in compiled:
+                compiled[keys] = compiler.compile_block([transcripts[key] for key in keys])
+            block = Ragged.of([features[self.spans[key]] for key in keys])
+            adapted.model.check_features(block.values)
+            return align_block(compiled[keys], transitions, adapted.scorer, block, RECIPE_ALIGNMENT)
+
+        for block in in_blocks(transcripts, lambda key: len(features[self.spans[key]]), BLOCK_FRAMES):
+            for keys, paths in by_halves(work, (tuple(block),)):
+                for key, path in zip(keys, paths if isinstance(paths, list) else [paths]):
+                    if isinstance(path, UtteranceError):
+                        self.state.skipped[key] = str(path)
+                    else:
+                        alignment[self.spans[key]] = path.alignment
         self.state.alignment = alignment
 
     def clean_copy(self) -> "tuple[Speaker, dict[str, str]]":

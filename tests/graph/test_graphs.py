@@ -8,7 +8,7 @@ import pytest
 import toy
 
 from spkadapt.core.errors import InputError, UtteranceError
-from spkadapt.graph import training
+from spkadapt.graph import context
 from spkadapt.graph.arpa import grammar_fst, read_arpa
 from spkadapt.graph.hclg import make_hclg
 from spkadapt.graph.loops import add_self_loops
@@ -81,7 +81,7 @@ def test_a_long_transcript_outgrows_the_walks_first_room(rng, system, monkeypatc
     compiler = GraphCompiler(tree, model.transitions, lang.lexicon)
     words = lang.word_ids(rng.choice(["A", "AB", "CAB", "DECK"], 30).tolist())
     expected = format_fst(compiler.compile(words))
-    monkeypatch.setattr(training, "_FIRST_ROOM", 1)
+    monkeypatch.setattr(context, "_FIRST_ROOM", 1)
     assert format_fst(compiler.compile(words)) == expected
 
 

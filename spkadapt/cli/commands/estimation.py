@@ -1,32 +1,36 @@
 """Commands that accumulate statistics and re-estimate a model from them."""
 
-import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
 
+from spkadapt.adapt.adapted import Adapted
 from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import BINARY, SEED, fixed, flag, settings
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
 from spkadapt.core.arrays import F32, I64, Array
-from spkadapt.core.errors import InputError, require
-from spkadapt.core.parallel import fold_ordered, in_blocks
-from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX, POSTERIOR, Posterior
+from spkadapt.core.blocks import Ragged, by_halves
+from spkadapt.core.errors import InputError, UtteranceError, require
+from spkadapt.core.parallel import fold_ordered
+from spkadapt.io.kaldi.blocks import INTEGER_BLOCKS, POSTERIOR_BLOCKS, read_frame_blocks
+from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.io.kaldi.matrix import write_matrix
-from spkadapt.io.kaldi.tables import read_table
+from spkadapt.io.kaldi.tables import TableLookup
 from spkadapt.model import update
 from spkadapt.model.accs import read_accs, write_accs
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
 from spkadapt.model.files import read_model, write_model
 from spkadapt.model.kernels import add_counts
-from spkadapt.model.scoring import GaussianPosteriors, GmmScorer, check_length
+from spkadapt.model.scoring import GaussianPosteriors, check_length
 from spkadapt.model.stats import ModelStats
 
 STAGE = "training"
-_BLOCK_FRAMES = 1 << 15
+Labels = TypeVar("Labels", Array, Posterior)
+_Scored = tuple[Posterior, F32, GaussianPosteriors]
 
 
 def _check_format(offsets: I64 | None, binary: bool) -> None:
@@ -34,22 +38,12 @@ def _check_format(offsets: I64 | None, binary: bool) -> None:
     require(has_form, "a shared pool's statistics have no text form; drop --binary=false")
 
 
-class _Speech(NamedTuple):
-    gmm: GmmScorer
-    features: Array
-    posterior: Posterior
-
-
-def _joined(block: list[_Speech]) -> _Speech:
-    gmms, features, posteriors = zip(*block)
-    return _Speech(gmms[0], np.concatenate(features, dtype=np.float32), Posterior.join(posteriors))
-
-
 def _accumulate(
     job: Job,
     model_file: str,
     source: str,
-    posterior_of: Callable[[str], Posterior],
+    table: TableLookup[Labels],
+    join: Callable[[Sequence[Labels]], Posterior],
     target: str,
     adapt: Sequence[str],
     utt2spk: str | None,
@@ -60,29 +54,27 @@ def _accumulate(
     _check_format(offsets, binary)
     model_for = speaker_models(job, model, adapt, utt2spk)
 
-    def read(key: str, features: Array) -> _Speech:
-        posterior, adapted = posterior_of(key), model_for(key)
-        model.check_features(features)
-        if adapted.transform is not None:
-            model.check_features(features := adapted.features(features))
-        check_length(features, posterior)
-        model.transitions.check_posterior(posterior)
-        return _Speech(adapted.gmm, features, posterior)
+    def score(
+        _keys: list[str], frames: Ragged, labels: Sequence[Labels], models: Sequence[Adapted]
+    ) -> _Scored:
+        model.check_features(features := frames.values)
+        for count, labelled in zip(frames.sizes.tolist(), labels):
+            check_length(count, len(labelled))
+        posterior, features = join(labels), models[0].features(features)
+        return (
+            posterior,
+            features,
+            models[0].gmm.posteriors(features, model.transitions.state_posteriors(posterior)),
+        )
 
-    def score(block: list[_Speech]) -> tuple[Posterior, F32, GaussianPosteriors]:
-        gmm, features, posterior = _joined(block)
-        return posterior, features, gmm.posteriors(features, model.transitions.state_posteriors(posterior))
+    def add(outcomes: list[tuple[Sequence[str], _Scored | UtteranceError]]) -> None:
+        for _, (posterior, features, gaussians) in job.tally.count(outcomes):
+            stats.add_frames(features, gaussians)
+            add_counts(posterior.labels, posterior.weights, stats.transition_counts)
+            job.note_likelihood(gaussians.log_likelihood, posterior.weights.sum(dtype=np.float64))
 
-    def add(scored: tuple[Posterior, F32, GaussianPosteriors]) -> None:
-        posterior, features, gaussians = scored
-        stats.add_frames(features, gaussians)
-        add_counts(posterior.labels, posterior.weights, stats.transition_counts)
-        job.note_likelihood(gaussians.log_likelihood, gaussians.count)
-
-    table = job.reading(contextlib.closing(read_table(source, MATRIX)))
-    utterances = (speech for _, speech in job.tally.run(read, table))
-    blocks = in_blocks(utterances, lambda one: len(one.features), _BLOCK_FRAMES, lambda one: one.gmm)
-    fold_ordered(score, add, blocks, job.threads)
+    blocks = job.matched(read_frame_blocks(source), table.__getitem__, model_for)
+    fold_ordered(functools.partial(by_halves, score), add, blocks, job.threads)
     job.save(write_accs, target, stats, offsets, binary)
 
 
@@ -97,8 +89,10 @@ def gmm_acc_stats_ali(
     job: Job, model: str, source: str, alignments: str, target: str, **options: Any
 ) -> None:
     """Accumulate statistics for gmm-est from alignments."""
-    table = job.lookup(alignments, INTEGERS)
-    _accumulate(job, model, source, lambda key: Posterior.certain(table[key]), target, **options)
+    table = job.lookup(alignments, INTEGER_BLOCKS)
+    _accumulate(
+        job, model, source, table, lambda ids: Posterior.certain(np.concatenate(ids)), target, **options
+    )
 
 
 @command(
@@ -110,7 +104,9 @@ def gmm_acc_stats_ali(
 @BINARY
 def gmm_acc_stats(job: Job, model: str, source: str, posteriors: str, target: str, **options: Any) -> None:
     """Accumulate statistics for gmm-est from posteriors."""
-    _accumulate(job, model, source, job.lookup(posteriors, POSTERIOR).__getitem__, target, **options)
+    _accumulate(
+        job, model, source, job.lookup(posteriors, POSTERIOR_BLOCKS), Posterior.join, target, **options
+    )
 
 
 def _check_fit(

@@ -17,10 +17,10 @@ from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import Options, option
 from spkadapt.frontend.denoise import NoiseOptions, read_target
-from spkadapt.frontend.mel import mel_features
+from spkadapt.frontend.mel import mel_features, mel_features_of_block
 from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
 from spkadapt.frontend.sources.mel import MelSource
-from spkadapt.frontend.spectrum import TINY, Spectra, conform, power_spectra, spectra_in_blocks
+from spkadapt.frontend.spectrum import TINY, Spectra, conform, framed, power_spectra
 from spkadapt.io.audio.recording import Audio, read_audio
 from spkadapt.io.data.datadir import read_recordings
 from spkadapt.io.kaldi.codecs import MATRIX, NUMBER
@@ -31,7 +31,6 @@ from spkadapt.io.kaldi.tables import read_table
 STAGE = "features"
 _DEBUG_MEL = fixed("debug-mel", False, "the filters are not printed")
 _HTK_MFCC, _HTK_FBANK, _HTK_ENERGY, _HTK_C0 = 6, 7, 0o100, 0o20000
-_BLOCK_FRAMES = 1008
 _FFT_FIELDS = "sample_frequency", "frame_length", "round_to_power_of_two"
 
 
@@ -104,8 +103,9 @@ def _extract(
         if audio.seconds < extraction.min_duration:
             raise UtteranceError(f"it lasts {audio.seconds:.3f} s, less than --min-duration")
         if noise.denoise == "none":  # Nothing needs all the spectra at once.
-            blocks = spectra_in_blocks(conform(audio, frames, key=key), frames, key, _BLOCK_FRAMES)
-            features = np.concatenate(mel_features(blocks, frames, bands, warp))
+            (features,) = mel_features_of_block(
+                [framed(conform(audio, frames, key=key), frames, key)], frames, bands, warp
+            )
         else:
             spectra, true_noise = mel.spectra(audio, key, convert=False), noise_of(clip)
             known = mel.spectra(true_noise, key, convert=False).power if true_noise else None

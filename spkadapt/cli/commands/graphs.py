@@ -1,7 +1,11 @@
 """Commands that make lang directories, grammars, and WFST graphs for decoding and forced alignment."""
 
+import contextlib
+import functools
+import itertools
 import os
 import tempfile
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +13,9 @@ from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import fixed, flag, settings, tuning
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import text_location
-from spkadapt.core.arrays import Array
+from spkadapt.core.blocks import by_halves
 from spkadapt.core.errors import InputError, require
+from spkadapt.core.parallel import in_blocks, map_ordered
 from spkadapt.graph.arpa import grammar_fst, prune, read_arpa
 from spkadapt.graph.kaldi_lang import complete_for_kaldi
 from spkadapt.graph.lang import Lang, LangOptions, make_lang
@@ -21,6 +26,7 @@ from spkadapt.graph.training import GraphCompiler
 from spkadapt.io.files.directories import new_directory
 from spkadapt.io.files.streams import Location, open_input, read_bytes
 from spkadapt.io.files.text import parse_number, read_fields, read_lists
+from spkadapt.io.fst.blocks import Graphs
 from spkadapt.io.fst.transducer import FST, MAGIC, Fst, read_fst, write_fst
 from spkadapt.io.kaldi.codecs import INTEGERS
 from spkadapt.io.kaldi.tables import read_table
@@ -28,6 +34,7 @@ from spkadapt.model.files import read_transitions
 from spkadapt.model.tree import read_tree
 
 STAGE = "lang and graphs"
+_BLOCK_WORDS = 512
 MAX_NGRAMS = flag("max-ngrams", 0, "Prune to about this many n-grams above unigrams; 0 keeps all.", low=0)
 
 
@@ -141,17 +148,28 @@ def compile_train_graphs(
         check_phones(numbering, transitions.topology, model)
     compiler = GraphCompiler(context, transitions, index, transition_scale, self_loop_scale, marks)
 
-    def compile_ids(_key: str, words: Array) -> Fst:
-        require((words > 0).all(), "a transcript's word ids must be above 0")
-        return compiler.compile(words.tolist())
+    vocabulary = Lang(lang) if lang else None
 
+    def work(_keys: list[str], texts: Sequence[Any]) -> Graphs:
+        if vocabulary:
+            return compiler.compile_block(
+                [vocabulary.word_ids(vocabulary.lexicon_words(text)) for text in texts]
+            )
+        transcripts = [text.tolist() for text in texts]
+        require(min(itertools.chain([1], *transcripts)) > 0, "a transcript's word ids must be above 0")
+        return compiler.compile_block(transcripts)
+
+    entries: Iterable[tuple[str, Any]]
     if lang:
-        vocabulary, texts = Lang(lang), read_lists(text_location(source))
-
-        def compile_words(_key: str, words: list[str]) -> Fst:
-            return compiler.compile(vocabulary.word_ids(vocabulary.lexicon_words(words)))
-
-        job.expect(len(texts))
-        job.write(target, FST, job.run(compile_words, texts.items()))
+        entries = read_lists(text_location(source)).items()
+        job.expect(len(entries))
     else:
-        job.write(target, FST, job.run(compile_ids, read_table(source, INTEGERS)))
+        entries = job.reading(contextlib.closing(read_table(source, INTEGERS)))
+    writer = job.writer(target, FST)
+    blocks = (
+        tuple(zip(*block)) for block in in_blocks(entries, lambda entry: len(entry[1]) + 1, _BLOCK_WORDS)
+    )
+    for outcomes in map_ordered(functools.partial(by_halves, work), blocks, job.threads):
+        for keys, graphs in job.tally.count(outcomes):
+            for key, graph in zip(keys, graphs):
+                writer.write(key, graph)

@@ -3,9 +3,9 @@
 import functools
 import itertools
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,18 +16,21 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.paths import MINIMIZE, WORD_SYMBOL_TABLE, path_writer
 from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
 from spkadapt.core.arrays import F32, Array
-from spkadapt.core.errors import InputError, UtteranceError
-from spkadapt.core.parallel import in_blocks, map_ordered
+from spkadapt.core.blocks import Ragged, by_halves
+from spkadapt.core.errors import UtteranceError
+from spkadapt.core.parallel import map_ordered
+from spkadapt.io.fst.blocks import Graphs, read_graph_blocks
 from spkadapt.io.fst.lattice import LATTICE, Lattice
 from spkadapt.io.fst.transducer import FST, Fst, read_fst
+from spkadapt.io.kaldi.blocks import MATRIX_BLOCKS
 from spkadapt.io.kaldi.codecs import INTEGERS, MATRIX, NUMBER, VECTOR, Value
 from spkadapt.io.kaldi.specifiers import is_specifier
 from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer, Scorer
-from spkadapt.search.acoustic_rescoring import acoustically_rescored, pair_likelihoods
-from spkadapt.search.align import BLOCK_FRAMES, AlignOptions, Outcome, align_block, with_dead_end
+from spkadapt.search.acoustic_rescoring import acoustically_rescored
+from spkadapt.search.align import AlignOptions, Outcome, align_block, with_dead_end
 from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.determinise import Limits, determinised
 from spkadapt.search.lattices import PhoneLabels, decode_lattice
@@ -64,13 +67,6 @@ def _note_path(job: Job, path: BestPath, acoustic_scale: float) -> None:
     job.note_likelihood(path.log_likelihood - path.graph_cost / acoustic_scale, len(path.alignment))
 
 
-class _Utterance(NamedTuple):
-    key: str
-    graph: Fst
-    scorer: Scorer
-    frames: F32
-
-
 @command(
     "gmm-align-compiled MODEL GRAPHS-RSPECIFIER FEATS-RSPECIFIER ALI-WSPECIFIER [SCORES-WSPECIFIER]",
     """
@@ -97,34 +93,40 @@ def gmm_align_compiled(
     **speakers: Any,
 ) -> None:
     """Force-align features to the graphs of their transcripts."""
-    model, features = read_model(model_file), job.lookup(source, MATRIX)
+    model, features = read_model(model_file), job.lookup(source, MATRIX_BLOCKS)
     model_for = speaker_models(job, model, **speakers)
     writer, write_score = job.writer(target, INTEGERS), job.optional_writer(scores, NUMBER)
     write_likelihoods = job.optional_writer(write_per_frame_acoustic_loglikes, VECTOR)
 
-    def read(key: str, fst: Fst) -> _Utterance:
-        scorer, frames = _prepared(model_for(key), features[key])
-        model.transitions.check_ids(fst.ilabels.max(initial=1, keepdims=True))
-        return _Utterance(key, with_dead_end(fst) if careful else fst, scorer, frames)
+    def work(
+        keys: list[str], fsts: Graphs, parts: Sequence[Array], models: Sequence[Adapted]
+    ) -> list[tuple[str, Scorer, F32, Outcome]]:
+        for part in parts:
+            if not part.size or part.shape[1] != model.dim:
+                model.check_features(part)
+        block, scorer = Ragged.of(parts), models[0].scorer
+        block = Ragged(_prepared(models[0], block.values)[1], block.bounds)
+        paths = align_block(
+            list(map(with_dead_end, fsts)) if careful else fsts, model.transitions, scorer, block, options
+        )
+        return list(zip(keys, itertools.repeat(scorer), block, paths))
 
-    def work(block: list[_Utterance]) -> Iterator[tuple[_Utterance, Outcome]]:
-        keys, fsts, scorers, frames = zip(*block)
-        try:
-            return zip(block, align_block(fsts, model.transitions, scorers[0], frames, options))
-        except InputError as error:
-            raise InputError(f"{keys[0]}{f' to {keys[-1]}' if keys[1:] else ''}: {error}") from None
+    def aligned() -> Iterator[tuple[str, Scorer, F32, Outcome]]:
+        blocks = job.matched(read_graph_blocks(graphs), features.__getitem__, model_for)
+        for outcomes in map_ordered(functools.partial(by_halves, work), blocks, job.threads):
+            for keys, outcome in outcomes:
+                if isinstance(outcome, UtteranceError):
+                    job.tally.skip(keys[0], outcome)
+                else:
+                    yield from outcome
 
-    utterances = job.usable(read, read_table(graphs, FST))
-    blocks = in_blocks(utterances, lambda one: len(one.frames), BLOCK_FRAMES, lambda one: one.scorer)
-    for (key, _, scorer, frames), path in itertools.chain.from_iterable(
-        map_ordered(work, blocks, job.threads)
-    ):
+    for key, scorer, frames, path in aligned():
         if isinstance(path, UtteranceError):
             job.tally.skip(key, path)
             continue
         if write_per_frame_acoustic_loglikes:
             places, pdfs = np.arange(len(frames), dtype=np.int32), model.transitions.pdfs_of(path.alignment)
-            write_likelihoods(key, pair_likelihoods(scorer, frames, places, pdfs).astype(np.float32))
+            write_likelihoods(key, scorer.pair_likelihoods(frames, places, pdfs).astype(np.float32))
         writer.write(key, path.alignment)
         write_score(key, options.acoustic_scale * path.log_likelihood - path.graph_cost)
         _note_path(job, path, options.acoustic_scale)

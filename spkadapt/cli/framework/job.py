@@ -4,15 +4,16 @@ import contextlib
 import functools
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, BinaryIO, TypeVar
 
 import click
 
 from spkadapt.cli.framework.messages import logging_as
+from spkadapt.core.blocks import Columns, part_of
 from spkadapt.core.errors import SpkadaptError, UtteranceError
-from spkadapt.core.parallel import Item
+from spkadapt.core.parallel import Item, in_blocks
 from spkadapt.core.progress import Progress
 from spkadapt.core.tally import Tally
 from spkadapt.io.files.streams import Location, open_output
@@ -21,6 +22,7 @@ from spkadapt.io.kaldi.tables import TableLookup, TableWriter, read_table
 
 Match = TypeVar("Match")
 log = logging.getLogger("spkadapt")
+_MOST_FRAMES = 1 << 16
 
 
 class Allowance:
@@ -79,13 +81,27 @@ class Job:
             self._inputs.callback(items.close)
         return self.tally.run(work, items, self.threads)
 
-    def usable(
-        self, read: Callable[[str, Item], Value], items: Iterable[tuple[str, Item]]
-    ) -> Iterator[Value]:
-        """Like `run`, on this thread, for items that are only being prepared, and so are not yet done."""
-        if hasattr(items, "close"):
-            self._inputs.callback(items.close)
-        return (value for _, value in self.tally.outcomes(read, items))
+    def matched(
+        self, blocks: Generator[Columns], find: Callable[[str], Any], model_for: Callable[[str], Any]
+    ) -> Iterator[Columns]:
+        """Parts of the blocks, with two more columns: what `find` has for each key, and their one model."""
+        self._inputs.callback(blocks.close)
+
+        def matches(keys: list[str]) -> Iterator[tuple[int, Any, Any]]:
+            for place, key in enumerate(keys):
+                try:
+                    yield place, find(key), model_for(key)
+                except UtteranceError as error:
+                    self.tally.skip(key, error)
+                    yield place, (), None
+
+        for block in blocks:
+            for part in in_blocks(
+                matches(block[0]), lambda row: len(row[1]), _MOST_FRAMES, lambda row: row[2]
+            ):
+                places, *columns = zip(*part)
+                if columns[1][0] is not None:
+                    yield *part_of(block, places[0], places[-1] + 1), *columns
 
     def run_joined(
         self,

@@ -13,7 +13,8 @@ from spkadapt.cli.framework.shared import read_spk2utt, speaker_models
 from spkadapt.core.arrays import Array
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.parallel import Result, map_ordered
-from spkadapt.io.kaldi.codecs import MATRIX, POSTERIOR, Codec, Posterior
+from spkadapt.io.kaldi.blocks import MATRIX_BLOCKS, POSTERIOR_BLOCKS
+from spkadapt.io.kaldi.codecs import Codec, Posterior
 from spkadapt.io.kaldi.gaussian_posteriors import GAUSS_POST
 from spkadapt.io.kaldi.tables import read_table
 from spkadapt.io.store.container import stored_codec
@@ -58,7 +59,7 @@ class SpeechTables:
         return map_ordered(estimate, self._speakers(job, model), job.threads)
 
     def _speakers(self, job: Job, model: AcousticModel) -> Iterator[tuple[str, Adapted, _Parts]]:
-        codec: Codec[Any] = GAUSS_POST if self.of_gaussians else POSTERIOR
+        codec: Codec[Any] = GAUSS_POST if self.of_gaussians else POSTERIOR_BLOCKS
         posteriors = job.lookup(self.posteriors, codec)
         model_for = speaker_models(job, model, self.adapt, None)
 
@@ -75,11 +76,11 @@ class SpeechTables:
             return features, model.transitions.state_posteriors(posterior)
 
         if (speakers := read_spk2utt(self.spk2utt)) is None:
-            utterances = read_table(self.features, MATRIX)
+            utterances = read_table(self.features, MATRIX_BLOCKS)
             for key, part in job.tally.run(lambda key, features: read(key, key, features), utterances):
                 yield key, model_for(key), [part]
             return
-        table = job.lookup(self.features, MATRIX)
+        table = job.lookup(self.features, MATRIX_BLOCKS)
         for speaker, keys in speakers.items():
             spoken = [(key, speaker) for key in keys]
             usable = job.tally.run(lambda key, name: read(name, key, table[key]), spoken)

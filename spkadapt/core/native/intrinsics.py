@@ -63,6 +63,11 @@ def _where_negative(builder: Any, test: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", test, _floats(0)), a, b)
 
 
+def _positive(builder: Any, x: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered(">", x, _floats(0)), ir.IntType(LANES))
+    return builder.zext(bits, ir.IntType(64))
+
+
 def _series(builder: Any, x: Any, coefficients: tuple[float, ...]) -> Any:
     value = _floats(coefficients[0])
     for coefficient in coefficients[1:]:
@@ -157,6 +162,29 @@ def _subtract_multiple(builder: Any, target: Any, factor: Any, source: Any) -> N
     builder.store(builder.fsub(builder.load(target, align=8), product, flags=["contract"]), target, 8)
 
 
+def _add_to_doubles(builder: Any, target: Any, lanes: Any, count: Any) -> None:
+    """Masked instructions are slow on some processors, so it goes by whole pieces of 16, 8, 4, 2 and 1 lanes."""
+
+    def add(first: int, size: int) -> None:
+        doubles = ir.VectorType(ir.DoubleType(), size)
+        chosen = ir.Constant(ir.VectorType(ir.IntType(32), size), list(range(first, first + size)))
+        address = builder.bitcast(builder.gep(target, [count.type(first)]), doubles.as_pointer())
+        piece = builder.fpext(builder.shuffle_vector(lanes, lanes, chosen), doubles)
+        builder.store(builder.fadd(builder.load(address, align=8), piece), address, 8)
+
+    def cover(first: int, size: int) -> None:
+        with builder.if_else(builder.icmp_signed(">=", count, count.type(first + size))) as (whole, part):
+            with whole:
+                add(first, size)
+                if 1 < size < LANES:
+                    cover(first + size, size // 2)
+            with part:
+                if size > 1:
+                    cover(first, size // 2)
+
+    cover(0, LANES)
+
+
 def _prefetch(builder: Any, address: Any) -> None:
     pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
     shape = ir.FunctionType(ir.VoidType(), [pointer, integer, integer, integer])
@@ -196,6 +224,7 @@ def register() -> None:
     _define(simd.transpose, types.void, [array, integer, integer, array, integer], _transpose)
     _define(simd.store, types.void, [array, _lanes], _store)
     _define(simd.subtract_multiple, types.void, [array, types.float64, array], _subtract_multiple)
+    _define(simd.add_to_doubles, types.void, [array, _lanes, integer], _add_to_doubles)
     _define(simd.prefetch, types.void, [array], _prefetch)
     _define(simd.assume, types.void, [types.boolean], ir.IRBuilder.assume)
     _define(simd.is_wide, types.boolean, [], lambda _: ir.IntType(1)("+avx512f" in processor()[1]))
@@ -208,6 +237,8 @@ def register() -> None:
     _define(simd.maximum, _lanes, two, _maximum)
     _define(simd.minimum, _lanes, two, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
     _define(simd.where_negative, _lanes, three, _where_negative)
+    _define(simd.positive, integer, one, _positive)
+    _define(simd.lowest_bit, integer, [integer], lambda b, bits: b.cttz(bits, ir.IntType(1)(1)))
     _define(simd.pair, _lanes, two, _pair)
     _define(simd.add_pair_products, _lanes, three, _add_pair_products)
     _define(simd.from_integers, _lanes, one, lambda b, x: b.sitofp(b.bitcast(x, _INTEGERS), _FLOATS))

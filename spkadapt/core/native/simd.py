@@ -10,7 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from spkadapt.core.parallel import PerThread
+
 LANES = 16
+_scratch = PerThread(lambda: [np.zeros(0, np.float32)])
 
 
 def padded(size: int) -> int:
@@ -24,6 +27,14 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     spare = np.zeros(size + LANES, np.float32)
     start = -spare.ctypes.data % 64 // 4
     return spare[start : start + size].reshape(shape)
+
+
+def scratch(*shape: int) -> np.ndarray:
+    """Like `aligned_zeros`, but with any contents, and only until this thread calls it again."""
+    size, holder = math.prod(shape), _scratch.get()
+    if len(holder[0]) < size:
+        holder[0] = aligned_zeros(size)
+    return holder[0][:size].reshape(shape)
 
 
 def gather(array: Any, offset: Any, stride: Any, count: Any) -> Any:
@@ -45,6 +56,11 @@ def transpose(source: Any, offset: Any, stride: Any, count: Any, target: Any, st
 def subtract_multiple(target: Any, start: Any, factor: Any, source: Any, offset: Any) -> None:
     """Take `factor` times sixteen elements from sixteen others. It is for rows of float64."""
     target[start : start + LANES] -= factor * source[offset : offset + LANES]
+
+
+def add_to_doubles(target: Any, start: Any, lanes: Any, count: Any) -> None:
+    """Add the lanes, or only the first `count`, to consecutive elements of float64."""
+    np.asarray(target).reshape(-1)[start : start + min(count, LANES)] += lanes[:count]
 
 
 def pair(first: Any, second: Any) -> Any:
@@ -80,6 +96,8 @@ log = lambda a: np.log(a)  # Compiled, for normal positive numbers only.
 sqrt = lambda a: np.sqrt(a)
 total = lambda a: a.sum()
 largest = lambda a: a.max()
+positive = lambda a: int((a > 0) @ (1 << np.arange(LANES)))  # A bit for each lane.
+lowest_bit = lambda bits: int(bits & -bits).bit_length() - 1
 prefetch = lambda array, offset: None  # Starts to bring an element's cache line in. Any offset is harmless.
 assume = lambda fact: None  # Lets the compiler rely on something, such as the width of a table.
 is_wide = lambda: True  # Whether one register holds a whole vector.

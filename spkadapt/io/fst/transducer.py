@@ -1,14 +1,14 @@
 """Weighted finite-state transducers (WFSTs) in OpenFst's standard-arc format, as flat arrays."""
 
 import struct
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64, Array, check_offsets, check_range, offsets_of, rows_of
 from spkadapt.core.errors import require
-from spkadapt.core.native.jit import kernel
+from spkadapt.core.native.jit import helper, kernel
 from spkadapt.io.files.streams import Location, open_input, write_bytes
 from spkadapt.io.kaldi.codecs import Codec
 from spkadapt.io.kaldi.matrix import refuse_object
@@ -74,6 +74,17 @@ class Fst:
         """The state that each arc leaves, (arcs,). It is computed at every call."""
         return rows_of(self.offsets)
 
+    def arrays(self) -> "FstArrays":
+        """For a kernel."""
+        return FstArrays(self.offsets, self.arcs, self.arcs.view(np.float32), self.finals)
+
+    def sorted_by(self, column: int) -> "Fst":
+        """The same transducer with each state's arcs in the order of their ILABEL or OLABEL."""
+        if _is_sorted(self.offsets, self.arcs, column):
+            return self
+        keys = self.sources.astype(np.int64) << 32 | self.arcs[:, column]
+        return replace(self, arcs=self.arcs.take(np.argsort(keys, kind="stable"), axis=0))
+
     @staticmethod
     def from_arcs(start: int, finals: Array, *columns: Array) -> "Fst":
         """Build from the columns source, target, input label, output label and weight, in any row order."""
@@ -96,14 +107,44 @@ class Fst:
         return Fst.from_arcs(start, weights, *columns)
 
 
-def side_by_side(graphs: Sequence[Fst]) -> tuple[Fst, I64]:
-    """One transducer that holds these, unconnected, and the start state of each."""
-    states, counts = offsets_of([len(one.finals) for one in graphs]), [len(one.arcs) for one in graphs]
-    arcs, firsts = np.concatenate([one.arcs for one in graphs]), offsets_of(counts)
-    arcs[:, TARGET] += np.repeat(states[:-1].astype(np.int32), counts)
-    offsets = np.concatenate([*(one.offsets[:-1] + first for one, first in zip(graphs, firsts)), firsts[-1:]])
-    starts = states[:-1] + np.array([one.start for one in graphs], np.int64)
-    return Fst(int(starts[0]), np.concatenate([one.finals for one in graphs]), offsets, arcs), starts
+class FstArrays(NamedTuple):
+    """A transducer as kernels read or write it. `weights` is a second view of `arcs`."""
+
+    offsets: I64
+    arcs: I32
+    weights: F32
+    finals: F32
+
+    @staticmethod
+    def empty(room: int) -> "FstArrays":
+        """For so many states and arcs. Pages that are not written to are never given memory."""
+        require(room < 2**31, "a graph may have at most 2**31 arcs")
+        arcs = np.empty((room, 4), np.int32)
+        return FstArrays(
+            np.empty(room + 1, np.int64), arcs, arcs.view(np.float32), np.empty(room, np.float32)
+        )
+
+    def finished(self, states: int) -> Fst:
+        """What a kernel has written, with state 0 as the start."""
+        return Fst(0, self.finals[:states], self.offsets[: states + 1], self.arcs[: self.offsets[states]])
+
+
+@helper
+def first_with(arcs: I32, column: int, low: int, high: int, label: int) -> int:
+    """The first of the sorted arcs from `low` to `high` that has at least this label; or `high`."""
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if arcs[middle, column] < label else (low, middle)
+    return low
+
+
+@kernel
+def _is_sorted(offsets: I64, arcs: I32, column: int) -> bool:
+    for state in range(len(offsets) - 1):
+        for arc in range(offsets[state] + 1, offsets[state + 1]):
+            if arcs[arc, column] < arcs[arc - 1, column]:
+                return False
+    return True
 
 
 @kernel

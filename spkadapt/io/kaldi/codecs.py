@@ -3,11 +3,11 @@
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from spkadapt.core.arrays import F32, I32, U8, Array, rows_of
+from spkadapt.core.arrays import F32, I32, I64, U8, Array, rows_of
 from spkadapt.core.native.jit import helper, kernel
 from spkadapt.io.files.text import decode, split_words
 from spkadapt.io.kaldi.compressed import compress
@@ -15,6 +15,14 @@ from spkadapt.io.kaldi.matrix import binary_array, format_array, parse_array, re
 from spkadapt.io.kaldi.wire import BINARY_MARK, DAMAGED, SHORT, Reader, Writer
 
 Value = TypeVar("Value")
+
+
+class Unpacking(NamedTuple):
+    """How to read, from about `size` bytes, the entries whose values start with `head`. See `blocks.py`."""
+
+    head: bytes
+    unpack: Callable[[U8, U8], tuple[I64, Sequence[Any]]]
+    size: int = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,7 @@ class Codec(Generic[Value]):
     format: Callable[[Value, bool], bytes]  # The flag asks for binary.
     marked: bool = True  # Whether a binary entry starts with Kaldi's binary mark.
     typed_by_users: bool = False  # Always text, so decoded like any other text file.
+    unpacking: Unpacking | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +44,9 @@ class Posterior:
     frames: I32
     labels: I32
     weights: F32
+
+    def __len__(self) -> int:
+        return self.num_frames
 
     @staticmethod
     def certain(labels: Array) -> "Posterior":
@@ -104,7 +116,7 @@ def _format_integers(values: Array, binary: bool) -> bytes:
         return b"%d " * len(values) % tuple(np.asarray(values).tolist()) + b"\n"
     items = np.empty(len(values) + 1, _SIZED_INTEGER)
     items["size"] = 4
-    items["value"] = np.concatenate([[len(values)], values])
+    items["value"][0], items["value"][1:] = len(values), values
     return BINARY_MARK + items.tobytes()
 
 
@@ -131,13 +143,18 @@ def cell_at(data: U8, place: int) -> int:
     """Counts, labels and weights are all the byte 4 and then four bytes."""
     value = 0
     for byte in range(4):
-        value |= int(np.int64(data[place + 1 + byte])) << 8 * byte
+        value |= int(np.int64(data[np.uint64(place + 1 + byte)])) << 8 * byte
     return value
 
 
 @kernel
 def _unpack_posterior(data: U8, num_frames: int, frames: I32, labels: I32, weights: I32) -> tuple[int, int]:
-    """Returns the bytes used, or SHORT or DAMAGED, and the number of items."""
+    return read_frames(data, num_frames, frames, labels, weights)
+
+
+@helper
+def read_frames(data: U8, num_frames: int, frames: I32, labels: I32, weights: I32) -> tuple[int, int]:
+    """Read a posterior's items. Returns the bytes used, or SHORT or DAMAGED, and the number of items."""
     place = count = 0
     for frame in range(num_frames):
         if place + 5 > len(data):

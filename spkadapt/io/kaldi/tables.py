@@ -1,21 +1,26 @@
 """Kaldi's tables: archives (ark) and script files (scp), streamed, looked up or written."""
 
 import contextlib
+import itertools
 import logging
 import os
+import re
 import threading
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Generator, Mapping
-from typing import Any, BinaryIO, Generic, Self
+from typing import Any, BinaryIO, Generic, NamedTuple, Self
+
+import numpy as np
 
 from spkadapt.core.errors import InputError, UtteranceError, require
 from spkadapt.io.files.streams import Location, locate, open_input, open_output, write_bytes
 from spkadapt.io.files.text import as_written, decode, normalise, read_keyed
-from spkadapt.io.kaldi.codecs import Codec, Value
+from spkadapt.io.kaldi.codecs import Codec, Unpacking, Value
 from spkadapt.io.kaldi.specifiers import cut_range, parse_specifier, split_range
 from spkadapt.io.kaldi.wire import Reader, reader_of
 
 log = logging.getLogger("spkadapt")
+_PLAIN_KEY = re.compile(rb"[!-~]+ ")
 
 
 def read_script(location: Location) -> dict[str, str]:
@@ -44,49 +49,86 @@ def read_entry(entry: str, codec: Codec[Value], table: Location | None = ".") ->
     return cut_range(value, cut, entry) if cut else value  # type: ignore[return-value]
 
 
-def _scan(location: str, codec: Codec[Value], forgiving: bool) -> Generator[tuple[str, Value, int | None]]:
-    """Key, value and, where the archive can be read again, the value's offset."""
+class Run(NamedTuple):
+    """Consecutive entries of a table. Where an archive can be read again, it has the values' offsets."""
+
+    keys: list[str]
+    values: Any  # A sequence.
+    offsets: list[int] | None = None
+
+
+def _unpack_run(reader: Reader, unpacking: Unpacking, is_file: bool) -> Run | None:
+    """The next entries, if a kernel can read any. Of a pipe, it takes only what has already arrived."""
+    ahead = reader.buffered(unpacking.size if is_file else 0)
+    if not (key := _PLAIN_KEY.match(ahead)) or ahead[key.end() :][: len(unpacking.head)] != unpacking.head:
+        return None
+    places, values = unpacking.unpack(
+        np.frombuffer(ahead, np.uint8), np.frombuffer(bytearray(unpacking.head), np.uint8)
+    )
+    starts, ends, _ = places[: len(values) + 1].T.tolist()
+    keys = [str(ahead[start : end - 1], "ascii") for start, end in zip(starts, ends[:-1])]
+    offsets = (reader.tell() + np.array(ends[:-1])).tolist() if is_file else None
+    reader.drop(starts[-1])
+    return Run(keys, values, offsets) if keys else None
+
+
+def _parse_run(reader: Reader, codec: Codec[Value], is_file: bool) -> Run:
+    key = normalise(reader.token())
+    if not key.isprintable():
+        reader.fail(f"{key[:20]!a} is not a key: this is no archive, or of another kind of object")
+    offsets, reader.key = [reader.tell()] if is_file else None, key
+    return Run([key], [_parse_entry(reader, codec)], offsets)
+
+
+def _scan(location: str, codec: Codec[Value], forgiving: bool) -> Generator[Run]:
     if codec.typed_by_users:
         for number, key, rest in read_keyed(location):
-            yield key, codec.parse(reader_of(rest.encode(), f"{location}, line {number}")), None
+            yield Run([key], [codec.parse(reader_of(rest.encode(), f"{location}, line {number}"))])
         return
     with open_input(location) as stream:
-        rereadable = os.path.isfile(location) and not hasattr(stream, "myfileobj")
+        is_file = os.path.isfile(location) and not hasattr(stream, "myfileobj")
         reader = Reader(stream, "standard input" if location == "-" else location)
         if reader.peek(2) in (BOM_UTF16_LE, BOM_UTF16_BE):  # A text archive, saved by a Windows program.
             reader = reader_of(decode(bytes(reader.rest()), location).encode(), reader.name)
-            rereadable = False
+            is_file = False
         try:
             while reader.skip_space():
-                key = normalise(reader.token())
-                if not key.isprintable():
-                    reader.fail(
-                        f"{key[:20]!a} is not a key: this is no archive, or of another kind of object"
-                    )
-                reader.key = key
-                offset = reader.tell() if rereadable else None
-                yield key, _parse_entry(reader, codec), offset
+                run = codec.unpacking and _unpack_run(reader, codec.unpacking, is_file)
+                run = run or _parse_run(reader, codec, is_file)
+                reader.key = run.keys[-1]
+                yield run
         except InputError as error:
             if not forgiving:
                 raise
             log.warning("%s; the rest of the archive cannot be found, so it is left out", error)
 
 
-def read_table(rspecifier: str, codec: Codec[Value]) -> Generator[tuple[str, Value]]:
-    """Stream a table's keys and values. With the option `p`, unreadable entries are left out."""
+def read_runs(rspecifier: str, codec: Codec[Value]) -> Generator[Run]:
+    """Stream a table, as many entries at a time as the codec's `unpacking` finds, or else one."""
     specifier = parse_specifier(rspecifier, writing=False)
     forgiving = "p" in specifier.options
     if specifier.archive is not None:
-        yield from ((key, value) for key, value, _ in _scan(specifier.archive, codec, forgiving))
+        yield from _scan(specifier.archive, codec, forgiving)
         return
     script = str(specifier.script)
     for key, entry in read_script(script).items():
         try:
-            yield key, read_entry(entry, codec, script)
+            yield Run([key], [read_entry(entry, codec, script)])
         except InputError as error:
             if not forgiving:
                 raise InputError(f"{script}, key {key}: {error}") from None
             log.warning("leaving out %s: %s", key, error)
+
+
+def read_table(rspecifier: str, codec: Codec[Value]) -> Generator[tuple[str, Value]]:
+    """Stream a table's keys and values. With the option `p`, unreadable entries are left out."""
+    for run in read_runs(rspecifier, codec):
+        yield from zip(run.keys, run.values)
+
+
+def _entries(runs: Generator[Run]) -> Generator[tuple[str, Any, int | None]]:
+    for keys, values, offsets in runs:
+        yield from zip(keys, values, offsets or itertools.repeat(None))
 
 
 class TableLookup(Generic[Value]):
@@ -109,7 +151,8 @@ class TableLookup(Generic[Value]):
         self._last_read = self._last_asked = ""
         archive, script = self._specifier.archive, self._specifier.script
         self._entries = read_script(script) if script is not None else {}
-        self._unread = _scan(archive, codec, "p" in self._specifier.options) if archive is not None else None
+        self._unread = _entries(read_runs(rspecifier, codec)) if archive is not None else None
+        self._path = os.path.abspath(archive or ".")
 
     def __enter__(self) -> Self:
         return self
@@ -164,16 +207,13 @@ class TableLookup(Generic[Value]):
         if self._unread is None or ("s" in options and self._last_read > place):
             return None
         for key, value, offset in self._unread:
-            require(
-                key not in self._values and key not in self._entries, f"{self._name}: '{key}' appears twice"
-            )
-            require(
-                "s" not in options or as_written(key) > self._last_read,
-                f"{self._name} is not sorted at '{key}'; drop 's'",
-            )
+            if key in self._values or key in self._entries:
+                raise InputError(f"{self._name}: '{key}' appears twice")
+            if "s" in options and as_written(key) <= self._last_read:
+                raise InputError(f"{self._name} is not sorted at '{key}'; drop 's'")
             self._last_read = as_written(key)
             if offset is not None:
-                self._entries[key] = f"{os.path.abspath(str(self._specifier.archive))}:{offset}"
+                self._entries[key] = f"{self._path}:{offset}"
             elif not (key == wanted and "o" in options) and not (self._last_read < place and "cs" in options):
                 self._values[key] = value
             if key == wanted:

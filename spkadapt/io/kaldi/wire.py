@@ -30,7 +30,7 @@ class Reader:
         self.key: str | None = None
         self.binary = False
         self._stream: Any = stream
-        self._buffer = b""
+        self._buffer = bytearray()
         self._position = 0
 
     def fail(self, problem: str) -> NoReturn:
@@ -59,13 +59,26 @@ class Reader:
         """The next `count` bytes, or fewer at the end, without consuming them."""
         while (missing := self._position + count - len(self._buffer)) > 0 and self._fill(missing):
             pass
-        return self._buffer[self._position : self._position + count]
+        return bytes(self._buffer[self._position : self._position + count])
+
+    def buffered(self, wanted: int = 0) -> memoryview:
+        """The bytes that have been read and not consumed. If they are under half of `wanted`, it reads more."""
+        if 2 * (held := len(self._buffer) - self._position) < wanted:
+            spare = bytearray(wanted)
+            spare[:held] = memoryview(self._buffer)[self._position :]
+            del spare[held + self._stream.readinto(memoryview(spare)[held:]) :]
+            self._buffer, self._position = spare, 0
+        return memoryview(self._buffer)[self._position :]
+
+    def drop(self, count: int) -> None:
+        """Consume so many of the `buffered` bytes."""
+        self._position += count
 
     def take(self, count: int) -> bytearray:
         """Consume exactly `count` bytes, or fail."""
         if count < 0:
             self.fail("a size in the header is negative; the file is damaged")
-        data = bytearray(memoryview(self._buffer)[self._position : self._position + count])
+        data = self._buffer[self._position : self._position + count]
         self._position += len(data)
         while len(data) < count:
             more = self._stream.read(min(count - len(data), 1 << 24))
@@ -86,7 +99,7 @@ class Reader:
 
     def skip(self, start: bytes) -> bool:
         """Move past these bytes if they come next."""
-        is_next = self.peek(len(start)) == start
+        is_next = self._buffer.startswith(start, self._position) or self.peek(len(start)) == start
         self._position += is_next * len(start)
         return is_next
 

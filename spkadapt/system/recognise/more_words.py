@@ -87,7 +87,7 @@ def _with_sounds(system: System, sounds: Sounds, labels: Mapping[int, int], cost
 def _pause_cost(system: System) -> float:
     """How much more a pause after a word costs than none."""
     lexicon = system.lang.lexicon
-    costs = lexicon.costs(int(lexicon.keys[-1] >> 32), system.lang.optional_silence).values()
+    costs = lexicon.costs(int(lexicon.fst.olabels.max()), system.lang.optional_silence).values()
     return next((one.paused - one.joined for one in costs if math.isfinite(one.paused - one.joined)), 0.0)
 
 
