@@ -106,7 +106,7 @@ def _row_product(plan: _Plan, row: int, vectors: F32) -> object:
 
 @helper
 def _write_features(power: F32, log_energy: object, plan: _Plan, spare: F32, features: F32) -> None:
-    """Sixteen rows of `features` from a vector for each bin. It also writes into the rows after them."""
+    """Up to sixteen rows of `features`, from a vector for each bin."""
     bands, dim = len(plan.gains), features.shape[1]
     for k in range(0, 0 if plan.use_power else power.size, LANES):
         simd.store(power, k, simd.sqrt(simd.load(power, k)))
@@ -115,10 +115,12 @@ def _write_features(power: F32, log_energy: object, plan: _Plan, spare: F32, fea
         total = simd.multiply(total, simd.load_spread(plan.gains, band))
         simd.store(spare, band * LANES, simd.log(total) if plan.use_log else total)
     simd.store(spare, bands * LANES, simd.maximum(log_energy, simd.spread(plan.energy_floor)))
+    results = spare[bands + 1 :]
     for d in range(dim):
-        simd.store(spare, (bands + 1 + d) * LANES, _row_product(plan, bands + d, spare))
-    for d in range((dim - 1) // LANES * LANES, -1, -LANES):  # Backwards, so that what spills is overwritten.
-        simd.transpose(spare, (bands + 1 + d) * LANES, LANES, min(LANES, dim - d), features, d, dim)
+        simd.store(results, d * LANES, _row_product(plan, bands + d, spare))
+    for lane in range(min(LANES, len(features))):
+        for d in range(dim):
+            features[lane, d] = results[d, lane]
 
 
 @kernel
@@ -155,7 +157,7 @@ def mel_features_of_block(
     framing, plan, (parts, counts) = plan_of(frames), _plan(frames, options, warp), zip(*signals)
 
     def compute(samples: Ragged, bounds: I64, plan: _Plan) -> Ragged:
-        features = np.empty((bounds[-1] + 2 * LANES, plan.dim), np.float32)
+        features = np.empty((bounds[-1], plan.dim), np.float32)
         work = simd.scratch(2, len(framing.places) + len(plan.firsts) + 1, LANES)
         _from_samples(samples.values, samples.bounds, bounds, framing, plan, work, features)
         return Ragged(features, bounds)
@@ -209,7 +211,7 @@ def _statics(spectra: Spectra, frames: FrameOptions, plan: _Plan) -> F32:
             np.pad(power, ((0, 0), (0, LANES - count))),
             np.pad(log_energy, (0, LANES - count)),
         )
-    features = np.empty((count + 2 * LANES, plan.dim), np.float32)
+    features = np.empty((count, plan.dim), np.float32)
     work = simd.scratch(bins + len(plan.firsts) + 1, LANES)
     _from_spectra(np.ascontiguousarray(power), log_energy, plan, work, features)
-    return features[:count]
+    return features

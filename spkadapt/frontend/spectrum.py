@@ -99,7 +99,7 @@ class Plan(NamedTuple):
     remove_dc: bool
     raw_energy: bool
     bins: int
-    window: F32
+    window: F32  # Halved, which unfolding makes up for.
     radices: I32  # The factors of M, one for each pass.
     places: I32  # The vector that each sample, and then each zero, starts in: digit-reversed order.
     twiddles: F32  # exp(-i pi k / M), as 2 M x 2.
@@ -126,7 +126,7 @@ def plan_of(options: FrameOptions) -> Plan:
         options.remove_dc_offset,
         options.raw_energy,
     )
-    return Plan(*framing, options.num_bins, _window(options), *_fft_tables(options.fft_size))
+    return Plan(*framing, options.num_bins, _window(options) / 2, *_fft_tables(options.fft_size))
 
 
 @helper
@@ -197,8 +197,10 @@ def _cut_frames(samples: F32, count: int, plan: Plan, spare: F32, z: F32) -> obj
         simd.transpose(samples, i, plan.shift, count, spare, i * LANES, LANES)
     for i in range(whole, size):
         simd.store(spare, i * LANES, simd.gather(samples, i, plan.shift, count))
-    for i in range(size):
-        total = simd.add(total, simd.load(spare, i * LANES))
+    second = third = fourth = total
+    for i in range(size):  # Four sums take turns, so that none waits for its last term.
+        total, second, third, fourth = second, third, fourth, simd.add(total, simd.load(spare, i * LANES))
+    total = simd.add(simd.add(total, second), simd.add(third, fourth))
     mean = simd.multiply(total, simd.spread(plan.remove_dc / size))
     before = simd.subtract(simd.load(spare, 0), mean)
     for i in range(size):
@@ -218,21 +220,28 @@ def analyse_frames(samples: F32, count: int, plan: Plan, work: F32, power: F32, 
     points, z, spare = len(plan.places) // 2, work[0], work[1]
     energy = _cut_frames(samples, count, plan, spare, z)
     _fourier(z, plan.radices, plan.twiddles, spare)
-    for k in range(plan.bins):
-        sums, differences = _butterfly(_load(z, (points - k) * (k > 0)), _load(z, k * (k < points)))
-        x, y = _turned((sums[1], differences[0]), plan.twiddles, k)
-        x, y = simd.add(x, sums[0]), simd.subtract(y, differences[1])
-        simd.store(power, k * stride, simd.multiply(simd.fma(x, x, simd.multiply(y, y)), simd.spread(0.25)))
+    for k in range(points // 2 + 1):  # With its mirror image.
+        sums, differences = _butterfly(_load(z, (points - k) * (k > 0)), _load(z, k))
+        plus, minus = _butterfly(
+            (sums[0], differences[1]), _turned((sums[1], differences[0]), plan.twiddles, k)
+        )
+        if k < plan.bins:
+            simd.store(power, k * stride, simd.fma(plus[0], plus[0], simd.multiply(minus[1], minus[1])))
+        if points - k < plan.bins:
+            simd.store(
+                power, (points - k) * stride, simd.fma(minus[0], minus[0], simd.multiply(plus[1], plus[1]))
+            )
+    energy = energy if plan.raw_energy else simd.multiply(energy, simd.spread(4))
     return simd.log(simd.maximum(energy, simd.spread(TINY)))
 
 
 @kernel
 def _analyse(samples: F32, frames: int, plan: Plan, work: F32, power: F32, energy: F32) -> None:
-    """Fill `energy` (frames) and `power` (bins x frames, flat). Each has room for a vector more."""
-    # From the end, so that what the last vector spills into the next bin is overwritten.
-    for first in range((frames - 1) // LANES * LANES, -1, -LANES):
-        count, part = min(LANES, frames - first), samples[first * plan.shift :]
-        simd.store(energy, first, analyse_frames(part, count, plan, work, power[first:], frames))
+    """Fill `power` (bins x frames) and `energy`. Each has room for at least a vector of frames."""
+    for block in range(0, frames, LANES):
+        first = max(min(block, frames - LANES), 0)
+        count, part = min(LANES, frames), samples[first * plan.shift :]
+        simd.store(energy, first, analyse_frames(part, count, plan, work, power[0, first:], power.shape[1]))
 
 
 def frame_count(samples: int, options: FrameOptions) -> int:
@@ -261,11 +270,14 @@ def power_spectra(samples: F32, options: FrameOptions, key: str = "") -> Spectra
 
 def windowed_power(samples: F32, window: Array, shift: int, fft_size: int, bins: int) -> F32:
     """A plain STFT's power (frames x its first bins), with none of Kaldi's processing."""
-    plan = Plan(shift, 0.0, False, True, bins, window.astype(np.float32), *_fft_tables(fft_size))
+    plan = Plan(shift, 0.0, False, True, bins, window.astype(np.float32) / 2, *_fft_tables(fft_size))
     return _spectra(samples, (len(samples) - len(window)) // shift + 1, plan).power
 
 
 def _spectra(samples: F32, frames: int, plan: Plan) -> Spectra:
-    power, energy = (np.empty(rows * frames + LANES, np.float32) for rows in (plan.bins, 1))
+    power, energy = (
+        np.empty((plan.bins, max(frames, LANES)), np.float32),
+        np.empty(frames + LANES, np.float32),
+    )
     _analyse(samples, frames, plan, simd.scratch(2, len(plan.places), LANES), power, energy)
-    return Spectra(power[:-LANES].reshape(-1, frames).T, energy[:frames])
+    return Spectra(np.ascontiguousarray(power[:, :frames]).T, energy[:frames])

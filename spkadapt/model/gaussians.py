@@ -15,11 +15,10 @@ import numpy as np
 from spkadapt.core.arrays import F32, I32, Array
 from spkadapt.core.native import simd
 from spkadapt.core.native.jit import helper, kernel
-from spkadapt.core.native.simd import LANES
+from spkadapt.core.native.simd import LANES, PAIRED_LENGTH
 
 BLOCK = 2 * LANES
 GROUP = 4  # Gaussians scored together; with two vectors each they fill the processor's pipelines.
-_LENGTH = 32000.0
 _LONGEST = 2000.0  # A trained Gaussian's terms have a length near 20, for an error near 0.003.
 _FEWEST_ROUNDED = 2048  # With fewer Gaussians, scoring is not what a search waits for.
 
@@ -107,11 +106,11 @@ def _round(means: F32, variances: F32, terms: F32, rounded: Gaussians) -> float:
             distance += standard * linear[d]
             squares += linear[d] * linear[d] + quadratic[d] * quadratic[d]
         length = np.sqrt(squares + 1e-30)
-        stretch, longest = simd.spread(_LENGTH / length), max(longest, length)
+        stretch, longest = simd.spread(PAIRED_LENGTH / length), max(longest, length)
         for d in range(0, dim, LANES):
             low, high = simd.load(linear, d), simd.load(quadratic, d)
             simd.store(row, d, simd.pair(simd.multiply(low, stretch), simd.multiply(high, stretch)))
-        row[dim], row[dim + 1] = -0.5 * (_log_volume(variance) + distance), length / _LENGTH
+        row[dim], row[dim + 1] = -0.5 * (_log_volume(variance) + distance), length / PAIRED_LENGTH
     return longest
 
 
@@ -158,7 +157,7 @@ def extend_block(frames: F32, dim: int, scaling: F32) -> None:
             simd.store(frames, (dim + d) * BLOCK + half, square)
             squares = simd.fma(square, square, simd.add(squares, square))
         if len(scaling):
-            scale = simd.divide(simd.sqrt(squares), simd.spread(_LENGTH))
+            scale = simd.divide(simd.sqrt(squares), simd.spread(PAIRED_LENGTH))
             for d in range(dim):
                 x = simd.load(frames, d * BLOCK + half)
                 stretched = simd.divide(x, scale)

@@ -1,7 +1,9 @@
 """Commands for feature extraction: power spectra, MFCCs and mel filter banks."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +18,7 @@ from spkadapt.cli.framework.shared import UTT2SPK, read_utt2spk
 from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import UtteranceError, require
 from spkadapt.core.options import Options, option
+from spkadapt.core.parallel import in_blocks, map_ordered
 from spkadapt.frontend.denoise import NoiseOptions, read_target
 from spkadapt.frontend.mel import mel_features, mel_features_of_block
 from spkadapt.frontend.options import FbankOptions, FrameOptions, MfccOptions
@@ -25,12 +28,14 @@ from spkadapt.io.audio.recording import Audio, read_audio
 from spkadapt.io.data.datadir import read_recordings
 from spkadapt.io.kaldi.codecs import MATRIX, NUMBER
 from spkadapt.io.kaldi.htk import htk_features
-from spkadapt.io.kaldi.specifiers import is_specifier
+from spkadapt.io.kaldi.specifiers import is_specifier, parse_specifier
 from spkadapt.io.kaldi.tables import read_table
 
 STAGE = "features"
 _DEBUG_MEL = fixed("debug-mel", False, "the filters are not printed")
 _HTK_MFCC, _HTK_FBANK, _HTK_ENERGY, _HTK_C0 = 6, 7, 0o100, 0o20000
+_BLOCK_FILES, _BLOCK_SAMPLES = 16, 1 << 20
+_Item = tuple[Clip, float]  # With its warp.
 _FFT_FIELDS = "sample_frequency", "frame_length", "round_to_power_of_two"
 
 
@@ -98,19 +103,27 @@ def _extract(
     mel = MelSource(frames, bands, noise, clean)
     warp_of, noise_of = _warps(job, **warp_flags), _true_noise(extraction.noise_scp)
 
-    def compute(key: str, clip: Clip, warp: float) -> tuple[F32, float]:
-        audio = clip.audio()
-        if audio.seconds < extraction.min_duration:
+    def read(clip: Clip) -> Audio:
+        if (audio := clip.audio()).seconds < extraction.min_duration:
             raise UtteranceError(f"it lasts {audio.seconds:.3f} s, less than --min-duration")
-        if noise.denoise == "none":  # Nothing needs all the spectra at once.
-            (features,) = mel_features_of_block(
-                [framed(conform(audio, frames, key=key), frames, key)], frames, bands, warp
-            )
-        else:
-            spectra, true_noise = mel.spectra(audio, key, convert=False), noise_of(clip)
-            known = mel.spectra(true_noise, key, convert=False).power if true_noise else None
-            (features,) = mel.statics([mel.process(spectra, known)], warp)
-        return features - features.mean(axis=0) if extraction.subtract_mean else features, audio.seconds
+        return audio
+
+    def signal_of(key: str, item: _Item) -> tuple[tuple[F32, int], float, float]:
+        audio = read(item[0])
+        return framed(conform(audio, frames, key=key), frames, key), audio.seconds, item[1]
+
+    def plain(items: list[tuple[str, _Item]]) -> Iterator[tuple[str, tuple[F32, float]]]:
+        """Nothing needs all the spectra at once."""
+        keyed = ((key, *parts) for key, parts in job.tally.run(signal_of, items))
+        for block in in_blocks(keyed, lambda row: len(row[1][0]), _BLOCK_SAMPLES, lambda row: row[3]):
+            keys, signals, seconds, warps = zip(*block)
+            yield from zip(keys, zip(mel_features_of_block(signals, frames, bands, warps[0]), seconds))
+
+    def denoised(key: str, item: _Item) -> tuple[F32, float]:
+        audio = read(item[0])
+        spectra, true_noise = mel.spectra(audio, key, convert=False), noise_of(item[0])
+        known = mel.spectra(true_noise, key, convert=False).power if true_noise else None
+        return mel.statics([mel.process(spectra, known)], item[1])[0], audio.seconds
 
     codec = MATRIX
     if extraction.output_format == "htk":
@@ -118,8 +131,16 @@ def _extract(
         kind |= _HTK_ENERGY if bands.use_energy else otherwise
         codec = htk_features(round(frames.frame_seconds * 1e7), kind)
     writer, write_duration = job.writer(target, codec), job.optional_writer(extraction.write_utt2dur, NUMBER)
-    for key, (features, seconds) in job.run_joined(compute, read_clips(job, source, segments), warp_of):
-        writer.write(key, features)
+    items = job.reading(contextlib.closing(job.joined(read_clips(job, source, segments), warp_of)))
+    results: Iterator[tuple[str, tuple[F32, float]]]
+    if noise.denoise == "none":
+        # An archive may be a pipe, whose next entry should not hold this one back.
+        blocks = in_blocks(items, lambda _: 1, _BLOCK_FILES if parse_specifier(source, False).script else 1)
+        results = itertools.chain.from_iterable(map_ordered(lambda b: list(plain(b)), blocks, job.threads))
+    else:
+        results = job.run(denoised, items)
+    for key, (features, seconds) in results:
+        writer.write(key, features - features.mean(axis=0) if extraction.subtract_mean else features)
         write_duration(key, seconds)
 
 

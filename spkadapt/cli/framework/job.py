@@ -109,19 +109,18 @@ class Job:
         items: Iterable[tuple[str, Item]],
         find: Callable[[str], Match],
     ) -> Iterator[tuple[str, Value]]:
-        """Like `run`, and `work` also gets what `find` has for the key.
+        """Like `run`, and `work` also gets what `find` has for the key."""
+        return self.run(lambda key, pair: work(key, *pair), self.joined(items, find))
 
-        Keys are looked up before the threads take over, so that a sorted pipe is asked in order.
-        """
-
-        def joined() -> Iterator[tuple[str, tuple[Item, Match]]]:
-            for key, item in items:
-                try:
-                    yield key, (item, find(key))
-                except UtteranceError as error:
-                    self.tally.skip(key, error)
-
-        return self.run(lambda key, pair: work(key, *pair), joined())
+    def joined(
+        self, items: Iterable[tuple[str, Item]], find: Callable[[str], Match]
+    ) -> Generator[tuple[str, tuple[Item, Match]]]:
+        """Keyed items with what `find` has for them. Before threads take over, a sorted pipe is asked in order."""
+        for key, item in items:
+            try:
+                yield key, (item, find(key))
+            except UtteranceError as error:
+                self.tally.skip(key, error)
 
     def reading(self, source: AbstractContextManager[Value]) -> Value:
         """Enter an input, to be closed before any output appears."""

@@ -1,6 +1,7 @@
 """The operations of `simd` as LLVM instructions, which LLVM maps onto the processor's registers."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -143,16 +144,33 @@ def _gather(builder: Any, start: Any, stride: Any, count: Any) -> Any:
 
 
 def _transpose(builder: Any, source: Any, stride: Any, count: Any, target: Any, step: Any) -> None:
-    rows = [_load(builder, address) for address in _strided(builder, source, stride, count)]
-    for bit in (1, 2, 4, 8):  # Exchange this bit between the row's number and the lane's.
-        low = ir.Constant(_INTEGERS, [k - bit + LANES if k & bit else k for k in range(LANES)])
-        high = ir.Constant(_INTEGERS, [k + LANES if k & bit else k + bit for k in range(LANES)])
-        rows = [
-            builder.shuffle_vector(rows[r & ~bit], rows[r | bit], high if r & bit else low)
-            for r in range(LANES)
-        ]
-    for row, address in zip(rows, _strided(builder, target, step, ir.IntType(64)(LANES))):
-        _store(builder, address, row)
+    """In squares that fit the registers."""
+    size = LANES if _is_wide() else LANES // 2
+    piece, order = ir.VectorType(ir.FloatType(), size), ir.VectorType(ir.IntType(32), size)
+    sources, targets = (
+        _strided(builder, source, stride, count),
+        _strided(builder, target, step, count.type(LANES)),
+    )
+
+    def at(address: Any, offset: int) -> Any:
+        return builder.bitcast(builder.gep(address, [count.type(offset)]), piece.as_pointer())
+
+    for top, left in itertools.product(range(0, LANES, size), repeat=2):
+        rows = [builder.load(at(address, left), align=4) for address in sources[top : top + size]]
+        for bit in (1 << power for power in range(size.bit_length() - 1)):
+            # Exchange this bit between the row's number and the lane's.
+            low = order([k - bit + size if k & bit else k for k in range(size)])
+            high = order([k + size if k & bit else k + bit for k in range(size)])
+            rows = [
+                builder.shuffle_vector(rows[r & ~bit], rows[r | bit], high if r & bit else low)
+                for r in range(size)
+            ]
+        for row, address in zip(rows, targets[left:]):
+            builder.store(row, at(address, top), 4)
+
+
+def _is_wide() -> bool:
+    return "+avx512f" in processor()[1]
 
 
 def _subtract_multiple(builder: Any, target: Any, factor: Any, source: Any) -> None:
@@ -227,7 +245,7 @@ def register() -> None:
     _define(simd.add_to_doubles, types.void, [array, _lanes, integer], _add_to_doubles)
     _define(simd.prefetch, types.void, [array], _prefetch)
     _define(simd.assume, types.void, [types.boolean], ir.IRBuilder.assume)
-    _define(simd.is_wide, types.boolean, [], lambda _: ir.IntType(1)("+avx512f" in processor()[1]))
+    _define(simd.is_wide, types.boolean, [], lambda _: ir.IntType(1)(_is_wide()))
     _define(simd.spread, _lanes, [types.float32], _spread)
     _define(simd.add, _lanes, two, ir.IRBuilder.fadd)
     _define(simd.subtract, _lanes, two, ir.IRBuilder.fsub)

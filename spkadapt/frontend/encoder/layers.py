@@ -9,12 +9,21 @@ import numpy as np
 
 from spkadapt.core.arrays import F32
 from spkadapt.core.native import simd
-from spkadapt.core.native.jit import kernel
+from spkadapt.core.native.jit import helper, kernel
 from spkadapt.core.native.simd import LANES
 from spkadapt.frontend.encoder.pretrained import HEAD_WIDTH
-from spkadapt.frontend.encoder.products import Factor, product
+from spkadapt.frontend.encoder.products import (
+    ROWS,
+    Factor,
+    Rows,
+    lay_out_columns,
+    lay_out_rows,
+    multiply,
+    round_rows,
+)
 
 Pullback = Callable[[F32], F32]
+_QUERIES = 8 * ROWS
 _EPSILON = 1e-5
 # The normal distribution function is the logistic function of x (A + B x^2 + C x^4), to within 6e-5.
 _A, _B, _C, _FLAT = 1.5950158, 0.0740113, -0.00070303, 7.0
@@ -59,13 +68,13 @@ def attention(frames: F32, is_recorded: bool) -> tuple[F32, Pullback]:
     """Multi-head self-attention, of frames that hold scaled queries, keys and values."""
     count = len(frames)
     heads = frames.reshape(count, 3, -1, HEAD_WIDTH).transpose(2, 1, 0, 3)
-    results, all_weights = np.empty((count, len(heads), HEAD_WIDTH), np.float32), []
-    for head, (queries, keys, values) in enumerate(heads):
-        weights = product(queries, Factor.of(keys))
-        _softmax(weights, count)
-        results[:, head] = product(weights, Factor.of(values.T))
-        if is_recorded:
-            all_weights.append(weights[:, :count])
+    keys, values = Factor.zeros(count, HEAD_WIDTH), Factor.zeros(HEAD_WIDTH, count)
+    rows = Rows.zeros(_QUERIES, HEAD_WIDTH), Rows.zeros(_QUERIES, count)
+    scores = simd.aligned_zeros(_QUERIES, len(keys.scales))
+    all_weights = np.empty((len(heads), count, count) if is_recorded else (0, 0, 0), np.float32)
+    outputs = np.empty((count + ROWS, len(heads) * HEAD_WIDTH), np.float32)
+    _attend(np.ascontiguousarray(frames), keys, values, *rows, scores, all_weights, outputs)
+    results = outputs[:count].reshape(count, -1, HEAD_WIDTH)
 
     def pullback(gradient: F32) -> F32:
         gradient = gradient.reshape(results.shape)
@@ -128,6 +137,46 @@ def _gelu(frames: F32, slopes: F32) -> None:
 
 
 @kernel
+def _attend(
+    frames: F32,
+    keys: Factor,
+    values: Factor,
+    queries: Rows,
+    weights: Rows,
+    scores: F32,
+    record: F32,
+    outputs: F32,
+) -> None:
+    """A few queries at a time, so that their scores stay in the cache. `record` may be empty."""
+    count, width, no_bias = len(frames), outputs.shape[1], keys.scales[:0]
+    for first in range(0, width, HEAD_WIDTH):
+        lay_out_rows(frames, width + first, width + first + HEAD_WIDTH, scores, keys.panels, keys.scales)
+        lay_out_columns(frames, 2 * width + first, values.panels, values.scales)
+        for top in range(0, count, len(scores)):
+            part = scores[: count - top]
+            round_rows(
+                frames[top : top + len(part)], first, first + HEAD_WIDTH, queries.pairs, queries.scales
+            )
+            multiply(queries.pairs, queries.scales, len(part), keys.panels, keys.scales, no_bias, scores, 0)
+            _softmax(part, count)
+            round_rows(part, 0, part.shape[1], weights.pairs, weights.scales)
+            multiply(
+                weights.pairs,
+                weights.scales,
+                len(part),
+                values.panels,
+                values.scales,
+                no_bias,
+                outputs[top:],
+                first,
+            )
+            for t in range(len(part) if len(record) else 0):
+                kept, row = record[first // HEAD_WIDTH, top + t], part[t]
+                for k in range(count):
+                    kept[k] = row[k]
+
+
+@helper
 def _softmax(scores: F32, count: int) -> None:
     """In place, over each row's first `count` columns. The others get next to nothing."""
     for t in range(len(scores)):

@@ -3,9 +3,9 @@
 import functools
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from spkadapt.core.arrays import F32, Array
+from spkadapt.frontend.spectrum import windowed_power
 from spkadapt.io.audio.recording import FULL_SCALE
 
 RATE, WINDOW, SHIFT, BANDS = 16000, 400, 160, 80
@@ -36,8 +36,7 @@ def _mel_bank(warp: float) -> F32:
 def log_mel(samples: F32, warp: float = 1.0, shift: int = SHIFT) -> F32:
     """Frames x 80, of samples on the 16-bit scale. Frame t is centred on sample t * shift."""
     hann = np.hanning(WINDOW + 1)[:-1] / FULL_SCALE
-    frames = sliding_window_view(np.pad(samples, WINDOW // 2, "reflect"), WINDOW)[::shift]
-    spectra = np.fft.rfft(frames[: len(samples) // shift] * hann.astype(np.float32))
-    power = np.square(spectra.real) + np.square(spectra.imag)
+    power = windowed_power(np.pad(samples, WINDOW // 2, "reflect"), hann, shift, WINDOW, WINDOW // 2 + 1)
+    power = power[: len(samples) // shift]
     levels = np.log10(np.maximum(power @ _mel_bank(warp), 1e-10)) / 4 + 1
     return np.maximum(levels, levels.max() - _RANGE)

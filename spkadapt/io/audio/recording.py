@@ -20,9 +20,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import InputError, UtteranceError
-from spkadapt.io.audio.formats import FULL_SCALE, SPOOL_BYTES, Decoder, Piece
+from spkadapt.io.audio.formats import FULL_SCALE, RATES, SPOOL_BYTES, Decoder, Piece
 from spkadapt.io.audio.framing import Span, no_such_track
-from spkadapt.io.audio.wave import PLAIN_FORMAT
+from spkadapt.io.audio.wave import PLAIN_FORMAT, PLAIN_HEADER, plain_layout
+from spkadapt.io.files.overlap import note_input
 from spkadapt.io.files.streams import Location, is_command, open_input, split_offset, write_bytes
 from spkadapt.io.kaldi.codecs import Codec
 from spkadapt.io.kaldi.wire import Reader
@@ -141,7 +142,21 @@ def read_audio(location: Location, salvage: bool = False, track: int | None = No
     A file that is cut off gets a warning. For WAV and FLAC it is an error instead, unless to `salvage`.
     `track` counts the file's sound tracks from 0, and None is the main one.
     """
-    return _joined(_read_pieces(location, salvage, _ALL_SAMPLES, track))
+    plain = None if track else _read_plain(location)
+    return plain or _joined(_read_pieces(location, salvage, _ALL_SAMPLES, track))
+
+
+def _read_plain(location: Location) -> Audio | None:
+    """A flawless 16-bit WAV file, as corpora have. For a sentence, the decoders' checks outlast the reading."""
+    if not (name := os.fspath(location)).endswith(".wav") or not os.path.isfile(name):
+        return None
+    with contextlib.suppress(OSError), open(name, "rb", 0) as file:
+        note_input(file.fileno())
+        if layout := plain_layout(file.read(PLAIN_HEADER.size)):
+            (rate, size), data = layout, file.read()
+            if len(data) == size and rate in RATES:
+                return Audio(np.frombuffer(data, "<i2").astype(np.float32)[:, None], rate)
+    return None
 
 
 def stream_audio(location: Location, salvage: bool = True, track: int | None = None) -> Iterator[Audio]:

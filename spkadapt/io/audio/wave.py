@@ -9,6 +9,7 @@ from spkadapt.core.errors import UtteranceError
 from spkadapt.io.audio.framing import CUT_OFF, Span
 
 PLAIN_FORMAT = struct.Struct("<HHIIHH")
+PLAIN_HEADER = struct.Struct("<4s4x16sI4x8sI")
 STREAMED_SIZE = 0x7FFF0000  # Programs that cannot seek back write 0, or a size at least this large.
 _EXTENSIBLE = 0xFFFE
 _LONGEST_PADDING = 4096  # Bytes after the audio that are taken to fill a disk's sector.
@@ -48,6 +49,13 @@ class Wave:
 def is_wave(head: bytes) -> bool:
     """Whether a file that starts with these 12 bytes is a little-endian WAV file."""
     return head[:4] in (b"RIFF", b"RF64", b"BW64") and head[8:12] == b"WAVE"
+
+
+def plain_layout(header: bytes) -> tuple[int, int] | None:
+    """The rate and the bytes of audio, if this is the shortest header of one channel of 16-bit samples."""
+    riff, start, rate, end, size = PLAIN_HEADER.unpack(header.ljust(PLAIN_HEADER.size))
+    is_plain = (riff, start, end) == (b"RIFF", b"WAVEfmt \x10\0\0\0\1\0\1\0", b"\2\0\x10\0data")
+    return (rate, size) if is_plain and not size % 2 else None
 
 
 def split_wave(span: Span, name: str, streamed: bool, salvage: bool, faults: set[str]) -> Iterator[Wave]:
