@@ -14,19 +14,23 @@ from spkadapt.core.parallel import available_cores
 _MOST_HELPERS = 3
 # Each kernel with its arguments' dimensions. Those that take long, but are not needed first, lead.
 KERNELS = {
-    "search.kernels.advance": "122221222111110000001222211212220",
+    "graph.determinisation._determinise": "1221022122111111111111221",
+    "graph.context._explore": "1221001102121111",
+    "search.kernels.advance": "12222122211111000000122222211111111120",
+    "graph.hmm._find_ids": "11111201211121",
+    "graph.hmm._join_hmms": "121111211112",
     "search.rescore._expand": "12210011112111111111",
     "model.kernels.state_likelihoods": "2122111022",
-    "search.viterbi._advance": "12211112122211120210022111111111",
+    "frontend.spectrum._analyse": "10000001111321",
     "search.thinning._mark": "11111110222121",
-    "model.kernels.entry_posteriors": "2111221110112111",
     "search.tracing.prune_tokens": "22222011",
+    "frontend.encoder.layers._attend": "231314141232",
+    "frontend.encoder.products._product": "2413112",
+    "search.viterbi._advance": "12211112122211120210022111111111",
+    "model.kernels.entry_posteriors": "2111221110112111",
+    "search.determinise._determinise": "111121110001221111122212222",
     "search.confidence._add_matches": "21113113",
-    "search.thinning._sort_nodes": "1111",
-    "io.fst.lattice._count_from_end": "001112",
-    "adapt.rows._add_scatters": "2222222",
-    "graph.training._explore": "122111021211",
-    "frontend.spectrum._analyse": "10000011112211",
+    "adapt.rows._add_scatters": "222222",
 }
 
 

@@ -157,7 +157,8 @@ def prune(model: Ngrams, most: int) -> Ngrams:
         backed_off = model.backoffs[histories[nodes]] + model.lower_log_probs(nodes)
         worth[nodes] = 10 ** np.minimum(joint[nodes], 0) * np.abs(model.log_probs[nodes] - backed_off)
     kept = np.arange(len(worth)) < model.bounds[1]
-    kept[model.bounds[1] + np.argsort(-worth[model.bounds[1] :], kind="stable")[:most]] = True
+    candidates = np.flatnonzero(~kept & (worth >= np.partition(worth[model.bounds[1] :], -most)[-most]))
+    kept[candidates[np.argsort(-worth[candidates], kind="stable")[:most]]] = True
     for nodes in reversed(higher):
         kept[histories[nodes[kept[nodes]]]] = True
     renumbered, pruned = np.cumsum(kept) - 1, Ngrams.empty(model.words)

@@ -1,5 +1,6 @@
 """The HMM transducer H: from context-dependent phones to their forward transition-ids."""
 
+import functools
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -37,18 +38,8 @@ class HmmMaker:
         require(matched, "the tree and the model have different numbers of pdfs")
         self.tree = tree
         self.transitions = transitions
-        hmm_of = transitions.topology.hmm_of
-        hmms = [hmm_of.get(phone, []) for phone in range(max(hmm_of) + 1)]
-        shapes = [[(ENTRY, EXIT, 0, 0, 0)]] + [_lay_out(hmm) if hmm else [] for hmm in hmms[1:]]
-        self._sizes = np.array([len(rows) for rows in shapes])
-        self._inner = np.array([max([-1, *(max(row[:HMM_STATE]) for row in rows)]) + 1 for rows in shapes])
-        first_state, first_ids = offsets_of([len(hmm) for hmm in hmms]), transitions.table.first_id
-        phone, state, pdf = np.array(list(first_ids)).T
-        keys = first_state[phone] + state << 24 | pdf
-        order = keys.argsort()
-        rows = np.array([row for rows in shapes for row in rows], np.int32)
-        ids = np.array(list(first_ids.values()), np.int32)
-        self._shapes = _Shapes(offsets_of(self._sizes), rows, first_state, keys[order], ids[order])
+        self._shapes, self._inner = _shapes_of(transitions)
+        self._sizes = np.diff(self._shapes.offsets)
 
     def transition_ids(self, windows: Array) -> tuple[I64, I32]:
         """Where each window's forward transitions start, and their ids. A centre of 0 gives one epsilon."""
@@ -84,6 +75,24 @@ class HmmMaker:
         every_final[: len(finals)], joined = finals, np.zeros((len(ids), 4), np.int32)
         _join_hmms(self._shapes, phones, arcs, costs.view(np.int32), ids, first_inner, sizes, joined)
         return Fst(0, every_final, offsets_of(sizes), joined)
+
+
+@functools.lru_cache(4)
+def _shapes_of(transitions: Transitions) -> tuple[_Shapes, I64]:
+    """Also each phone's number of inner states. A job may compile hundreds of small graphs."""
+    hmm_of = transitions.topology.hmm_of
+    hmms = [hmm_of.get(phone, []) for phone in range(max(hmm_of) + 1)]
+    shapes = [[(ENTRY, EXIT, 0, 0, 0)]] + [_lay_out(hmm) if hmm else [] for hmm in hmms[1:]]
+    inner = np.array([max([-1, *(max(row[:HMM_STATE]) for row in rows)]) + 1 for rows in shapes])
+    first_state, first_ids = offsets_of([len(hmm) for hmm in hmms]), transitions.table.first_id
+    phone, state, pdf = np.array(list(first_ids)).T
+    keys = first_state[phone] + state << 24 | pdf
+    order, ids = keys.argsort(), np.array(list(first_ids.values()), np.int32)
+    offsets, rows = (
+        offsets_of(list(map(len, shapes))),
+        np.array([row for rows in shapes for row in rows], np.int32),
+    )
+    return _Shapes(offsets, rows, first_state, keys[order], ids[order]), inner
 
 
 def _lay_out(hmm: list[HmmState]) -> list[tuple[int, int, int, int, int]]:

@@ -1,20 +1,25 @@
 """Pronunciation lexicons, disambiguation symbols, and the lexicon WFST from phones to words."""
 
+import functools
 import itertools
 import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
+
+from spkadapt.core.arrays import Array, offsets_of, rows_of
 from spkadapt.core.errors import InputError, require
 from spkadapt.graph.dictionaries import NUMBER, read_entries
 from spkadapt.io.files.streams import Location
-from spkadapt.io.fst.transducer import Fst
+from spkadapt.io.fst.transducer import OLABEL, Fst
 from spkadapt.io.kaldi.symbols import Symbols
 
 RESERVED_WORDS = ("<eps>", "#0", "<s>", "</s>")
 POSITIONS = {"_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
 _SUREST_PAUSE = 0.99
+_Sides = tuple[list[int], Array]  # The states that words start or end in, and the costs (states x entries).
 
 
 class Pauses(NamedTuple):
@@ -48,6 +53,7 @@ def is_phone(name: str) -> bool:
 def read_lexicon(location: Location, strip_stress: bool = False) -> list[Pronunciation]:
     """Read Kaldi's lexicon.txt, with or without probabilities, CMUdict, or an HTK or MFA dictionary."""
     likeliest: dict[tuple[str, tuple[str, ...]], Pronunciation] = {}
+    checked: set[str] = set()
     for entry in read_entries(location):
         where, word, phones = f"{location}, line {entry.number}", entry.word, entry.phones
         if word in ("<s>", "</s>") or (word == "<eps>" and phones in (["sil"], ["SIL"])):
@@ -58,11 +64,12 @@ def read_lexicon(location: Location, strip_stress: bool = False) -> list[Pronunc
             0 < entry.probability <= 1,
             f"{where}: a pronunciation's probability must be above 0 and at most 1",
         )
-        for phone in phones:
+        for phone in () if checked.issuperset(phones) else phones:
             if not is_phone(phone):
                 hint = "; one number or four may come before the phones" if NUMBER.fullmatch(phone) else ""
                 raise InputError(f"{where}: '{phone}' cannot be a phone{hint}")
-        sounds = tuple((phone.rstrip("012") or phone) if strip_stress else phone for phone in phones)
+            checked.add(phone)
+        sounds = tuple([phone.rstrip("012") or phone for phone in phones] if strip_stress else phones)
         new = Pronunciation(word, sounds, entry.probability, _pauses(entry.pauses, where))
         if likeliest.setdefault((word, sounds), new).probability < new.probability:
             likeliest[word, sounds] = new
@@ -80,22 +87,29 @@ def _pauses(numbers: tuple[float, ...], where: str) -> Pauses | None:
     return Pauses(min(after, _SUREST_PAUSE), pause_before or 1.0, no_pause_before or 1.0)
 
 
+@functools.lru_cache(4096)
+def _marked(phone: str, mark: str) -> str:
+    """One string for all its uses, which saves a large lexicon time and memory."""
+    return phone + mark
+
+
 def mark_positions(pronunciation: Pronunciation) -> Pronunciation:
     """The pronunciation with each phone marked by its place in the word."""
     count = len(pronunciation.phones)
     marks = ["_S"] if count == 1 else ["_B", *["_I"] * (count - 2), "_E"]
-    phones = tuple(phone + mark for phone, mark in zip(pronunciation.phones, marks))
+    phones = tuple(map(_marked, pronunciation.phones, marks))
     return Pronunciation(pronunciation.word, phones, pronunciation.probability, pronunciation.pauses)
 
 
 def disambiguate(lexicon: list[Pronunciation]) -> tuple[list[Pronunciation], int]:
     """End homophones and prefixes of other words in #1, #2, ...; also returns the highest number."""
-    counts = Counter(entry.phones for entry in lexicon)
-    prefixes = {entry.phones[:end] for entry in lexicon for end in range(1, len(entry.phones))}
+    # In sorted order, a homophone or a longer word comes right after.
+    pairs = itertools.pairwise(sorted(entry.phones for entry in lexicon))
+    ambiguous = {phones for phones, following in pairs if following[: len(phones)] == phones}
     used: Counter[tuple[str, ...]] = Counter()
     marked = []
     for entry in lexicon:
-        if counts[entry.phones] > 1 or entry.phones in prefixes:
+        if entry.phones in ambiguous:
             used[entry.phones] += 1
             entry = replace(entry, phones=(*entry.phones, f"#{used[entry.phones]}"))
         marked.append(entry)
@@ -121,11 +135,9 @@ def lexicon_fst(
     after_silence = before_mark + 1 if has_pauses else between
     starts, usual = sorted({between, after_silence}), Pauses(silence_probability)
 
-    def endings(pauses: Pauses) -> list[tuple[int, float]]:
-        share = pauses.after or silence_probability
-        return [(between, -math.log(1 - share)), *([(before_silence, -math.log(share))] if share else [])]
-
-    rows = [(start, target, 0, 0, cost) for target, cost in endings(usual)]
+    ends = [between, before_silence] if silence_probability else [between]
+    shares = [1 - silence_probability, silence_probability]
+    rows = [(start, target, 0, 0, -math.log(share)) for target, share in zip(ends, shares)]
     if silence_probability:
         rows.append(
             (before_silence, before_mark if silence_mark else after_silence, phones.ids[silence], 0, 0.0)
@@ -134,14 +146,38 @@ def lexicon_fst(
             rows.append((before_mark, after_silence, phones.ids[silence_mark], 0, 0.0))
     if silence_mark:
         rows += [(state, state, phones.ids["#0"], words.ids["#0"], 0.0) for state in starts]
+    pauses = np.array([entry.pauses or usual for entry in lexicon] if has_pauses else [usual] * len(lexicon))
+    after = np.where(pauses[:, 0] > 0, pauses[:, 0], silence_probability)
+    probabilities = np.array([entry.probability for entry in lexicon])
+    entering = -np.log(probabilities) - np.log(pauses[:, :0:-1].T[: len(starts)])
+    leaving = -np.log([1 - after, after][: len(ends)])
     unused = max(before_mark, after_silence) + 1
-    for entry in lexicon:
-        pauses, word = (entry.pauses if has_pauses else None) or usual, words.ids[entry.word]
-        factors = zip(starts, (pauses.no_pause_before, pauses.pause_before))
-        sources = [(state, -math.log(entry.probability) - math.log(factor)) for state, factor in factors]
-        for phone in entry.phones[:-1]:
-            rows += [(state, unused, phones.ids[phone], word, cost) for state, cost in sources]
-            sources, word, unused = [(unused, 0.0)], 0, unused + 1
-        for (state, cost), (target, extra) in itertools.product(sources, endings(pauses)):
-            rows.append((state, target, phones.ids[entry.phones[-1]], word, cost + extra))
-    return Fst.from_rows(start, dict.fromkeys(starts, 0.0), sorted(rows, key=lambda row: row[3]))
+    chains = _chains(lexicon, phones, words, unused, (starts, entering), (ends, leaving))
+    columns = [np.append(*pair) for pair in zip(zip(*rows), chains)]
+    finals = np.full(max(*starts, columns[0].max(), columns[1].max()) + 1, np.inf)
+    finals[starts] = 0
+    return Fst.from_arcs(start, finals, *columns).sorted_by(OLABEL)
+
+
+def _chains(
+    lexicon: list[Pronunciation], phones: Symbols, words: Symbols, unused: int, starts: _Sides, ends: _Sides
+) -> tuple[Array, ...]:
+    """The columns of the pronunciations' arcs, through new states from `unused` on."""
+    offsets = offsets_of([len(entry.phones) for entry in lexicon])
+    labels = np.array([phones.ids[phone] for entry in lexicon for phone in entry.phones], np.int32)
+    outputs, owners, places = (
+        np.array([words.ids[entry.word] for entry in lexicon]),
+        rows_of(offsets),
+        np.arange(len(labels)),
+    )
+    is_first, is_last = places == offsets[owners], places + 1 == offsets[owners + 1]
+    fan_out = np.where(is_last, len(ends[0]), 1)
+    bounds = offsets_of(np.where(is_first, len(starts[0]), 1) * fan_out)
+    places = rows_of(bounds)
+    side, end = np.divmod(np.arange(len(places)) - bounds[places], fan_out[places])
+    is_first, is_last, owners = is_first[places], is_last[places], owners[places]
+    following = unused + places - owners
+    sources = np.where(is_first, np.take(starts[0], side), following - 1)
+    targets = np.where(is_last, np.take(ends[0], end), following)
+    costs = np.where(is_first, starts[1][side, owners], 0) + np.where(is_last, ends[1][end, owners], 0)
+    return sources, targets, labels[places], np.where(is_first, outputs[owners], 0), costs

@@ -35,8 +35,9 @@ class Ngrams:
     def with_order(self, histories: Array, words: Array, log_probs: Array, backoffs: Array) -> "Ngrams":
         """Add the next order, in any sequence. Of equal n-grams, the likeliest stands."""
         keys = histories.astype(np.int64) << 32 | words
-        likeliest_first = np.lexsort((-log_probs, keys))
-        kept = likeliest_first[np.diff(keys[likeliest_first], prepend=-1) != 0]
+        kept = np.argsort(keys)
+        if not (is_first := np.diff(keys[kept], prepend=-1) != 0).all():
+            kept = np.lexsort((-log_probs, keys))[is_first]
         return Ngrams(
             np.append(self.keys, keys[kept]),
             np.append(self.log_probs, log_probs[kept]),
@@ -63,7 +64,8 @@ class Ngrams:
     def children(self, histories: Array, words: Array) -> I64:
         """The node of each word after its history, or ROOT if the model does not list that n-gram."""
         keys = histories.astype(np.int64) << 32 | words
-        nodes = np.minimum(self.keys.searchsorted(keys), len(self.keys) - 1)
+        order, nodes = np.argsort(keys), np.empty(len(keys), np.int64)  # Sorted keys are found in the cache.
+        nodes[order] = np.minimum(self.keys.searchsorted(keys[order]), len(self.keys) - 1)
         return np.where(self.keys[nodes] == keys, nodes, ROOT)
 
     @once

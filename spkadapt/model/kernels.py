@@ -138,8 +138,9 @@ def score_columns(demand: OnDemand, frame: int, columns: I32, likelihoods: F32) 
         open_block(demand, start)
     for place in range(len(columns)):
         score_column(demand, columns[place], columns[min(place + 1, len(columns) - 1)], frame, lanes)
+        column = np.uint32(columns[place])
         for later in range(frame, min((frame // span() + 1) * span(), len(likelihoods))):
-            likelihoods[later, columns[place]] = lanes[later - start]
+            likelihoods[np.uint64(later), column] = lanes[np.uint64(later - start)]
 
 
 @helper

@@ -179,13 +179,16 @@ def _make_offers(graph: Graph, scratch: Scratch, total: int, beam: Any) -> tuple
     for k in range(total):
         scratch.kept[np.uint64(kept)] = k
         kept += scratch.costs[np.uint64(k)] < beam
-    for i in range(kept):
+    for i in range(kept):  # No store's place depends on an offer, or the processor would wait for each in turn.
         number = np.uint32(scratch.kept[np.uint64(i)])
         state = np.uint32(graph.arcs[np.uint32(scratch.moves[number] >> 32), TARGET])
         offer, held = np.int64(scratch.bits[number]) << 32 | np.int64(number), scratch.offers[state]
-        scratch.offers[state], scratch.losers[np.uint64(i - reached)] = min(offer, held), max(offer, held)
-        scratch.pending[np.uint64(reached)] = state
-        reached += held == NO_OFFER
+        scratch.offers[state], scratch.losers[np.uint64(i)] = min(offer, held), max(offer, held)
+        scratch.kept[np.uint64(i)] = state
+    for i in range(kept):
+        state, loser = scratch.kept[np.uint64(i)], scratch.losers[np.uint64(i)]
+        scratch.pending[np.uint64(reached)], scratch.losers[np.uint64(i - reached)] = state, loser
+        reached += loser == NO_OFFER
     return reached, kept - reached
 
 

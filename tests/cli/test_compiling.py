@@ -5,17 +5,28 @@ import pty
 import subprocess
 from pathlib import Path
 
+import numpy as np
+import toy
 from commands import PROGRAM, environment, spk
 
 from spkadapt.cli import compiling
 from spkadapt.core.native import cache
+from spkadapt.frontend.encoder.layers import attention
+from spkadapt.frontend.encoder.products import Factor, product
+from spkadapt.graph.hclg import make_hclg
+from spkadapt.io.fst.transducer import Fst
 from spkadapt.search.paths import _relax
 
 
-def test_the_kernels_that_are_compiled_ahead_are_those_that_recognition_uses(english, reading):
+def test_the_kernels_that_are_compiled_ahead_are_those_that_recognition_uses(english, reading, rng):
     sentence, _ = reading
     spk(f'enrol --text="{" ".join(sentence.words)}" english {sentence.audio} profiles')
     spk(f"transcribe --format=ctm --profiles=profiles english {sentence.audio}")
+    lang = toy.lang(Path("toy"))
+    tree, model = toy.system(rng, lang)
+    make_hclg(lang, Fst.from_rows(0, {0: 0}, [(0, 0, 2, 2, 1.0)]), tree, model.transitions)
+    frames = rng.standard_normal((5, 192), np.float32)
+    attention(product(frames, Factor.of(np.eye(192, dtype=np.float32))), False)
     assert [kernel.__name__ for kernel, ranks in compiling.listed() if ranks not in kernel.runners] == []
 
 

@@ -94,7 +94,12 @@ class Fst:
         arcs.view(np.float32)[:, WEIGHT] = weights
         sources = np.asarray(sources, np.int32)
         offsets = offsets_of(np.bincount(sources, minlength=len(finals)))
-        return Fst(start, np.asarray(finals, np.float32), offsets, arcs[np.argsort(sources, kind="stable")])
+        return Fst(
+            start,
+            np.asarray(finals, np.float32),
+            offsets,
+            arcs.take(np.argsort(sources, kind="stable"), axis=0),
+        )
 
     @staticmethod
     def from_rows(
