@@ -1,5 +1,6 @@
 # Every target sets up .venv by itself. The recipes' variables are described in docs/recipes.md.
 include recipes/require-make.mk
+include recipes/cores.mk
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -37,8 +38,11 @@ install: $(VENV)/.plot
 # What a recipe needs for an encoder's features.
 NEURAL = $(if $(ENCODER)$(findstring encoder,$(FRONT_END)),$(VENV)/.neural)
 
+# Its many rows are small, and keep the cores busier side by side than on threads.
+speechocean: SIDE_BY_SIDE = $(if $(filter -j%,$(MAKEFLAGS))$(THREADS)$(JOBS)$(RUN),,-j$(CORES))
+
 $(RECIPES): $(VENV)/.plot $(NEURAL)
-	@$(MAKE) --no-print-directory -f recipes/$@/Makefile SPKADAPT="$(BIN)/spkadapt" $(UNTIL)
+	@$(MAKE) --no-print-directory $(SIDE_BY_SIDE) -f recipes/$@/Makefile SPKADAPT="$(BIN)/spkadapt" $(UNTIL)
 
 pipeline: $(VENV)/.plot
 	@PATH=$(BIN):"$$PATH" bash recipes/pipeline/run.sh

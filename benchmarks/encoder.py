@@ -9,6 +9,7 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
+import importlib
 import itertools
 import sys
 import tempfile
@@ -85,6 +86,9 @@ def with_onnxruntime(weights, blocks, folder):
 
 def with_ctranslate2(repository, blocks, folder):
     import ctranslate2
+
+    for needed in ("torch", "transformers"):  # Its converter would fail later, and less clearly.
+        importlib.import_module(needed)
 
     class Shortened(ctranslate2.converters.TransformersConverter):
         def load_model(self, *arguments, **options):

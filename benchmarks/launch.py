@@ -1,4 +1,4 @@
-"""python launch.py CORES PROGRAM...: run it on that many cores, and print its seconds and peak bytes.
+"""python launch.py CORES PROGRAM...: run it on so many cores; print its seconds, peak bytes and CPU time.
 
 A child's peak memory starts from its parent's size, so the parent has to be this small process.
 """
@@ -13,5 +13,6 @@ if hasattr(os, "sched_setaffinity"):
 no_output = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
 start = time.perf_counter()
 _, status, usage = os.wait4(os.posix_spawn(words[0], words, os.environ, file_actions=no_output), 0)
-print(time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(time.perf_counter() - start, peak, usage.ru_utime + usage.ru_stime)
 sys.exit(status != 0)

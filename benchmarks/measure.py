@@ -13,6 +13,7 @@ import numpy as np
 class Cost(NamedTuple):
     seconds: float
     gigabytes: float
+    cpu_seconds: float
 
 
 def process(words, cores=1, stdin=None):
@@ -21,8 +22,8 @@ def process(words, cores=1, stdin=None):
     done = subprocess.run(launcher + words, stdin=stdin, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{shlex.join(words)} failed:\n{done.stderr}")
-    seconds, peak = map(float, done.stdout.split())
-    return Cost(seconds, peak / 1e9)
+    seconds, peak, cpu = map(float, done.stdout.split())
+    return Cost(seconds, peak / 1e9, cpu)
 
 
 def command(line, cores=1, stdin=None):

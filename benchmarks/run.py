@@ -24,6 +24,7 @@ sys.path.append(
 import beside_kaldi
 import hot_paths
 import scale
+import waiting
 
 import spkadapt
 
@@ -32,6 +33,16 @@ def script(name, *arguments):
     return lambda: subprocess.run(
         [sys.executable, Path(__file__).resolve().with_name(name), *arguments], check=True
     )
+
+
+def beside_whisper():
+    """On every fourth file of LibriSpeech's dev. WHISPER may name a folder of CTranslate2's."""
+    data = Path(os.environ.get("SPKADAPT_DATA", ""), "corpora/librispeech/dev")
+    if not data.is_dir():
+        print("The comparison with Whisper needs SPKADAPT_DATA, with LibriSpeech in it.")
+        return
+    options = f"--whisper={os.environ.get('WHISPER', 'tiny')}", "--only", "whisper", "spkadapt", "--every=4"
+    script("english.py", "--system=english-neural", *options, data)()
 
 
 PARTS = {
@@ -57,7 +68,10 @@ PARTS = {
     "long-audio": scale.long_audio,
     "english": script("english.py", "--every=13", "--enrol=exp/data/dev_enrol1", "exp/data/dev"),
     "encoder": lambda: script("encoder.py", spkadapt.read_data_dir("exp/data/dev").utterances[0].audio)(),
+    "whisper": beside_whisper,
     "live": script("live.py", "exp/data/dev_enrol5"),
+    "first-words": waiting.first_words,
+    "recipe": waiting.recipe,
 }
 
 

@@ -5,17 +5,18 @@
 #   RUN      what each job is started through, such as `srun -n1`
 #   JOBS     shards by speaker in each pass of training and in each row
 #   THREADS  threads of each job
+#   STAGE_THREADS  threads of the stages of training, if other than THREADS
 #   SEED     the seed of the directions in which Gaussians split
 #   ENCODER  if set, the stages from lda-mllt on have the features of a tuned encoder
 #   PAPERS_FRONT_END  if set, the pool has log mel bands projected by MIDA, in place of cepstra and LDA
 
 include $(dir $(lastword $(MAKEFILE_LIST)))require-make.mk
+include $(dir $(lastword $(MAKEFILE_LIST)))cores.mk
 
 EXP ?= exp/$(NAME)
 SPKADAPT ?= spkadapt
 RUN ?=
 JOBS ?= $(if $(RUN),4,1)
-CORES := $(shell n=$$(nproc 2>/dev/null || getconf _NPROCESSORS_ONLN); echo $$((n < 8 ? n : 8)))
 THREADS ?= $(if $(RUN)$(filter-out 1,$(JOBS))$(filter -j%,$(MAKEFLAGS)),1,$(CORES))
 
 DATA = $(EXP)/data
@@ -47,7 +48,8 @@ comma = ,
 joined = $(subst $() ,$(comma),$(strip $1))
 
 ONE_JOB = --num-threads=$(THREADS)
-SHARDED = $(ONE_JOB) --num-jobs=$(JOBS) $(if $(RUN),--run='$(RUN)')
+STAGE_THREADS ?= $(THREADS)
+SHARDED = --num-threads=$(STAGE_THREADS) --num-jobs=$(JOBS) $(if $(RUN),--run='$(RUN)')
 SEEDED = $(SHARDED) $(SEED:%=--seed=%)
 
 .DEFAULT_GOAL := all

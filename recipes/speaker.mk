@@ -13,6 +13,8 @@
 
 ROW_METHODS = $(foreach row,$(ROWS),$(if $(findstring /0/,$(row:%/0/sat=%)),,$(word 3,$(subst /, ,$(row)))))
 CHAINS = $(sort $(OTHER_CHAINS) $(filter-out default best,$(subst +drop30,,$(ROW_METHODS:+incremental=))))
+# The stages follow one another, so even under -j each may have all the cores.
+STAGE_THREADS ?= $(if $(RUN)$(filter-out 1,$(JOBS))$(filter-out file,$(origin THREADS)),$(THREADS),$(CORES))
 include $(dir $(lastword $(MAKEFILE_LIST)))common.mk
 
 BEST = $(sort $(foreach name,$(ROW_SHARDS),$(if $(findstring /best/,$(name)),$(name))))

@@ -49,7 +49,7 @@ include $(dir $(lastword $(MAKEFILE_LIST)))../speaker.mk
 # ---- data
 SOURCE = $(or $(CORPUS),$(wildcard $(SPKADAPT_DATA)/corpora/speechocean762),$(EXP)/downloads/speechocean)
 $(DATA)/lexicon.txt $(DATA)/lm.arpa &: | $(if $(CORPUS),,$(SOURCE))
-	$(RUN) $(SPKADAPT) prepare-corpus $(ONE_JOB) speechocean '$(SOURCE)' $(DATA)
+	$(RUN) $(SPKADAPT) prepare-corpus --num-threads=$(STAGE_THREADS) speechocean '$(SOURCE)' $(DATA)
 
 # ---- results: the report's section on NMF's latent speakers.
 $(EXP)/nmf.html: $(EXP)/learnt/nmf

@@ -1,19 +1,24 @@
 """An adapted acoustic model: the VTLN warp, feature transform and GMMs that methods take and return."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spkadapt.core.arrays import F32, Array
 from spkadapt.core.errors import require
 from spkadapt.core.parallel import once
-from spkadapt.frontend.pipeline import FrontEnd
-from spkadapt.frontend.sources.source import Source
-from spkadapt.frontend.speech import Speech
 from spkadapt.frontend.transforms import apply_transform, compose_transforms
 from spkadapt.model.acoustic import LEAST_WEIGHT, AcousticModel
 from spkadapt.model.scoring import GmmScorer, Scorer
+
+if TYPE_CHECKING:  # Commands on tables of features start faster without the front end.
+    from spkadapt.frontend.pipeline import FrontEnd
+    from spkadapt.frontend.sources.source import Source
+    from spkadapt.frontend.speech import Speech
 
 NO_GAUSSIANS = "the densities are no longer a set of Gaussians"
 
@@ -36,7 +41,7 @@ class Adapted:
     tuned: Source | None = None
 
     @staticmethod
-    def of(model: AcousticModel, front_end: FrontEnd | None = None) -> "Adapted":
+    def of(model: AcousticModel, front_end: FrontEnd | None = None) -> Adapted:
         """Wrap a model that has not been adapted."""
         return Adapted(GmmScorer(model), model.weights, front_end)
 
@@ -68,7 +73,7 @@ class Adapted:
         trained = np.maximum(self.trained_weights, LEAST_WEIGHT)
         return (np.maximum(self.model.weights, LEAST_WEIGHT) / trained).astype(np.float32)
 
-    def with_transform(self, matrix: Array) -> "Adapted":
+    def with_transform(self, matrix: Array) -> Adapted:
         """Apply an affine transform (dim x dim + 1) after the present one."""
         dim = self.model.dim
         fits = matrix.shape == (dim, dim + 1)
@@ -76,16 +81,16 @@ class Adapted:
         joined = matrix.astype("f4") if self.transform is None else compose_transforms(matrix, self.transform)
         return replace(self, transform=joined)
 
-    def with_weights(self, weights: Array) -> "Adapted":
+    def with_weights(self, weights: Array) -> Adapted:
         """A copy with these mixture weights (entries)."""
         return replace(self, gmm=self.gmm.with_weights(weights))
 
-    def with_gaussians(self, means: Array | None = None, variances: Array | None = None) -> "Adapted":
+    def with_gaussians(self, means: Array | None = None, variances: Array | None = None) -> Adapted:
         """A copy with these means or variances (Gaussians x dim)."""
         require(not self.make_scorer, f"{NO_GAUSSIANS}, so there are no means to adapt")
         return replace(self, gmm=GmmScorer(self.model.changed(means, variances)))
 
-    def plain(self) -> "Adapted":
+    def plain(self) -> Adapted:
         """The form for Kaldi's tools: a transform is folded into the Gaussians if it is diagonal."""
         require(not self.make_scorer, f"{NO_GAUSSIANS}, which Kaldi needs; use a method that moves means")
         require(not self.tuned, "this speaker has an encoder of their own, which Kaldi's tools cannot use")

@@ -62,16 +62,16 @@ def _add_scatters(points: F32, weights: F32, ring: F32, factors: F32, products: 
                 factors[t, i] = weights[first + t, i]
         for column in range(0, sums.shape[1], LANES):
             for row in range(0, len(sums), 2 * _ROWS if simd.is_wide() else _ROWS):
-                # Narrow registers hold only five sums. The others are then never stored, and are compiled away.
+                # Narrow registers hold only five sums. The others are then compiled away.
                 zero = simd.spread(0)
                 low = high = zero, zero, zero, zero, zero
                 for t in range(count):
                     x, at = simd.load(products, t * stride + column), t * step + row
                     low, high = _added(low, factors, at, x), _added(high, factors, at + _ROWS, x)
                 for i in range(_ROWS):
-                    simd.add_to_doubles(sums[row + i], column, low[i], LANES)
+                    simd.add_to_doubles(sums[row + i], column, simd.to_doubles(low[i]), LANES)
                     if simd.is_wide():
-                        simd.add_to_doubles(sums[row + _ROWS + i], column, high[i], LANES)
+                        simd.add_to_doubles(sums[row + _ROWS + i], column, simd.to_doubles(high[i]), LANES)
 
 
 @helper

@@ -21,7 +21,7 @@ KERNELS = {
     "graph.hmm._join_hmms": "121111211112",
     "search.rescore._expand": "12210011112111111111",
     "model.kernels.state_likelihoods": "2122111022",
-    "frontend.spectrum._analyse": "10000001111321",
+    "frontend.spectrum._analyse": "10000001111311",
     "search.thinning._mark": "11111110222121",
     "search.tracing.prune_tokens": "22222011",
     "frontend.encoder.layers._attend": "231314141232",

@@ -126,7 +126,7 @@ def plan_of(options: FrameOptions) -> Plan:
         options.remove_dc_offset,
         options.raw_energy,
     )
-    return Plan(*framing, options.num_bins, _window(options) / 2, *_fft_tables(options.fft_size))
+    return Plan(*framing, options.num_bins, _window(options) / np.float32(2), *_fft_tables(options.fft_size))
 
 
 @helper
@@ -216,7 +216,7 @@ def _cut_frames(samples: F32, count: int, plan: Plan, spare: F32, z: F32) -> obj
 
 @helper
 def analyse_frames(samples: F32, count: int, plan: Plan, work: F32, power: F32, stride: int) -> object:
-    """Write the power of `count` frames as a vector for each bin, `stride` apart. Returns their log energies."""
+    """Write `count` frames' power as a vector for each bin, `stride` apart. Returns their log energies."""
     points, z, spare = len(plan.places) // 2, work[0], work[1]
     energy = _cut_frames(samples, count, plan, spare, z)
     _fourier(z, plan.radices, plan.twiddles, spare)
@@ -237,11 +237,12 @@ def analyse_frames(samples: F32, count: int, plan: Plan, work: F32, power: F32, 
 
 @kernel
 def _analyse(samples: F32, frames: int, plan: Plan, work: F32, power: F32, energy: F32) -> None:
-    """Fill `power` (bins x frames) and `energy`. Each has room for at least a vector of frames."""
+    """Fill `power` (bins x frames, flat) and `energy`. Each has room for at least a vector of frames."""
+    stride = max(frames, LANES)
     for block in range(0, frames, LANES):
         first = max(min(block, frames - LANES), 0)
         count, part = min(LANES, frames), samples[first * plan.shift :]
-        simd.store(energy, first, analyse_frames(part, count, plan, work, power[0, first:], power.shape[1]))
+        simd.store(energy, first, analyse_frames(part, count, plan, work, power[first:], stride))
 
 
 def frame_count(samples: int, options: FrameOptions) -> int:
@@ -270,7 +271,7 @@ def power_spectra(samples: F32, options: FrameOptions, key: str = "") -> Spectra
 
 def windowed_power(samples: F32, window: Array, shift: int, fft_size: int, bins: int) -> F32:
     """A plain STFT's power (frames x its first bins), with none of Kaldi's processing."""
-    plan = Plan(shift, 0.0, False, True, bins, window.astype(np.float32) / 2, *_fft_tables(fft_size))
+    plan = Plan(shift, 0.0, False, True, bins, (window / 2).astype(np.float32), *_fft_tables(fft_size))
     return _spectra(samples, (len(samples) - len(window)) // shift + 1, plan).power
 
 
@@ -279,5 +280,5 @@ def _spectra(samples: F32, frames: int, plan: Plan) -> Spectra:
         np.empty((plan.bins, max(frames, LANES)), np.float32),
         np.empty(frames + LANES, np.float32),
     )
-    _analyse(samples, frames, plan, simd.scratch(2, len(plan.places), LANES), power, energy)
+    _analyse(samples, frames, plan, simd.scratch(2, len(plan.places), LANES), power.ravel(), energy)
     return Spectra(np.ascontiguousarray(power[:, :frames]).T, energy[:frames])

@@ -1,4 +1,4 @@
-"""Phonetic context: a walk through a WFST of phones that gives each arc its window, as composing with C does."""
+"""Phonetic context: a walk through a WFST that gives each phone its window, as composing with C does."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -106,7 +106,7 @@ def _take(walk: Walk, move: int, count: int, source: int, phone: int, sounds: bo
 
 @kernel
 def _explore(fst: _Phones, words: I64, centre: int, walk: Walk, heads: I32, earlier: I32) -> tuple[int, int]:
-    """Visit every place that each transcript leads to. Returns the counts of places and moves, or 0 without room."""
+    """Visit all that each transcript leads to. Returns the counts of places and moves, or 0 without room."""
     places, source, count, moves, opening = walk.places, 0, 0, 0, 0
     for transcript in range(len(walk.starts)):
         for column in range(places.shape[1]):

@@ -30,7 +30,7 @@ class _Elements(NamedTuple):
 
 
 class _Subsets(NamedTuple):
-    """Subset s has the elements from firsts[s] on. A settled state is a subset by itself, which is not hashed."""
+    """Subset s has the elements from firsts[s] on. A state that owes nothing is *settled*, and not hashed."""
 
     firsts: I64
     of_settled: I32
@@ -41,12 +41,12 @@ class _Subsets(NamedTuple):
 class _Moves(NamedTuple):
     """The arcs that leave a subset, chained by label, and those labels. `unpaid` is by element."""
 
+    unpaid: F32
     latest: I32
     earlier: I32
     elements: I32
     arcs: I32
     labels: I32
-    unpaid: F32
 
 
 def determinised(fst: Fst) -> Fst | None:
@@ -63,8 +63,8 @@ def determinised(fst: Fst) -> Fst | None:
         subsets = _Subsets(
             np.zeros(room + 2, np.int64), np.full(states, -1, np.int32), heads, np.empty(room, np.int32)
         )
-        lists: Any = np.empty((4, len(fst.arcs) + states + 1), np.int32)
-        moves = _Moves(np.zeros(labels, np.int32), *lists, np.empty(states + 1, np.float32))
+        lists = np.empty((4, len(fst.arcs) + states + 1), np.int32)
+        moves = _Moves(np.empty(states + 1, np.float32), np.zeros(labels, np.int32), *lists)
         result = FstArrays.empty(room)
         count = _determinise(source, fst.start, stored, closure, subsets, moves, result)
         if count != _NO_ROOM and count != _TOO_NARROW:

@@ -77,7 +77,7 @@ def _in_context(graph: Fst, hmms: HmmMaker, marks: list[int]) -> tuple[Fst, Fst]
     arcs = np.column_stack([labels, moves[:, WORD], walk.costs.view(np.int32), moves[:, TO]])
     contexts = Fst(0, walk.finals, offsets_of(np.bincount(moves[:, FROM], minlength=len(walk.finals))), arcs)
     kept = np.array([first for first in first_with.values() if windows[first, hmms.tree.centre]], np.int32)
-    outputs = np.append(np.arange(1, first_window), kept + first_window)
+    outputs = np.append(np.arange(1, first_window), kept + first_window).astype(np.int32)
     rows = np.pad(windows[kept], ((first_window - 1, 0), (0, 0)))
     loops, costs = np.outer(outputs, [0, 0, 1]), np.zeros(len(outputs), np.float32)
     return hmms.expand(

@@ -165,12 +165,8 @@ def _chains(
     """The columns of the pronunciations' arcs, through new states from `unused` on."""
     offsets = offsets_of([len(entry.phones) for entry in lexicon])
     labels = np.array([phones.ids[phone] for entry in lexicon for phone in entry.phones], np.int32)
-    outputs, owners, places = (
-        np.array([words.ids[entry.word] for entry in lexicon]),
-        rows_of(offsets),
-        np.arange(len(labels)),
-    )
-    is_first, is_last = places == offsets[owners], places + 1 == offsets[owners + 1]
+    outputs, owners = np.array([words.ids[entry.word] for entry in lexicon]), rows_of(offsets)
+    is_first, is_last = np.diff(owners, prepend=-1) > 0, np.diff(owners, append=len(lexicon)) > 0
     fan_out = np.where(is_last, len(ends[0]), 1)
     bounds = offsets_of(np.where(is_first, len(starts[0]), 1) * fan_out)
     places = rows_of(bounds)

@@ -27,9 +27,9 @@ def minimised(fst: Fst) -> Fst:
         for _ in range(_ROUNDS):
             _refine(fst.offsets, labels, targets, classes, spare)
             _refine(fst.offsets, labels, targets, spare, classes)
-        before, count = count, np.count_nonzero(np.diff(np.sort(classes)))
+        before, count = count, int(np.count_nonzero(np.diff(np.sort(classes))))
     firsts = np.empty(len(classes), np.int32)
-    _find_firsts(classes, np.full(4 << int(count).bit_length(), -1, np.int32), firsts)
+    _find_firsts(classes, np.full(4 << count.bit_length(), -1, np.int32), firsts)
     is_first, sizes = firsts == np.arange(len(firsts)), np.diff(fst.offsets)
     number, arcs = (
         (np.cumsum(is_first, dtype=np.int32) - 1)[firsts],

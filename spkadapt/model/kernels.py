@@ -233,7 +233,7 @@ def _score_items(
     block: F32,
     scores: F32,
 ) -> tuple:
-    """Score the first items of `order` that have one state, in its Gaussians. Returns those and its entries."""
+    """Score the first items of `order` that have one state. Returns them, and the range of its entries."""
     pdf, dim = states.labels[order[0]], features.shape[1]
     items, first, end = (
         order[: min(BLOCK, ends[pdf] - done)],
@@ -320,7 +320,7 @@ def entry_posteriors(
             )
             lanes &= present
             while lanes:
-                row, lane = np.uint64(count), np.uint64(simd.lowest_bit(lanes))
+                row, lane = np.uint64(count), simd.lowest_bit(lanes)
                 split.rows[row], split.labels[row] = items[lane], first + k
                 split.weights[row] = scores[k, lane] * factors[lane]
                 count, lanes = count + 1, lanes & lanes - 1
@@ -329,23 +329,21 @@ def entry_posteriors(
 
 @kernel
 def add_moments(features: F32, frames: I32, rows: I32, weights: F32, first: F64, second: F64) -> None:
-    """Add weighted frames, and their squares, to the given rows. Items of one row should be neighbours.
-
-    A short run of those is summed in single precision, in registers.
-    """
+    """Add weighted frames, and their squares, to the given rows. A run of one row is summed in registers."""
     dim, start = features.shape[1], 0
     while start < len(frames):
         row, end = rows[start], start + 1
-        while end < min(start + BLOCK, len(frames)) and rows[end] == row:
+        while end < len(frames) and rows[end] == row:
             end += 1
         for d in range(0, dim, LANES):
-            sums = squares = simd.spread(0)
+            sums = squares = simd.to_doubles(simd.spread(0))
             for item in range(start, end):
                 place = frames[np.uint64(item)] * dim + d
                 is_inside = place + LANES <= features.size
                 x = simd.load(features, place) if is_inside else simd.gather(features, place, 1, dim - d)
-                weighted = simd.multiply(x, simd.load_spread(weights, item))
-                sums, squares = simd.add(sums, weighted), simd.fma(weighted, x, squares)
+                frame, weight = simd.to_doubles(x), simd.to_doubles(simd.load_spread(weights, item))
+                weighted = simd.multiply(frame, weight)
+                sums, squares = simd.add(sums, weighted), simd.add(squares, simd.multiply(weighted, frame))
             simd.add_to_doubles(first, row * dim + d, sums, dim - d)
             simd.add_to_doubles(second, row * dim + d, squares, dim - d)
         start = end

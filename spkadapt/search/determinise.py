@@ -40,12 +40,12 @@ USUAL_LIMITS = Limits()
 
 
 class _Input(NamedTuple):
-    """The arcs of state s start at bounds[s]. `words` count from 1, and `to_end` is each state's least cost."""
+    """The arcs of state s start at bounds[s]. `words` count from 1, and `to_end` is by state."""
 
     bounds: I64
     sources: I32
     targets: I32
-    words: I32
+    words: I64
     costs: F64
     offsets: I64
     ids: I32
@@ -133,7 +133,7 @@ def _reach(
     stamp: int,
     budget: float,
 ) -> int:
-    """Take an arc, if it is the best so far into its target and within the budget. Returns the queue's size."""
+    """Take an arc, if it is within the budget and the best into its target. Returns the queue's size."""
     state, is_new = lattice.targets[arc], reached.rows[lattice.targets[arc], STAMP] != stamp
     graph, acoustic = (
         before[GRAPH] + lattice.costs[arc, GRAPH],
@@ -152,7 +152,7 @@ def _reach(
 
 @helper
 def _write_ids(lattice: _Input, reached: _Rows, remainders: _Rows, state: int, pool: I32, first: int) -> int:
-    """Write the ids of the way to a state, at `first`. Returns where they end, which may be beyond the pool."""
+    """Write the ids of the way to a state, at `first`. Returns their end, perhaps beyond the pool."""
     end = place = first
     for is_writing in range(2):  # The way is known from its end, so it is measured first.
         step, place = state, end
@@ -266,7 +266,7 @@ def _close(
 
 @helper
 def _list_moves(lattice: _Input, remainders: _Rows, first: int, end: int, moves: _Moves) -> int:
-    """List them backwards, from row 1, so that each word's chain runs forwards. Returns how many there are."""
+    """List them backwards, from row 1, so that each word's chain runs forwards. Returns their count."""
     count = 0
     for r in range(end - 1, first - 1, -1):
         state = remainders.rows[r, STATE]

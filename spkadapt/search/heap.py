@@ -1,4 +1,4 @@
-"""A binary heap for kernels. Its rows are a key, a second key for ties, and a value; the least comes first."""
+"""A binary heap for kernels. A row is a key, a second key for ties, and a value. The least is first."""
 
 from typing import Any
 

@@ -1,9 +1,9 @@
 """Token passing. The kernels trust their graph: `layout.py` checks it.
 
-A token is a row of state, cost, previous token and the arc from it; its cost is a float32 that is
-read through a second view of the same memory, and a third view has the row as two 64-bit halves. Each
-frame's costs are relative to its best arc. For lattices, an arc that loses against a token by less than the lattice beam
-is kept as a rival.
+A token is a row of state, cost, previous token and the arc from it. Its cost is a float32 that is read
+through a second view of the same memory, and a third view has the row as two 64-bit halves. Each frame's
+costs are relative to its best arc. For lattices, an arc that loses against a token by less than the lattice
+beam is kept as a rival.
 
 Whether an arc is within the beam, or its target already has a token, defeats branch prediction.
 So the loops over arcs are branchless: they write every result, and arithmetic decides which are kept.
@@ -68,7 +68,7 @@ class Scratch(NamedTuple):
     """`openings` (all zeros) and `offers` (NO_OFFER for each state) are left as they were found.
 
     A move is a frame's use of an arc: arc << 32 | token, with a cost, whose `bits` are a second view. An
-    offer is those bits << 32 | the move's number. All but the first three have room for every arc and a vector.
+    offer is those bits << 32 | the move's number. From `openings` on, they have room for every arc and more.
     """
 
     pending: I32
@@ -126,11 +126,11 @@ def _cutoff(
 
 @helper
 def _number_arcs(graph: Graph, rows: I32, survivors: I32, openings: I64) -> int:
-    """Number the survivors' arcs in one run, and count them. Where a token's open, `openings` gets the jump."""
+    """Number the survivors' arcs in one run, and count them. `openings` gets the jumps between moves."""
     total = following = 0
     for token in survivors:
         state = np.uint32(rows[np.uint32(token), STATE])
-        first, end = np.int64(graph.bounds[2 * state]), np.int64(graph.bounds[2 * state + 1])
+        first, end = int(np.int64(graph.bounds[2 * state])), int(np.int64(graph.bounds[2 * state + 1]))
         simd.prefetch(graph.arcs, 4 * first)
         simd.prefetch(graph.arcs, 4 * end - 1)
         openings[np.uint64(total)] += (first << 32 | token) - following
@@ -156,7 +156,8 @@ def _list_unscored(arcs: I32, openings: I64, block: int, requests: Requests) -> 
 @helper
 def _price_moves(graph: Graph, tokens: Tokens, scratch: Scratch, total: int, row: F32, scale: Any) -> None:
     """Write the numbered moves, with their costs above the best."""
-    move, lowest = 0, simd.spread(UNREACHED)
+    move = 0
+    lowest: Any = simd.spread(UNREACHED)
     for k in range(total):
         move += scratch.openings[np.uint64(k)]
         arc, token = np.uint32(move >> 32), np.uint32(move & _LOW)
@@ -167,19 +168,21 @@ def _price_moves(graph: Graph, tokens: Tokens, scratch: Scratch, total: int, row
     simd.store(scratch.costs, total, lowest)
     for k in range(0, total, LANES):
         lowest = simd.minimum(simd.load(scratch.costs, k), lowest)
-    lowest = simd.spread(-simd.largest(simd.subtract(simd.spread(0), lowest)))
+    best = simd.spread(-simd.largest(simd.subtract(simd.spread(0), lowest)))
     for k in range(0, total, LANES):
-        simd.store(scratch.costs, k, simd.subtract(simd.load(scratch.costs, k), lowest))
+        simd.store(scratch.costs, k, simd.subtract(simd.load(scratch.costs, k), best))
 
 
 @helper
 def _make_offers(graph: Graph, scratch: Scratch, total: int, beam: Any) -> tuple[int, int]:
-    """Offer the moves within the beam. Lists the states in `pending`, and the offers that lost; counts both."""
+    """Offer the moves within the beam. Lists and counts the states, in `pending`, and the `losers`."""
     kept = reached = 0
     for k in range(total):
         scratch.kept[np.uint64(kept)] = k
         kept += scratch.costs[np.uint64(k)] < beam
-    for i in range(kept):  # No store's place depends on an offer, or the processor would wait for each in turn.
+    for i in range(
+        kept
+    ):  # No store's place depends on an offer, or the processor would wait for each in turn.
         number = np.uint32(scratch.kept[np.uint64(i)])
         state = np.uint32(graph.arcs[np.uint32(scratch.moves[number] >> 32), TARGET])
         offer, held = np.int64(scratch.bits[number]) << 32 | np.int64(number), scratch.offers[state]

@@ -1,5 +1,6 @@
 """The graph, alignment, training, decoding and scoring commands, on a toy language."""
 
+import re
 import struct
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pytest
 from commands import attempt, refusal, shell, spk, table, write_table
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spkadapt.cli.commands import estimation
+from spkadapt.cli.framework import job
 from spkadapt.io.fst.lattice import LATTICE
 from spkadapt.io.fst.transducer import read_fst
 from spkadapt.io.kaldi.codecs import INTEGERS, NUMBER, POSTERIOR
@@ -128,7 +129,7 @@ def test_statistics_of_shards_sum_to_those_of_one_job(model):
 @pytest.mark.parametrize("model", ["final.mdl", "pool.mdl"])
 def test_statistics_depend_on_neither_batches_nor_threads(model, monkeypatch):
     spk(f"gmm-acc-stats-ali {model} ark:feats.ark ark:ali.ark whole")
-    monkeypatch.setattr(estimation, "_BLOCK_FRAMES", 1)
+    monkeypatch.setattr(job, "_MOST_FRAMES", 1)
     for threads in (1, 3):
         spk(f"gmm-acc-stats-ali --num-threads={threads} {model} ark:feats.ark ark:ali.ark {threads}.acc")
     assert Path("1.acc").read_bytes() == Path("3.acc").read_bytes()
@@ -269,3 +270,31 @@ def test_modes_of_scoring():
 def test_the_interval_over_speakers():
     last = spk("compute-wer --utt2spk=ark:data/utt2spk ark:data/text ark:hyp.txt").out.splitlines()[-1]
     assert last == "95% interval 0.00 to 20.00, by bootstrap over 2 speakers."
+
+
+@pytest.mark.parametrize("source", ["ark:damaged.ark", "'ark:cat damaged.ark |'"])
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [(lambda x: x * np.nan, "NaN"), (lambda x: x[:0], "no frames"), (lambda x: x[:2], "frames|as long as")],
+)
+def test_a_bad_utterance_leaves_the_rest_of_its_block_as_it_would_be(source, damage, cause):
+    features = table("feats.ark")
+    write_table("damaged.ark", features | {"ann-2": damage(features["ann-2"])})
+    write_table("fewer.ark", {key: frames for key, frames in features.items() if key != "ann-2"})
+    for name, frames in ("damaged", source), ("fewer", "ark:fewer.ark"):
+        logs = [
+            spk(f"gmm-acc-stats-ali --max-skipped=1 final.mdl {frames} ark:ali.ark {name}.acc").err,
+            spk(f"gmm-align-compiled --max-skipped=1 final.mdl ark:graphs.ark {frames} ark:{name}.ali").err,
+        ]
+        assert all("done 3 utterances" in log for log in logs)
+        assert name == "fewer" or all(re.search(f"skipping ann-2: .*({cause})", log) for log in logs)
+    assert same_bytes("damaged.ali", "fewer.ali")
+    assert_allclose(read_accs("damaged.acc")[0].second, read_accs("fewer.acc")[0].second, rtol=1e-5)
+
+
+def test_lengths_that_make_up_for_each_other_are_still_noticed():
+    features = table("feats.ark")
+    longer = np.vstack([features["ann-2"], features["ann-1"][:1]])
+    write_table("shifted.ark", features | {"ann-1": features["ann-1"][1:], "ann-2": longer})
+    log = spk("gmm-acc-stats-ali --max-skipped=2 final.mdl ark:shifted.ark ark:ali.ark some.acc").err
+    assert "skipping ann-1" in log and "skipping ann-2" in log and "done 2 utterances" in log

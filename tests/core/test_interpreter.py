@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import packing
@@ -17,10 +18,11 @@ from commands import PROGRAM, environment, spk, table
 from samples import sound
 
 import spkadapt
-from spkadapt.core.native import cache, jit
+from spkadapt.core.native import cache, intrinsics, jit, simd
 from spkadapt.core.native.interpreter import interpreted
 from spkadapt.frontend.encoder import layers
 from spkadapt.frontend.encoder.pretrained import HEAD_WIDTH
+from spkadapt.frontend.encoder.products import Factor, product
 from spkadapt.io.audio.recording import write_audio
 from spkadapt.model.gaussians import round_gaussians
 
@@ -44,6 +46,11 @@ add-deltas --delta-order=1 ark:mfcc.ark ark:feats.ark
 gmm-latgen-faster system/final.mdl system/HCLG.fst ark:feats.ark ark:lattices.ark ark:words.ark ark:ali.ark
 lattice-to-ctm-conf --lang=lang --model=system/final.mdl ark:lattices.ark words.ctm
 ali-to-post ark:ali.ark ark:post.ark
+copy-post ark:post.ark ark:copy.ark
+compile-train-graphs --lang=lang system/tree system/final.mdl lang/L.fst ark:data/text ark:graphs.ark
+gmm-align-compiled system/final.mdl ark:graphs.ark ark:feats.ark ark:ali.ark
+gmm-acc-stats-ali system/final.mdl ark:feats.ark ark:ali.ark stats
+gmm-rescore-lattice system/final.mdl ark:lattices.ark ark:feats.ark ark:rescored.ark
 gmm-est-fmllr --fmllr-min-count=10 system/final.mdl ark:feats.ark ark:post.ark ark:fmllr.ark
 gmm-post-to-gpost system/final.mdl ark:feats.ark ark:post.ark ark:gpost.ark
 gmm-est-fmllr-gpost system/final.mdl ark:feats.ark ark:gpost.ark ark:fmllr.ark
@@ -112,7 +119,8 @@ def compare_kernels():
             calls[name] += 1
             arrays = [member.reshape(-1)[:COMPARED] for member in members if np.ndim(member)]
             before = [array.copy() for array in arrays]
-            answer = python(members)
+            with mock.patch.object(simd, "is_wide", intrinsics._is_wide):
+                answer = python(members)
             after = [array.copy() for array in arrays]
             for array, contents in zip(arrays, before):
                 array[:] = contents
@@ -131,6 +139,7 @@ def compare_kernels():
     frames = np.random.default_rng(0).standard_normal((2, 3 * HEAD_WIDTH), np.float32)
     layers.standardised(frames)[1](frames[::-1].copy())
     layers.attention(layers.gelu(frames, True)[0], False)
+    product(frames[:, :32], Factor.of(frames[:, 32:64]))
     round_gaussians(frames[:, :15].reshape(10, 3)[:5], np.ones((5, 3), np.float32))
     return set(calls)
 

@@ -6,9 +6,9 @@ import pytest
 from scipy.signal import lfilter
 
 from spkadapt.core.errors import InputError, UtteranceError
-from spkadapt.frontend.mel import mel_features
+from spkadapt.frontend.mel import mel_features, mel_features_of_block
 from spkadapt.frontend.options import WINDOWS, FbankOptions, FrameOptions, MfccOptions
-from spkadapt.frontend.spectrum import conform, power_spectra, spectra_in_blocks
+from spkadapt.frontend.spectrum import conform, framed, power_spectra, windowed_power
 from spkadapt.io.audio.recording import Audio, read_audio
 from spkadapt.io.data.datadir import read_recordings
 from spkadapt.io.kaldi.codecs import MATRIX
@@ -158,10 +158,18 @@ def test_the_kernel_equals_the_literal_steps_at_any_size(samples, size, padded):
     np.testing.assert_allclose(spectra.log_energy, log_energy, atol=1e-4)
 
 
-def test_blocks_join_into_the_features_of_the_whole(samples):
-    frames, bands = FrameOptions(snip_edges=False), MfccOptions(power_mean=0.3)
-    blocks = mel_features(spectra_in_blocks(samples, frames, "key", 50), frames, bands, 0.9)
-    assert list(map(len, blocks)) == [50, 50, 47]
-    np.testing.assert_allclose(
-        np.concatenate(blocks), features(samples, frames, bands, 0.9, "key"), atol=1e-4
-    )
+@pytest.mark.parametrize("bands", [MfccOptions(power_mean=0.3), MfccOptions(), FbankOptions(use_power=False)])
+def test_a_block_has_the_features_of_each_signal_alone(samples, bands):
+    frames, signals = FrameOptions(snip_edges=False), [samples, samples[:900], samples[5000:7600]]
+    block = mel_features_of_block([framed(one, frames, "key") for one in signals], frames, bands, 0.9)
+    assert list(map(len, block)) == [147, 6, 16]
+    for result, one in zip(block, signals):
+        np.testing.assert_allclose(result, features(one, frames, bands, 0.9, "key"), atol=1e-4)
+
+
+@pytest.mark.parametrize(("size", "fft_size", "bins"), [(400, 400, 201), (96, 192, 40), (15, 15, 8)])
+def test_a_plain_transform_is_numpys(samples, size, fft_size, bins):
+    frames = np.lib.stride_tricks.sliding_window_view(samples, size)[::70] * np.hanning(size)
+    expected = np.abs(np.fft.rfft(frames, fft_size))[:, :bins]
+    result = np.sqrt(windowed_power(samples, np.hanning(size), 70, fft_size, bins))
+    np.testing.assert_allclose(result, expected, atol=2e-6 * expected.max())

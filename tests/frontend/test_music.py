@@ -5,9 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import fftconvolve, lfilter
 
 import spkadapt
+from spkadapt.frontend import music_cues
 from spkadapt.frontend.music import music_mask, without_music
 from spkadapt.io.audio.recording import Audio, read_audio, resample, write_audio
 
@@ -158,3 +160,20 @@ def test_real_music_gives_no_words(tracks, studio, tmp_path):
 def test_children_who_read_slowly_are_kept(shared):
     files = sorted((shared / "corpora/speechocean762/audio/0003").glob("*.opus"))[:8]
     assert not music_mask(joined(*(read_audio(str(file)).channel(0) for file in files)), 16000).any()
+
+
+@pytest.mark.parametrize(("size", "reach"), [(1, 3), (40, 0), (450, 16), (30, 100)])
+def test_smoothing_is_a_mean_with_the_ends_repeated(rng, size, reach):
+    values = rng.standard_normal((3, size), np.float32)
+    expected = uniform_filter1d(values, 2 * reach + 1, mode="nearest")
+    np.testing.assert_allclose(music_cues.smoothed(values, reach), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("steps", [15, 204, 530])
+def test_repetition_is_the_best_match_at_any_allowed_lag(rng, steps):
+    ripple = rng.standard_normal((steps, 450), np.float32)
+    unit = ripple[:, :320:2] / np.linalg.norm(ripple[:, :320:2], axis=1, keepdims=True)
+    around = np.hstack([unit[:-4], unit[2:-2], unit[4:]])
+    lags = np.abs(np.subtract.outer(*[np.arange(steps - 4)] * 2))
+    expected = np.where((lags >= 13) & (lags <= 200), around @ around.T / 3, 0).max(axis=1)
+    np.testing.assert_allclose(music_cues._repetition(ripple)[2:-2], expected, atol=1e-5)

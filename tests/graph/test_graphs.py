@@ -171,3 +171,13 @@ def test_parts_that_do_not_belong_together(rng, tmp_path):
     for word in (99, 0, -1):
         with pytest.raises(UtteranceError, match=f"word {word}"):
             GraphCompiler(tree, model.transitions, lang.lexicon).compile([2, word, 2])
+
+
+def test_a_block_has_each_transcripts_own_graph(system):
+    lang, tree, model = system
+    compiler = GraphCompiler(tree, model.transitions, lang.lexicon)
+    transcripts = [lang.word_ids(words) for words in (["A"], [], ["CAB", "A", "A"], ["A"], [])]
+    alone = [format_fst(compiler.compile(words)) for words in transcripts]
+    assert list(map(format_fst, compiler.compile_block(transcripts))) == alone
+    with pytest.raises(UtteranceError, match="word 99"):
+        compiler.compile_block([*transcripts, [2, 99, 3], [2]])

@@ -8,7 +8,7 @@ from spkadapt.core.errors import InputError, UtteranceError
 from spkadapt.io.kaldi.codecs import MATRIX, Posterior
 from spkadapt.io.kaldi.tables import read_table
 from spkadapt.model.files import read_model
-from spkadapt.model.scoring import GmmScorer
+from spkadapt.model.scoring import GmmScorer, Scorer
 
 
 def entry_scores(model, features, exponent=1.0):
@@ -93,3 +93,13 @@ def test_inputs_that_do_not_fit_never_reach_a_kernel(rng):
         scorer.posteriors(features, Posterior.certain(pdfs[1:]))
     with pytest.raises(InputError, match="outside the valid range"):
         scorer.posteriors(features, Posterior.certain(pdfs + model.num_pdfs))
+
+
+@pytest.mark.parametrize("pool", [None, 41])
+def test_pairs_of_frames_and_states_match_the_definition(rng, pool):
+    model = toy.model(rng, 13, pool=pool)
+    features, _ = toy.sample(rng, model, 150)
+    frames, pdfs = np.int32(np.nonzero(rng.random((150, model.num_pdfs)) < np.linspace(0, 1, model.num_pdfs)))
+    scorer, expected = GmmScorer(model, exact=True), literal_likelihoods(model, features)[frames, pdfs]
+    for method in GmmScorer.pair_likelihoods, Scorer.pair_likelihoods:
+        np.testing.assert_allclose(method(scorer, features, frames, pdfs), expected, atol=2e-3)

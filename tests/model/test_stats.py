@@ -7,6 +7,7 @@ import toy
 from spkadapt.core.errors import InputError
 from spkadapt.io.kaldi.codecs import Posterior
 from spkadapt.model.accs import read_accs, write_accs
+from spkadapt.model.kernels import add_moments
 from spkadapt.model.scoring import GmmScorer
 from spkadapt.model.stats import ModelStats, SpeakerStats
 from spkadapt.model.update import UpdateOptions, mix_up, reestimate
@@ -51,7 +52,7 @@ def test_statistics_add_across_shards(rng, pool):
     model = toy.model(rng, pool=pool)
     features, pdfs = toy.sample(rng, model, 300)
     shards = accumulate(model, features[:77], pdfs[:77]) + accumulate(model, features[77:], pdfs[77:])
-    assert_same(shards, accumulate(model, features, pdfs), 1e-5)
+    assert_same(shards, accumulate(model, features, pdfs), 1e-9)
 
 
 def test_what_belongs_to_another_model_is_refused(rng):
@@ -159,3 +160,14 @@ def test_accumulator_files_have_kaldis_layout(tmp_path):
     stats = ModelStats(np.array([0.0, 3]), np.array([3.0]), np.array([[6.0]]), np.array([[14.0]]), -5.0)
     write_accs(tmp_path / "a", stats, np.array([0, 1]))
     assert (tmp_path / "a").read_bytes() == b"".join(fields)
+
+
+@pytest.mark.parametrize("dim", [1, 7, 15, 16, 29, 40])
+def test_moments_of_any_width_leave_other_rows_alone(rng, dim):
+    features, weights = rng.normal(50, 1, (9, dim)).astype(np.float32), rng.random(300, np.float32)
+    frames, rows = rng.integers(9, size=300, dtype=np.int32), np.repeat(np.int32([0, 2, 0]), [1, 200, 99])
+    first, second = np.zeros((2, 4, dim))
+    add_moments(features, frames, rows, weights, first, second)
+    shares = (rows == np.arange(4)[:, None]) * weights.astype(float)
+    np.testing.assert_allclose(first, shares @ features[frames], rtol=1e-12)
+    np.testing.assert_allclose(second, shares @ features[frames].astype(float) ** 2, rtol=1e-12)

@@ -1,5 +1,6 @@
 """Operations on lattices against the enumeration of their paths."""
 
+import itertools
 from collections import Counter
 
 import numpy as np
@@ -137,3 +138,23 @@ def test_unusable_lattices_are_bad_utterances():
     uneven = Lattice.from_rows(0, [(0, END, 0, 0.0, 0.0, bytes(4)), (0, END, 0, 0.0, 0.0, bytes(8))])
     with pytest.raises(UtteranceError, match="differ in length"):
         frame_posteriors(uneven, arc_costs(uneven, 1))
+
+
+def test_a_determinised_lattice_may_be_far_larger_than_its_source():
+    """After the word 2, exactly ten words follow. So the result must remember the last ten."""
+    ids, length = np.ones(40, np.int32).tobytes(), 24
+    rows = [(t, t + 1, word, 0, 0, ids) for t in range(length) for word in (1, 2)]
+    for start in range(length - 10):
+        chain = [start, *range(100 * start + 100, 100 * start + 111)]
+        rows += [
+            (a, b, word, 0, 0, ids)
+            for a, b in itertools.pairwise(chain)
+            for word in (1, 2)
+            if word == 2 or a != start
+        ]
+        rows.append((chain[-1], END, 0, 0, 0, b""))
+    result = determinised(Lattice.from_rows(0, rows), 1.0, 1.0)
+    assert len(result.words) > 8 * len(rows) + 1024
+    assert max(Counter(zip(result.sources, result.words)).values()) == 1
+    path = lattice_best_path(result, np.random.default_rng(0).random(len(result.words)))
+    assert path.words[-11] == 2 and len(path.alignment) == 40 * len(path.words)

@@ -57,10 +57,12 @@ def _accumulate(
     def score(
         _keys: list[str], frames: Ragged, labels: Sequence[Labels], models: Sequence[Adapted]
     ) -> _Scored:
-        model.check_features(features := frames.values)
         for count, labelled in zip(frames.sizes.tolist(), labels):
             check_length(count, len(labelled))
-        posterior, features = join(labels), models[0].features(features)
+        posterior, features = join(labels), frames.values
+        if models[0].transform is not None:
+            model.check_features(features)
+            features = models[0].features(features)
         return (
             posterior,
             features,

@@ -111,6 +111,11 @@ def mkgraph(
     job.remark = _size(graph)
 
 
+def _with_end(entry: tuple[str, Any]) -> int:
+    """An empty transcript takes room too."""
+    return len(entry[1]) + 1
+
+
 @command(
     "compile-train-graphs TREE MODEL L-FST TRANSCRIPTS-RSPECIFIER GRAPHS-WSPECIFIER",
     "--lang=lang tree final.mdl lang/L.fst ark:data/text ark:graphs.ark",
@@ -161,14 +166,13 @@ def compile_train_graphs(
 
     entries: Iterable[tuple[str, Any]]
     if lang:
-        entries = read_lists(text_location(source)).items()
-        job.expect(len(entries))
+        entries = (texts := read_lists(text_location(source))).items()
+        job.expect(len(texts))
     else:
         entries = job.reading(contextlib.closing(read_table(source, INTEGERS)))
     writer = job.writer(target, FST)
-    blocks = (
-        tuple(zip(*block)) for block in in_blocks(entries, lambda entry: len(entry[1]) + 1, _BLOCK_WORDS)
-    )
+    groups = in_blocks(entries, _with_end, _BLOCK_WORDS)
+    blocks = (tuple(zip(*group)) for group in groups)
     for outcomes in map_ordered(functools.partial(by_halves, work), blocks, job.threads):
         for keys, graphs in job.tally.count(outcomes):
             for key, graph in zip(keys, graphs):

@@ -115,7 +115,7 @@ class Job:
     def joined(
         self, items: Iterable[tuple[str, Item]], find: Callable[[str], Match]
     ) -> Generator[tuple[str, tuple[Item, Match]]]:
-        """Keyed items with what `find` has for them. Before threads take over, a sorted pipe is asked in order."""
+        """Keyed items with what `find` has for them. It is not on threads, so a pipe is asked in order."""
         for key, item in items:
             try:
                 yield key, (item, find(key))

@@ -16,6 +16,7 @@ from spkadapt.core.native.machine_code import processor
 from spkadapt.core.native.simd import LANES
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 _EXP_SERIES = (0.008369148, 0.041917507, 0.16666505, 0.49998870, 1.0, 1.0)
 _LOG_SERIES = (2 / 9, 2 / 7, 2 / 5, 2 / 3, 2.0)
@@ -26,12 +27,13 @@ class _Lanes(types.Type):
     """Numba's type of a vector."""
 
 
-_lanes = _Lanes("Lanes")
+_lanes, _doubles = _Lanes("Lanes"), _Lanes("Doubles")
+_LIKE_FIRST = object()  # In place of a type: that of the first argument.
 
 
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
+        super().__init__(manager, numba_type, _DOUBLES if numba_type == _doubles else _FLOATS)
 
 
 def _floats(value: float) -> Any:
@@ -174,20 +176,19 @@ def _is_wide() -> bool:
 
 
 def _subtract_multiple(builder: Any, target: Any, factor: Any, source: Any) -> None:
-    doubles = ir.VectorType(ir.DoubleType(), LANES)
-    target, source = (builder.bitcast(address, doubles.as_pointer()) for address in (target, source))
+    target, source = (builder.bitcast(address, _DOUBLES.as_pointer()) for address in (target, source))
     product = builder.fmul(_spread(builder, factor), builder.load(source, align=8), flags=["contract"])
     builder.store(builder.fsub(builder.load(target, align=8), product, flags=["contract"]), target, 8)
 
 
 def _add_to_doubles(builder: Any, target: Any, lanes: Any, count: Any) -> None:
-    """Masked instructions are slow on some processors, so it goes by whole pieces of 16, 8, 4, 2 and 1 lanes."""
+    """Masked instructions are slow on some processors, so it adds pieces of 16, 8, 4, 2 and 1 lanes."""
 
     def add(first: int, size: int) -> None:
         doubles = ir.VectorType(ir.DoubleType(), size)
         chosen = ir.Constant(ir.VectorType(ir.IntType(32), size), list(range(first, first + size)))
         address = builder.bitcast(builder.gep(target, [count.type(first)]), doubles.as_pointer())
-        piece = builder.fpext(builder.shuffle_vector(lanes, lanes, chosen), doubles)
+        piece = builder.shuffle_vector(lanes, lanes, chosen)
         builder.store(builder.fadd(builder.load(address, align=8), piece), address, 8)
 
     def cover(first: int, size: int) -> None:
@@ -216,6 +217,8 @@ def _define(operation: Any, result: Any, parameters: list[Any], build: Callable[
 
     @functools.wraps(operation)
     def typer(*arguments: Any) -> Any:
+        if result is _LIKE_FIRST:
+            return arguments[0](*[arguments[0]] * len(arguments))
         return result(*(given if kind is types.Array else kind for kind, given in zip(kinds, arguments)))
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -242,14 +245,15 @@ def register() -> None:
     _define(simd.transpose, types.void, [array, integer, integer, array, integer], _transpose)
     _define(simd.store, types.void, [array, _lanes], _store)
     _define(simd.subtract_multiple, types.void, [array, types.float64, array], _subtract_multiple)
-    _define(simd.add_to_doubles, types.void, [array, _lanes, integer], _add_to_doubles)
+    _define(simd.add_to_doubles, types.void, [array, _doubles, integer], _add_to_doubles)
+    _define(simd.to_doubles, _doubles, one, lambda b, x: b.fpext(x, _DOUBLES))
     _define(simd.prefetch, types.void, [array], _prefetch)
     _define(simd.assume, types.void, [types.boolean], ir.IRBuilder.assume)
     _define(simd.is_wide, types.boolean, [], lambda _: ir.IntType(1)(_is_wide()))
     _define(simd.spread, _lanes, [types.float32], _spread)
-    _define(simd.add, _lanes, two, ir.IRBuilder.fadd)
+    _define(simd.add, _LIKE_FIRST, two, ir.IRBuilder.fadd)
     _define(simd.subtract, _lanes, two, ir.IRBuilder.fsub)
-    _define(simd.multiply, _lanes, two, ir.IRBuilder.fmul)
+    _define(simd.multiply, _LIKE_FIRST, two, ir.IRBuilder.fmul)
     _define(simd.divide, _lanes, two, ir.IRBuilder.fdiv)
     _define(simd.fma, _lanes, three, _fma)
     _define(simd.maximum, _lanes, two, _maximum)

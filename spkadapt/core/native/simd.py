@@ -62,7 +62,7 @@ def subtract_multiple(target: Any, start: Any, factor: Any, source: Any, offset:
 
 
 def add_to_doubles(target: Any, start: Any, lanes: Any, count: Any) -> None:
-    """Add the lanes, or only the first `count`, to consecutive elements of float64."""
+    """Add lanes of `to_doubles`, or only the first `count`, to consecutive elements of float64."""
     np.asarray(target).reshape(-1)[start : start + min(count, LANES)] += lanes[:count]
 
 
@@ -96,6 +96,7 @@ minimum = lambda a, b: np.where(a < b, a, b)
 where_negative = lambda test, a, b: np.where(test < 0, a, b)
 exp = lambda a: np.exp(a)  # Compiled, for -87 < a < 88 only; relative error 3e-6.
 log = lambda a: np.log(a)  # Compiled, for normal positive numbers only.
+to_doubles = lambda a: a.astype(np.float64)  # Those can be added and multiplied.
 sqrt = lambda a: np.sqrt(a)
 total = lambda a: a.sum()
 largest = lambda a: a.max()

@@ -139,7 +139,7 @@ def _add_products(sums: tuple, left: F32, place: int, right: tuple) -> tuple:
 def multiply(
     pairs: F32, row_scales: F32, count: int, panels: F32, scales: F32, bias: F32, outputs: F32, first: int
 ) -> None:
-    """Multiply `count` of some `Rows` by a `Factor`, into whole groups of rows of `outputs`, from a column on.
+    """Multiply `count` `Rows` by a `Factor`, into whole groups of rows of `outputs`, from a column on.
 
     Wide registers take two panels at once. Otherwise the second sums are compiled away.
     """

@@ -147,7 +147,7 @@ def read_audio(location: Location, salvage: bool = False, track: int | None = No
 
 
 def _read_plain(location: Location) -> Audio | None:
-    """A flawless 16-bit WAV file, as corpora have. For a sentence, the decoders' checks outlast the reading."""
+    """A flawless 16-bit WAV file, as corpora have. The decoders' checks would outlast the reading."""
     if not (name := os.fspath(location)).endswith(".wav") or not os.path.isfile(name):
         return None
     with contextlib.suppress(OSError), open(name, "rb", 0) as file:

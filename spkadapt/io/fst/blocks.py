@@ -21,7 +21,7 @@ _TAIL = 32  # Of a header: the properties, the start, and the numbers of states 
 
 @dataclass(frozen=True, eq=False)
 class Graphs(Sequence[Any]):
-    """Unconnected transducers in one `fst`. Number i has the states from bounds[i], and starts at starts[i]."""
+    """Unconnected transducers in one `fst`. Number i has the states from bounds[i], with starts[i]."""
 
     fst: Fst
     bounds: I64

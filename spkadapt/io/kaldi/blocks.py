@@ -23,7 +23,7 @@ from spkadapt.io.kaldi.codecs import (
     cell_at,
     read_frames,
 )
-from spkadapt.io.kaldi.tables import read_runs
+from spkadapt.io.kaldi.tables import Run, read_runs
 from spkadapt.io.kaldi.wire import BINARY_MARK
 
 KEY, VALUE, ITEM = range(
@@ -141,9 +141,16 @@ INTEGER_BLOCKS: Codec[Array] = replace(INTEGERS, unpacking=Unpacking(BINARY_MARK
 POSTERIOR_BLOCKS: Codec[Posterior] = replace(POSTERIOR, unpacking=Unpacking(BINARY_MARK, _posteriors))
 
 
+def _repeatable(run: Run) -> list[Run]:
+    """What a pipe holds at a time is chance, which must not decide the order of any sum."""
+    if run.offsets:
+        return [run._replace(values=Ragged.of(run.values))]
+    return [Run([key], Ragged.of([value])) for key, value in zip(run.keys, run.values)]
+
+
 def read_frame_blocks(rspecifier: str) -> Generator[tuple[list[str], Ragged]]:
     """A table of matrices, as the keys and the frames of a few minutes of speech at a time."""
-    runs = (run._replace(values=Ragged.of(run.values)) for run in read_runs(rspecifier, MATRIX_BLOCKS))
+    runs = (part for run in read_runs(rspecifier, MATRIX_BLOCKS) for part in _repeatable(run))
     for group in in_blocks(
         runs, lambda run: run.values.bounds[-1], _FRAMES, lambda run: run.values[0].shape[1]
     ):

@@ -62,7 +62,7 @@ class Reader:
         return bytes(self._buffer[self._position : self._position + count])
 
     def buffered(self, wanted: int = 0) -> memoryview:
-        """The bytes that have been read and not consumed. If they are under half of `wanted`, it reads more."""
+        """The bytes that are read but not consumed. If they are under half of `wanted`, it reads more."""
         if 2 * (held := len(self._buffer) - self._position) < wanted:
             spare = bytearray(wanted)
             spare[:held] = memoryview(self._buffer)[self._position :]

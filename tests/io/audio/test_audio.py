@@ -115,3 +115,18 @@ def test_resampling_matches_scipy_with_the_same_filter(up, down, shape):
 
 def test_resampling_does_not_alias():
     assert np.abs(resample(tone(9000, 48000, 9600).astype(np.float32), 48000, 16000)[200:-200]).max() < 5
+
+
+def test_the_short_way_through_a_plain_file_agrees_with_the_decoders(tmp_path):
+    def outcome(name, data):
+        (tmp_path / name).write_bytes(data)
+        try:
+            audio = read_audio(tmp_path / name)
+        except UtteranceError as error:
+            return str(error).replace(name, "")
+        return audio.rate, audio.samples.tolist()
+
+    data = encode_wave(Audio(tone(300, 8000, 50).astype(np.float32)[:, None], 8000))
+    changed = [data[:place] + bytes([byte]) + data[place + 1 :] for place in range(4, 44) for byte in (0, 2)]
+    for variant in data, data[:-3], data[:44], data + data, data + b"LIST\0\0\0\0", *changed:
+        assert outcome("sound.wav", variant) == outcome("sound.any", variant)
