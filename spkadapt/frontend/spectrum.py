@@ -197,7 +197,7 @@ def _cut_frames(samples: F32, count: int, plan: Plan, spare: F32, z: F32) -> obj
         simd.transpose(samples, i, plan.shift, count, spare, i * LANES, LANES)
     for i in range(whole, size):
         simd.store(spare, i * LANES, simd.gather(samples, i, plan.shift, count))
-    second = third = fourth = total
+    second = third = fourth = other = total
     for i in range(size):  # Four sums take turns, so that none waits for its last term.
         total, second, third, fourth = second, third, fourth, simd.add(total, simd.load(spare, i * LANES))
     total = simd.add(simd.add(total, second), simd.add(third, fourth))
@@ -206,12 +206,17 @@ def _cut_frames(samples: F32, count: int, plan: Plan, spare: F32, z: F32) -> obj
     for i in range(size):
         value = simd.subtract(simd.load(spare, i * LANES), mean)
         emphasised, before = simd.fma(before, simd.spread(-plan.emphasis), value), value
+        energy, other = other, simd.fma(value, value, energy)
         shaped = simd.multiply(emphasised, simd.load_spread(plan.window, i))
-        energy = simd.fma(value, value, energy) if plan.raw_energy else simd.fma(shaped, shaped, energy)
-        simd.store(z, plan.places[i] * LANES, shaped)
+        simd.store(z, plan.places[np.uint64(i)] * LANES, shaped)
     for place in plan.places[size:]:
         simd.store(z, place * LANES, simd.spread(0))
-    return energy
+    if plan.raw_energy:
+        return simd.add(energy, other)
+    energy = simd.spread(0)
+    for place in plan.places[:size]:
+        energy = simd.fma(simd.load(z, place * LANES), simd.load(z, place * LANES), energy)
+    return simd.multiply(energy, simd.spread(4))
 
 
 @helper
@@ -231,7 +236,6 @@ def analyse_frames(samples: F32, count: int, plan: Plan, work: F32, power: F32, 
             simd.store(
                 power, (points - k) * stride, simd.fma(minus[0], minus[0], simd.multiply(plus[1], plus[1]))
             )
-    energy = energy if plan.raw_energy else simd.multiply(energy, simd.spread(4))
     return simd.log(simd.maximum(energy, simd.spread(TINY)))
 
 
