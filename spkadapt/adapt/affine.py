@@ -52,7 +52,7 @@ class FmllrStats:
 
     def gradient(self, matrix: Array) -> F64:
         """The gradient of `objective` at a transform."""
-        slope = self.linear - np.einsum("ijk,ik->ij", self.scatters, matrix)
+        slope = self.linear - (self.scatters @ matrix[:, :, None])[:, :, 0]
         slope[:, :-1] += self.count * np.linalg.inv(matrix[:, :-1]).T
         return slope
 

@@ -51,7 +51,7 @@ def least_squares(scatters: Array, linear: Array, inverses: Array) -> F64:
 
 def quadratic(matrix: Array, scatters: Array, linear: Array) -> float:
     """The sum over rows of w_i . linear[i] - w_i scatters[i] w_i / 2."""
-    return float(np.vdot(matrix, linear - 0.5 * np.einsum("ijk,ik->ij", scatters, matrix)))
+    return float(np.vdot(matrix, linear - 0.5 * (scatters @ matrix[:, :, None])[:, :, 0]))
 
 
 def back_off_note(wanted: str, used: str, count: float) -> str:

@@ -14,7 +14,7 @@ from spkadapt.core.parallel import available_cores
 _MOST_HELPERS = 3
 # Each kernel with its arguments' dimensions. Those that take long, but are not needed first, lead.
 KERNELS = {
-    "graph.determinisation._determinise": "1221022122111111111111221",
+    "graph.determinisation._determinise": "12210022122111111111111221",
     "graph.context._explore": "1221001102121111",
     "search.kernels.advance": "12222122211111000000122222211111111120",
     "graph.hmm._find_ids": "11111201211121",

@@ -70,3 +70,14 @@ def by_halves(
             raise type(error)(f"{keys[0]}: {error}") from None
     halves = itertools.pairwise((0, len(keys) // 2, len(keys)))
     return [outcome for half in halves for outcome in by_halves(work, part_of(columns, *half))]
+
+
+def each_by_halves(
+    work: Callable[..., Sequence[Result | UtteranceError]], columns: Columns
+) -> list[tuple[Sequence[str], Result | UtteranceError]]:
+    """`by_halves` for work that has an outcome for each utterance. Each comes with its one key."""
+    return [
+        ([key], outcome)
+        for keys, outcomes in by_halves(work, columns)
+        for key, outcome in zip(keys, [outcomes] if isinstance(outcomes, UtteranceError) else outcomes)
+    ]

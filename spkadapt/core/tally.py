@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 
 from spkadapt.core.errors import SpkadaptError, UtteranceError
 from spkadapt.core.parallel import Item, Result, map_ordered
@@ -51,17 +51,6 @@ class Tally:
                 self.skipped[key] = str(cause)
                 log.warning("skipping %s: %s", key, cause)
 
-    def count(
-        self, outcomes: Iterable[tuple[Sequence[str], Result | UtteranceError]]
-    ) -> Iterator[tuple[Sequence[str], Result]]:
-        """The results of `by_halves`. Their utterances count as done, and the others are skipped."""
-        for keys, outcome in outcomes:
-            if isinstance(outcome, UtteranceError):
-                self.skip(keys[0], outcome)
-            else:
-                self.succeed(len(keys))
-                yield keys, outcome
-
     def add_gain(self, gain: float, frames: float) -> None:
         """Add an estimate's total gain in log-likelihood, and the frames that it is over."""
         with self._lock:
@@ -72,6 +61,14 @@ class Tally:
         self, work: Callable[[str, Item], Result], items: Iterable[tuple[str, Item]], threads: int = 1
     ) -> Iterator[tuple[str, Result]]:
         """Apply `work` to keyed items in order, skipping those for which it raises UtteranceError."""
+        for pair in self.outcomes(work, items, threads):
+            self.succeed()
+            yield pair
+
+    def outcomes(
+        self, work: Callable[[str, Item], Result], items: Iterable[tuple[str, Item]], threads: int = 1
+    ) -> Iterator[tuple[str, Result]]:
+        """Like `run`, but it does not count the items as done."""
 
         def attempt(pair: tuple[str, Item]) -> tuple[str, Result | UtteranceError]:
             try:
@@ -85,5 +82,4 @@ class Tally:
             if isinstance(outcome, UtteranceError):
                 self.skip(key, outcome)
             else:
-                self.succeed()
                 yield key, outcome

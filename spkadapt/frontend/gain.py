@@ -13,7 +13,9 @@ _BLOCK_SECONDS, _PEAK_BLOCKS = 0.01, 10
 def peak_level(samples: F32, rate: int) -> float | None:
     """The level that a tenth of a second reaches, which a click does not. None for digital silence."""
     size = max(round(_BLOCK_SECONDS * rate), 2)
-    powers = samples[: len(samples) // size * size].reshape(-1, size).var(axis=1, dtype=np.float64)
+    blocks = samples[: len(samples) // size * size].reshape(-1, size).astype(np.float64)
+    blocks -= blocks.mean(axis=1, keepdims=True)
+    powers = np.vecdot(blocks, blocks) / size
     peak = np.sort(powers)[-_PEAK_BLOCKS:][:1]
     return float(10 * np.log10(peak[0])) if peak.any() else None
 

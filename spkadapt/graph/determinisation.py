@@ -15,9 +15,9 @@ from spkadapt.io.fst.transducer import ILABEL, OLABEL, TARGET, WEIGHT, Fst, FstA
 
 STATE, RESIDUAL, WORDS = range(3)
 DELTA = 1 / 1024  # Weights that differ by less count as equal, as in OpenFst.
-_NO_ROOM, _TOO_NARROW, _AMBIGUOUS = -1, -2, -3
+_NO_ROOM, _TOO_NARROW, _IMPOSSIBLE = -1, -2, -3
 # Determinisation never ends where it is impossible, so the result's size is limited.
-_GROWTH, _SPARE, _MOST_WORDS = 32, 40_000, 48
+_GROWTH, _SPARE_STATES, _MOST_WORDS = 5, 10_000, 48
 _FINAL = -1  # In place of an arc: the final weight, as a move to one more state, which has no arcs.
 
 
@@ -57,7 +57,7 @@ def determinised(fst: Fst) -> Fst | None:
     offsets, finals = np.append(fst.offsets, len(fst.arcs)), np.append(fst.finals, np.float32(0))
     source, states = fst.arrays()._replace(offsets=offsets, finals=finals), len(finals)
     labels, room, width = int(fst.ilabels.max(initial=0)) + 1, 2 * (len(fst.arcs) + states), 3
-    while room <= _GROWTH * len(fst.arcs) + _SPARE and width <= _MOST_WORDS:
+    while width <= _MOST_WORDS:
         stored, closure = (_room_for(size, width, states) for size in (room + states, states + 1))
         heads = np.full(1 << (room // 8).bit_length(), -1, np.int32)
         subsets = _Subsets(
@@ -66,9 +66,11 @@ def determinised(fst: Fst) -> Fst | None:
         lists = np.empty((4, len(fst.arcs) + states + 1), np.int32)
         moves = _Moves(np.empty(states + 1, np.float32), np.zeros(labels, np.int32), *lists)
         result = FstArrays.empty(room)
-        count = _determinise(source, fst.start, stored, closure, subsets, moves, result)
+        count = _determinise(
+            source, fst.start, _GROWTH * states + _SPARE_STATES, stored, closure, subsets, moves, result
+        )
         if count != _NO_ROOM and count != _TOO_NARROW:
-            return None if count == _AMBIGUOUS else result.finished(count)
+            return None if count == _IMPOSSIBLE else result.finished(count)
         room, width = (4 * room, width) if count == _NO_ROOM else (room, 2 * width)
     return None
 
@@ -113,7 +115,7 @@ def _arrive(
         rows[end, STATE], elements.weights[end, RESIDUAL], elements.places[target] = target, weight, end
         return end
     elements.weights[place, RESIDUAL] = _log_add(elements.weights[place, RESIDUAL], weight)
-    return place if _have_same_words(rows, place, end) else _AMBIGUOUS
+    return place if _have_same_words(rows, place, end) else _IMPOSSIBLE
 
 
 @helper
@@ -134,7 +136,7 @@ def _close(fst: FstArrays, closure: _Elements, count: int, unpaid: F32) -> int:
                 if unpaid[place] < closure.weights[place, RESIDUAL] - np.log(DELTA):
                     following = min(following, place)
         if steps > 10_000 * count:  # A cycle whose probability is 1 or more.
-            return _AMBIGUOUS
+            return _IMPOSSIBLE
         element = following
     return count
 
@@ -204,6 +206,7 @@ def _number(elements: _Elements, subsets: _Subsets, count: int, end: int) -> int
 def _determinise(
     fst: FstArrays,
     start: int,
+    most: int,
     stored: _Elements,
     closure: _Elements,
     subsets: _Subsets,
@@ -223,8 +226,8 @@ def _determinise(
             closure.places[closure.rows[element, STATE]] = element
             moves.unpaid[element] = closure.weights[element, RESIDUAL]
         size = _close(fst, closure, size, moves.unpaid)
-        if size < 0:
-            return size
+        if size < 0 or count > most:
+            return size if size < 0 else _IMPOSSIBLE
         result.offsets[subset], result.finals[subset] = arcs, np.inf
         for label in moves.labels[: _list_moves(fst, closure, size, moves)]:
             first = end = subsets.firsts[count]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spkadapt.core.arrays import I32, check_indices, offsets_of
+from spkadapt.core.arrays import I32, I64, check_indices, offsets_of
 from spkadapt.core.errors import InputError, require
 from spkadapt.graph.composition import composed, trimmed
 from spkadapt.graph.context import FROM, INPUT, TO, WINDOW, WORD, ContextWalker
@@ -43,14 +43,11 @@ def _compose_and_optimise(left: Fst, right: Fst) -> Fst:
     return minimised(deterministic)
 
 
-def _distinct_rows(rows: I32) -> tuple[I32, I32]:
-    """The different rows of small numbers, and the place of each row among them."""
-    places = np.zeros(len(rows), np.int32)
-    for column in rows.T:
-        keys = places * np.int64(column.max(initial=0) + 1) + column
-        is_present = np.zeros(keys.max(initial=0) + 1, bool)
-        is_present[keys] = True
-        places = np.cumsum(is_present, dtype=np.int32).take(keys) - 1
+def _distinct_rows(rows: I32) -> tuple[I32, I64]:
+    """The different rows, and the place of each row among them."""
+    places = np.zeros(len(rows), np.int64)
+    for column in rows.T:  # Much faster than sorting whole rows.
+        places = np.unique(places << 32 | column, return_inverse=True)[1]
     examples = np.zeros(places.max(initial=-1) + 1, np.int64)
     examples[places] = np.arange(len(rows))
     return rows[examples], places

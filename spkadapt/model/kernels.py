@@ -159,7 +159,7 @@ def _mix_block(
         if shared:
             low = high = simd.spread(0)
             for entry in range(offsets[s], offsets[s + 1]):
-                weight, row = simd.load_spread(weights, entry), rows[entry] * BLOCK
+                weight, row = simd.load_spread(weights, entry), rows[np.uint64(entry)] * BLOCK
                 low = simd.fma(weight, simd.load(densities, row), low)
                 high = simd.fma(weight, simd.load(densities, row + LANES), high)
             simd.store(block, s * BLOCK, simd.add(simd.log(low), scale0))

@@ -173,23 +173,27 @@ def _close_links(
     graph: SearchGraph, work: _Workspace, marks: I64, last: I64, last_excess: F32, beam: float
 ) -> tuple[Array, ...]:
     """Like `_winning_links`, for the best path of each word sequence within the beam."""
-    excess = work.unreached(int(marks[-1, 0]))
+    excess = work.unreached(int(marks[-1, 0]) + LANES)
     excess[last] = last_excess
     count = tracing.prune_tokens(
         work.tokens, work.costs, work.rivals, work.rival_costs, marks, beam, excess, work.pending
     )
-    nodes, rivals = np.flatnonzero(excess < UNREACHED), work.rivals[work.pending[:count]]
-    node_excess = excess[nodes]
+    nodes, rivals = np.flatnonzero(excess < UNREACHED), work.rivals.take(work.pending[:count], axis=0)
+    node_excess, held = excess.take(nodes), work.tokens.take(nodes, axis=0)
     excess[nodes] = UNREACHED
-    winners = nodes[work.tokens[nodes, PREVIOUS] >= 0]
-    token, rows = np.append(winners, rivals[:, STATE]), np.vstack([work.tokens[winners], rivals])
     number, ends = work.pending, np.full(len(nodes), UNREACHED)
     number[nodes] = np.arange(len(nodes))
     ends[number[last]] = last_excess
-    slacks = rows.view(np.float32)[:, COST] - work.costs[token, COST]
-    links = number[rows[:, PREVIOUS]], number[token], graph.arcs[rows[:, ARC], WORD], slacks
+    winners = np.flatnonzero(held[:, PREVIOUS] >= 0)
+    targets, rows = (
+        np.append(winners, number.take(rivals[:, STATE])),
+        np.vstack([held.take(winners, axis=0), rivals]),
+    )
+    slacks = rows.view(np.float32)[:, COST] - held.view(np.float32)[:, COST].take(targets)
+    words = graph.arcs.take(rows[:, ARC], axis=0)[:, WORD]
+    links = number.take(rows[:, PREVIOUS]), targets, words, slacks
     needed = needed_links(*links, node_excess, ends, beam)
-    token, rows = token[needed], rows[needed]
+    token, rows = nodes.take(targets[needed]), rows.compress(needed, axis=0)
     return rows[:, PREVIOUS].astype(np.int64), token, rows[:, ARC]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64, Array, Mask, offsets_of
 from spkadapt.core.errors import require
+from spkadapt.core.native import simd
 from spkadapt.core.native.jit import kernel
 
 _WORD_BITS = 21
@@ -29,7 +30,7 @@ def needed_links(
     """
     by_target = np.argsort(targets, kind="stable")
     offsets = offsets_of(np.bincount(targets, minlength=len(excess)))
-    sources, words, slacks = sources[by_target], words[by_target], slacks[by_target]
+    sources, words, slacks = (column.take(by_target) for column in (sources, words, slacks))
     order = np.empty(len(excess), np.int32)
     placed = _sort_nodes(offsets, sources, np.bincount(sources, minlength=len(excess)), order)
     require(placed == len(order), "the graph has a cycle of epsilon arcs, so it cannot give lattices")
@@ -85,19 +86,21 @@ def _mark(
     Each row is a way into a node: the row that won its context, the row before it, and the link.
     """
     room, lags, totals, contexts, histories = len(rows), costs[0], costs[1], hashes[0], hashes[1]
+    simd.assume((rows.shape[1] == 3) & (spans.shape[1] == 2))
     table[:] = -1
     count = 0
     for node in order:
-        first = count
+        first, node_excess = count, excess[node]
         if offsets[node] == offsets[node + 1]:  # A start: whatever came before it counts as a word.
             rows[count, WINNER], rows[count, PREVIOUS], lags[count] = count, -1, 0
             contexts[count] = histories[count] = -1 - node
             count += 1
         for link in range(offsets[node], offsets[node + 1]):
-            word = words[link]
-            for previous in range(spans[sources[link], 0], spans[sources[link], 1]):
-                lag = lags[previous] + slacks[link]
-                if rows[previous, WINNER] != previous or (lag > 0 and lag + excess[node] > beam):
+            word, slack, source = words[link], slacks[link], np.uint32(sources[link])
+            for signed in range(spans[source, 0], spans[source, 1]):
+                previous = np.uint32(signed)
+                lag = lags[previous] + slack
+                if (rows[previous, WINNER] != signed) | ((lag > 0) & (lag + node_excess > beam)):
                     continue
                 if beam >= 0 and (count + len(excess) >= room or 2 * (count - first) > len(table)):
                     return False

@@ -3,7 +3,9 @@
 import numpy as np
 
 from spkadapt.core.arrays import F32, I32, I64, first_at_least
+from spkadapt.core.native import simd
 from spkadapt.core.native.jit import kernel
+from spkadapt.core.native.simd import LANES
 from spkadapt.search.kernels import COST, PREVIOUS, STATE, UNREACHED
 from spkadapt.search.layout import COLUMN
 
@@ -42,26 +44,31 @@ def prune_tokens(
 ) -> int:
     """Spread `excess`, a path's cost above the best, from the last frame back to all within the beam.
 
-    The rivals within the beam are listed in `kept`, and their count is returned.
+    The rivals within the beam are listed in `kept`, and their count is returned. `excess` has room for a
+    vector more.
     """
+    simd.assume((tokens.shape[1] == 4) & (costs.shape[1] == 4) & (rivals.shape[1] == 4))
     count = 0
     for frame in range(len(marks) - 2, -1, -1):
         first, changed, settled = marks[frame, 0], True, count
         while changed:  # Again only when an epsilon arc lowered a token of this same frame.
             changed, count = False, settled
-            for i in range(marks[frame + 1, 0] - 1, first - 1, -1):
-                if excess[i] < UNREACHED:
-                    previous = tokens[i, PREVIOUS]
+            for end in range(marks[frame + 1, 0], first, -LANES):
+                start = max(end - LANES, first)
+                if not simd.positive(simd.subtract(simd.spread(UNREACHED), simd.load(excess, start))):
+                    continue
+                for i in range(end - 1, start - 1, -1):
+                    previous = tokens[np.uint64(i), PREVIOUS] if excess[np.uint64(i)] < UNREACHED else -1
                     if previous >= 0 and excess[i] < excess[previous]:
                         excess[previous] = excess[i]
                         changed |= previous > i
             for r in range(marks[frame, 1], marks[frame + 1, 1]):
-                token, previous = rivals[r, STATE], rivals[r, PREVIOUS]
-                if excess[token] == UNREACHED or previous < 0:
+                token = np.uint32(rivals[np.uint64(r), STATE])
+                if excess[token] == UNREACHED or rivals[r, PREVIOUS] < 0:
                     continue
                 total = excess[token] + max(rival_costs[r, COST] - costs[token, COST], np.float32(0))
                 if total <= beam:
-                    kept[count] = r
+                    kept[count], previous = r, rivals[r, PREVIOUS]
                     count += 1
                     if total < excess[previous]:
                         excess[previous] = total

@@ -9,7 +9,7 @@ import numpy as np
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.evidence import Evidence
 from spkadapt.core.arrays import F32, I32, Mask, offsets_of
-from spkadapt.core.blocks import Ragged, by_halves
+from spkadapt.core.blocks import Ragged, each_by_halves
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.parallel import in_blocks
 from spkadapt.core.tally import Tally
@@ -120,12 +120,11 @@ class Speaker:
             return align_block(compiled[keys], transitions, adapted.scorer, block, RECIPE_ALIGNMENT)
 
         for block in in_blocks(transcripts, lambda key: len(features[self.spans[key]]), BLOCK_FRAMES):
-            for keys, paths in by_halves(work, (tuple(block),)):
-                for key, path in zip(keys, paths if isinstance(paths, list) else [paths]):
-                    if isinstance(path, UtteranceError):
-                        self.state.skipped[key] = str(path)
-                    else:
-                        alignment[self.spans[key]] = path.alignment
+            for (key,), path in each_by_halves(work, (tuple(block),)):
+                if isinstance(path, UtteranceError):
+                    self.state.skipped[key] = str(path)
+                else:
+                    alignment[self.spans[key]] = path.alignment
         self.state.alignment = alignment
 
     def clean_copy(self) -> "tuple[Speaker, dict[str, str]]":

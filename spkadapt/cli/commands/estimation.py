@@ -70,7 +70,7 @@ def _accumulate(
         )
 
     def add(outcomes: list[tuple[Sequence[str], _Scored | UtteranceError]]) -> None:
-        for _, (posterior, features, gaussians) in job.tally.count(outcomes):
+        for _, (posterior, features, gaussians) in job.usable(outcomes):
             stats.add_frames(features, gaussians)
             add_counts(posterior.labels, posterior.weights, stats.transition_counts)
             job.note_likelihood(gaussians.log_likelihood, posterior.weights.sum(dtype=np.float64))

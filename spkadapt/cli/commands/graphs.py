@@ -13,7 +13,7 @@ from spkadapt.cli.framework.command import command
 from spkadapt.cli.framework.flags import fixed, flag, settings, tuning
 from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.shared import text_location
-from spkadapt.core.blocks import by_halves
+from spkadapt.core.blocks import each_by_halves
 from spkadapt.core.errors import InputError, require
 from spkadapt.core.parallel import in_blocks, map_ordered
 from spkadapt.graph.arpa import grammar_fst, prune, read_arpa
@@ -173,7 +173,6 @@ def compile_train_graphs(
     writer = job.writer(target, FST)
     groups = in_blocks(entries, _with_end, _BLOCK_WORDS)
     blocks = (tuple(zip(*group)) for group in groups)
-    for outcomes in map_ordered(functools.partial(by_halves, work), blocks, job.threads):
-        for keys, graphs in job.tally.count(outcomes):
-            for key, graph in zip(keys, graphs):
-                writer.write(key, graph)
+    for outcomes in map_ordered(functools.partial(each_by_halves, work), blocks, job.threads):
+        for (key,), graph in job.usable(outcomes):
+            writer.write(key, graph)

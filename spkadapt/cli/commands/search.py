@@ -1,7 +1,6 @@
 """Commands that score frames: likelihoods, alignment and decoding."""
 
 import functools
-import itertools
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -16,7 +15,7 @@ from spkadapt.cli.framework.job import Job
 from spkadapt.cli.framework.paths import MINIMIZE, WORD_SYMBOL_TABLE, path_writer
 from spkadapt.cli.framework.shared import ADAPT, UTT2SPK, speaker_models
 from spkadapt.core.arrays import F32, Array
-from spkadapt.core.blocks import Ragged, by_halves
+from spkadapt.core.blocks import Ragged, each_by_halves
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.parallel import map_ordered
 from spkadapt.io.fst.blocks import Graphs, read_graph_blocks
@@ -30,7 +29,7 @@ from spkadapt.model.acoustic import AcousticModel
 from spkadapt.model.files import read_model
 from spkadapt.model.scoring import GmmScorer, Scorer
 from spkadapt.search.acoustic_rescoring import acoustically_rescored
-from spkadapt.search.align import AlignOptions, Outcome, align_block, with_dead_end
+from spkadapt.search.align import AlignOptions, align_block, with_dead_end
 from spkadapt.search.decoder import SearchOptions, best_path
 from spkadapt.search.determinise import Limits, determinised
 from spkadapt.search.lattices import PhoneLabels, decode_lattice
@@ -99,38 +98,31 @@ def gmm_align_compiled(
     write_likelihoods = job.optional_writer(write_per_frame_acoustic_loglikes, VECTOR)
 
     def work(
-        keys: list[str], fsts: Graphs, parts: Sequence[Array], models: Sequence[Adapted]
-    ) -> list[tuple[str, Scorer, F32, Outcome]]:
+        _keys: list[str], fsts: Graphs, parts: Sequence[Array], models: Sequence[Adapted]
+    ) -> list[tuple[BestPath, Scorer, F32] | UtteranceError]:
         for part in parts:
-            if not part.size or part.shape[1] != model.dim:
+            if not part.size or part.shape[1] != model.dim:  # Then it could not be joined to the others.
                 model.check_features(part)
-        block, scorer = Ragged.of(parts), models[0].scorer
-        block = Ragged(_prepared(models[0], block.values)[1], block.bounds)
-        paths = align_block(
-            list(map(with_dead_end, fsts)) if careful else fsts, model.transitions, scorer, block, options
-        )
-        return list(zip(keys, itertools.repeat(scorer), block, paths))
+        block = Ragged.of(parts)
+        scorer, frames = _prepared(models[0], block.values)
+        block, chosen = Ragged(frames, block.bounds), list(map(with_dead_end, fsts)) if careful else fsts
+        paths = align_block(chosen, model.transitions, scorer, block, options)
+        return [
+            path if isinstance(path, UtteranceError) else (path, scorer, x) for path, x in zip(paths, block)
+        ]
 
-    def aligned() -> Iterator[tuple[str, Scorer, F32, Outcome]]:
-        blocks = job.matched(read_graph_blocks(graphs), features.__getitem__, model_for)
-        for outcomes in map_ordered(functools.partial(by_halves, work), blocks, job.threads):
-            for keys, outcome in outcomes:
-                if isinstance(outcome, UtteranceError):
-                    job.tally.skip(keys[0], outcome)
-                else:
-                    yield from outcome
-
-    for key, scorer, frames, path in aligned():
-        if isinstance(path, UtteranceError):
-            job.tally.skip(key, path)
-            continue
-        if write_per_frame_acoustic_loglikes:
-            places, pdfs = np.arange(len(frames), dtype=np.int32), model.transitions.pdfs_of(path.alignment)
-            write_likelihoods(key, scorer.pair_likelihoods(frames, places, pdfs).astype(np.float32))
-        writer.write(key, path.alignment)
-        write_score(key, options.acoustic_scale * path.log_likelihood - path.graph_cost)
-        _note_path(job, path, options.acoustic_scale)
-        job.tally.succeed()
+    blocks = job.matched(read_graph_blocks(graphs), features.__getitem__, model_for)
+    for outcomes in map_ordered(functools.partial(each_by_halves, work), blocks, job.threads):
+        for (key,), (path, scorer, frames) in job.usable(outcomes):
+            if write_per_frame_acoustic_loglikes:
+                places, pdfs = (
+                    np.arange(len(frames), dtype=np.int32),
+                    model.transitions.pdfs_of(path.alignment),
+                )
+                write_likelihoods(key, scorer.pair_likelihoods(frames, places, pdfs).astype(np.float32))
+            writer.write(key, path.alignment)
+            write_score(key, options.acoustic_scale * path.log_likelihood - path.graph_cost)
+            _note_path(job, path, options.acoustic_scale)
 
 
 def _decode(

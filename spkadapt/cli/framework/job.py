@@ -4,7 +4,7 @@ import contextlib
 import functools
 import logging
 import math
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, BinaryIO, TypeVar
 
@@ -102,6 +102,17 @@ class Job:
                 places, *columns = zip(*part)
                 if columns[1][0] is not None:
                     yield *part_of(block, places[0], places[-1] + 1), *columns
+
+    def usable(
+        self, outcomes: Iterable[tuple[Sequence[str], Value | UtteranceError]]
+    ) -> Iterator[tuple[Sequence[str], Value]]:
+        """The keys and results of `by_halves`. Those utterances count as done, and the others are skipped."""
+        for keys, outcome in outcomes:
+            if isinstance(outcome, UtteranceError):
+                self.tally.skip(keys[0], outcome)
+            else:
+                self.tally.succeed(len(keys))
+                yield keys, outcome
 
     def run_joined(
         self,

@@ -30,7 +30,7 @@ class Reader:
         self.key: str | None = None
         self.binary = False
         self._stream: Any = stream
-        self._buffer = bytearray()
+        self._buffer, self._has_ended = bytearray(), False
         self._position = 0
 
     def fail(self, problem: str) -> NoReturn:
@@ -63,11 +63,11 @@ class Reader:
 
     def buffered(self, wanted: int = 0) -> memoryview:
         """The bytes that are read but not consumed. If they are under half of `wanted`, it reads more."""
-        if 2 * (held := len(self._buffer) - self._position) < wanted:
+        if 2 * (held := len(self._buffer) - self._position) < wanted and not self._has_ended:
             spare = bytearray(wanted)
             spare[:held] = memoryview(self._buffer)[self._position :]
             del spare[held + self._stream.readinto(memoryview(spare)[held:]) :]
-            self._buffer, self._position = spare, 0
+            self._buffer, self._position, self._has_ended = spare, 0, len(spare) < wanted
         return memoryview(self._buffer)[self._position :]
 
     def drop(self, count: int) -> None:

@@ -38,4 +38,5 @@ def widened(array: Array, description: dict[str, Any]) -> Array:
     if array.dtype.kind != "f":
         return array.astype(kind)
     with np.errstate(all="ignore"):  # Whoever takes the array refuses infinities.
-        return np.ldexp(array.astype(kind), exponent)
+        values = np.ldexp(np.arange(1 << 16, dtype="<u2").view("<f2").astype(kind), exponent)
+    return values[array.view("<u2")]  # Several times as fast as converting each.

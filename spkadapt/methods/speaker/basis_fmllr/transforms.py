@@ -45,7 +45,10 @@ class FmllrBasis:
     def transform(self, coefficients: Array) -> F64:
         """The transform (dim x dim + 1) with these coefficients of the leading directions."""
         directions = self.directions[: len(coefficients)]
-        return identity(directions.shape[1]) + np.tensordot(coefficients.astype(np.float32), directions, 1)
+        change = coefficients.astype(np.float32) @ directions.reshape(
+            len(directions), self.directions[0].size
+        )
+        return identity(directions.shape[1]) + change.reshape(directions.shape[1:])
 
 
 def gradients_at_identity(adapted: Adapted, evidence: Evidence, chunk_frames: float = np.inf) -> list[Array]:
