@@ -17,9 +17,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-sys.path.append(
-    str(Path(__file__).resolve().parents[1] / "tests")
-)  # For `stock`, which runs Kaldi's scripts.
+# For `stock`, which runs Kaldi's scripts.
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
 import beside_kaldi
 import hot_paths

@@ -189,10 +189,8 @@ def mel_features(
 def _bands_only(plan: _Plan) -> _Plan:
     bands = len(plan.gains)
     size, places = plan.offsets[bands], np.arange(bands)
-    offsets, firsts = (
-        np.append(plan.offsets[: bands + 1], size + places + 1),
-        np.append(plan.firsts[:bands], places),
-    )
+    offsets = np.append(plan.offsets[: bands + 1], size + places + 1)
+    firsts = np.append(plan.firsts[:bands], places)
     return plan._replace(
         offsets=offsets, firsts=firsts, weights=np.append(plan.weights[:size], plan.gains), use_log=False
     )
@@ -207,10 +205,8 @@ def _statics(spectra: Spectra, frames: FrameOptions, plan: _Plan) -> F32:
     (count, bins), power, log_energy = spectra.power.shape, spectra.power.T, spectra.log_energy
     require(bins == frames.num_bins, f"the spectra have {bins} bins, but the mel bank has {frames.num_bins}")
     if count < LANES:
-        power, log_energy = (
-            np.pad(power, ((0, 0), (0, LANES - count))),
-            np.pad(log_energy, (0, LANES - count)),
-        )
+        power = np.pad(power, ((0, 0), (0, LANES - count)))
+        log_energy = np.pad(log_energy, (0, LANES - count))
     features = np.empty((count, plan.dim), np.float32)
     work = simd.scratch(bins + len(plan.firsts) + 1, LANES)
     _from_spectra(np.ascontiguousarray(power), log_energy, plan, work, features)

@@ -201,10 +201,8 @@ def _smooth(rows: F32, reach: int, padded: F32, means: F32) -> None:
         for k in range(0, size, LANES):
             total, other = simd.load(padded, k), simd.spread(0)
             for j in range(k + 1, k + 2 * reach, 2):
-                total, other = (
-                    simd.add(total, simd.load(padded, j)),
-                    simd.add(other, simd.load(padded, j + 1)),
-                )
+                total = simd.add(total, simd.load(padded, j))
+                other = simd.add(other, simd.load(padded, j + 1))
             simd.store(means[row], k, simd.divide(simd.add(total, other), simd.spread(2 * reach + 1)))
 
 

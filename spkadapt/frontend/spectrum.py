@@ -280,9 +280,7 @@ def windowed_power(samples: F32, window: Array, shift: int, fft_size: int, bins:
 
 
 def _spectra(samples: F32, frames: int, plan: Plan) -> Spectra:
-    power, energy = (
-        np.empty((plan.bins, max(frames, LANES)), np.float32),
-        np.empty(frames + LANES, np.float32),
-    )
+    power = np.empty((plan.bins, max(frames, LANES)), np.float32)
+    energy = np.empty(frames + LANES, np.float32)
     _analyse(samples, frames, plan, simd.scratch(2, len(plan.places), LANES), power.ravel(), energy)
     return Spectra(np.ascontiguousarray(power[:, :frames]).T, energy[:frames])

@@ -23,10 +23,8 @@ def composed(left: Fst, right: Fst) -> Fst:
     room = 4 * (len(left.arcs) + len(right.arcs)) + 1
     while True:
         heads = np.full(1 << (room // 4).bit_length(), -1, np.int32)
-        pairs, result = (
-            _Pairs(np.empty(room, np.int64), heads, np.empty(room, np.int32)),
-            FstArrays.empty(room),
-        )
+        pairs = _Pairs(np.empty(room, np.int64), heads, np.empty(room, np.int32))
+        result = FstArrays.empty(room)
         if states := _compose(*sides, left.start << 32 | right.start, pairs, result):
             return result.finished(states)
         room *= 4
@@ -109,13 +107,9 @@ def _compose(left: FstArrays, right: FstArrays, start: int, pairs: _Pairs, resul
                     continue
                 i, j = match, j + 1
                 while match < left_end and left.arcs[match, OLABEL] == label and count < room:
-                    key, labels = (
-                        np.int64(left.arcs[match, TARGET]) << 32 | target,
-                        (left.arcs[match, ILABEL], word),
-                    )
-                    states = _add_arc(
-                        pairs, result, count, states, key, labels, left.weights[match, WEIGHT] + cost
-                    )
+                    key = np.int64(left.arcs[match, TARGET]) << 32 | target
+                    labels, weight = (left.arcs[match, ILABEL], word), left.weights[match, WEIGHT] + cost
+                    states = _add_arc(pairs, result, count, states, key, labels, weight)
                     match, count = match + 1, count + 1
         if count == room:
             return 0

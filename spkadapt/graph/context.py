@@ -60,14 +60,10 @@ class ContextWalker:
         starts = np.empty(np.count_nonzero(words == 0), np.int64)
         while True:
             places = np.empty((room + len(starts), HISTORY + self._width - 1), np.int32)
-            moves, (finals, costs) = (
-                np.empty((room, WINDOW + self._width), np.int32),
-                np.empty((2, len(places)), "f4"),
-            )
-            heads, earlier = (
-                np.full(1 << (room // 4).bit_length(), -1, np.int32),
-                np.empty(len(places), np.int32),
-            )
+            moves = np.empty((room, WINDOW + self._width), np.int32)
+            finals, costs = np.empty((2, len(places)), np.float32)
+            heads = np.full(1 << (room // 4).bit_length(), -1, np.int32)
+            earlier = np.empty(len(places), np.int32)
             walk = Walk(places, finals, moves, costs, starts)
             visited, taken = _explore(self._phones, words, self._centre, walk, heads, earlier)
             if visited:

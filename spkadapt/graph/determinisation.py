@@ -190,10 +190,8 @@ def _number(elements: _Elements, subsets: _Subsets, count: int, end: int) -> int
         while is_same and element < last:
             twin = _place_of(elements, rows[element, STATE], first, end)
             is_same = twin >= 0 and _have_same_words(rows, element, twin)
-            is_same = (
-                is_same
-                and abs(elements.weights[element, RESIDUAL] - elements.weights[twin, RESIDUAL]) < DELTA
-            )
+            if is_same:
+                is_same = abs(elements.weights[element, RESIDUAL] - elements.weights[twin, RESIDUAL]) < DELTA
             element += 1
         if is_same:
             return subset

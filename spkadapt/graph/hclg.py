@@ -77,9 +77,8 @@ def _in_context(graph: Fst, hmms: HmmMaker, marks: list[int]) -> tuple[Fst, Fst]
     outputs = np.append(np.arange(1, first_window), kept + first_window).astype(np.int32)
     rows = np.pad(windows[kept], ((first_window - 1, 0), (0, 0)))
     loops, costs = np.outer(outputs, [0, 0, 1]), np.zeros(len(outputs), np.float32)
-    return hmms.expand(
-        np.zeros(1, np.float32), loops, costs, rows, outputs + hmms.transitions.num_ids
-    ), contexts
+    transducer = hmms.expand(np.zeros(1, np.float32), loops, costs, rows, outputs + hmms.transitions.num_ids)
+    return transducer, contexts
 
 
 def _bypass_epsilons(fst: Fst) -> Fst:

@@ -88,10 +88,8 @@ def _shapes_of(transitions: Transitions) -> tuple[_Shapes, I64]:
     phone, state, pdf = np.array(list(first_ids)).T
     keys = first_state[phone] + state << 24 | pdf
     order, ids = keys.argsort(), np.array(list(first_ids.values()), np.int32)
-    offsets, rows = (
-        offsets_of(list(map(len, shapes))),
-        np.array([row for rows in shapes for row in rows], np.int32),
-    )
+    offsets = offsets_of(list(map(len, shapes)))
+    rows = np.array([row for rows in shapes for row in rows], np.int32)
     return _Shapes(offsets, rows, first_state, keys[order], ids[order]), inner
 
 

@@ -31,10 +31,8 @@ def minimised(fst: Fst) -> Fst:
     firsts = np.empty(len(classes), np.int32)
     _find_firsts(classes, np.full(4 << count.bit_length(), -1, np.int32), firsts)
     is_first, sizes = firsts == np.arange(len(firsts)), np.diff(fst.offsets)
-    number, arcs = (
-        (np.cumsum(is_first, dtype=np.int32) - 1)[firsts],
-        arcs.compress(is_first.repeat(sizes), axis=0),
-    )
+    number = (np.cumsum(is_first, dtype=np.int32) - 1)[firsts]
+    arcs = arcs.compress(is_first.repeat(sizes), axis=0)
     arcs[:, TARGET] = number[arcs[:, TARGET]]
     return Fst(int(number[fst.start]), finals[is_first], offsets_of(sizes[is_first]), arcs)
 

@@ -235,11 +235,8 @@ def _score_items(
 ) -> tuple:
     """Score the first items of `order` that have one state. Returns them, and the range of its entries."""
     pdf, dim = states.labels[order[0]], features.shape[1]
-    items, first, end = (
-        order[: min(BLOCK, ends[pdf] - done)],
-        mixtures.offsets[pdf],
-        mixtures.offsets[pdf + 1],
-    )
+    items = order[: min(BLOCK, ends[pdf] - done)]
+    first, end = mixtures.offsets[pdf], mixtures.offsets[pdf + 1]
     _load_items(features, states.rows, order, len(items), block)
     extend_block(block, dim, mixtures.scaling)
     following = mixtures.members[mixtures.offsets[states.labels[order[min(len(items), len(order) - 1)]]]]

@@ -185,11 +185,9 @@ def _close_links(
     number[nodes] = np.arange(len(nodes))
     ends[number[last]] = last_excess
     winners = np.flatnonzero(held[:, PREVIOUS] >= 0)
-    targets, rows = (
-        np.append(winners, number.take(rivals[:, STATE])),
-        np.vstack([held.take(winners, axis=0), rivals]),
-    )
-    slacks = rows.view(np.float32)[:, COST] - held.view(np.float32)[:, COST].take(targets)
+    targets: Array = np.append(winners, number.take(rivals[:, STATE]))
+    rows = np.vstack([held.take(winners, axis=0), rivals])
+    slacks = np.subtract(rows.view(np.float32)[:, COST], held.view(np.float32)[:, COST].take(targets))
     words = graph.arcs.take(rows[:, ARC], axis=0)[:, WORD]
     links = number.take(rows[:, PREVIOUS]), targets, words, slacks
     needed = needed_links(*links, node_excess, ends, beam)

@@ -24,6 +24,7 @@ STATE, FIRST_ID, END_ID, SOURCE, WORD = range(5)
 GRAPH, ACOUSTIC = range(2)
 # Of a state that a closure has reached: the arc into it, the remainder before that or -1, and when.
 ARC, ORIGIN, STAMP = range(3)
+NEXT = 2  # Of a move.
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,10 @@ class _Rows(NamedTuple):
     rows: I64
     costs: F64
 
+    @staticmethod
+    def zeros(count: int, width: int) -> "_Rows":
+        return _Rows(np.zeros((count, width), np.int64), np.empty((count, 2)))
+
 
 class _Subsets(NamedTuple):
     """Subset s has the remainders from firsts[s] on. `heads` and `earlier` are a chained hash table."""
@@ -69,7 +74,7 @@ class _Subsets(NamedTuple):
 
 
 class _Moves(NamedTuple):
-    """The arcs with words that leave a subset, as rows of ARC, ORIGIN and the next one with that word."""
+    """The arcs with words that leave a subset, as rows of ARC, ORIGIN and the NEXT one with that word."""
 
     rows: I64
     first_with: I64
@@ -81,16 +86,11 @@ def determinised(
     """Keep the best path of each word sequence within the beam, with no epsilon arcs."""
     if not len(lattice.words):
         return lattice
-    states, size, costs = (
-        lattice.num_states,
-        len(lattice.words),
-        np.c_[lattice.graph_costs, lattice.acoustic_costs],
-    )
+    states, size = lattice.num_states, len(lattice.words)
+    costs = np.c_[lattice.graph_costs, lattice.acoustic_costs]
     names, words = np.unique(np.append(0, lattice.words), return_inverse=True)
-    bounds, to_end = (
-        offsets_of(np.bincount(lattice.sources, minlength=states)),
-        costs_to_end(lattice, costs @ [1, acoustic_scale]),
-    )
+    bounds = offsets_of(np.bincount(lattice.sources, minlength=states))
+    to_end = costs_to_end(lattice, costs @ [1, acoustic_scale])
     frames = lattice.offsets, lattice.transition_ids
     source = _Input(
         bounds, lattice.sources, lattice.targets, words[1:], costs, *frames, to_end, acoustic_scale
@@ -98,18 +98,11 @@ def determinised(
     most = np.array([limits.max_mem, limits.max_states, limits.max_arcs, _STATES_PER_ARC * (size + 100)])
     most, room, count = np.where(most > 0, most, np.iinfo(np.int64).max), 8 * size + 1024, _NO_ROOM
     while count == _NO_ROOM:
-        remainders, result = (
-            _Rows(np.empty((room + states, n), np.int64), np.empty((room + states, 2))) for n in (3, 5)
-        )
+        remainders, result = _Rows.zeros(room + states, 3), _Rows.zeros(room + states, 5)
         heads, pool = np.full(1 << (room // 8).bit_length(), -1, np.int32), np.empty(64 * room, np.int32)
-        subsets = _Subsets(
-            np.zeros(room + 2, np.int64),
-            np.zeros(room + 1, np.int32),
-            heads,
-            np.empty(room + 1, np.int32),
-            pool,
-        )
-        reached = _Rows(np.zeros((states, 3), np.int64), np.empty((states, 2)))
+        is_expanded, earlier = np.zeros((2, room + 1), np.int32)
+        subsets = _Subsets(np.zeros(room + 2, np.int64), is_expanded, heads, earlier, pool)
+        reached = _Rows.zeros(states, 3)
         moves = _Moves(np.empty((size + 1, 3), np.int64), np.zeros(len(names), np.int64))
         heaps = np.empty((states + 1, 3)), np.empty((room + 2, 3))
         count = _determinise(
@@ -135,15 +128,11 @@ def _reach(
 ) -> int:
     """Take an arc, if it is within the budget and the best into its target. Returns the queue's size."""
     state, is_new = lattice.targets[arc], reached.rows[lattice.targets[arc], STAMP] != stamp
-    graph, acoustic = (
-        before[GRAPH] + lattice.costs[arc, GRAPH],
-        before[ACOUSTIC] + lattice.costs[arc, ACOUSTIC],
-    )
+    graph = before[GRAPH] + lattice.costs[arc, GRAPH]
+    acoustic = before[ACOUSTIC] + lattice.costs[arc, ACOUSTIC]
     cost, held = graph + lattice.scale * acoustic, reached.costs[state]
-    if not (
-        cost + lattice.to_end[state] <= budget
-        and (is_new or cost < held[GRAPH] + lattice.scale * held[ACOUSTIC])
-    ):
+    is_best = is_new or cost < held[GRAPH] + lattice.scale * held[ACOUSTIC]
+    if not (is_best and cost + lattice.to_end[state] <= budget):
         return size
     held[GRAPH], held[ACOUSTIC] = graph, acoustic
     reached.rows[state, ARC], reached.rows[state, ORIGIN], reached.rows[state, STAMP] = arc, origin, stamp
@@ -174,11 +163,8 @@ def _factor_out(
     lattice: _Input, remainders: _Rows, first: int, end: int, pool: I32, row: I64, costs: F64
 ) -> float:
     """Move the best remainder's costs and the ids that all start with to an arc. Returns the best total."""
-    rows, best, shared = (
-        remainders.rows,
-        np.inf,
-        remainders.rows[first, END_ID] - remainders.rows[first, FIRST_ID],
-    )
+    rows, best = remainders.rows, np.inf
+    shared = rows[first, END_ID] - rows[first, FIRST_ID]
     for r in range(first, end):
         graph, acoustic = remainders.costs[r, GRAPH], remainders.costs[r, ACOUSTIC]
         total = graph + lattice.scale * acoustic + lattice.to_end[rows[r, STATE]]
@@ -253,11 +239,9 @@ def _close(
             else:
                 size = _reach(lattice, reached, queue, size, arc, -1, costs, stamp, budget)
         if is_remainder:
-            row, remainders.costs[end, GRAPH], remainders.costs[end, ACOUSTIC] = (
-                remainders.rows[end],
-                costs[GRAPH],
-                costs[ACOUSTIC],
-            )
+            row = remainders.rows[end]
+            remainders.costs[end, GRAPH] = costs[GRAPH]
+            remainders.costs[end, ACOUSTIC] = costs[ACOUSTIC]
             row[STATE], row[FIRST_ID] = state, used
             used = row[END_ID] = _write_ids(lattice, reached, remainders, state, pool, used)
             end += 1
@@ -273,7 +257,7 @@ def _list_moves(lattice: _Input, remainders: _Rows, first: int, end: int, moves:
         for arc in range(lattice.bounds[state + 1] - 1, lattice.bounds[state] - 1, -1):
             if lattice.words[arc]:
                 count, row = count + 1, moves.rows[count + 1]
-                row[ARC], row[ORIGIN], row[2] = arc, r, moves.first_with[lattice.words[arc]]
+                row[ARC], row[ORIGIN], row[NEXT] = arc, r, moves.first_with[lattice.words[arc]]
                 moves.first_with[lattice.words[arc]] = count
     return count
 
@@ -295,19 +279,16 @@ def _determinise(
     """Returns the number of arcs. `most` limits the bytes, states, arcs and expanded states."""
     limit, pool, last, room = lattice.to_end[0] + beam, subsets.pool, len(lattice.to_end) - 1, len(agenda) - 2
     reached.costs[0, GRAPH] = reached.costs[0, ACOUSTIC] = 0
-    subsets.firsts[1], used = _close(
-        lattice, reached, queue, heap.push(queue, 0, 0.0, 0.0, 0.0), 1, limit, remainders, 0, pool, 0
-    )
+    size = heap.push(queue, 0, 0.0, 0.0, 0.0)
+    subsets.firsts[1], used = _close(lattice, reached, queue, size, 1, limit, remainders, 0, pool, 0)
     if used > len(pool):
         return _NO_ROOM
     # Best first, so that a state is expanded once, with its lowest cost; among equals, deepest first.
     waiting, count, stamp, has_best = heap.push(agenda, 0, 0.0, 0.0, 0.0), 1, 1, False
     arcs = expanded = memory = 0
-    while (
-        waiting
-        and expanded < most[3]
-        and not (has_best and (memory > most[0] or count > most[1] or arcs > most[2]))
-    ):
+    while waiting and expanded < most[3]:
+        if has_best and (memory > most[0] or count > most[1] or arcs > most[2]):
+            break
         waiting = heap.pop(agenda, waiting)
         subset, so_far = int(-agenda[waiting, 1]), agenda[waiting, 2]
         if subsets.is_expanded[subset]:
@@ -317,51 +298,30 @@ def _determinise(
             row, costs, arcs = result.rows[arcs], result.costs[arcs], arcs + 1
             row[SOURCE], row[STATE], row[WORD] = subset, END, 0
             row[FIRST_ID], row[END_ID] = remainders.rows[ending, FIRST_ID], remainders.rows[ending, END_ID]
-            costs[GRAPH], costs[ACOUSTIC] = (
-                remainders.costs[ending, GRAPH],
-                remainders.costs[ending, ACOUSTIC],
-            )
+            costs[GRAPH] = remainders.costs[ending, GRAPH]
+            costs[ACOUSTIC] = remainders.costs[ending, ACOUSTIC]
             has_best |= so_far + costs[GRAPH] + lattice.scale * costs[ACOUSTIC] < lattice.to_end[0] + 0.01
-        for place in range(
-            _list_moves(lattice, remainders, subsets.firsts[subset], ending + 1, moves), 0, -1
-        ):
+        listed = _list_moves(lattice, remainders, subsets.firsts[subset], ending + 1, moves)
+        budget = limit - so_far
+        for place in range(listed, 0, -1):
             word, first, size = lattice.words[moves.rows[place, ARC]], subsets.firsts[count], 0
             move, moves.first_with[word], stamp = moves.first_with[word], 0, stamp + 1
             while move:
-                arc, origin, move = moves.rows[move, ARC], moves.rows[move, ORIGIN], moves.rows[move, 2]
-                size = _reach(
-                    lattice,
-                    reached,
-                    queue,
-                    size,
-                    arc,
-                    origin,
-                    remainders.costs[origin],
-                    stamp,
-                    limit - so_far,
-                )
-            end, filled = _close(
-                lattice, reached, queue, size, stamp, limit - so_far, remainders, first, pool, used
-            )
+                arc, origin, move = moves.rows[move, ARC], moves.rows[move, ORIGIN], moves.rows[move, NEXT]
+                before = remainders.costs[origin]
+                size = _reach(lattice, reached, queue, size, arc, origin, before, stamp, budget)
+            end, filled = _close(lattice, reached, queue, size, stamp, budget, remainders, first, pool, used)
             if max(end, arcs) >= room or filled > len(pool):
                 return _NO_ROOM
             if end > first:
-                row, costs, arcs, subsets.firsts[count + 1] = (
-                    result.rows[arcs],
-                    result.costs[arcs],
-                    arcs + 1,
-                    end,
-                )
+                row, costs, arcs = result.rows[arcs], result.costs[arcs], arcs + 1
+                subsets.firsts[count + 1] = end
                 total = so_far + _factor_out(lattice, remainders, first, end, pool, row, costs)
-                row[SOURCE], row[STATE], row[WORD] = (
-                    subset,
-                    _number(remainders, subsets, count, lattice.scale, delta),
-                    word,
-                )
+                row[SOURCE], row[WORD] = subset, word
+                row[STATE] = _number(remainders, subsets, count, lattice.scale, delta)
                 if row[STATE] == count:
-                    memory += (end - first) * (_REMAINDER_BYTES - 4 * (row[END_ID] - row[FIRST_ID])) + 4 * (
-                        filled - used
-                    )
+                    owed = filled - used - (end - first) * (row[END_ID] - row[FIRST_ID])
+                    memory += (end - first) * _REMAINDER_BYTES + 4 * owed
                 used, count = (filled, count + 1) if row[STATE] == count else (row[END_ID], count)
                 to_target = so_far + costs[GRAPH] + lattice.scale * costs[ACOUSTIC]
                 waiting = heap.push(agenda, waiting, np.floor(1e4 * total + 0.5), -row[STATE], to_target)

@@ -30,7 +30,7 @@ def needed_links(
     """
     by_target = np.argsort(targets, kind="stable")
     offsets = offsets_of(np.bincount(targets, minlength=len(excess)))
-    sources, words, slacks = (column.take(by_target) for column in (sources, words, slacks))
+    sources, words, slacks = sources.take(by_target), words.take(by_target), slacks.take(by_target)
     order = np.empty(len(excess), np.int32)
     placed = _sort_nodes(offsets, sources, np.bincount(sources, minlength=len(excess)), order)
     require(placed == len(order), "the graph has a cycle of epsilon arcs, so it cannot give lattices")

@@ -99,6 +99,9 @@ def assert_same(ours, theirs, name):
         ours, theirs = (side.reshape(-1, 16) for side in (ours, theirs))
         assert np.abs(ours[:, :3].view(np.int16) - theirs[:, :3].view(np.int16)).max() <= 1
         ours, theirs = ours[:, 3:], theirs[:, 3:]
+    if ".graph.determinisation." in name and ours.dtype == np.int32:  # Weights lie among the labels.
+        are_weights = np.abs(theirs) > 1 << 24
+        ours, theirs = (np.where(are_weights, side.view(np.float32), side) for side in (ours, theirs))
     if ours.dtype.kind == "f":
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3, err_msg=name)
     else:

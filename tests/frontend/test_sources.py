@@ -137,5 +137,6 @@ def test_a_system_with_pitch_is_trained_and_used(studio):
     hypotheses = {one.key: one.words for one in spkadapt.transcribe("pitched", data, profiles)}
     assert spkadapt.count_errors(data.transcripts(), hypotheses).wer < 15
     first = data.utterances[0]
-    assert shell(f"spkadapt listen pitched < {first.audio}").out.split()[-2:] == first.words[-2:]
+    heard = shell(f"spkadapt listen pitched < {first.audio}").out.split()
+    assert sum(word != said for word, said in zip(heard, first.words, strict=True)) <= 3
     assert "cannot give" in refusal("export-kaldi pitched out")

@@ -38,6 +38,10 @@ def _check_format(offsets: I64 | None, binary: bool) -> None:
     require(has_form, "a shared pool's statistics have no text form; drop --binary=false")
 
 
+def _joined_alignments(alignments: Sequence[Array]) -> Posterior:
+    return Posterior.certain(np.concatenate(alignments))
+
+
 def _accumulate(
     job: Job,
     model_file: str,
@@ -57,17 +61,15 @@ def _accumulate(
     def score(
         _keys: list[str], frames: Ragged, labels: Sequence[Labels], models: Sequence[Adapted]
     ) -> _Scored:
+        model.check_features(frames.values[:1])  # A wrong dimension explains more than a wrong length.
         for count, labelled in zip(frames.sizes.tolist(), labels):
             check_length(count, len(labelled))
         posterior, features = join(labels), frames.values
         if models[0].transform is not None:
             model.check_features(features)
             features = models[0].features(features)
-        return (
-            posterior,
-            features,
-            models[0].gmm.posteriors(features, model.transitions.state_posteriors(posterior)),
-        )
+        states = model.transitions.state_posteriors(posterior)
+        return posterior, features, models[0].gmm.posteriors(features, states)
 
     def add(outcomes: list[tuple[Sequence[str], _Scored | UtteranceError]]) -> None:
         for _, (posterior, features, gaussians) in job.usable(outcomes):
@@ -92,9 +94,7 @@ def gmm_acc_stats_ali(
 ) -> None:
     """Accumulate statistics for gmm-est from alignments."""
     table = job.lookup(alignments, INTEGER_BLOCKS)
-    _accumulate(
-        job, model, source, table, lambda ids: Posterior.certain(np.concatenate(ids)), target, **options
-    )
+    _accumulate(job, model, source, table, _joined_alignments, target, **options)
 
 
 @command(

@@ -134,8 +134,9 @@ def _extract(
     items = job.reading(contextlib.closing(job.joined(read_clips(job, source, segments), warp_of)))
     results: Iterator[tuple[str, tuple[F32, float]]]
     if noise.denoise == "none":
-        # An archive may be a pipe, whose next entry should not hold this one back.
-        blocks = in_blocks(items, lambda _: 1, _BLOCK_FILES if parse_specifier(source, False).script else 1)
+        # An archive may be a pipe, which should flow. Threads that cut segments must stay at one recording.
+        is_singly = not parse_specifier(source, writing=False).script or (segments and job.threads > 1)
+        blocks = in_blocks(items, lambda _: 1, 1 if is_singly else job.block_size(_BLOCK_FILES))
         results = itertools.chain.from_iterable(map_ordered(lambda b: list(plain(b)), blocks, job.threads))
     else:
         results = job.run(denoised, items)

@@ -115,10 +115,8 @@ def gmm_align_compiled(
     for outcomes in map_ordered(functools.partial(each_by_halves, work), blocks, job.threads):
         for (key,), (path, scorer, frames) in job.usable(outcomes):
             if write_per_frame_acoustic_loglikes:
-                places, pdfs = (
-                    np.arange(len(frames), dtype=np.int32),
-                    model.transitions.pdfs_of(path.alignment),
-                )
+                places = np.arange(len(frames), dtype=np.int32)
+                pdfs = model.transitions.pdfs_of(path.alignment)
                 write_likelihoods(key, scorer.pair_likelihoods(frames, places, pdfs).astype(np.float32))
             writer.write(key, path.alignment)
             write_score(key, options.acoustic_scale * path.log_likelihood - path.graph_cost)

@@ -23,6 +23,7 @@ from spkadapt.io.kaldi.tables import TableLookup, TableWriter, read_table
 Match = TypeVar("Match")
 log = logging.getLogger("spkadapt")
 _MOST_FRAMES = 1 << 16
+_TURNS = 8
 
 
 class Allowance:
@@ -72,6 +73,10 @@ class Job:
     def expect(self, total: int) -> None:
         """Tell the progress bar how many items there are."""
         self._progress.total = total
+
+    def block_size(self, most: int) -> int:
+        """How many items to give a thread at once: few enough that all threads have work until the end."""
+        return min(most, (self._progress.total or 0) // (_TURNS * self.threads) + 1)
 
     def run(
         self, work: Callable[[str, Item], Value], items: Iterable[tuple[str, Item]]

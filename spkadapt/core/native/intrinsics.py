@@ -149,10 +149,8 @@ def _transpose(builder: Any, source: Any, stride: Any, count: Any, target: Any, 
     """In squares that fit the registers."""
     size = LANES if _is_wide() else LANES // 2
     piece, order = ir.VectorType(ir.FloatType(), size), ir.VectorType(ir.IntType(32), size)
-    sources, targets = (
-        _strided(builder, source, stride, count),
-        _strided(builder, target, step, count.type(LANES)),
-    )
+    sources = _strided(builder, source, stride, count)
+    targets = _strided(builder, target, step, count.type(LANES))
 
     def at(address: Any, offset: int) -> Any:
         return builder.bitcast(builder.gep(address, [count.type(offset)]), piece.as_pointer())

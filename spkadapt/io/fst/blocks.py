@@ -53,10 +53,8 @@ class Graphs(Sequence[Any]):
     @staticmethod
     def reached_from(fst: Fst, starts: I64) -> "Graphs":
         """The part of a transducer that each start leads to. No two may have a state in common."""
-        result, bounds = (
-            FstArrays.empty(max(len(fst.arcs), len(fst.finals))),
-            np.zeros(len(starts) + 1, np.int64),
-        )
+        result = FstArrays.empty(max(len(fst.arcs), len(fst.finals)))
+        bounds = np.zeros(len(starts) + 1, np.int64)
         numbers, order = np.full((2, len(fst.finals)), -1, np.int32)
         _renumber(fst.arrays(), starts, numbers, order, result, bounds)
         return Graphs(result.finished(bounds[-1]), bounds, bounds[:-1])
@@ -114,10 +112,8 @@ def _unpack_graphs(data: U8, head: U8, places: I64, starts: I64, offsets: I64, a
         place, state = place + _TAIL, first
         while is_sound and state < first + states and place + 12 < len(data):
             finals[state], leaving = cell_at(data, place), cell_at(data, place + 4)
-            is_sound, place = (
-                not cell_at(data, place + 8) and place + 12 + 16 * leaving < len(data),
-                place + 12,
-            )
+            is_sound = not cell_at(data, place + 8) and place + 12 + 16 * leaving < len(data)
+            place += 12
             for _ in range(leaving if is_sound else 0):
                 for field in range(4):
                     arcs[np.uint64(size), field] = cell_at(data, place + 4 * field)

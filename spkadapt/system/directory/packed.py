@@ -102,7 +102,7 @@ class Packed:
             return rescoring.first_pass, rescoring.whole
 
         def build(new: Path) -> None:
-            log.info("building the graph of %s; this happens once, and takes about half a minute", self.name)
+            log.info("building the graph of %s; this happens once", self.name)
             # With the stored insertion penalty: any other changes every page of the mapping.
             penalty = Settings.read(self.folder / "system.json").search.word_ins_penalty
             build_graph(new, lang, acoustics, penalty, grammars)

@@ -63,10 +63,8 @@ def outcome(path, codec):
 @KINDS
 @pytest.mark.parametrize("size", [300, 1 << 18])
 def test_runs_hold_what_single_entries_do(rng, tmp_path, codec, make, size):
-    codec, values = (
-        replace(codec, unpacking=codec.unpacking._replace(size=size)),
-        [make(rng) for _ in range(1100)],
-    )
+    codec = replace(codec, unpacking=codec.unpacking._replace(size=size))
+    values = [make(rng) for _ in range(1100)]
     unusual = archive(codec, values[:2], "é{}") + b"text " + codec.format(values[0], False)
     (path := tmp_path / "ark").write_bytes(
         archive(codec, values) + unusual + archive(codec, values[:9], "v{}")

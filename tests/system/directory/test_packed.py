@@ -177,4 +177,4 @@ def test_a_terminal_shows_the_build(english):
             while block := os.read(controller, 4096):
                 shown += block
     os.close(controller)
-    assert process.returncode == 0 and b"0/6" in shown and b"5/6" in shown
+    assert process.returncode == 0 and b"0/5" in shown and b"4/5" in shown

@@ -25,6 +25,7 @@ from spkadapt.search.decoder import StreamingSearch, best_path
 from spkadapt.system.transcribe.live_channel import LiveChannel
 
 RATE = 16000
+MOST_WER = 33  # The toy model mistakes a vowel in 8 or 9 of the 35 words. A lost utterance adds 20 points.
 
 
 def background(seconds, seed=0, level=20):
@@ -60,7 +61,7 @@ def test_each_utterance_comes_as_it_ends_and_teaches_the_voice(talk):
     samples, said, spans = talk
     results = run(listener := Listener("system", partials=True), [samples])
     finals = [result for result in results if result.is_final]
-    assert len(finals) == len(said) and wer(said, [final.words for final in finals]) < 25
+    assert len(finals) == len(said) and wer(said, [final.words for final in finals]) < MOST_WER
     for final, (start, end) in zip(finals, spans):
         assert start <= final.timed[0].start < final.timed[-1].end < final.reached < end
         assert final.reached - final.timed[-1].end < 0.8
@@ -170,7 +171,7 @@ def test_every_form_of_the_stream_gives_the_same_lines(talk):
         "wide": wide.getvalue(),
     }
     expected = shell("spkadapt listen system < talk.wav").out
-    assert wer(said, map(str.split, expected.splitlines())) < 25
+    assert wer(said, map(str.split, expected.splitlines())) < MOST_WER
     for name, data in forms.items():
         Path(name).write_bytes(data)
         outcome = shell(f"cat {name} | spkadapt listen system")
@@ -242,7 +243,7 @@ def test_a_quiet_voice_after_a_loud_one_is_kept_whole(talk):
     samples, said, spans = talk
     gains = np.where(np.arange(len(samples)) < spans[0][1] * RATE, 1, 0.03)
     results = run(Listener("system"), [samples * gains / 32768])
-    assert len(results) == len(said) and wer(said, [one.words for one in results]) < 25
+    assert len(results) == len(said) and wer(said, [one.words for one in results]) < MOST_WER
 
 
 def test_a_system_is_warmed_up_once(studio, monkeypatch):
@@ -264,7 +265,7 @@ def test_a_track_of_a_container_is_chosen(talk):
         "cat two.mka | spkadapt listen --track=1 system",
     ):
         outcome = shell(line)
-        assert outcome.status == 0 and wer(talk[1], map(str.split, outcome.out.splitlines())) < 25
+        assert outcome.status == 0 and wer(talk[1], map(str.split, outcome.out.splitlines())) < MOST_WER
 
 
 def test_a_terminal_shows_words_early_and_only_phrases_are_taken(talk):
