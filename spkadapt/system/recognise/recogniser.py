@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from spkadapt.adapt.adapted import Adapted
 from spkadapt.adapt.chain import Step
 from spkadapt.adapt.evidence import UtteranceEvidence
-from spkadapt.core.arrays import F32, F64
+from spkadapt.core.arrays import F32, F64, I32
 from spkadapt.core.errors import UtteranceError
 from spkadapt.core.parallel import map_ordered
 from spkadapt.core.tally import Tally
@@ -203,28 +203,23 @@ class Recogniser:
     ) -> Hypothesis:
         """The alignment; or, with a warning, the decoded words, which the utterance is then left to."""
         features, speech, key = utterance.features, utterance.speech, utterance.key
-        decoded = functools.cache(lambda: self.recognise(model.scorer, features, None, lattice))
-        silent, pdfs = (
-            self.transitions.pdfs_of_phones(self.system.lang.silence_phones),
-            self.transitions.pdfs_of,
-        )
+        decoded = functools.cache(functools.partial(self.recognise, model.scorer, features, None))
+        silent = self.transitions.pdfs_of_phones(self.system.lang.silence_phones)
+        pdfs, limits = self.transitions.pdfs_of, self.system.settings.thresholds
+
+        def decoded_pdfs() -> I32:
+            return pdfs(decoded(False).path.alignment)
+
         try:
             aligned = self.recognise(model.scorer, features, words)
-            if not is_wrong(
-                model.gmm,
-                features,
-                silent,
-                pdfs(aligned.path.alignment),
-                lambda: pdfs(decoded().path.alignment),
-                self.system.settings.thresholds,
-            ):
+            if not is_wrong(model.gmm, features, silent, pdfs(aligned.path.alignment), decoded_pdfs, limits):
                 return aligned
             reason = "its transcript does not seem to be what was said"
         except UtteranceError as error:
             reason = str(error)
         log.warning("%s: %s, so it is decoded instead (--check-text=false insists)", key, reason)
         speech.utterances[key] = replace(speech.utterances[key], words=None)
-        return decoded()
+        return decoded(lattice)
 
     def models(
         self, speech: Speech, features: Mapping[str, F32], adapted: Adapted, supervised: bool

@@ -32,5 +32,6 @@ def is_wrong(
 
     if misfit(aligned) <= limits.suspect_misfit:
         return False
+    excused = misfit(aligned) - limits.misfit_margin
     # Without the limit, speech that the language model cannot give would excuse any transcript.
-    return misfit(aligned) > min(misfit(decode()), limits.decoded_misfit) + limits.misfit_margin
+    return excused > limits.decoded_misfit or excused > misfit(decode())
