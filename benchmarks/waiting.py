@@ -30,7 +30,8 @@ def recipe():
     root, where = Path(__file__).resolve().parents[1], Path("recipe").absolute()
     line = [shutil.which("make"), "-C", str(root), "speechocean", f"EXP={where}"]
     with mock.patch.dict(os.environ):
-        for name in ("SPKADAPT_FEATURE_CACHE", "MAKEFLAGS"):
+        # `nproc`, which counts the recipe's cores, obeys OMP_NUM_THREADS.
+        for name in ("SPKADAPT_FEATURE_CACHE", "MAKEFLAGS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
             os.environ.pop(name, None)
         cost = process(line, 2)
     show("make speechocean, CPU time", cost.cpu_seconds / 60, f"{cost.gigabytes:.1f} GB", unit="min")
