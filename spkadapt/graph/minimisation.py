@@ -38,9 +38,8 @@ def minimised(fst: Fst) -> Fst:
 
 
 def _rounded(weights: np.ndarray) -> np.ndarray:
-    return np.rint(weights / np.float32(DELTA)) * np.float32(DELTA) + np.float32(
-        0
-    )  # The sum turns -0 into 0.
+    # The sum turns -0 into 0.
+    return np.rint(weights / np.float32(DELTA)) * np.float32(DELTA) + np.float32(0)
 
 
 @helper

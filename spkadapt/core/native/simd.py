@@ -13,9 +13,8 @@ import numpy as np
 from spkadapt.core.parallel import PerThread
 
 LANES = 16
-PAIRED_LENGTH = (
-    32000.0  # The products of two vectors of `pair`s that are no longer than this cannot overflow.
-)
+# The products of two vectors of `pair`s that are no longer than this cannot overflow.
+PAIRED_LENGTH = 32000.0
 _scratch = PerThread(lambda: [np.zeros(0, np.float32)])
 
 

@@ -26,9 +26,8 @@ from spkadapt.io.kaldi.codecs import (
 from spkadapt.io.kaldi.tables import Run, read_runs
 from spkadapt.io.kaldi.wire import BINARY_MARK
 
-KEY, VALUE, ITEM = range(
-    3
-)  # The columns of `places`: where an entry's key and value start, and its first item.
+# The columns of `places`: where an entry's key and value start, and its first item.
+KEY, VALUE, ITEM = range(3)
 _MOST_ENTRIES = 1024
 _FRAMES = 1 << 14  # Fewer, as from a pipe, are gathered into one block.
 _CELL = 5  # The byte 4, and then a number.
